@@ -1,0 +1,1 @@
+"""Where tasks run: dask's threads, or the workers of a client."""

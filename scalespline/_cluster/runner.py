@@ -1,0 +1,128 @@
+"""Run dask tasks, with progress and clean cancellation."""
+
+import sys
+import uuid
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import dask
+from dask.delayed import Delayed
+from dask.system import CPU_COUNT
+from tqdm import tqdm
+
+from scalespline._cluster.blas import single_threaded_blas
+
+_FAN_IN = 4
+
+
+def share(value: Any) -> Delayed:
+    """One graph node that many tasks read. Unlike scattered data, it outlives a lost worker."""
+    return dask.delayed(value, name=f"shared-{uuid.uuid4().hex}", traverse=False)
+
+
+def task(function: Callable[..., Any], *args: Any) -> Delayed:
+    """A call as a task. Pass anything large or nested through `share`."""
+    name = getattr(function, "__name__", "task").strip("_")
+    return dask.delayed(_call, pure=False)(
+        function, *args, dask_key_name=f"{name}-{uuid.uuid4().hex}"
+    )
+
+
+def _call(function: Callable[..., Any], *args: Any) -> Any:
+    with single_threaded_blas():
+        return function(*args)
+
+
+def _finished(_: Any) -> None:
+    """Marks a task as done without keeping its result alive."""
+
+
+def _person_is_watching() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def _active_client() -> Any:
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import default_client
+
+    try:
+        return default_client()
+    except ValueError:
+        return None
+
+
+class Runner:
+    """Computes tasks on the given client, else on the active one, else on threads."""
+
+    def __init__(self, client: Any = None, progress: bool | None = None) -> None:
+        self.client = client if client is not None else _active_client()
+        self.progress = _person_is_watching() if progress is None else progress
+
+    @property
+    def threads(self) -> int:
+        """How many tasks run at once."""
+        if self.client is None:
+            return int(dask.config.get("num_workers", None) or CPU_COUNT)
+        return max(1, sum(self.client.nthreads().values()))
+
+    def compute(
+        self, tasks: Sequence[Delayed], label: str, steps: Sequence[Delayed] | None = None
+    ) -> list[Any]:
+        """The tasks' results. The bar counts `steps`, which by default are the tasks."""
+        marks = [dask.delayed(_finished)(step) for step in steps or ()] if self.progress else []
+        counted = marks or tasks
+        with tqdm(
+            total=len(counted), desc=label, disable=not self.progress, leave=False, delay=0.5
+        ) as bar:
+            run = self._on_threads if self.client is None else self._on_client
+            return run([*tasks, *marks], {each.key for each in counted}, bar)[: len(tasks)]
+
+    def reduce(self, leaves: Sequence[Delayed], merge: Callable[..., Any], label: str) -> Any:
+        """Fold the leaves with `merge(*parts)` in a fixed tree, so that reruns round alike."""
+        level = list(leaves)
+        while len(level) > 1:
+            groups = [level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN)]
+            level = [task(merge, *group) if len(group) > 1 else group[0] for group in groups]
+        return self.compute(level, label, steps=leaves)[0]
+
+    def _on_threads(self, tasks: list[Delayed], counted: set[Any], bar: tqdm) -> list[Any]:
+        def advance(key: Any, *_: Any) -> None:
+            if key in counted:
+                bar.update()
+
+        # A pool of our own: after an error or Ctrl-C, no task is left running behind the caller.
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            callbacks = [(None, None, None, advance, None)]
+            return list(
+                dask.compute(
+                    *tasks,
+                    scheduler="threads",
+                    pool=pool,
+                    callbacks=callbacks,
+                    optimize_graph=False,
+                )
+            )
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _on_client(self, tasks: list[Delayed], counted: set[Any], bar: tqdm) -> list[Any]:
+        from distributed import as_completed
+
+        with warnings.catch_warnings():
+            # A basis travels once, as one node; scattering it would not survive a lost worker.
+            warnings.filterwarnings("ignore", message="Sending large graph")
+            futures = self.client.compute(tasks, optimize_graph=False)
+        try:
+            for future in as_completed(futures, loop=self.client.loop):
+                if future.status == "error":
+                    future.result()
+                if future.key in counted:
+                    bar.update()
+            return list(self.client.gather(futures))
+        except BaseException:
+            self.client.cancel(futures)
+            raise

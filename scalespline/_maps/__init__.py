@@ -1,0 +1,1 @@
+"""Grids, and predictions on them as lazy Datasets and files."""
