@@ -1,0 +1,93 @@
+"""Files of float64 rows, in a folder that lasts as long as the object that made it."""
+
+import contextlib
+import os
+import tempfile
+import uuid
+import weakref
+from dataclasses import dataclass
+from typing import Any
+
+import fsspec
+import numpy as np
+
+from scalespline._detail.tree import STORED
+from scalespline._errors import ScalesplineError
+
+_ROW_BYTES = 8 * STORED
+
+
+class Scratch:
+    """A new folder within `parent`. Pickled copies can use it, but never remove it."""
+
+    def __init__(self, parent: str | os.PathLike[str] | None) -> None:
+        place = tempfile.gettempdir() if parent is None else os.fspath(parent)
+        try:
+            self._files, root = fsspec.url_to_fs(place)
+            self.path = f"{root.rstrip('/')}/scalespline-detail-{uuid.uuid4().hex}"
+            self._files.makedirs(self.path, exist_ok=True)
+            if isinstance(self._files, fsspec.get_filesystem_class("file")):
+                os.chmod(self.path, 0o700)  # the temporary folder is shared between users
+        except (OSError, ValueError, ImportError) as error:
+            raise ScalesplineError(
+                f"Cannot make a scratch folder in {place!r}: {error}. Name another folder."
+            ) from error
+        weakref.finalize(self, _remove, self._files, self.path, os.getpid())
+
+    def __deepcopy__(self, _: Any) -> "Scratch":
+        return self  # so that a copy of a model keeps the folder alive
+
+    def write(self, rows: np.ndarray) -> str:
+        """Store rows under a new name, so that a task that runs twice harms nothing."""
+        name = uuid.uuid4().hex
+        try:
+            self._files.pipe_file(f"{self.path}/{name}", rows.astype("<f8", copy=False).tobytes())
+        except OSError as error:
+            raise ScalesplineError(
+                f"Cannot write to the scratch folder {self.path}: {error}. "
+                "Name a folder that has room and that every worker can reach."
+            ) from error
+        return name
+
+    def read(self, name: str, start: int, stop: int) -> np.ndarray:
+        """Some of a file's rows."""
+        try:
+            raw = self._files.cat_file(
+                f"{self.path}/{name}", start=int(start) * _ROW_BYTES, end=int(stop) * _ROW_BYTES
+            )
+        except FileNotFoundError as error:
+            raise ScalesplineError(
+                f"The scratch folder {self.path} is gone or out of this worker's reach. Every "
+                "worker must see it, and it lasts only as long as the fitted model: use save()."
+            ) from error
+        return np.frombuffer(raw, dtype="<f8").reshape(-1, STORED)
+
+    def discard(self, names: list[str]) -> None:
+        """Remove files that have served."""
+        self._files.rm([f"{self.path}/{name}" for name in names])
+
+
+def _remove(files: Any, path: str, owner: int) -> None:
+    if os.getpid() == owner:  # not in a forked child
+        with contextlib.suppress(OSError, RuntimeError):
+            files.rm(path, recursive=True)
+
+
+@dataclass(frozen=True)
+class ScratchRows:
+    """Several files, sliced as if they were one array."""
+
+    scratch: Scratch
+    names: list[str]
+    starts: np.ndarray  # of each file, then the total
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        parts = [
+            self.scratch.read(
+                self.names[i],
+                max(rows.start, self.starts[i]) - self.starts[i],
+                min(rows.stop, self.starts[i + 1]) - self.starts[i],
+            )
+            for i in np.flatnonzero((self.starts[:-1] < rows.stop) & (self.starts[1:] > rows.start))
+        ]
+        return np.concatenate(parts)
