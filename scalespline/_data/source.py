@@ -1,0 +1,291 @@
+"""What all sources share: finding columns, telling their kinds, and cleaning their batches."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from dask.delayed import Delayed
+
+from scalespline._cluster.runner import share, task
+from scalespline._data.columns import as_text, clean, column_error, kind_of, resolve_names, to_arrow
+from scalespline._data.dates import ANY_DATE, day_comes_first, needs_order
+from scalespline._data.geometry import Points
+from scalespline._data.numerals import (
+    MEASUREMENT,
+    Unreadable,
+    ask_decimal,
+    decimal_marks,
+    doubtful,
+    matches,
+    trimmed,
+)
+from scalespline._data.options import ReadOptions
+from scalespline._data.table import Frame, Kind
+from scalespline._errors import warn
+
+BATCH_ROWS = 1 << 20
+_ENOUGH_VALUES = 100
+_MOST_VALUES = 5000
+_MANY_LEVELS = 20
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Rows as the source holds them, and the file that they came from, if any."""
+
+    columns: Mapping[str, Any]
+    file: str = ""
+
+
+Piece = Iterable[Batch]
+"""A picklable part of a source, read anew each time that it is iterated."""
+
+
+class Source(ABC):
+    """A `Table` whose subclass supplies only names, types and raw pieces."""
+
+    typed = True
+    """False for files in which every value is text."""
+
+    def __init__(
+        self,
+        dtypes: Mapping[str, Any],
+        options: ReadOptions,
+        title: str = "the data",
+        points: Points | None = None,
+    ) -> None:
+        self.dtypes = dict(dtypes)
+        self.options = options
+        self.title = title
+        self.points = points
+        self.crs = points.crs if points else None
+        self.position = points.names if points else None
+        self._samples: dict[str, pa.Array] = {}
+        self._settled: dict[tuple[str, Kind], ReadOptions] = {}
+
+    @abstractmethod
+    def pieces(self, names: Sequence[str]) -> Sequence[Piece | Delayed]:
+        """At least one piece of these stored columns, or the task that gives it, in row order."""
+
+    def is_computed(self, name: str) -> bool:
+        """Whether looking at a column would compute part of a dask collection."""
+        return False
+
+    def decimal_elsewhere(self) -> str | None:
+        """The decimal mark on which the source's columns agree."""
+        return None
+
+    def row_names(self) -> list[str]:
+        """The stored columns that make up a whole row."""
+        return list(self.dtypes)
+
+    def kinds(self, names: Sequence[str]) -> dict[str, Kind]:
+        """What each column holds."""
+        return {name: self._kind(actual) for name, actual in self._resolve(names).items()}
+
+    def partitions(self, columns: Mapping[str, Kind]) -> list[Delayed]:
+        """Tasks in row order, each giving a re-iterable of `Frame`."""
+        cleaner = self.cleaner(columns)
+        shared = share(cleaner)
+        return [
+            task(Frames, piece if isinstance(piece, Delayed) else share(piece), shared)
+            for piece in self.pieces(cleaner.stored or self.row_names()[:1])
+        ]
+
+    def batches(self, names: Sequence[str]) -> Iterator[Batch]:
+        """Stored columns, read in this process."""
+        for piece in self.pieces(names):
+            yield from piece.compute() if isinstance(piece, Delayed) else piece
+
+    def cleaner(self, columns: Mapping[str, Kind]) -> "Cleaner":
+        """What turns this source's batches into frames of these columns."""
+        wanted = [
+            _Wanted(name, actual, columns[name], self._settle(actual, columns[name]))
+            for name, actual in self._resolve(columns).items()
+        ]
+        points = self.points if any(w.actual not in self.dtypes for w in wanted) else None
+        unseen = [w.name for w in wanted if w.kind == "label" and self._is_unseen_text(w.actual)]
+        return Cleaner(wanted, points, self.typed, unseen)
+
+    def _resolve(self, names: Iterable[str]) -> dict[str, str]:
+        derived = self.points.names if self.points else ()
+        return resolve_names(names, [*self.dtypes, *derived], self.title)
+
+    def _declared(self, name: str) -> Kind | None:
+        return kind_of(self.dtypes[name]) if name in self.dtypes else "number"
+
+    def _is_unseen_text(self, name: str) -> bool:
+        return self._declared(name) is None and self.is_computed(name)
+
+    def _kind(self, name: str) -> Kind:
+        if self._is_unseen_text(name):
+            return "label"
+        if kind := self._declared(name) or kind_of(self._sample(name).type):
+            return kind
+        texts = trimmed(self._sample(name), self.options).drop_null()
+        if self.typed and _are_codes(self._sample(name)):
+            return "label"
+        return _kind_of_texts(texts, self.options)
+
+    def _values(self, name: str) -> Iterator[pa.Array]:
+        for batch in self.batches([name]):
+            try:
+                array = to_arrow(batch.columns[name]).drop_null()
+                yield array if kind_of(array.type) else as_text(array)
+            except Unreadable as fault:
+                raise column_error(name, batch.file, fault) from None
+
+    def _sample(self, name: str) -> pa.Array:
+        """Some values of an untyped column, reading on past empty stretches."""
+        if name not in self._samples:
+            self._samples[name] = _gather(self._values(name), self.options)
+        return self._samples[name]
+
+    def _settle(self, name: str, kind: Kind) -> ReadOptions:
+        """The options, with what the column's values settle, so that all batches read alike."""
+        if self._declared(name) or self.is_computed(name) or kind_of(self._sample(name).type):
+            return self.options
+        if (name, kind) not in self._settled:
+            options = self.options
+            if kind == "time" and options.day_first is None and not options.date_format:
+                options = replace(options, day_first=self._day_first(name))
+            elif kind != "time" and options.decimal is None:
+                decimal = self._decimal(name) if kind == "number" else self.decimal_elsewhere()
+                options = replace(options, decimal=decimal)
+            self._settled[name, kind] = options
+        return self._settled[name, kind]
+
+    def _texts(self, name: str) -> Iterator[pa.Array]:
+        return (trimmed(pc.unique(as_text(array)), self.options) for array in self._values(name))
+
+    def _day_first(self, name: str) -> bool | None:
+        if not needs_order(trimmed(self._sample(name), self.options)):
+            return None
+        orders = map(day_comes_first, self._texts(name))
+        return next((order for order in orders if order is not None), None)
+
+    def _decimal(self, name: str) -> str | None:
+        texts, elsewhere = trimmed(self._sample(name), self.options), self.decimal_elsewhere()
+        marks = decimal_marks(texts)
+        value = (
+            doubtful(texts, ".")
+            if elsewhere == ","
+            else None
+            if elsewhere
+            else doubtful(texts, ",")
+        )
+        if not marks and value:
+            marks = next(filter(None, map(decimal_marks, self._texts(name))), set())
+            if not marks:
+                raise column_error(name, self.title, ask_decimal(value))
+        return max(marks) if marks else elsewhere
+
+
+def _gather(arrays: Iterable[pa.Array], options: ReadOptions) -> pa.Array:
+    found, count = [pa.array([], pa.string())], 0
+    for array in arrays:
+        if len(array) and kind_of(array.type):
+            return array[:1]
+        if len(array):
+            present = trimmed(array, options).is_valid().to_numpy(zero_copy_only=False)
+            rows = np.flatnonzero(present)
+            count += len(rows)
+            # One missing mark too: it shows that the text came from a file of numbers.
+            found.append(array.take(np.flatnonzero(~present)[:1]))
+            found.append(array.take(rows[:: 1 + len(rows) // _MOST_VALUES]))
+        if count >= _ENOUGH_VALUES:
+            break
+    return pa.concat_arrays(found)
+
+
+def _are_codes(texts: pa.Array) -> bool:
+    """Whole numbers that someone chose to store as text."""
+    return bool(len(texts)) and pc.all(matches(texts, r"\d*")).as_py()
+
+
+def _mostly(texts: pa.Array, pattern: str) -> bool:
+    return any(pc.mean(matches(each, pattern)).as_py() > 0.5 for each in (texts, pc.unique(texts)))
+
+
+def _kind_of_texts(texts: pa.Array, options: ReadOptions) -> Kind:
+    """By the majority, so that a stray token is an error when read and makes no factor."""
+    if not len(texts):
+        return "number"
+    if options.date_format and _mostly(texts, _format_pattern(options.date_format)):
+        return "time"
+    if _mostly(texts, ANY_DATE):
+        return "time"
+    if options.thousands:
+        texts = pc.replace_substring(texts, options.thousands, "")
+    return "number" if _mostly(texts, MEASUREMENT) else "label"
+
+
+def _format_pattern(date_format: str) -> str:
+    fields = {"%Y": r"(?:1[6-9]|2[01])\d\d", "%m": r"(?:0?[1-9]|1[0-2])", "%j": r"\d{1,3}"}
+    fields |= {f"%{code}": r"\d{1,2}" for code in "dyHIMS"}
+    parts = re.split("(%.)", date_format)
+    return "".join(fields.get(p, r"\S+") if p.startswith("%") else rf"\Q{p}\E" for p in parts)
+
+
+@dataclass(frozen=True)
+class _Wanted:
+    name: str
+    actual: str
+    kind: Kind
+    options: ReadOptions
+
+
+@dataclass(frozen=True)
+class Cleaner:
+    """Turns a `Batch` into a `Frame`."""
+
+    wanted: list[_Wanted]
+    points: Points | None
+    typed: bool
+    unseen: list[str]
+
+    @property
+    def stored(self) -> list[str]:
+        """The columns that a batch must have."""
+        derived = dict.fromkeys(self.points.names, self.points.column) if self.points else {}
+        return list(dict.fromkeys(derived.get(w.actual, w.actual) for w in self.wanted))
+
+    def __call__(self, batch: Batch) -> Frame:
+        raw = dict(batch.columns)
+        if self.points:
+            raw |= self.points.coordinates(raw[self.points.column])
+        frame = {
+            w.name: clean(raw[w.actual], w.kind, w.options, w.name, batch.file, self.typed)
+            for w in self.wanted
+        }
+        for name in self.unseen:
+            _doubt_labels(name, pa.array(list(frame[name].categories), pa.string()))
+        return frame
+
+
+def _doubt_labels(name: str, levels: pa.Array) -> None:
+    """Text in a dask collection is taken as labels unseen, so it is checked as it goes by."""
+    if len(levels) > _MANY_LEVELS and not _are_codes(levels):
+        kind = _kind_of_texts(levels, ReadOptions())
+        if kind != "label":
+            what, fix = ("dates", "to_datetime") if kind == "time" else ("numbers", "to_numeric")
+            warn(
+                f"Column {name!r} is text and is used as a factor, but it holds mostly {what}. "
+                f'Convert it with dask.dataframe.{fix}, or with astype("category") if it is one.'
+            )
+
+
+class Frames:
+    """The frames of one partition, read and cleaned as they are consumed."""
+
+    def __init__(self, piece: Piece, cleaner: Cleaner) -> None:
+        self.piece = piece
+        self.cleaner = cleaner
+
+    def __iter__(self) -> Iterator[Frame]:
+        return map(self.cleaner, self.piece)

@@ -1,0 +1,97 @@
+"""Whatever the user passes as data, as a `Table`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from scalespline._data.arrays import from_columns
+from scalespline._data.dask_frame import DaskFrameSource
+from scalespline._data.excel import ExcelSource
+from scalespline._data.files import file_at, find_files
+from scalespline._data.options import ReadOptions, checked_options
+from scalespline._data.parquet import ParquetSource
+from scalespline._data.source import Source
+from scalespline._data.table import Table
+from scalespline._data.text import TextSource
+from scalespline._errors import ScalesplineError
+
+_READERS = {"text": TextSource, "Parquet": ParquetSource, "Excel": ExcelSource}
+
+
+def open_table(
+    data: Any,
+    *,
+    storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
+) -> Table:
+    """Open any source of rows without loading it.
+
+    Parameters
+    ----------
+    data
+        A pandas, GeoPandas or dask frame, an xarray Dataset, a mapping of arrays, a `Table`, or
+        a path, URL, glob, folder or list of them: delimited text, Parquet, zarr, NetCDF or xlsx.
+    storage_options
+        Passed to fsspec for URLs.
+    read_options
+        The fields of `ReadOptions`, for what the data leave open.
+    """
+    if all(callable(getattr(type(data), method, None)) for method in ("kinds", "partitions")):
+        return data
+    return open_source(data, storage_options, checked_options(read_options))
+
+
+def open_source(
+    data: Any, storage_options: Mapping[str, Any] | None, options: ReadOptions
+) -> Source:
+    """As `open_table`, for callers that also need the raw rows."""
+    if isinstance(data, Source):
+        return data
+    places = data if isinstance(data, list | tuple) else [data]
+    if places and all(isinstance(place, str | os.PathLike) for place in places):
+        return _open_files(places, storage_options, options)
+    if type(data).__module__.startswith("xarray") or hasattr(type(data), "data_vars"):
+        from scalespline._data.dataset import DatasetSource
+
+        if hasattr(type(data), "data_vars"):
+            return DatasetSource(data, options)
+        if getattr(data, "name", None) is None:
+            raise ScalesplineError('The DataArray has no name. Give it one with rename("z").')
+        return DatasetSource(data.to_dataset(), options)
+    if dask.is_dask_collection(data) and hasattr(type(data), "columns") and data.ndim == 2:
+        return DaskFrameSource(data, options)
+    if isinstance(data, pa.Table | pa.RecordBatch):
+        data = dict(zip(data.column_names, data.columns, strict=True))
+    elif isinstance(data, np.ndarray) and data.dtype.names:
+        data = {name: data[name] for name in data.dtype.names}
+    if isinstance(data, pd.DataFrame | Mapping):
+        return from_columns(data, options)
+    raise ScalesplineError(
+        f"Cannot use {type(data).__name__} as data. Pass a pandas or dask frame, an xarray "
+        "Dataset, a mapping from column names to arrays, or the path of a file."
+    )
+
+
+def _open_files(
+    places: Sequence[Any], storage_options: Mapping[str, Any] | None, options: ReadOptions
+) -> Source:
+    files = find_files(places, storage_options)
+    title = file_at(places[0], storage_options).name
+    # One file of each extension is looked at, so that opening thousands stays quick.
+    examples = {os.path.splitext(file.url)[1]: file for file in files}
+    forms = sorted({file.form() for file in examples.values()})
+    if len(forms) > 1:
+        raise ScalesplineError(
+            f"The files are of several formats: {' and '.join(forms)}. "
+            "Choose one with a pattern such as '*.parquet'."
+        )
+    if forms[0] in _READERS:
+        return _READERS[forms[0]](files, options, title)
+    from scalespline._data.dataset import open_datasets
+
+    return open_datasets(files, forms[0], options, title)
