@@ -1,0 +1,1 @@
+"""Knots, marginal spaces, tensor products and the lattice. Pure functions of arrays."""

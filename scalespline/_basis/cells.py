@@ -1,0 +1,152 @@
+"""The compiled loops over rows that the lattice needs.
+
+`within` is a tuple of each row's position in its cell, one array an axis. `powers` is any tuple
+as long as the number of powers per axis. Tuple lengths are part of the compiled type, so the
+inner loops have fixed bounds and unroll.
+"""
+
+import numpy as np
+
+from scalespline._compiled import compiled
+
+
+@compiled
+def place_on_axis(
+    values: np.ndarray, origin: float, step: float, first: int, size: int, boxed: np.ndarray
+) -> np.ndarray:
+    """Extend each row's index in a box by one axis, and return its position within the cell."""
+    within = np.empty(len(values))
+    inverse = 1 / step
+    for i in range(len(values)):
+        position = (values[i] - origin) * inverse
+        cell = min(max(np.floor(position), first), first + size - 1)
+        within[i] = position - cell
+        boxed[i] = boxed[i] * size + (np.int64(cell) - first)
+    return within
+
+
+@compiled
+def renumber(boxed: np.ndarray, size: int) -> np.ndarray:
+    """Replace box indices by their ranks among the occupied ones, which are returned."""
+    rank = np.zeros(size, np.int32)
+    for index in boxed:
+        rank[np.uint64(index)] = 1
+    occupied = np.flatnonzero(rank)
+    for position, index in enumerate(occupied):
+        rank[index] = position
+    for i in range(len(boxed)):
+        boxed[i] = rank[np.uint64(boxed[i])]
+    return occupied
+
+
+@compiled
+def _monomials(within: tuple, powers: tuple, i: int, out: np.ndarray) -> None:
+    """Every product of powers of row i's position, the first axis slowest."""
+    out[0], filled = 1.0, 1
+    for axis in range(len(within) - 1, -1, -1):
+        t = within[axis][i]
+        for j in range(filled * (len(powers) - 1)):
+            out[np.uint64(filled + j)] = out[np.uint64(j)] * t
+        filled *= len(powers)
+
+
+@compiled
+def add_moments(
+    cells: np.ndarray, within: tuple, powers: tuple, factors: np.ndarray, moments: np.ndarray
+) -> None:
+    """moments[cell, f, q] += factors[row, f] · (monomial q of the row)."""
+    span = len(powers)
+    last = np.empty(span)
+    if len(within) == 2 and factors.shape[1] == 1:  # one surface: nearly all big fits
+        for i in range(len(cells)):
+            target = moments[np.uint64(cells[i]), 0]
+            scale, s, t = factors[i, 0], within[0][i], within[-1][i]
+            power = 1.0
+            for b in range(span):
+                last[b] = power
+                power *= t
+            for a in range(span):
+                for b in range(span):
+                    target[a * span + b] += scale * last[b]
+                scale *= s
+        return
+    terms = np.empty(moments.shape[2])
+    for i in range(len(cells)):
+        _monomials(within, powers, i, terms)
+        for f in range(factors.shape[1]):
+            target, scale = moments[cells[i], f], factors[i, f]
+            for q in range(len(terms)):
+                target[q] += scale * terms[q]
+
+
+@compiled
+def evaluate_polynomials(
+    cells: np.ndarray, within: tuple, powers: tuple, coefficients: np.ndarray
+) -> np.ndarray:
+    """out[row, f] = Σ_q coefficients[cell, f, q] · (monomial q of the row)."""
+    span = len(powers)
+    out = np.empty((len(cells), coefficients.shape[1]))
+    if len(within) == 2:
+        for i in range(len(cells)):
+            s, t = within[0][i], within[-1][i]
+            for f in range(coefficients.shape[1]):
+                source, total = coefficients[np.uint64(cells[i]), f], 0.0
+                for a in range(span - 1, -1, -1):
+                    inner = 0.0
+                    for b in range(span - 1, -1, -1):
+                        inner = inner * t + source[a * span + b]
+                    total = total * s + inner
+                out[i, f] = total
+        return out
+    terms = np.empty(coefficients.shape[2])
+    for i in range(len(cells)):
+        _monomials(within, powers, i, terms)
+        for f in range(coefficients.shape[1]):
+            source, total = coefficients[cells[i], f], 0.0
+            for q in range(len(terms)):
+                total += source[q] * terms[q]
+            out[i, f] = total
+    return out
+
+
+@compiled
+def band_products(left: np.ndarray, right: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """out[i, o] = left[i] · right[neighbours[i, o]]."""
+    out = np.empty(neighbours.shape)
+    for i in range(len(left)):
+        for o in range(neighbours.shape[1]):
+            own, other, total = left[i], right[neighbours[i, o]], 0.0
+            for j in range(len(own)):
+                total += own[j] * other[j]
+            out[i, o] = total
+    return out
+
+
+@compiled
+def add_sparse_product(
+    weights: np.ndarray, rows: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
+    """out[rows[i, o]] += weights[i, o] · values[i]: a transposed sparse product."""
+    for i in range(len(rows)):
+        source = values[i]
+        for o in range(rows.shape[1]):
+            target, weight = out[rows[i, o]], weights[i, o]
+            for j in range(len(source)):
+                target[j] += weight * source[j]
+
+
+@compiled
+def banded_product(bands: np.ndarray, neighbours: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """out[i] = Σ_o bands[i, o] · values[neighbours[i, o]], seven neighbours to a sweep."""
+    out = np.zeros_like(values)
+    for i in range(len(bands)):
+        target = out[i]
+        for o in range(0, bands.shape[1], 7):
+            w, n = bands[i, o : o + 7], neighbours[i, o : o + 7]
+            w0, w1, w2, w3, w4, w5, w6 = w[0], w[1], w[2], w[3], w[4], w[5], w[6]
+            v0, v1, v2, v3 = values[n[0]], values[n[1]], values[n[2]], values[n[3]]
+            v4, v5, v6 = values[n[4]], values[n[5]], values[n[6]]
+            for j in range(len(target)):
+                near = w0 * v0[j] + w1 * v1[j] + w2 * v2[j] + w3 * v3[j]
+                target[j] += near + w4 * v4[j] + w5 * v5[j] + w6 * v6[j]
+    return out

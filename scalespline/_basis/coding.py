@@ -1,0 +1,64 @@
+"""The parametric terms as users read them: raw numbers, and factors against their first level."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from scalespline._basis.basis import INTERCEPT, Basis, Block, Piece, row_products
+from scalespline._basis.marginals import Factor, Linear
+from scalespline._errors import ScalesplineError
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The named coefficients are `matrix` times the basis's coefficients at `columns`."""
+
+    names: list[str]
+    columns: np.ndarray
+    matrix: np.ndarray
+
+    @property
+    def log_determinant(self) -> float:
+        return float(np.linalg.slogdet(self.matrix)[1])
+
+
+def parametric_coding(basis: Basis) -> Coding:
+    """Both codings span one space, so rows that cover the factors' cells give the map exactly."""
+
+    def parametric(block: Block) -> bool:
+        return all(
+            isinstance(basis.marginals[p.marginal], Linear | Factor) for p in block.all_pieces
+        )
+
+    inner = basis.only([*filter(parametric, basis.blocks)], group=False)
+    crossed = any(len(block.pieces) > 1 for block in inner.blocks)
+    n, generator = 50 + inner.width * (25 if crossed else 2), np.random.default_rng(0)
+    inputs = {}
+    for label, marginal in inner.marginals.items():
+        if isinstance(marginal, Linear):
+            inputs[label] = marginal.centre + marginal.scale * generator.standard_normal(n)
+        elif isinstance(marginal, Factor):
+            inputs[label] = generator.permutation(n) % len(marginal.levels)
+
+    def raw(piece: Piece) -> tuple[list[str], np.ndarray]:
+        marginal = inner.marginals[piece.marginal]
+        values = marginal.features(inputs[piece.marginal], "r")[:, -piece.width :]
+        if isinstance(marginal, Factor):
+            return [f"{marginal.label}[{each}]" for each in marginal.levels[-piece.width :]], values
+        return [marginal.label], values
+
+    names, columns = [], []
+    for block in inner.blocks:
+        parts = [raw(piece) for piece in block.pieces]
+        names += [":".join(each) or INTERCEPT for each in itertools.product(*(p[0] for p in parts))]
+        columns.append(row_products([part[1] for part in parts], n))
+    own, users = inner.columns(inputs, n), np.hstack(columns)
+    norms = np.linalg.norm(own, axis=0)
+    mapping = np.linalg.lstsq(own / norms, users)[0] / norms[:, None]
+    misfit = np.linalg.norm(own @ mapping - users, axis=0) / np.linalg.norm(users, axis=0)
+    if misfit.max() > 1e-6:
+        raise ScalesplineError(
+            f"The term {names[misfit.argmax()]} needs its lower-order terms too."
+        )
+    return Coding(names, basis.indices(parametric), np.linalg.inv(mapping))

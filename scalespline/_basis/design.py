@@ -1,0 +1,268 @@
+"""From a formula and the census to a basis, for any values of the kernels' free parameters."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from scalespline._basis.basis import INTERCEPT, Basis, Block, Joint, Marginal, Piece
+from scalespline._basis.census import Census
+from scalespline._basis.knots import DESIGNS, distinct_rows
+from scalespline._basis.marginals import Factor, Linear, Random, axes_of, ordered_levels
+from scalespline._basis.ranks import FULL_INTERACTION_POINTS, interaction_ranks
+from scalespline._basis.smooths import (
+    Free,
+    Geography,
+    Smooth,
+    candidate_points,
+    design_smooth,
+    wanted_rank,
+)
+from scalespline._basis.spline import Spline, whiten
+from scalespline._errors import ScalesplineError, check_choice
+from scalespline._formula.terms import Atom, Formula, Term, find_label, term_label
+from scalespline._kernels.radial import RadialFunction
+
+Shape = dict[tuple[str, str], float]
+"""Values of free kernel parameters, by marginal label and parameter name."""
+
+_SQUARES_HELD = 12  # p × p matrices alive at the peak of a fit
+_MAX_SUBSPACES = 100
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user says of the design beyond the formula. Points are in variables' units."""
+
+    knots: str | Mapping[str, Any] = "farthest"
+    mesh: Mapping[str, Any] = field(default_factory=dict)
+    kernels: Mapping[str, RadialFunction] = field(default_factory=dict)
+    geography: Geography | None = None
+    memory: float = math.inf
+
+
+def check_memory(columns: int, levels: int, memory: float, what: str) -> None:
+    needed = 8.0 * columns * (_SQUARES_HELD * columns + 6 * levels)
+    if needed > memory:
+        raise ScalesplineError(
+            f"{what} would have {columns:,} columns and need about {needed / 1e9:,.1f} GB, and "
+            f"{memory / 1e9:,.1f} GB are available. Lower k, or use detail=True for fine scales."
+        )
+
+
+def _by_label(given: Mapping[str, Any], atoms: list[Atom], option: str) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise ScalesplineError(f'{option} must be a mapping such as {{"tps(x, y)": points}}.')
+    by_label = {atom.label: atom for atom in atoms}
+    found: dict[str, Any] = {}
+    for key, value in given.items():
+        atom = by_label[find_label(key, by_label, f"term for {option}=")]
+        if isinstance(value, str) and option == "knots":
+            check_choice("design of knots", value, DESIGNS)
+        else:
+            value = _as_points(value, atom, option)
+        found[atom.label] = value
+    return found
+
+
+def _as_points(value: Any, atom: Atom, option: str) -> np.ndarray:
+    axes = list(axes_of(atom))
+    if set(axes) <= set(getattr(value, "columns", ())):
+        value = value[axes]
+    problem = f"{option} for {atom.label} must be finite numbers in shape (count, {len(axes)})."
+    try:
+        points = np.asarray(value)
+        if points.dtype.kind == "M":
+            points = (points - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+        points = np.array(points, dtype=float)
+    except (TypeError, ValueError):
+        raise ScalesplineError(problem) from None
+    points = points[:, None] if points.ndim == 1 else points
+    if points.shape[1:] != (len(axes),) or not points.size or not np.isfinite(points).all():
+        raise ScalesplineError(problem)
+    return points
+
+
+class Design:
+    """`ranks` sets k for the smooths that say k="auto"."""
+
+    def __init__(
+        self,
+        formula: Formula,
+        census: Census,
+        choices: Choices,
+        ranks: Mapping[str, int] | None = None,
+    ) -> None:
+        self.formula, self.census, self.memory = formula, census, choices.memory
+        smooth_atoms = [atom for atom in formula.atoms if atom.is_smooth]
+        named = choices.knots
+        if isinstance(named, str):
+            check_choice("design of knots", named, DESIGNS)
+            named = {atom.label: named for atom in smooth_atoms}
+        knots = _by_label(named, smooth_atoms, "knots")
+        numeric = [atom for atom in formula.atoms if atom.label not in census.levels]
+        meshes = _by_label(choices.mesh, numeric, "mesh")
+        self.smooths: dict[str, Smooth] = {}
+        self._fixed: dict[str, Marginal] = {}
+        for atom in formula.atoms:
+            label = atom.label
+            if not atom.is_smooth:
+                self._fixed[label] = self._plain(atom, meshes.get(label))
+                continue
+            points = candidate_points(atom, census)
+            rank = (ranks or {}).get(label) or wanted_rank(atom, census, len(points))
+            design = knots.get(label, "farthest")
+            check_memory(rank if isinstance(design, str) else len(design), 0, self.memory, label)
+            self.smooths[label] = design_smooth(
+                atom,
+                census,
+                points,
+                rank,
+                choices.geography,
+                design,
+                meshes.get(label),
+                choices.kernels,
+            )
+            check_memory(len(self.smooths[label].knots), 0, self.memory, label)
+        self._built: dict[str, tuple[dict[str, float], Spline]] = {}
+
+    @property
+    def free(self) -> dict[tuple[str, str], Free]:
+        return {
+            (label, name): parameter
+            for label, smooth in self.smooths.items()
+            for name, parameter in smooth.free.items()
+        }
+
+    def basis(self, shape: Shape | None = None) -> Basis:
+        """The basis at these kernel parameters; those left out take their starting values."""
+        marginals = dict(self._fixed)
+        for label, smooth in self.smooths.items():
+            values = {k: (shape or {}).get((label, k), v.start) for k, v in smooth.free.items()}
+            built = self._built.get(label)
+            if built is None or built[0] != values:
+                built = self._built[label] = (values, smooth.build(values))
+            marginals[label] = built[1]
+        lone = [marginals[term[0].label] for term in self.formula.terms if len(term) == 1]
+        randoms = [each for each in lone if isinstance(each, Random)]
+        group = max(randoms, key=lambda each: len(each.levels), default=None)
+        blocks = [Block(INTERCEPT, INTERCEPT, ())]
+        for term in self.formula.terms:
+            if group is None or term_label(term) != group.label:
+                blocks += self._blocks(term, marginals)
+        blocks.sort(key=lambda block: block.penalised)
+        basis = Basis(marginals, (), group).only(blocks, group=True)
+        if len(basis.subspaces) > _MAX_SUBSPACES:
+            raise ScalesplineError(
+                f"The model has {len(basis.subspaces)} smoothing parameters; "
+                f"the limit is {_MAX_SUBSPACES}."
+            )
+        widest = max(blocks, key=lambda block: block.width).label
+        check_memory(basis.width, basis.levels, self.memory, f"The model (most of all {widest})")
+        return basis
+
+    def _plain(self, atom: Atom, mesh: np.ndarray | None) -> Marginal:
+        label = atom.label
+        if label in self.census.levels:
+            counts = self.census.levels[label]
+            levels = ordered_levels(counts)
+            if len(levels) < 2:
+                raise ScalesplineError(f"{label} has the one level {levels[0]!r}; it needs two.")
+            if atom.function == "re":
+                return Random(label, levels)
+            check_memory(len(levels), 0, self.memory, f"The factor {label} (try re())")
+            return Factor(
+                label, levels, np.array([counts[each] for each in levels]) / self.census.n
+            )
+        low, high = self.census.extremes[label]
+        if low == high:
+            raise ScalesplineError(
+                f"{label} is {low:g} in every row, so it is collinear with the intercept."
+            )
+        values, weights = self.census.mesh((label,)) if mesh is None else (mesh, None)
+        centre = float(np.average(values[:, 0], weights=weights))
+        spread = math.sqrt(np.average((values[:, 0] - centre) ** 2, weights=weights))
+        return Linear(label, centre, spread if spread > 1e-9 * (high - low) else high - low)
+
+    def _blocks(self, term: Term, marginals: Mapping[str, Marginal]) -> Iterator[Block]:
+        label = term_label(term)
+        present = {frozenset(each) for each in self.formula.terms} | {frozenset()}
+        joint_points = self._joint_points(term)
+        ranks = self._ranks(term, marginals, full=joint_points is not None)
+        options = []
+        for atom in term:
+            marginal = marginals[atom.label]
+            if isinstance(marginal, Linear | Factor):
+                # As in R: contrasts where the term's margin is in the model, else raw columns.
+                part = "p" if frozenset(term) - {atom} in present else "r"
+                options.append([Piece(atom.label, part, marginal.width(part))])
+            else:
+                widths = {"p": marginal.width("p"), "s": ranks.get(atom.label, marginal.width("s"))}
+                options.append(
+                    [Piece(atom.label, k, width) for k, width in widths.items() if width]
+                )
+        # Fewest smooth parts first, and among those [sp] before [ps].
+        products = list(itertools.product(*options))[::-1]
+        for pieces in sorted(products, key=lambda each: sum(p.part == "s" for p in each)):
+            letters = "".join("s" if piece.part == "s" else "p" for piece in pieces)
+            block = Block(label, f"{label}[{letters}]" if len(term) > 1 else label, pieces)
+            yield (
+                block if joint_points is None else _on_joint_points(block, marginals, joint_points)
+            )
+
+    def _own_rank(self, atom: Atom) -> int | None:
+        """The k that an interaction sets for itself, if it differs from the main effect's."""
+        k = atom.options.get("k")
+        main = next((term[0] for term in self.formula.terms if term == (atom,)), None)
+        differs = main is None or main.options.get("k") != k
+        return int(k) if isinstance(k, float) and differs else None
+
+    def _joint_points(self, term: Term) -> dict[str, np.ndarray] | None:
+        """The distinct points of a term's smooths together, if the term is to have full rank."""
+        atoms = [atom for atom in term if atom.is_smooth]
+        if not atoms or len(term) == 1 or not self.census.sample_is_complete:
+            return None
+        if not all(self.smooths[a.label].full_rank and not self._own_rank(a) for a in atoms):
+            return None
+        keys = list(dict.fromkeys(key for atom in atoms for key in axes_of(atom)))
+        points = distinct_rows(self.census.mesh(tuple(keys))[0])
+        asked = all(self.smooths[atom.label].atom.options.get("k") == "all" for atom in atoms)
+        if not asked and len(points) > FULL_INTERACTION_POINTS:
+            return None
+        check_memory(len(points), 0, self.memory, term_label(term))
+        return dict(zip(keys, points.T, strict=True))
+
+    def _ranks(self, term: Term, marginals: Mapping[str, Marginal], full: bool) -> dict[str, int]:
+        atoms = [atom for atom in term if atom.is_smooth]
+        if len(term) == 1 or full or not atoms:
+            return {}
+        others = [marginals[atom.label] for atom in term if not atom.is_smooth]
+        columns = math.prod(max(each.width("p"), each.width("s")) for each in others)
+        defaults = interaction_ranks([len(atom.arguments) for atom in atoms], columns)
+        ranks = {}
+        for atom, default in zip(atoms, defaults, strict=True):
+            width = marginals[atom.label].width("s")
+            everything = width if atom.options.get("k") == "all" else None
+            ranks[atom.label] = min(self._own_rank(atom) or everything or default, width)
+        return ranks
+
+
+def _on_joint_points(
+    block: Block, marginals: Mapping[str, Marginal], points: dict[str, np.ndarray]
+) -> Block:
+    """Swap a Kronecker product of smooth parts for its span at the data, where that is smaller."""
+    pieces = tuple(
+        piece
+        for piece in block.pieces
+        if piece.part == "s" and isinstance(marginals[piece.marginal], Spline)
+    )
+    count = len(next(iter(points.values())))
+    if len(pieces) < 2 or math.prod(piece.width for piece in pieces) <= count:
+        return block
+    splines = [marginals[piece.marginal] for piece in pieces]
+    anchors = tuple(spline.features(spline.locate(points), "s").T for spline in splines)
+    joint = Joint(pieces, anchors, whiten(math.prod(each.T @ each for each in anchors)))
+    return replace(block, pieces=tuple(p for p in block.pieces if p not in pieces), joint=joint)

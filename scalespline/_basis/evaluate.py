@@ -1,0 +1,273 @@
+"""Functions of the model matrix X at new rows, exactly or at O(1) a row on the lattice."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from scalespline._basis.basis import Basis, Inputs, Piece, batches
+from scalespline._basis.cells import band_products
+from scalespline._basis.lattice import CUBIC, SEXTIC, Placed, piece_products, pieces, stencil
+from scalespline._basis.marginals import Random
+from scalespline._basis.spline import Spline
+from scalespline._basis.split import Split, select, split_basis
+
+_Variances = tuple[np.ndarray, np.ndarray]  # of a piece's prior: spanned by its columns, and not
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The coefficients' covariance, and each penalised subspace's prior variance by label.
+
+    For the group: each level's variance, and its covariance with the dense coefficients.
+    """
+
+    covariance: np.ndarray
+    prior: Mapping[str, float]
+    group_variance: np.ndarray
+    group_covariance: np.ndarray
+
+
+def combine(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndarray) -> np.ndarray:
+    """X·coefficients, for (p, q) coefficients, without the group."""
+    out = np.zeros((n, coefficients.shape[1]))
+    if basis.lattice is None:
+        for rows, part, count in batches(inputs, n, basis.width):
+            out[rows] = _combine_exactly(basis, part, count, coefficients)
+        return out
+    split = split_basis(basis)
+    placed = split.lattice.place(inputs[split.lattice.marginal])
+    nodes, places = split.lattice.nodes_of(placed.keys)
+    fields = split.lattice.coefficients(lambda at: split.node_combinations(at, coefficients), nodes)
+    polynomials = _cell_polynomials(fields, places, split.lattice.d)
+    for rows, part, count in batches(inputs, n, fields.shape[1] + split.dense.width):
+        out[rows] = _carried(split, placed[rows].evaluate(polynomials, CUBIC), part, count)
+        if split.dense.width:
+            out[rows] += split.dense.columns(part, count) @ coefficients[split.dense_columns]
+    return out
+
+
+def _combine_exactly(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndarray) -> np.ndarray:
+    features, total = basis.features(inputs), np.zeros((n, coefficients.shape[1]))
+    for block, where in zip(basis.blocks, basis.slices, strict=True):
+        lone = basis.marginals[block.pieces[0].marginal] if len(block.all_pieces) == 1 else None
+        if isinstance(lone, Spline) and block.penalised:
+            total += lone.combine(inputs[lone.label], coefficients[where])
+        else:
+            total += block.columns(features, n) @ coefficients[where]
+    return total
+
+
+def _cell_polynomials(fields: np.ndarray, places: np.ndarray, d: int) -> np.ndarray:
+    return np.tensordot(fields[places], pieces(d), axes=(1, 0))
+
+
+def _carried(split: Split, values: np.ndarray, inputs: Inputs, n: int) -> np.ndarray:
+    """Σ_m carrier_m · values[:, m, :]."""
+    if split.products == ((),):
+        return values
+    carriers = split.carrier_values(inputs, n)
+    return np.einsum("im,imq->iq", carriers, values.reshape(n, split.carriers, -1))
+
+
+def mean_and_variance(
+    basis: Basis, inputs: Inputs, n: int, mean: np.ndarray, uncertainty: Uncertainty
+) -> tuple[np.ndarray, np.ndarray]:
+    """x'·mean without the group's effect; and the whole posterior variance, the group's included.
+
+    That is x'Vx, plus the prior variance that the knots do not span.
+    """
+    estimate, variance = np.empty(n), np.empty(n)
+    if basis.lattice is None:
+        for rows, part, count in batches(inputs, n, basis.width):
+            estimate[rows], variance[rows] = _by_row(basis, part, count, mean, uncertainty, {})
+        return estimate, variance
+    split = split_basis(basis)
+    for patch_rows, placed in _by_patch(split, inputs[split.lattice.marginal]):
+        patch = _Patch(split, placed, mean, uncertainty)
+        local = {label: values[patch_rows] for label, values in inputs.items()}
+        results = estimate[patch_rows], variance[patch_rows]
+        for rows, part, count in batches(local, len(placed.cells), patch.row_width):
+            results[0][rows], results[1][rows] = patch.evaluate(placed[rows], part, count)
+        if not isinstance(patch_rows, slice):
+            estimate[patch_rows], variance[patch_rows] = results
+    return estimate, variance
+
+
+def _by_patch(split: Split, points: np.ndarray) -> Iterator[tuple[slice | np.ndarray, Placed]]:
+    placed = split.lattice.place(points)
+    patches = list(split.lattice.patches(placed.keys))
+    if len(patches) == 1:
+        yield slice(None), placed
+        return
+    patch_of, place_in_patch = np.empty((2, len(placed.keys)), np.int64)
+    for index, members in enumerate(patches):
+        patch_of[members], place_in_patch[members] = index, np.arange(len(members))
+    owners = patch_of.astype(np.min_scalar_type(len(patches)))[placed.cells]
+    order = np.argsort(owners, kind="stable")
+    for members, rows in zip(patches, np.split(order, np.bincount(owners).cumsum()), strict=False):
+        part = placed[rows]
+        yield rows, Placed(placed.keys[members], place_in_patch[part.cells], part.within)
+
+
+def _squares(matrix: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", matrix, matrix)
+
+
+def _smooth_pieces(basis: Basis) -> list[Piece]:
+    every = (piece for block in basis.blocks for piece in block.all_pieces)
+    return list(dict.fromkeys(piece for piece in every if piece.part == "s"))
+
+
+def _split_prior(features: np.ndarray, missed: np.ndarray, width: int) -> _Variances:
+    return _squares(features[:, :width]), missed + _squares(features[:, width:])
+
+
+class _Priors:
+    """What each smooth piece spans and misses of its prior variance, at a batch of rows."""
+
+    def __init__(self, basis: Basis, inputs: Inputs, given: Mapping[Piece, _Variances]) -> None:
+        self.basis = basis
+        self.variances = dict(given)
+        self.smooth: dict[str, np.ndarray] = {}
+        missed: dict[str, np.ndarray] = {}
+        for piece in _smooth_pieces(basis):
+            marginal, where = basis.marginals[piece.marginal], inputs[piece.marginal]
+            if isinstance(marginal, Random):
+                self.variances[piece] = 1.0 * (where >= 0), 1.0 * (where < 0)
+            elif isinstance(marginal, Spline) and piece not in given:
+                label = marginal.label
+                if label not in missed:
+                    self.smooth[label], missed[label] = marginal.unspanned(where)
+                self.variances[piece] = _split_prior(self.smooth[label], missed[label], piece.width)
+        self.features = basis.features(inputs, self.smooth)
+
+    def unspanned(self, prior: Mapping[str, float]) -> np.ndarray | float:
+        """Σ_β b_β·(R_β(x, x) − z_β'z_β), where R_β is the product of its pieces' kernels."""
+        total: np.ndarray | float = 0.0
+        for block in self.basis.blocks:
+            if not block.penalised or prior[block.label] == 0:
+                continue
+            spanned: dict[Piece, np.ndarray] = {}
+            whole: list[np.ndarray] = []
+            for piece in block.all_pieces:
+                if piece.part != "s":
+                    spanned[piece] = _squares(self.features(piece))
+                    whole.append(spanned[piece])
+                    continue
+                spanned[piece], missed = self.variances[piece]
+                marginal = self.basis.marginals[piece.marginal]
+                if isinstance(marginal, Spline):
+                    missed = marginal.beyond_level(missed, piece.width)
+                whole.append(spanned[piece] + missed)
+            held = math.prod(spanned[piece] for piece in block.pieces)
+            if block.joint:
+                held = held * _squares(block.joint.columns(self.features))
+            total = total + prior[block.label] * np.maximum(math.prod(whole) - held, 0)
+        return total
+
+
+def _by_row(
+    basis: Basis,
+    inputs: Inputs,
+    n: int,
+    mean: np.ndarray,
+    uncertainty: Uncertainty,
+    given: Mapping[Piece, _Variances],
+    smooth: Mapping[str, np.ndarray] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    priors = _Priors(basis, inputs, given)
+    matrix = basis.columns(inputs, n, {**priors.smooth, **(smooth or {})})
+    spread = matrix @ uncertainty.covariance
+    variance = np.zeros(n) + priors.unspanned(uncertainty.prior)
+    if basis.group:
+        codes = inputs[basis.group.label]
+        seen = codes >= 0
+        spread[seen] += 2 * uncertainty.group_covariance[codes[seen]]
+        variance += np.where(
+            seen, uncertainty.group_variance[codes], uncertainty.prior[basis.group.label]
+        )
+    return matrix @ mean, variance + np.einsum("ij,ij->i", spread, matrix)
+
+
+class _Patch:
+    """Node features for some neighbouring cells, turned into polynomials where rows are many."""
+
+    def __init__(
+        self, split: Split, placed: Placed, mean: np.ndarray, uncertainty: Uncertainty
+    ) -> None:
+        self.split, self.mean, self.uncertainty = split, mean, uncertainty
+        basis, lattice = split.basis, split.lattice
+        self.pieces = [each for each in _smooth_pieces(basis) if each.marginal == lattice.marginal]
+        nodes, self.places = lattice.nodes_of(placed.keys)
+        values = lattice.coefficients(self._at_nodes, nodes)
+        cut = values.shape[1] - 2 * len(self.pieces)
+        self.features = np.ascontiguousarray(values[:, :cut])
+        self.prior_polynomials = _cell_polynomials(values[:, cut:], self.places, lattice.d)
+        # A B-spline interpolant stays below its largest coefficient.
+        self.all_spanned = len(_smooth_pieces(basis)) == len(self.pieces) and all(
+            not split.spline.beyond_level(values[:, cut + 2 * i + 1], piece.width).any()
+            for i, piece in enumerate(self.pieces)
+        )
+        pairs = len(split.pairs[0])
+        seen_levels = basis.group is not None
+        self.by_row = seen_levels or len(placed.cells) < len(nodes) * (1 + pairs / 8)
+        self.row_width = (
+            basis.width if self.by_row else pairs + split.carriers * (1 + split.dense.width)
+        )
+        if not self.by_row:
+            self._make_polynomials()
+
+    def _at_nodes(self, points: np.ndarray) -> np.ndarray:
+        smooth, missed = self.split.spline.unspanned(points)
+        priors = [v for piece in self.pieces for v in _split_prior(smooth, missed, piece.width)]
+        return np.column_stack([self.split.node_features(points, smooth), *priors])
+
+    def _make_polynomials(self) -> None:
+        """Per cell: x'Vx = Σ_mm' g_m·g_m'·(b'C_m V_mm' C_m'' b) + 2·Σ_m g_m·(b'C_m V_mD)·D + D'V_DD D."""
+        split, covariance, d = self.split, self.uncertainty.covariance, self.split.lattice.d
+        own = [select(self.features, features) for features in split.features]
+        linear = np.column_stack([self.mean, 2 * covariance[:, split.dense_columns]])
+        fields = np.hstack(
+            [c @ linear[columns] for c, columns in zip(own, split.columns, strict=True)]
+        )
+        self.linear_polynomials = _cell_polynomials(fields, self.places, d)
+        neighbours, positions = split.lattice.bands(self.places, len(self.features))
+        quadratic = []
+        for a, b in zip(*split.pairs, strict=True):
+            block = covariance[np.ix_(split.columns[a], split.columns[b])]
+            bands = band_products(own[a] @ block, own[b], neighbours) * (1 if a == b else 2)
+            quadratic.append(bands.ravel()[positions] @ piece_products(d))
+        self.quadratic_polynomials = np.stack(quadratic, axis=1)
+
+    def _given(self, placed: Placed) -> dict[Piece, _Variances]:
+        values = np.maximum(placed.evaluate(self.prior_polynomials, CUBIC), 0)
+        return {
+            each: (values[:, 2 * i], values[:, 2 * i + 1]) for i, each in enumerate(self.pieces)
+        }
+
+    def evaluate(self, placed: Placed, inputs: Inputs, n: int) -> tuple[np.ndarray, np.ndarray]:
+        split, uncertainty = self.split, self.uncertainty
+        if self.by_row:
+            matrix = stencil(placed.splines(), self.places[placed.cells], len(self.features))
+            smooth = (matrix @ self.features)[:, 1 + split.spline.width("p") :]
+            known = {split.lattice.marginal: smooth}
+            return _by_row(
+                split.basis, inputs, n, self.mean, uncertainty, self._given(placed), known
+            )
+        linear = _carried(split, placed.evaluate(self.linear_polynomials, CUBIC), inputs, n)
+        quadratic = placed.evaluate(self.quadratic_polynomials, SEXTIC)
+        estimate, variance = linear[:, 0], quadratic[:, 0]
+        if split.products != ((),):
+            carriers, (a, b) = split.carrier_values(inputs, n), split.pairs
+            variance = np.einsum("ij,ij,ij->i", quadratic, carriers[:, a], carriers[:, b])
+        if split.dense.width:
+            dense, columns = split.dense.columns(inputs, n), split.dense_columns
+            spread = linear[:, 1:] + dense @ uncertainty.covariance[np.ix_(columns, columns)]
+            estimate = estimate + dense @ self.mean[columns]
+            variance = variance + np.einsum("ij,ij->i", spread, dense)
+        if not self.all_spanned:
+            priors = _Priors(split.basis, inputs, self._given(placed))
+            variance = variance + priors.unspanned(uncertainty.prior)
+        return estimate, variance

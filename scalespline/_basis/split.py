@@ -1,0 +1,100 @@
+"""A basis as its lattice sees it.
+
+A column that involves the lattice's spline is (one of that spline's features) × (a carrier: a
+product of other marginals' features, or 1). The remaining columns are dense and exact.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from scalespline._basis.basis import Basis, Block, Inputs, Piece, row_products
+from scalespline._basis.lattice import Lattice
+from scalespline._basis.spline import Spline
+
+
+@dataclass(frozen=True)
+class Split:
+    """Carrier m multiplies the node features `features[m]` to give the model's `columns[m]`."""
+
+    basis: Basis
+    lattice: Lattice
+    products: tuple[tuple[Piece, ...], ...]
+    features: tuple[np.ndarray, ...]
+    columns: tuple[np.ndarray, ...]
+    dense: Basis
+    dense_columns: np.ndarray
+
+    @property
+    def spline(self) -> Spline:
+        return self.basis.spline(self.lattice.marginal)
+
+    @property
+    def carriers(self) -> int:
+        return len(self.columns)
+
+    @property
+    def pairs(self) -> tuple[np.ndarray, ...]:
+        return np.triu_indices(self.carriers)
+
+    def carrier_values(self, inputs: Inputs, n: int) -> np.ndarray:
+        features = self.basis.features(inputs)
+        return np.hstack([row_products([*map(features, each)], n) for each in self.products])
+
+    def node_features(self, points: np.ndarray, smooth: np.ndarray | None = None) -> np.ndarray:
+        """The constant, the polynomial part and the smooth part, side by side."""
+        smooth = self.spline.features(points, "s") if smooth is None else smooth
+        return np.hstack([np.ones((len(points), 1)), self.spline.features(points, "p"), smooth])
+
+    def node_combinations(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """(points, carriers × q): what multiplies each carrier, for (p, q) model coefficients."""
+        first = 1 + self.spline.width("p")
+        weights = np.zeros((first + self.spline.width("s"), self.carriers, coefficients.shape[1]))
+        for m, (features, columns) in enumerate(zip(self.features, self.columns, strict=True)):
+            weights[features, m] = coefficients[columns]
+        weights = weights.reshape(len(weights), -1)
+        plain = weights[0] + self.spline.features(points, "p") @ weights[1:first]
+        return plain + self.spline.combine(points, weights[first:])
+
+
+def select(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Columns of a matrix, without a copy where they are all of them."""
+    whole = len(columns) == matrix.shape[1] and (np.diff(columns) == 1).all()
+    return matrix if whole else matrix.take(columns, axis=1)
+
+
+def split_basis(basis: Basis, lattice: Lattice | None = None) -> Split:
+    lattice = lattice or basis.lattice
+    assert lattice is not None
+    label = lattice.marginal
+    first_feature = {"p": 1, "s": 1 + basis.marginals[label].width("p")}
+    found: dict[tuple[Piece, ...], list[tuple[np.ndarray, np.ndarray]]] = {}
+    dense: list[Block] = []
+    for block, where in zip(basis.blocks, basis.slices, strict=True):
+        columns = np.arange(where.start, where.stop)
+        axis = next((i for i, piece in enumerate(block.pieces) if piece.marginal == label), None)
+        if not block.all_pieces:
+            found.setdefault((), []).append((np.zeros(1, int), columns[:, None]))
+        elif axis is None or block.joint:
+            dense.append(block)
+        else:
+            own, others = block.pieces[axis], block.pieces[:axis] + block.pieces[axis + 1 :]
+            grid = np.moveaxis(columns.reshape([piece.width for piece in block.pieces]), axis, 0)
+            features = first_feature[own.part] + np.arange(own.width)
+            found.setdefault(others, []).append((features, grid.reshape(own.width, -1)))
+    features_by_carrier, columns_by_carrier = [], []
+    for others, entries in found.items():
+        for m in range(math.prod(piece.width for piece in others)):
+            features_by_carrier.append(np.concatenate([features for features, _ in entries]))
+            columns_by_carrier.append(np.concatenate([grid[:, m] for _, grid in entries]))
+    dense_labels = {(block.label, block.penalised) for block in dense}
+    return Split(
+        basis,
+        lattice,
+        tuple(found),
+        tuple(features_by_carrier),
+        tuple(columns_by_carrier),
+        basis.only(dense, group=False),
+        basis.indices(lambda block: (block.label, block.penalised) in dense_labels),
+    )

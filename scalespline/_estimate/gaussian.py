@@ -1,0 +1,66 @@
+"""Gaussian responses: one set of sums serves the whole search."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scalespline._basis.basis import Basis
+from scalespline._basis.design import Shape
+from scalespline._basis.smooths import Free
+from scalespline._cluster.runner import Runner
+from scalespline._estimate.estimate import Estimate
+from scalespline._estimate.rule import Rule
+from scalespline._estimate.tuning import SCALE, Tuner, check_null_space
+from scalespline._scan.rows import Rows
+from scalespline._sums.statistics import Sums, Weighted
+
+
+@dataclass(frozen=True)
+class Centred:
+    """Subtracting the response's level first keeps the RSS from cancelling. Totals: Σ log w."""
+
+    level: float
+
+    def __call__(self, rows: Rows) -> Weighted:
+        target = rows.response - self.level
+        if rows.offset is not None:
+            target -= rows.offset
+        log_weight = 0.0 if rows.weights is None else np.log(rows.weights).sum()
+        return Weighted(rows.weights, target, np.array([log_weight]))
+
+
+def estimate_gaussian(
+    sums_at: Callable[[Shape], tuple[Basis, Sums]],
+    free: dict[tuple[str, str], Free],
+    rule: Rule,
+    runner: Runner,
+    near: Shape | None = None,
+) -> Estimate:
+    """`near` is a shape already chosen for almost the same model."""
+    shape = {key: (near or {}).get(key, each.start) for key, each in free.items()}
+    basis, sums = sums_at(shape)
+    check_null_space(basis, sums)
+    if rule.variances:
+        total = max(sums.square / sums.n, 1e-12 * max(rule.variances.values()))
+        free = free | {SCALE: Free(total / 4, total * 1e-9, total * 4)}
+        shape = shape | {SCALE: (near or {}).get(SCALE, total / 4)}
+    tuner = Tuner(sums_at, free, rule, runner)
+    tuned = tuner.tune(tuner.smooth(shape), nearby=bool(near))
+    system, criterion = tuned.system(), tuned.problem.criterion
+    likelihood = replace(criterion, name="reml") if criterion.name == "gcv" else criterion
+    variance = criterion.noise_variance(system)
+    return Estimate(
+        method="penalised least squares",
+        basis=tuned.basis,
+        shape=tuned.shape,
+        system=system,
+        scale=variance,
+        dispersion=1 / max(variance, 1e-300),
+        value=criterion.value(system),
+        log_likelihood=(system.sums.totals[0] - likelihood.value(system)) / 2,
+        converged=(tuned.best.converged or not tuned.problem.free.any()) and tuned.shape_converged,
+        steps=tuned.best.steps,
+        minima=tuned.minima,
+        grid=tuned.grid,
+    )

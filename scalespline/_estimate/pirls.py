@@ -1,0 +1,227 @@
+"""Other families, out of core: penalised IRLS, choosing the smoothing on each working model (PQL)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from scalespline._basis.basis import Basis
+from scalespline._basis.design import Shape
+from scalespline._basis.evaluate import combine
+from scalespline._basis.smooths import Free
+from scalespline._estimate.estimate import Estimate
+from scalespline._estimate.rule import Rule, layout_of
+from scalespline._estimate.tuning import Tuned, Tuner, check_null_space
+from scalespline._scan.rows import Rows
+from scalespline._solve.families import Binomial, Family
+from scalespline._solve.system import System
+from scalespline._sums.engine import Summer
+from scalespline._sums.statistics import Sums, Weighted
+
+DISPERSION_BOUNDS = (1e-3, 1e7)
+_NUDGE = 1e-2
+_ITERATIONS = 60
+
+
+def size_of(rows: Rows) -> Any:
+    return 1.0 if rows.trials is None else rows.trials
+
+
+def log_likelihood(family: Family, rows: Rows, eta: np.ndarray, dispersion: float) -> float:
+    each = family.log_density(rows.response, eta, size_of(rows), dispersion)
+    return float(each.sum() if rows.weights is None else each @ rows.weights)
+
+
+def linearise(
+    family: Family, rows: Rows, eta: np.ndarray, dispersion: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The working weights w, the working response less the offset, and dw/dη."""
+    score, weights, slope = family.derivatives(rows.response, eta, size_of(rows), dispersion)
+    weights = np.maximum(weights, 1e-12)
+    target = eta + score / weights - (0 if rows.offset is None else rows.offset)
+    if rows.weights is not None:
+        weights, slope = weights * rows.weights, slope * rows.weights
+    return weights, target, slope
+
+
+@dataclass(frozen=True)
+class Working:
+    """The working model about some coefficients; without a basis, about the data themselves.
+
+    Totals: the log-likelihood at the dispersion and a nudge either side, and the misfitted rows.
+    """
+
+    family: Family
+    dispersion: float
+    basis: Basis | None = None
+    coefficients: np.ndarray | None = None
+    group_effects: np.ndarray | None = None
+
+    def eta(self, rows: Rows) -> np.ndarray:
+        if self.basis is None or self.coefficients is None or self.group_effects is None:
+            return self.family.link(self.family.starting_mean(rows.response, size_of(rows)))
+        inputs = self.basis.locate(rows.variables)
+        eta = combine(self.basis, inputs, len(rows), self.coefficients[:, None])[:, 0]
+        if self.basis.group:
+            eta += self.group_effects[inputs[self.basis.group.label]]
+        return eta if rows.offset is None else eta + rows.offset
+
+    def __call__(self, rows: Rows) -> Weighted:
+        family, eta = self.family, self.eta(rows)
+        nudges = (0, -_NUDGE, _NUDGE) if family.dispersion_name else (0,)
+        totals = np.zeros(4)
+        for i, nudge in enumerate(nudges):
+            totals[i] = log_likelihood(family, rows, eta, self.dispersion * math.exp(nudge))
+        binomial = isinstance(family, Binomial)
+        totals[3] = np.count_nonzero(rows.response != size_of(rows) * (eta > 0)) if binomial else 1
+        return Weighted(*linearise(family, rows, eta, self.dispersion)[:2], totals)
+
+    def penalty(self, penalties: np.ndarray) -> float:
+        """Σ nλ·‖u‖², leaving out any subspace that the penalties have just dropped."""
+        assert self.basis and self.coefficients is not None and self.group_effects is not None  # noqa: PT018
+        squares = self.coefficients**2 @ layout_of(self.basis).members
+        if self.basis.group:
+            squares[-1] = self.group_effects @ self.group_effects
+        return float(np.where(np.isinf(penalties), 0, penalties) @ squares)
+
+    def towards(self, other: "Working", share: float) -> "Working":
+        ends: Any = (
+            (self.coefficients, other.coefficients),
+            (self.group_effects, other.group_effects),
+        )
+        dense, group = (a + share * (b - a) for a, b in ends)
+        return replace(other, coefficients=dense, group_effects=group)
+
+
+def _next_dispersion(working: Working, totals: np.ndarray) -> float:
+    """A Newton step in its logarithm, at the current means."""
+    if not working.family.dispersion_name or working.basis is None:
+        return working.dispersion
+    middle, below, above = totals[:3]
+    slope, curvature = (above - below) / (2 * _NUDGE), (2 * middle - above - below) / _NUDGE**2
+    step = slope / max(curvature, abs(slope) / 2, 1e-6)
+    return float(np.clip(working.dispersion * math.exp(step), *DISPERSION_BOUNDS))
+
+
+def is_separated(sums: Sums, null: int) -> bool:
+    """Whether some unpenalised direction has lost all its information, so its estimate is infinite."""
+    return bool(np.linalg.eigvalsh(sums.gram[:null, :null])[0] < 1e-5)
+
+
+def laplace_value(system: System, fit: float, restricted: bool) -> float:
+    """−2 × the Laplace approximation, given `fit` = −2·l + the penalty."""
+    integrated = system.layout.null * math.log(2 * math.pi) if restricted else 0.0
+    return fit + system.log_determinant(restricted) - integrated
+
+
+class Pirls:
+    """`tolerance` bounds the last step's squared length, in standard errors."""
+
+    def __init__(
+        self,
+        basis_at: Callable[[Shape], Basis],
+        free: dict[tuple[str, str], Free],
+        family: Family,
+        rule: Rule,
+        summer: Summer,
+        tolerance: float = 1e-2,
+    ) -> None:
+        self.basis_at, self.free, self.family = basis_at, free, family
+        self.rule, self.summer, self.tolerance = rule, summer, tolerance
+
+    def _tuner(self, working: Working, basis: Basis, shape: Shape, sums: Sums) -> Tuner:
+        def sums_at(wanted: Shape) -> tuple[Basis, Sums]:
+            if wanted == shape:
+                return basis, sums
+            other = self.basis_at(wanted)
+            return other, self.summer.sums(other, working)
+
+        return Tuner(sums_at, self.free, self.rule, self.summer.source.runner, scale=1.0)
+
+    def _step(
+        self, old: Working, old_fit: float, new: Working, penalties: np.ndarray
+    ) -> tuple[Working, Sums]:
+        """Move towards `new`, halving the step while the penalised likelihood is worse."""
+        assert new.basis is not None
+        comparable = old.basis is new.basis and old.dispersion == new.dispersion
+        for halvings in range(12):
+            trial = old.towards(new, 0.5**halvings) if halvings else new
+            sums = self.summer.sums(new.basis, trial)
+            if old.basis is not new.basis:
+                break
+            # A moved dispersion shifts the likelihood, so then only a gross loss counts.
+            slack = 1e-2 + abs(old_fit) * (1e-10 if comparable else 0.5)
+            before = old_fit + old.penalty(penalties)
+            if -2 * sums.totals[0] + trial.penalty(penalties) <= before + slack:
+                break
+        return trial, sums
+
+    def run(self, near: Estimate | None = None) -> Estimate:
+        """`near` is an estimate of almost the same model, to start from."""
+        working, shape = Working(self.family, 1.0), {k: each.start for k, each in self.free.items()}
+        if near is not None:
+            coefficients = near.system.coefficients, near.system.group_effects
+            working, shape = (
+                Working(self.family, near.dispersion, near.basis, *coefficients),
+                near.shape,
+            )
+        basis = self.basis_at(shape)
+        sums = self.summer.sums(basis, working)
+        check_null_space(basis, sums)
+        tuned: Tuned | None = None
+        grid, steps, shape_passes, settled = None, [], int(near is not None), False
+        for iteration in range(_ITERATIONS):
+            tuner = self._tuner(working, basis, shape, sums)
+            # The first working model is crude, so the second gets a grid of its own.
+            tuned = tuner.smooth(shape, tuned.best.rho if tuned and iteration > 1 else None)
+            grid, system = tuned.grid or grid, tuned.system()
+            steps.append((system.penalties, tuned.best.value))
+            dispersion = _next_dispersion(working, sums.totals)
+            distance = self._distance(working, basis, system, dispersion)
+            separated = working.basis is not None and is_separated(sums, basis.null_width)
+            settled = distance < self.tolerance
+            if self.free and not separated and (settled or (iteration == 2 and not shape_passes)):
+                moved = tuner.tune(tuned, nearby=shape_passes > 0)
+                shape_passes += 1
+                if tuned.best.value - moved.best.value > self.tolerance and shape_passes < 10:
+                    tuned, system, settled = moved, moved.system(), False
+            if settled or separated or iteration == _ITERATIONS - 1:
+                break
+            basis, shape = tuned.basis, tuned.shape
+            new = Working(self.family, dispersion, basis, system.coefficients, system.group_effects)
+            working, sums = self._step(working, -2 * sums.totals[0], new, system.penalties)
+        assert tuned is not None
+        fit = -2 * sums.totals[0] + working.penalty(system.penalties)
+        value = laplace_value(system, fit, self.rule.criterion != "ml")
+        separated = separated or sums.totals[3] == 0
+        return Estimate(
+            method="PQL",
+            basis=tuned.basis,
+            shape=tuned.shape,
+            system=system,
+            scale=1.0,
+            dispersion=working.dispersion,
+            value=tuned.best.value if self.rule.criterion == "gcv" else value,
+            log_likelihood=-value / 2,
+            converged=settled and not separated,
+            steps=steps,
+            grid=grid,
+            separated=separated,
+        )
+
+    def _distance(self, working: Working, basis: Basis, system: System, dispersion: float) -> float:
+        """The step's squared length, Σ w·Δη², with the dispersion's share."""
+        if working.basis is not basis or working.coefficients is None:
+            return math.inf
+        sums = system.sums
+        dense = system.coefficients - working.coefficients
+        group = system.group_effects - working.group_effects
+        length = dense @ sums.gram @ dense + group @ (
+            sums.group_weight * group + 2 * sums.group_cross @ dense
+        )
+        slope = (sums.totals[2] - sums.totals[1]) / (2 * _NUDGE)
+        length += abs(slope * math.log(dispersion / working.dispersion))
+        # A diverging coefficient moves in large steps that cost almost no likelihood.
+        return math.inf if np.abs(dense[: basis.null_width]).max() > 0.5 else float(length)

@@ -1,0 +1,102 @@
+"""From a scanned survey to a checked estimate: the method, the engine and the rank."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from scalespline._basis.basis import Basis
+from scalespline._basis.design import Choices, Design, Shape
+from scalespline._basis.ranks import auto_ranks
+from scalespline._cluster.runner import share, task
+from scalespline._estimate.engines import Checked, Engine, lattice_for
+from scalespline._estimate.estimate import Estimate
+from scalespline._estimate.gaussian import Centred, estimate_gaussian
+from scalespline._estimate.laplace import estimate_laplace
+from scalespline._estimate.pirls import Pirls
+from scalespline._estimate.rule import Rule
+from scalespline._solve.families import Family, Gaussian
+from scalespline._sums.engine import Summer
+from scalespline._sums.statistics import Sums
+
+LAPLACE_ROWS, LAPLACE_WORK = 100_000, 5e9  # n, and n·p²
+_WORTH_A_RANK = 2.0  # on the scale of −2·log-likelihood
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """`method` is "auto", "laplace" or "pql"."""
+
+    family: Family
+    rule: Rule
+    method: str
+    engine: str
+    summer: Summer
+    weigh: Centred
+
+    def _gaussian(
+        self, design: Design, basis_at: Callable[[Shape], Basis], near: Estimate | None
+    ) -> Estimate:
+        @functools.lru_cache(maxsize=1)
+        def cached(items: tuple) -> tuple[Basis, Sums]:
+            basis = basis_at(dict(items))
+            return basis, self.summer.sums(basis, self.weigh)
+
+        runner, shape = self.summer.source.runner, near.shape if near else None
+        return estimate_gaussian(
+            lambda at: cached(tuple(at.items())), design.free, self.rule, runner, shape
+        )
+
+    def _general(
+        self, design: Design, basis_at: Callable[[Shape], Basis], near: Estimate | None
+    ) -> Estimate:
+        n, source = design.census.n, self.summer.source
+        small = n <= LAPLACE_ROWS and n * design.basis().width ** 2 <= LAPLACE_WORK
+        laplace = self.method == "laplace" or (
+            self.method == "auto" and small and self.rule.criterion != "gcv"
+        )
+        tolerance = 1.0 if laplace else 1e-2  # for Laplace it is only a start
+        start = Pirls(basis_at, design.free, self.family, self.rule, self.summer, tolerance).run(
+            near
+        )
+        if not laplace or start.separated:
+            return start
+        arguments = map(share, (basis_at, design.free, self.family, self.rule, start))
+        work = task(estimate_laplace, source.gathered(), *arguments)
+        return source.runner.compute([work], "Laplace")[0]
+
+    def at_rank(self, design: Design, anchor_design: Design | None = None) -> Checked:
+        gaussian = isinstance(self.family, Gaussian)
+        engine = Engine(self.engine, design, self.summer, iterative=not gaussian)
+        anchor = None
+        if anchor_design is not None:
+            self.summer.source.keep(design.census.n, 100e6)
+            label = engine.lattice_label
+            anchor = lattice_for(anchor_design, label) if label and gaussian else None
+        return engine.run(
+            functools.partial(self._gaussian if gaussian else self._general, design), anchor
+        )
+
+    def run(self, design: Design, choices: Choices) -> tuple[Design, Checked]:
+        """Where k="auto", double the rank until the criterion stops gaining or the budget is met."""
+        ladders = auto_ladders(design)
+        if not ladders:
+            return design, self.at_rank(design)
+        steps = [
+            dict(zip(ladders, ranks, strict=True)) for ranks in zip(*ladders.values(), strict=True)
+        ]
+        largest = Design(design.formula, design.census, choices, steps[-1])
+        best = design, self.at_rank(design, largest)
+        for ranks in steps[1:]:
+            if all(best[0].smooths[label].full_rank for label in ranks):
+                break
+            larger = Design(design.formula, design.census, choices, ranks)
+            checked = self.at_rank(larger, largest)
+            if best[1].estimate.value - checked.estimate.value < _WORTH_A_RANK:
+                break
+            best = larger, checked
+        return best
+
+
+def auto_ladders(design: Design) -> dict[str, tuple[int, ...]]:
+    atoms = design.formula.atoms
+    return {atom.label: auto_ranks(atom) for atom in atoms if atom.options.get("k") == "auto"}

@@ -1,0 +1,93 @@
+"""What the user fixed of the smoothing parameters, and what is to choose the rest."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from scalespline._basis.basis import Basis
+from scalespline._errors import ScalesplineError, check_choice
+from scalespline._formula.terms import Formula, find_label, term_label
+from scalespline._solve.criteria import CRITERIA, Criterion
+from scalespline._solve.newton import Problem
+from scalespline._solve.system import Layout
+from scalespline._sums.statistics import Sums
+
+
+def layout_of(basis: Basis) -> Layout:
+    return Layout(basis.null_width, basis.penalised_widths, basis.levels)
+
+
+def subspaces_in_order(formula: Formula, basis: Basis) -> list[str]:
+    """Subspace labels in the formula's order, which is the one that users see."""
+    term_of = {block.label: block.term for block in basis.blocks}
+    terms = [term_label(term) for term in formula.terms]
+    return sorted(basis.subspaces, key=lambda label: terms.index(term_of.get(label, label)))
+
+
+@dataclass(frozen=True)
+class Rule:
+    """By subspace label: fixed λ, starting λ, and fixed prior variances."""
+
+    criterion: str
+    alpha: float
+    smoothing: dict[str, float]
+    start: dict[str, float]
+    variances: dict[str, float]
+
+    def pinned(self, basis: Basis, n: int, scale: float | None) -> np.ndarray:
+        """nλ for the subspaces that do not move, else NaN. A prior variance is scale / nλ."""
+        fixed = {label: n * value for label, value in self.smoothing.items()}
+        fixed |= {label: value for label, value in self.start.items() if math.isinf(value)}
+        fixed |= {label: (scale or 1.0) / value for label, value in self.variances.items()}
+        return np.array([fixed.get(label, np.nan) for label in basis.subspaces])
+
+    def problem(self, basis: Basis, sums: Sums, scale: float | None) -> Problem:
+        criterion = Criterion(self.criterion, self.alpha, scale)
+        return Problem(sums, layout_of(basis), criterion, self.pinned(basis, sums.n, scale))
+
+    def first_rho(self, basis: Basis, problem: Problem) -> np.ndarray | None:
+        """Where Newton starts if there is to be no grid."""
+        if not self.start and problem.free.any():
+            return None
+        given = np.array([self.start.get(label, np.nan) for label in basis.subspaces])
+        return np.nan_to_num(np.log(problem.sums.n * given / problem.strengths), nan=-3.0)
+
+
+def make_rule(
+    formula: Formula, basis: Basis, criterion: str, alpha: float, smoothing: Any, start: Any
+) -> Rule:
+    check_choice("criterion", criterion, CRITERIA)
+    if not isinstance(alpha, int | float | np.number) or not 0 < alpha < math.inf:
+        raise ScalesplineError(f"alpha must be a positive number, not {alpha!r}.")
+    labels = subspaces_in_order(formula, basis)
+    variances = {a.label: a.options["variance"] for a in formula.atoms if "variance" in a.options}
+    for label in variances.keys() - set(labels):
+        raise ScalesplineError(f"variance= applies to {label} only as a term of its own.")
+    if variances and criterion == "gcv":
+        raise ScalesplineError('A fixed variance= needs criterion="reml" or "ml".')
+    rule = Rule(criterion, float(alpha), _by_label(smoothing, labels, "smoothing"), {}, variances)
+    for label in rule.smoothing.keys() & variances.keys():
+        raise ScalesplineError(f"{label} has both variance= and a fixed smoothing; give one.")
+    return replace(rule, start=_by_label(start, labels, "start"))
+
+
+def _by_label(given: Any, labels: list[str], option: str) -> dict[str, float]:
+    if given is None:
+        return {}
+    if isinstance(given, Mapping) or hasattr(given, "items"):
+        pairs = [(find_label(key, labels, "subspace"), value) for key, value in given.items()]
+    else:
+        values = np.atleast_1d(np.asarray(given, dtype=object)).ravel()
+        if len(values) != len(labels):
+            raise ScalesplineError(
+                f"{option} has {len(values)} value(s), and the model has {len(labels)} "
+                f"subspace(s): {'; '.join(labels)}."
+            )
+        pairs = list(zip(labels, values, strict=True))
+    for label, value in pairs:
+        if not isinstance(value, int | float | np.number) or not value > 0:
+            raise ScalesplineError(f"{option} for {label} must be positive or inf, not {value!r}.")
+    return {label: float(value) for label, value in pairs}

@@ -1,0 +1,166 @@
+"""Open and scan a data source for a formula: everything that comes before a basis."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import psutil
+
+from scalespline._basis.chart import Chart
+from scalespline._basis.design import Design
+from scalespline._basis.knots import distinct_rows
+from scalespline._basis.lattice import MAX_DIMENSION
+from scalespline._basis.marginals import axes_of
+from scalespline._basis.resolution import base_lattice
+from scalespline._basis.smooths import Geography, Smooth
+from scalespline._cluster.runner import Runner
+from scalespline._data.sources import open_table
+from scalespline._data.table import Table
+from scalespline._errors import ScalesplineError
+from scalespline._formula.terms import Formula
+from scalespline._model.fitted import Place
+from scalespline._scan.rows import Dropped, Encoder, Rows
+from scalespline._scan.scan import Scan, scan
+from scalespline._solve.families import Family, check_response
+from scalespline._sums.source import RowSource
+
+
+@dataclass(frozen=True)
+class Survey:
+    scan: Scan
+    source: RowSource
+    crs: str | None
+    coords: tuple[str, str] | None
+    geography: Geography | None
+
+    def place(self, design: Design) -> Place:
+        smooths, census = design.smooths, self.scan.census
+        footprints = {
+            k: _footprint(v, census.candidates[axes_of(v.atom)]) for k, v in smooths.items()
+        }
+        full_rank = tuple(label for label, each in smooths.items() if each.full_rank)
+        return Place(self.crs, self.coords, census.extremes, footprints, full_rank)
+
+
+def _footprint(smooth: Smooth, candidates: np.ndarray) -> np.ndarray:
+    if smooth.full_rank and not smooth.kernel.explicit:
+        return smooth.knots
+    return footprint_cells(smooth.chart, smooth.knots, candidates)
+
+
+def footprint_cells(chart: Chart, knots: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Where the data are, without keeping the rows: cells a small fraction of the knots' spacing."""
+    if len(knots) < 2 or knots.shape[1] > MAX_DIMENSION:
+        return knots
+    lattice = base_lattice("", chart, knots).scaled(0.5)
+    cells = distinct_rows(np.floor((points - lattice.origin) / lattice.step))
+    return lattice.origin + (cells + 0.5) * lattice.step
+
+
+def memory_of(runner: Runner) -> float:
+    """The bytes that one fit may use: this machine's, and no more than a worker's."""
+    workers = runner.client.scheduler_info()["workers"].values() if runner.client else ()
+    return float(
+        min(
+            [
+                psutil.virtual_memory().total,
+                *(3 * w["memory_limit"] for w in workers if w["memory_limit"]),
+            ]
+        )
+    )
+
+
+def check_rows(family: Family, encoder: Encoder, rows: Rows) -> None:
+    check_response(
+        family, rows.response, rows.trials, encoder.formula.response.text, encoder.trials
+    )
+
+
+def _position(
+    formula: Formula, coords: Any, table: Table, crs: Any
+) -> tuple[Any, tuple[str, str] | None]:
+    """The CRS that applies, and the x and y columns."""
+    used = {name for atom in formula.atoms for each in atom.arguments for name in each.columns}
+    if coords is not None:
+        if isinstance(coords, str) or not isinstance(coords, Sequence) or len(set(coords)) != 2:
+            raise ScalesplineError('coords must name two columns, x first, such as ("lon", "lat").')
+        for name in set(coords) - used:
+            raise ScalesplineError(f"coords names {name!r}, which no term of the formula uses.")
+    elif table.position and set(table.position) <= used:
+        coords = table.position
+    else:
+        smooths = [atom for atom in formula.atoms if atom.is_smooth and len(atom.arguments) > 1]
+        first = min(smooths, key=lambda atom: len(atom.arguments) > 2, default=None)
+        names = [each.column for each in first.arguments[:2]] if first else [None]
+        coords = None if None in names else names
+        if crs is None and first and first.function == "sphere" and coords:
+            crs = "EPSG:4326"
+    if crs is None and coords and table.position and set(coords) == set(table.position):
+        crs = table.crs
+    if crs is not None and coords is None:
+        raise ScalesplineError(
+            "crs needs a smooth of two position columns, such as tps(lon, lat), or coords=(x, y)."
+        )
+    return crs, (coords[0], coords[1]) if coords else None
+
+
+def _geography(crs: Any, coords: tuple[str, str] | None) -> tuple[str | None, Geography | None]:
+    if crs is None or coords is None:
+        return None, None
+    import pyproj
+
+    try:
+        system = pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError:
+        raise ScalesplineError(
+            f'{crs!r} is not a known CRS. Give one such as "EPSG:4326".'
+        ) from None
+    if not system.is_geographic or system.ellipsoid is None:
+        return system.to_wkt(), None
+    if not np.isclose(system.axis_info[0].unit_conversion_factor, np.pi / 180):
+        raise ScalesplineError(f"The CRS {system.name!r} is not in degrees; convert the positions.")
+    major, minor = system.ellipsoid.semi_major_metre, system.ellipsoid.semi_minor_metre
+    return system.to_wkt(), Geography(*coords, (major, 1 - minor / major))
+
+
+def open_survey(
+    formula: Formula,
+    data: Any,
+    family: Family,
+    runner: Runner,
+    *,
+    weights: str | None = None,
+    trials: str | None = None,
+    crs: Any = None,
+    coords: Any = None,
+    seed: int = 0,
+    scoring: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
+) -> Survey:
+    table = open_table(data, storage_options=storage_options, read_options=read_options)
+    encoder = Encoder.for_table(formula, table, weights, trials)
+    for name in formula.response.columns:
+        if encoder.kinds[name] == "time":
+            raise ScalesplineError(f"The response {name!r} holds times; it must be a number.")
+    crs, coords = _position(formula, coords, table, crs)
+    crs, geography = _geography(crs, coords)
+    if geography:
+        encoder = replace(encoder, longitude=geography.longitude, latitude=geography.latitude)
+    partitions = table.partitions(encoder.kinds)
+    check = functools.partial(check_rows, family, encoder)
+    scanned = scan(partitions, encoder, check, seed, runner, scoring)
+    return Survey(scanned, RowSource(partitions, scanned.encoder, runner), crs, coords, geography)
+
+
+def dropped_notes(dropped: Dropped) -> tuple[list[str], list[str]]:
+    """Doubts, for values that exist but cannot be used; and remarks, for ordinary gaps."""
+    doubts = [
+        f"{count:,} row(s) were dropped because {name} is infinite or undefined there."
+        for name, count in dropped.not_finite.items()
+    ]
+    gaps = [f"{count:,} lack {name}" for name, count in dropped.missing.items()]
+    gaps += [f"{dropped.zero_weight:,} have no weight"] if dropped.zero_weight else []
+    return doubts, [f"Of the rows that were dropped, {', '.join(gaps)}."] if gaps else []

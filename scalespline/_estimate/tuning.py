@@ -1,0 +1,173 @@
+"""Minimise a criterion of penalised least squares: Newton in λ, inside a search over the kernel."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize
+from scipy.linalg import lapack
+
+from scalespline._basis.basis import Basis
+from scalespline._basis.design import Shape
+from scalespline._basis.smooths import Free
+from scalespline._cluster.runner import Runner
+from scalespline._errors import ScalesplineError
+from scalespline._estimate.rule import Rule
+from scalespline._solve.grid import Grid, search
+from scalespline._solve.newton import NEGLIGIBLE_EDF, Minimum, Problem, minimise
+from scalespline._solve.system import System
+from scalespline._sums.statistics import Sums
+
+SCALE = ("", "scale")
+"""The noise variance as a free parameter: a fixed prior variance stops it being profiled out."""
+
+_DIFFERENCE = 1e-3
+_UNSCORABLE = 1e100
+
+
+@dataclass(frozen=True)
+class Tuned:
+    shape: Shape
+    basis: Basis
+    problem: Problem
+    minima: list[Minimum]
+    grid: Grid | None = None
+    shape_converged: bool = True
+
+    @property
+    def best(self) -> Minimum:
+        return self.minima[0]
+
+    def system(self) -> System:
+        """At the minimum, with the subspaces that contribute nothing set to λ = ∞."""
+        problem = self.problem
+        penalties = problem.penalties(self.best.rho)
+        if math.isfinite(self.best.value):
+            penalties[problem.free & (self.best.edf_by_subspace < NEGLIGIBLE_EDF)] = np.inf
+        elif problem.free.any():
+            raise ScalesplineError(
+                f"{problem.sums.n} rows are too few to choose the smoothing by this criterion, "
+                f'beside {problem.layout.null} unpenalised columns. Try criterion="reml".'
+            )
+        try:
+            return System(problem.sums, problem.layout, penalties)
+        except np.linalg.LinAlgError:
+            raise ScalesplineError(
+                "The smoothing is too small for the system to be solved in double precision. "
+                "Raise it, or lower k."
+            ) from None
+
+
+def check_null_space(basis: Basis, sums: Sums) -> None:
+    """Refuse unpenalised columns that the rows cannot tell apart, naming the terms."""
+    null = basis.null_width
+    if sums.n <= null:
+        raise ScalesplineError(
+            f"The model has {null} unpenalised columns and needs more rows than that; "
+            f"there are {sums.n}."
+        )
+    norms = np.sqrt(np.maximum(np.diag(sums.gram)[:null], 1e-300))
+    cosines = sums.gram[:null, :null] / norms / norms[:, None]
+    factor, failed = lapack.dpotrf(cosines, lower=True)
+    weak = np.flatnonzero(np.diag(factor)[: failed - 1 if failed else null] ** 2 < 1e-11)
+    if not failed and not weak.size:
+        return
+    column = int(weak[0]) if weak.size else failed - 1
+    owners = np.repeat([b.term for b in basis.blocks], [b.width for b in basis.blocks])
+    weights = np.linalg.solve(cosines[:column, :column], cosines[:column, column])
+    partners = dict.fromkeys(owners[:column][np.abs(weights) > 1e-4])
+    raise ScalesplineError(
+        f"The term {owners[column]} is collinear with {' and '.join(partners) or 'zero'} in these "
+        "rows. Remove one of them; a smooth already holds its own linear part."
+    )
+
+
+@dataclass(frozen=True)
+class Tuner:
+    """`sums_at` gives the basis and its sums for a shape. `scale` is None unless it is known."""
+
+    sums_at: Callable[[Shape], tuple[Basis, Sums]]
+    free: dict[tuple[str, str], Free]
+    rule: Rule
+    runner: Runner
+    scale: float | None = None
+
+    def _problem(self, shape: Shape) -> tuple[Basis, Problem]:
+        basis, sums = self.sums_at({key: value for key, value in shape.items() if key != SCALE})
+        return basis, self.rule.problem(basis, sums, shape.get(SCALE, self.scale))
+
+    def smooth(self, shape: Shape, rho: np.ndarray | None = None) -> Tuned:
+        """Choose the λ at one shape: by Newton from `rho` or the user's start, else by the grid."""
+        basis, problem = self._problem(shape)
+        rho = self.rule.first_rho(basis, problem) if rho is None else rho
+        if rho is not None:
+            return Tuned(shape, basis, problem, [minimise(problem, rho)])
+        return Tuned(shape, basis, problem, *search(problem, self.runner))
+
+    def tune(self, start: Tuned, nearby: bool = False) -> Tuned:
+        """Choose the shape too. With `nearby`, the start is trusted to be in the right valley."""
+        if not self.free:
+            return start
+        keys, best = list(self.free), start
+        bounds = np.log([(each.low, each.high) for each in self.free.values()])
+
+        def shape_of(x: np.ndarray) -> Shape:
+            return dict(zip(keys, np.exp(x).tolist(), strict=True))
+
+        def position() -> np.ndarray:
+            return np.log([best.shape[key] for key in keys])
+
+        def profile(x: np.ndarray) -> Tuned:
+            nonlocal best
+            tuned = self.smooth(shape_of(x), best.best.rho)
+            best = min(best, tuned, key=lambda each: each.best.value)
+            return tuned
+
+        def height(value: float) -> float:
+            return min(value - start.best.value, _UNSCORABLE)
+
+        def with_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
+            # At the inner minimum, λ's own change adds nothing to the gradient.
+            inner, steps = profile(x).best, _DIFFERENCE * np.eye(len(x))
+            ends = [
+                [
+                    height(self._problem(shape_of(x + sign * h))[1].evaluate(inner.rho)[0])
+                    for h in steps
+                ]
+                for sign in (1, -1)
+            ]
+            return height(inner.value), np.subtract(*ends) / (2 * _DIFFERENCE)
+
+        if not math.isfinite(start.best.value):
+            return start
+        reach = 1.5 if nearby else max(np.ptp(bounds) / 7, 0.5)
+        for axis in range(0 if nearby else len(keys)):
+            if keys[axis][1] in ("range", "stretch", "scale") or len(keys) == 1:
+                origin = position()
+                for value in np.linspace(*bounds[axis], 8)[1:-1]:
+                    profile(np.where(np.arange(len(keys)) == axis, value, origin))
+        if len(keys) == 1:
+            window = np.clip(position()[0] + np.array([-reach, reach]), *bounds[0])
+            result = optimize.minimize_scalar(
+                lambda x: height(profile(np.array([x])).best.value),
+                bounds=window,
+                options={"xatol": 0.02 if nearby else 0.004},
+            )
+        else:
+            options = {"ftol": 1e-6, "gtol": 1e-3, "maxiter": 60, "maxls": 8}
+            result = optimize.minimize(
+                with_gradient,
+                position(),
+                jac=True,
+                method="L-BFGS-B",
+                bounds=bounds,
+                options=options,
+            )
+        # L-BFGS-B also ends when its line search meets rounding; only running out of steps is failure.
+        best = replace(best, shape_converged=result.status != 1)
+        if nearby or start.grid is None:
+            return best
+        again = self.smooth(best.shape)
+        minima = again.minima if again.best.value < best.best.value + 1e-3 else best.minima
+        return replace(best, minima=minima, grid=again.grid)

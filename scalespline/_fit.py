@@ -1,0 +1,192 @@
+"""`fit`: formula and data → scan → basis → sums → search → Model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+from scalespline._basis.design import Choices, Design
+from scalespline._cluster.blas import single_threaded_blas
+from scalespline._cluster.runner import Runner
+from scalespline._errors import ScalesplineError, check_choice
+from scalespline._estimate.engines import ENGINES
+from scalespline._estimate.gaussian import Centred
+from scalespline._estimate.procedure import Procedure
+from scalespline._estimate.rule import make_rule
+from scalespline._estimate.survey import dropped_notes, memory_of, open_survey
+from scalespline._estimate.validation import check_folds, cross_validate, make_blocks
+from scalespline._formula.parser import parse
+from scalespline._formula.terms import Formula
+from scalespline._kernels.radial import RadialFunction
+from scalespline._model.fitted import Fitted
+from scalespline._model.model import Model, announced
+from scalespline._model.posterior import posterior_of
+from scalespline._model.report import make_report
+from scalespline._solve.criteria import CRITERIA
+from scalespline._solve.families import Binomial, Family, Gaussian, family_named
+from scalespline._sums.engine import Summer
+
+_METHODS = ("auto", "laplace", "pql")
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    family: str = "gaussian",
+    trials: str | None = None,
+    weights: str | None = None,
+    criterion: str | None = None,
+    alpha: float = 1.4,
+    smoothing: float | Sequence[float] | Mapping[str, float] | None = None,
+    start: float | Sequence[float] | Mapping[str, float] | None = None,
+    method: str = "auto",
+    engine: str = "auto",
+    knots: str | Mapping[str, Any] = "farthest",
+    mesh: Mapping[str, Any] | None = None,
+    kernels: Mapping[str, RadialFunction] | None = None,
+    crs: Any = None,
+    coords: Sequence[str] | None = None,
+    folds: int | None = None,
+    block: float | None = None,
+    read_options: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    client: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Model:
+    """Fit a smoothing spline or spatial mixed model, without loading the data whole.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"depth ~ tps(lon, lat, k=1000)"``.
+    data : DataFrame, dask DataFrame, Dataset, mapping of arrays, or path
+        A path may be a URL or glob of CSV, Parquet, zarr, NetCDF or xlsx files. Rows with missing
+        values are dropped and counted.
+    family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma"}
+    trials, weights : str, optional
+        Columns holding the binomial's number of trials, and each row's weight.
+    criterion : {"gcv", "reml", "ml"}, optional
+        By default GCV for Gaussian spline models, else REML.
+    alpha : float
+        The α of GCV = n·RSS / (n − α·edf)².
+    smoothing, start : float, sequence or mapping, optional
+        Fix the λ of (1/n)·RSS + Σ λ·J, or start Newton's method from them with no grid. Give one
+        for each subspace in order, or some by label. ``inf`` drops a subspace.
+    method : {"auto", "laplace", "pql"}
+        For other families than the Gaussian. "auto" optimises the Laplace approximation where
+        the data are small enough, and else iterates on the working model (PQL).
+    engine : {"auto", "exact", "lattice"}
+    knots : {"farthest", "kmeans"} or mapping
+        The design of the knots; or, by term label, a design or an array of points.
+    mesh : mapping, optional
+        By term label, the points over which its components average to zero. Default: the data.
+    kernels : mapping, optional
+        A `RadialFunction` for each name in a ``radial(..., kernel="name")`` term.
+    crs : optional
+        Anything pyproj accepts. Under a geographic CRS, distances are metres on the ground.
+    coords : (str, str), optional
+        The x and y columns. Default: those of the first smooth of two columns.
+    folds : int, optional
+        Also cross-validate a Gaussian fit on this many folds of spatial blocks, in the same pass.
+    block : float, optional
+        The side of those blocks, in the units of the position columns.
+    read_options : mapping, optional
+        Settles what a file leaves ambiguous, such as ``{"na_values": [-9999]}``.
+    storage_options : mapping, optional
+        Passed to fsspec.
+    client : distributed.Client, optional
+        Default: the active client, else threads.
+    seed : int
+        Seeds every sample that the fit draws.
+    progress : bool, optional
+        Default: show bars in a terminal or a notebook.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> import numpy as np, scalespline as ss
+    >>> x = np.linspace(0, 1, 200)
+    >>> noise = np.random.default_rng(0).normal(0, 0.1, 200)
+    >>> model = ss.fit("y ~ tps(x)", {"x": x, "y": np.sin(6 * x) + noise})
+    >>> round(model.sigma, 1)
+    0.1
+    """
+    parsed, distribution = parse(formula), family_named(family)
+    gaussian = isinstance(distribution, Gaussian)
+    criterion = (
+        _default_criterion(parsed, gaussian) if criterion is None else str(criterion).lower()
+    )
+    _check_options(distribution, criterion, method, engine, trials, seed)
+    if folds is not None or block is not None:
+        check_folds(folds, block)
+        if not gaussian:
+            raise ScalesplineError("Cross-validation (folds=) is for the gaussian family only.")
+    runner = Runner(client, progress)
+    with single_threaded_blas():
+        survey = open_survey(
+            parsed,
+            data,
+            distribution,
+            runner,
+            weights=weights,
+            trials=trials,
+            crs=crs,
+            coords=coords,
+            seed=int(seed),
+            scoring=folds is not None,
+            storage_options=storage_options,
+            read_options=read_options,
+        )
+        scan, census = survey.scan, survey.scan.census
+        choices = Choices(knots, mesh or {}, kernels or {}, survey.geography, memory_of(runner))
+        design = Design(parsed, census, choices)
+        rule = make_rule(parsed, design.basis(), criterion, alpha, smoothing, start)
+        blocks = make_blocks(census, survey.coords, folds, block) if folds else None
+        summer = Summer(survey.source, census.n, blocks, folds or 1)
+        weigh = Centred(scan.level if gaussian else 0.0)
+        procedure = Procedure(distribution, rule, method, engine, summer, weigh)
+        design, checked = procedure.run(design, choices)
+
+        estimate, place = checked.estimate, survey.place(design)
+        basis, system = estimate.basis, estimate.system
+        posterior = posterior_of(basis, system, estimate.scale, estimate.dispersion, weigh.level)
+        report = make_report(
+            parsed, distribution, rule, place, checked, posterior, scan.dropped.total
+        )
+        doubts, remarks = dropped_notes(scan.dropped)
+        report = replace(
+            report, doubts=(*doubts, *report.doubts), remarks=(*remarks, *report.remarks)
+        )
+        if blocks and scan.scored:
+            by_fold = summer.sums_by_fold(basis, weigh)
+            table = cross_validate(estimate, by_fold, blocks, scan.scored, weigh)
+            report = replace(report, cross_validation=table)
+    sums = system.sums if gaussian else None
+    fitted = Fitted(
+        scan.encoder, distribution.name, rule, place, (posterior,), report, weigh.level, sums
+    )
+    return announced(fitted)
+
+
+def _default_criterion(formula: Formula, gaussian: bool) -> str:
+    random = any(atom.function in ("matern", "powexp", "re") for atom in formula.atoms)
+    return "gcv" if gaussian and not random else "reml"
+
+
+def _check_options(
+    family: Family, criterion: str, method: str, engine: str, trials: str | None, seed: int
+) -> None:
+    check_choice("criterion", criterion, CRITERIA)
+    check_choice("method", method, _METHODS)
+    check_choice("engine", engine, ENGINES)
+    if trials is not None and not isinstance(family, Binomial):
+        raise ScalesplineError(f'trials= is for family="binomial", not {family.name!r}.')
+    if method == "laplace" and criterion == "gcv" and not isinstance(family, Gaussian):
+        raise ScalesplineError('method="laplace" needs criterion="reml" or "ml".')
+    if not isinstance(seed, Integral) or not 0 <= seed < 2**62:
+        raise ScalesplineError(f"seed must be a whole number that is not negative, not {seed!r}.")

@@ -1,0 +1,63 @@
+"""Arithmetic on columns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "I": np.positive,
+    "abs": np.abs,
+    "asin": np.arcsin,
+    "atan": np.arctan,
+    "cos": np.cos,
+    "exp": np.exp,
+    "floor": np.floor,
+    "log": np.log,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "log2": np.log2,
+    "sin": np.sin,
+    "sqrt": np.sqrt,
+    "tan": np.tan,
+    "tanh": np.tanh,
+}
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "negative": np.negative,
+    **FUNCTIONS,
+}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A column, a number, or an operation on expressions. Spacing does not affect equality."""
+
+    operation: str
+    operands: tuple["Expression", ...] = ()
+    value: str | float | None = None
+    text: str = field(default="", compare=False)
+
+    @property
+    def column(self) -> str | None:
+        """The column's name, if the expression is nothing more."""
+        return str(self.value) if self.operation == "column" else None
+
+    @property
+    def columns(self) -> list[str]:
+        if self.column is not None:
+            return [self.column]
+        return [name for operand in self.operands for name in operand.columns]
+
+    def evaluate(self, columns: Mapping[str, Any]) -> Any:
+        if self.column is not None:
+            return columns[self.column]
+        if self.operation == "number":
+            return self.value
+        with np.errstate(all="ignore"):  # the caller counts and reports what is not finite
+            return _OPERATIONS[self.operation](*(each.evaluate(columns) for each in self.operands))

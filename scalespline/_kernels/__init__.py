@@ -1,0 +1,1 @@
+"""Reproducing kernels, one family a file. Points are rows of an (n, d) array."""

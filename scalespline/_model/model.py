@@ -1,0 +1,409 @@
+"""The fitted model as users see it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from scalespline._basis.spline import Spline
+from scalespline._cluster.blas import single_threaded_blas
+from scalespline._cluster.runner import Runner
+from scalespline._data.sources import open_table
+from scalespline._errors import ScalesplineError, warn
+from scalespline._estimate.again import add_rows, solve_again
+from scalespline._estimate.rule import make_rule
+from scalespline._formula.terms import term_label
+from scalespline._kernels.radial import RadialFunction
+from scalespline._maps.write import write_map
+from scalespline._model.fitted import Fitted
+from scalespline._model.summary import Summary, summarise
+from scalespline._predict.containers import grid_predictor, model_matrix, predict_any
+from scalespline._predict.request import Request
+from scalespline._store.models import load_model, save_model
+
+Smoothing = float | Sequence[float] | Mapping[str, float]
+
+
+class Model:
+    """A fitted model, made by `fit` or `load`. It never changes; `refit` and `update` give new ones."""
+
+    __module__ = "scalespline"
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    def __repr__(self) -> str:
+        return (
+            f"<scalespline.Model {self.formula!r}: {self.family}, n={self.n:,}, edf={self.edf:.1f}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._fitted.encoder.text
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of the formula's terms."""
+        return [term_label(term) for term in self._fitted.encoder.formula.terms]
+
+    @property
+    def family(self) -> str:
+        """The name of the response's distribution."""
+        return self._fitted.family
+
+    @property
+    def engine(self) -> str:
+        """The engine that made the sums: "exact" or "lattice"."""
+        return self._fitted.engine
+
+    @property
+    def n(self) -> int:
+        """The number of rows that were used."""
+        return self._fitted.report.n
+
+    @property
+    def dropped(self) -> int:
+        """The number of rows left out for a missing or infinite value, or for having no weight."""
+        return self._fitted.report.dropped
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom: the trace of the smoother."""
+        return self._fitted.report.edf
+
+    @property
+    def edf_by_term(self) -> pd.Series:
+        """Each term's share of `edf`, the intercept and unpenalised parts included."""
+        shares = dict.fromkeys(["Intercept", *self.terms], 0.0)
+        for block in self._fitted.basis.blocks:
+            shares[block.term] += 0 if block.penalised else block.width
+        for term, edf in self._fitted.report.subspaces[["term", "edf"]].to_numpy():
+            shares[term] += edf
+        return pd.Series(shares, name="edf")
+
+    @property
+    def sigma(self) -> float:
+        """The noise's standard deviation at weight 1. It is 1 for families other than the Gaussian."""
+        return self._fitted.report.sigma
+
+    @property
+    def dispersion(self) -> float | None:
+        """The negative binomial's θ (variance μ + μ²/θ) or the Gamma's shape; else None."""
+        return self._fitted.dispersion
+
+    @property
+    def score(self) -> float:
+        """The criterion's value: GCV itself, or the negative REML or ML log-likelihood."""
+        return self._fitted.report.score
+
+    @property
+    def log_likelihood(self) -> float:
+        """The marginal log-likelihood under ML, and otherwise the restricted one."""
+        return self._fitted.report.log_likelihood
+
+    @property
+    def converged(self) -> bool:
+        """Whether every iteration of the fit met its tolerance."""
+        return self._fitted.report.converged
+
+    @property
+    def smoothing(self) -> pd.Series:
+        """λ by subspace label, for (1/n)·RSS + Σ λ·J in the data's own units."""
+        return self._fitted.report.subspaces["smoothing"].copy()
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """`estimate` and `se` of the intercept and the parametric terms."""
+        return self._fitted.report.coefficients.copy()
+
+    @property
+    def covariance_parameters(self) -> pd.DataFrame:
+        """`variance`, `range` and `nu` by term label; NaN where one does not apply."""
+        return self._fitted.report.covariance_parameters.copy()
+
+    @property
+    def search(self) -> xr.Dataset:
+        """The grid's `score`, `edf` and `smoothing`; and `newton_score` and `newton_smoothing`."""
+        return self._fitted.report.search.copy(deep=True)
+
+    @property
+    def cross_validation(self) -> pd.DataFrame | None:
+        """`n`, `rmse`, `crps` and `coverage` by fold and for "all", if `fit` was given `folds`."""
+        table = self._fitted.report.cross_validation
+        return None if table is None else table.copy()
+
+    @property
+    def knots(self) -> dict[str, np.ndarray]:
+        """Each smooth's knots, by label."""
+        marginals = self._fitted.basis.marginals.items()
+        return {label: each.knots.copy() for label, each in marginals if isinstance(each, Spline)}
+
+    @property
+    def coords(self) -> tuple[str, str] | None:
+        """The x and y columns."""
+        return self._fitted.place.coords
+
+    @property
+    def crs(self) -> Any:
+        """The pyproj CRS of `coords`, or None."""
+        import pyproj
+
+        wkt = self._fitted.place.crs
+        return None if wkt is None else pyproj.CRS.from_wkt(wkt)
+
+    @property
+    def extent(self) -> dict[str, tuple[float, float]]:
+        """The lowest and highest value of each numeric variable. Times are days since 1970."""
+        return dict(self._fitted.place.extent)
+
+    def summary(self) -> Summary:
+        """The fit's figures and warnings: text that a notebook shows as tables."""
+        return summarise(self._fitted)
+
+    def predict(
+        self,
+        data: Any,
+        *,
+        se: bool = False,
+        interval: str | None = None,
+        level: float = 0.95,
+        terms: str | Sequence[str] | None = None,
+        scale: str = "response",
+        exceed: float | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+        max_se: float | None = None,
+        max_distance: float | None = None,
+        read_options: Mapping[str, Any] | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Predict at new rows, or on a grid.
+
+        Parameters
+        ----------
+        data : DataFrame, dask DataFrame, Dataset, mapping of arrays, or path
+            A row with a missing input gets NaN. Without the column of an ``re()`` term, or at a
+            level that the fit did not see, its effect is 0 with the population's variance.
+        se : bool
+            Add `se`, the Bayesian standard error.
+        interval : {"confidence", "prediction"}, optional
+            Add `lower` and `upper`, for the mean or for a new observation.
+        level : float
+            The interval's probability.
+        terms : str or list of str, optional
+            Predict only this component, or the sum of these, on the link scale. Besides terms'
+            labels there are subspaces' labels, "Intercept" and "offset".
+        scale : {"response", "link"}
+        exceed : float, optional
+            Add `exceedance`, the probability that the mean is above this value.
+        draws : int, optional
+            Add this many joint posterior draws.
+        seed : int
+            Seeds the draws.
+        max_se, max_distance : float, optional
+            Give NaN where the standard error, or the distance from the data, is greater.
+        read_options, storage_options : mapping, optional
+            For a path, as in `fit`.
+
+        Returns
+        -------
+        DataFrame, dask DataFrame or Dataset
+            With `estimate` and what else was asked for, in the order and with the index of `data`.
+            It is lazy for dask input and for a Dataset.
+        """
+        request = Request(
+            se, interval, level, terms, scale, exceed, draws, seed, max_se, max_distance
+        )
+        opening = {"read_options": read_options, "storage_options": storage_options}
+        return predict_any(self._fitted, request, data, opening)
+
+    def basis(self, data: Any) -> da.Array:
+        """The n × p model matrix, as a lazy chunked dask array.
+
+        Parameters
+        ----------
+        data
+            Anything that `fit` accepts.
+
+        Returns
+        -------
+        dask.array.Array
+            The unpenalised columns, then each subspace's whitened ones, whose penalty is the sum
+            of their squared coefficients.
+        """
+        return model_matrix(self._fitted, data)
+
+    def to_zarr(
+        self,
+        grid: xr.Dataset,
+        store: Any,
+        *,
+        se: bool = True,
+        resume: bool = False,
+        overwrite: bool = False,
+        zarr_format: int = 2,
+        mask: Any = None,
+        tile: int | None = None,
+        dtype: str = "float32",
+        storage_options: Mapping[str, Any] | None = None,
+        client: Any = None,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> None:
+        """Write a map, tile by tile.
+
+        Parameters
+        ----------
+        grid : Dataset
+            Its coordinates and variables cover the formula's columns. See `grid`.
+        store : path or URL
+            A name ending in ``.tif`` or ``.nc`` gives a cloud-optimised GeoTIFF or NetCDF.
+        se : bool
+            Write standard errors too.
+        resume : bool
+            Finish the missing tiles of a store that was begun with this model, grid and options.
+        overwrite : bool
+            Replace a map that scalespline wrote. The old one stays whole if this fails.
+        zarr_format : {2, 3}
+        mask : array or str, optional
+            True where to predict, or the name of such a variable of the grid.
+        tile : int, optional
+            The side of a tile, in cells.
+        dtype : {"float32", "float64"}
+        storage_options, client, progress
+            As in `fit`.
+        **options
+            Any option of `predict`.
+        """
+        if not isinstance(grid, xr.Dataset):
+            raise ScalesplineError(
+                f"The grid must be an xarray Dataset, as from ss.grid, not {type(grid).__name__}."
+            )
+        write_map(
+            grid_predictor(self._fitted, Request(se=se, **options), grid),
+            grid,
+            store,
+            runner=Runner(client, progress),
+            resume=resume,
+            overwrite=overwrite,
+            zarr_format=zarr_format,
+            tile=tile,
+            mask=mask,
+            dtype=dtype,
+            storage_options=storage_options,
+        )
+
+    def refit(
+        self,
+        *,
+        criterion: str | None = None,
+        alpha: float | None = None,
+        smoothing: Smoothing | None = None,
+        start: Smoothing | None = None,
+        client: Any = None,
+    ) -> "Model":
+        """Solve a Gaussian model again from its kept sums, without reading the data.
+
+        Knots and kernel parameters stay as they are.
+
+        Parameters
+        ----------
+        criterion, alpha : optional
+            Default: this model's.
+        smoothing, start, client
+            As in `fit`.
+
+        Returns
+        -------
+        Model
+        """
+        fitted, old = self._fitted, self._fitted.rule
+        criterion, alpha = (
+            (criterion or old.criterion).lower(),
+            old.alpha if alpha is None else alpha,
+        )
+        rule = make_rule(fitted.encoder.formula, fitted.basis, criterion, alpha, smoothing, start)
+        with single_threaded_blas():
+            return announced(solve_again(fitted, rule, Runner(client)))
+
+    def update(
+        self,
+        data: Any,
+        *,
+        read_options: Mapping[str, Any] | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> "Model":
+        """A Gaussian model of the old rows and these new ones, reading only the new.
+
+        Knots, levels and kernel parameters stay; the smoothing is chosen again.
+
+        Parameters
+        ----------
+        data, read_options, storage_options, client, progress
+            As in `fit`.
+
+        Returns
+        -------
+        Model
+        """
+        table = open_table(data, storage_options=storage_options, read_options=read_options)
+        with single_threaded_blas():
+            return announced(add_rows(self._fitted, table, Runner(client, progress)))
+
+    def save(
+        self,
+        store: Any,
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write the model as a versioned zarr store that holds no code.
+
+        Parameters
+        ----------
+        store : path or URL
+        overwrite : bool
+            Replace a model that scalespline wrote. The old one stays whole if this fails.
+        storage_options : mapping, optional
+            Passed to fsspec.
+        """
+        save_model(self._fitted, store, overwrite, storage_options)
+
+
+def announced(fitted: Fitted) -> Model:
+    """The model, after a warning for each of its doubts."""
+    for doubt in fitted.report.doubts:
+        warn(doubt)
+    return Model(fitted)
+
+
+def load(
+    store: Any,
+    *,
+    kernels: Mapping[str, RadialFunction] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Model:
+    """Open a model that `Model.save` wrote.
+
+    Parameters
+    ----------
+    store : path or URL
+    kernels : mapping, optional
+        The functions of any ``radial()`` terms, as they were given to `fit`.
+    storage_options : mapping, optional
+        Passed to fsspec.
+
+    Returns
+    -------
+    Model
+    """
+    return Model(load_model(store, kernels or {}, storage_options))

@@ -1,0 +1,279 @@
+"""A model's prediction as a pure, pointwise function of input columns."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from scalespline._basis.basis import INTERCEPT, Inputs
+from scalespline._basis.chart import EARTH, UNIT_SPHERE, mean_radius
+from scalespline._basis.evaluate import combine
+from scalespline._basis.marginals import Variables
+from scalespline._basis.spline import Spline
+from scalespline._data.table import Kind
+from scalespline._errors import ScalesplineError, warn
+from scalespline._formula.terms import find_label, term_label
+from scalespline._maps.surface import Layer
+from scalespline._model.fitted import Fitted
+from scalespline._predict.mixture import Mixture
+from scalespline._predict.request import Request
+from scalespline._scan.rows import take
+from scalespline._solve.families import FAMILIES, Binomial, Gaussian
+from scalespline._store.codec import fingerprint_of
+from scalespline._version import __version__
+
+OFFSET = "offset"
+_NEW_LEVEL = "\0"
+
+
+def _folded(name: object) -> str:
+    return str(name).strip().casefold()
+
+
+class Predictor:
+    """A `Surface`. `available` names the caller's columns, for the inputs that are optional."""
+
+    def __init__(self, fitted: Fitted, request: Request, available: Collection[object]) -> None:
+        self.request, self.encoder, self.place = request, fitted.encoder, fitted.place
+        self.family, formula = FAMILIES[fitted.family], fitted.encoder.formula
+        self.posteriors, self.with_offset = fitted.posteriors, bool(formula.offsets)
+        if request.terms is not None:
+            labels = self._labels(fitted)
+            group = fitted.basis.group is not None and fitted.basis.group.label in labels
+            self.posteriors = tuple(each.only(labels, group) for each in fitted.posteriors)
+            self.with_offset = OFFSET in labels
+        self.on_link = request.scale == "link" or request.terms is not None
+        self._check_request()
+        basis, present = self.posteriors[0].basis, set(map(_folded, available))
+        used = [
+            a
+            for a in formula.atoms
+            if a.label in basis.marginals or (basis.group and a.label == basis.group.label)
+        ]
+        # Without its column, a random effect is that of a new level.
+        self.new_levels = [
+            atom.label
+            for atom in used
+            if atom.function == "re"
+            and request.terms is None
+            and not any(
+                _folded(name) in present for each in atom.arguments for name in each.columns
+            )
+        ]
+        self.atoms = [atom for atom in used if atom.label not in self.new_levels]
+        gaussian = isinstance(self.family, Gaussian)
+        noise = self.encoder.weights if gaussian else self.encoder.trials
+        wanted = (
+            request.interval == "prediction"
+            and noise
+            and (not gaussian or _folded(noise) in present)
+        )
+        self.noise_column = noise if wanted else None
+        self.draws = self._draw_coefficients() if request.draws else []
+
+    def _labels(self, fitted: Fitted) -> list[str]:
+        formula, terms = fitted.encoder.formula, self.request.terms
+        known = [INTERCEPT, *map(term_label, formula.terms), *fitted.basis.subspaces]
+        known += [OFFSET] if formula.offsets else []
+        asked = [terms] if isinstance(terms, str) else list(terms or ())
+        if not asked:
+            raise ScalesplineError("terms must name at least one term.")
+        return [find_label(each, known, "term") for each in asked]
+
+    def _check_request(self) -> None:
+        request, gaussian = self.request, isinstance(self.family, Gaussian)
+        if request.interval == "prediction" and self.on_link and not gaussian:
+            raise ScalesplineError(
+                'A prediction interval is for the response; use scale="response".'
+            )
+        if request.exceed is not None and not self.on_link and not gaussian:
+            top = 1 if isinstance(self.family, Binomial) else np.inf
+            if not 0 < request.exceed < top:
+                raise ScalesplineError(
+                    f"exceed must lie between 0 and {top} for the {self.family.name} family; "
+                    f"it is {request.exceed:g}."
+                )
+        if request.max_distance is not None and self._spatial is None:
+            raise ScalesplineError("max_distance needs a smooth term to measure distance in.")
+
+    def _draw_coefficients(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+        """By member: which draws are its own, their coefficients, and a new level's effect."""
+        generator = np.random.default_rng(self.request.seed)
+        weights = [each.weight for each in self.posteriors]
+        owners = generator.choice(len(weights), self.request.draws, p=weights)
+        drawn = []
+        for index, posterior in enumerate(self.posteriors):
+            own, group = np.flatnonzero(owners == index), posterior.basis.group
+            spread = np.sqrt(posterior.uncertainty.prior[group.label]) if group else 0.0
+            drawn.append(
+                (own, *posterior.sample(len(own), generator), generator.normal(0, spread, len(own)))
+            )
+        return drawn
+
+    @property
+    def inputs(self) -> Mapping[str, Kind]:
+        columns = self.encoder.columns_of(self.atoms, self.with_offset)
+        return columns | ({self.noise_column: "number"} if self.noise_column else {})
+
+    @property
+    def layers(self) -> Mapping[str, Layer]:
+        request, subject = self.request, self.encoder.formula.response.text
+        if self.on_link and not isinstance(self.family, Gaussian):
+            subject = f"{self.family.link_name} of {subject}"
+        if request.terms is not None:
+            terms = [request.terms] if isinstance(request.terms, str) else request.terms
+            subject = f"{' + '.join(terms)} in {subject}"
+        names = {"estimate": f"estimate of {subject}"}
+        if request.se:
+            names["se"] = f"standard error of {subject}"
+        if request.interval:
+            for end in ("lower", "upper"):
+                names[end] = (
+                    f"{end} end of the {100 * request.level:g}% {request.interval} interval"
+                )
+        if request.exceed is not None:
+            names["exceedance"] = f"probability that {subject} exceeds {request.exceed:g}"
+        layers = {name: Layer({"long_name": text}) for name, text in names.items()}
+        if request.draws:
+            layers["draws"] = Layer({"long_name": f"posterior draws of {subject}"}, request.draws)
+        return layers
+
+    @property
+    def position(self) -> tuple[str, str] | None:
+        coords = self.place.coords
+        return coords if coords and set(coords) <= set(self.inputs) else None
+
+    @property
+    def crs(self) -> str | None:
+        return self.place.crs if self.position else None
+
+    @property
+    def attrs(self) -> Mapping[str, Any]:
+        return {
+            "formula": self.encoder.text,
+            "family": self.family.name,
+            "scalespline_version": __version__,
+        }
+
+    @property
+    def fingerprint(self) -> str:
+        options = asdict(self.request)
+        return fingerprint_of(
+            (self.encoder, self.family.name, self.posteriors, options, dict(self.inputs))
+        )
+
+    @cached_property
+    def _spatial(self) -> Spline | None:
+        """The smooth that holds the position columns, or else the one with the most axes."""
+        marginals = self.posteriors[0].basis.marginals.values()
+        position = set(self.place.coords or ())
+        splines = [each for each in marginals if isinstance(each, Spline)]
+        return max(splines, key=lambda s: (position == set(s.axes), len(s.axes)), default=None)
+
+    def _distance(self, inputs: Inputs) -> np.ndarray:
+        spline = self._spatial
+        assert spline is not None
+        # On the unit sphere of sphere(), distances are still given in metres.
+        unit = mean_radius(EARTH) if spline.chart.ellipsoid == UNIT_SPHERE else 1.0
+        tree = KDTree(spline.chart.embed(self.place.footprints[spline.label]))
+        return unit * tree.query(spline.chart.embed(inputs[spline.label]))[0]
+
+    def __call__(
+        self, frame: Mapping[str, Any], length: int | None = None
+    ) -> dict[str, np.ndarray]:
+        """`length` is needed only where the prediction reads no column."""
+        n = len(next(iter(frame.values()))) if frame else length or 0
+        variables, offset, bad = self.encoder.predictors(dict(frame), self.atoms, self.with_offset)
+        noise = (
+            frame[self.noise_column]
+            if self.noise_column
+            else np.ones(n * (self.request.interval == "prediction"))
+        )
+        if self.noise_column:
+            unusable = ~(np.isfinite(noise) & (noise > 0))
+            bad = unusable if bad is None else bad | unusable
+        if bad is None and n:
+            return self._predict(variables, offset, noise, n)
+        good = np.zeros(0, bool) if bad is None else ~bad
+        complete = ~np.logical_or.reduce([pd.isna(each) for each in frame.values()] or [good])
+        if (complete & ~good).any():
+            warn("Some rows get NaN: an input is infinite, or outside the domain of its function.")
+        out = {
+            name: np.full((layer.draws, n) if layer.draws else n, np.nan)
+            for name, layer in self.layers.items()
+        }
+        if good.any():
+            offset, noise = (
+                None if offset is None else offset[good],
+                noise[good] if len(noise) else noise,
+            )
+            for name, values in self._predict(
+                take(variables, good), offset, noise, int(good.sum())
+            ).items():
+                out[name][..., good] = values
+        return out
+
+    def _predict(
+        self, variables: Variables, offset: np.ndarray | None, noise: np.ndarray, n: int
+    ) -> dict[str, np.ndarray]:
+        request, family = self.request, self.family
+        for label in self.new_levels:
+            variables[label] = pd.Categorical.from_codes(np.zeros(n, np.int8), [_NEW_LEVEL])
+        inputs = self.posteriors[0].basis.locate(variables)
+        eta = self._linear_predictor(inputs, offset, n)
+        linked = self.on_link or isinstance(family, Gaussian)
+        to_scale = Gaussian().mean if linked else family.mean
+        out = {"estimate": to_scale(eta.mean)}
+        if request.se or request.max_se is not None:
+            out["se"] = eta.sd if linked else eta.sd * family.mean_slope(eta.mean)
+        for end, tail in (
+            (("lower", -request.level), ("upper", request.level)) if request.interval else ()
+        ):
+            if request.interval == "confidence":
+                out[end] = to_scale(eta.quantile((1 + tail) / 2))
+            else:
+                out[end] = self._new_response(eta, (1 + tail) / 2, noise)
+        if request.exceed is not None:
+            out["exceedance"] = eta.above(request.exceed if linked else family.link(request.exceed))
+        if request.draws:
+            out["draws"] = to_scale(self._draws(inputs, n) + (0 if offset is None else offset))
+        if request.max_se is not None or request.max_distance is not None:
+            doubtful = np.zeros(n, bool) if request.max_se is None else out["se"] > request.max_se
+            if request.max_distance is not None:
+                doubtful |= self._distance(inputs) > request.max_distance
+            out = {name: np.where(doubtful, np.nan, out[name]) for name in self.layers}
+        return out
+
+    def _linear_predictor(self, inputs: Inputs, offset: np.ndarray | None, n: int) -> Mixture:
+        members = [each.at(inputs, n, self.request.needs_variance) for each in self.posteriors]
+        means, variances = (
+            np.stack(each) if len(each) > 1 else each[0][None]
+            for each in zip(*members, strict=True)
+        )
+        weights = np.array([each.weight for each in self.posteriors])
+        return Mixture(weights, means if offset is None else means + offset, variances)
+
+    def _new_response(self, eta: Mixture, probability: float, noise: np.ndarray) -> np.ndarray:
+        """`noise` holds each row's weight (Gaussian) or trials (binomial)."""
+        dispersions = np.array([each.dispersion for each in self.posteriors])
+        if isinstance(self.family, Gaussian):
+            widened = eta.variances + 1 / (dispersions[:, None] * noise)
+            return replace(eta, variances=widened).quantile(probability)
+        dispersion = float(np.exp(eta.weights @ np.log(dispersions)))
+        return eta.response_quantile(probability, self.family, noise, dispersion) / noise
+
+    def _draws(self, inputs: Inputs, n: int) -> np.ndarray:
+        out = np.empty((self.request.draws or 0, n))
+        for posterior, (own, dense, by_level, new_level) in zip(
+            self.posteriors, self.draws, strict=True
+        ):
+            if len(own):
+                values, group = combine(posterior.basis, inputs, n, dense), posterior.basis.group
+                if group:
+                    values += np.vstack([by_level, new_level])[inputs[group.label]]
+                out[own] = values.T
+        return out

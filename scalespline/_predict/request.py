@@ -1,0 +1,51 @@
+"""What a prediction is asked for."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from scalespline._errors import ScalesplineError, check_choice
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of `Model.predict`."""
+
+    se: bool = False
+    interval: str | None = None
+    level: float = 0.95
+    terms: str | Sequence[str] | None = None
+    scale: str = "response"
+    exceed: float | None = None
+    draws: int | None = None
+    seed: int = 0
+    max_se: float | None = None
+    max_distance: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("scale", self.scale, ("response", "link"))
+        if self.interval is not None:
+            check_choice("interval", self.interval, ("confidence", "prediction"))
+        if not isinstance(self.level, Real) or not 0 < self.level < 1:
+            raise ScalesplineError(f"level must lie between 0 and 1, not {self.level!r}.")
+        if self.exceed is not None and not (
+            isinstance(self.exceed, Real) and math.isfinite(self.exceed)
+        ):
+            raise ScalesplineError(f"exceed must be a finite number, not {self.exceed!r}.")
+        if self.draws is not None and not (isinstance(self.draws, Integral) and self.draws > 0):
+            raise ScalesplineError(f"draws must be a positive count, not {self.draws!r}.")
+        if not isinstance(self.seed, Integral) or self.seed < 0:
+            raise ScalesplineError(
+                f"seed must be a whole number that is not negative, not {self.seed!r}."
+            )
+        for name, limit in (("max_se", self.max_se), ("max_distance", self.max_distance)):
+            if limit is not None and not (isinstance(limit, Real) and limit > 0):
+                raise ScalesplineError(f"{name} must be a positive number, not {limit!r}.")
+        if self.interval == "prediction" and self.terms is not None:
+            raise ScalesplineError('A component has no prediction interval; use "confidence".')
+
+    @property
+    def needs_variance(self) -> bool:
+        wanted = (self.interval, self.exceed, self.max_se)
+        return bool(self.se) or any(each is not None for each in wanted)

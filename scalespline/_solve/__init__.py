@@ -1,0 +1,1 @@
+"""The p × p problem: criteria and their derivatives, the grid, Newton, and families."""

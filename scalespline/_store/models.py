@@ -1,0 +1,98 @@
+"""Save and load models as zarr stores. docs/formats.md describes the layout."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import zarr
+from scalespline._store.location import open_store, write_store
+
+from scalespline._errors import ScalesplineError
+from scalespline._kernels.radial import RadialFunction
+from scalespline._model.fitted import Fitted
+from scalespline._store.codec import array_digest, decode, encode, tree_digest
+from scalespline._version import __version__
+
+FORMAT = 1
+_SAFE_CODECS = {"bytes", "zstd", "blosc", "gzip", "crc32c"}
+_CHUNK_VALUES = 2**22
+
+
+def save_model(fitted: Fitted, location: Any, overwrite: bool, storage_options: Any) -> None:
+    arrays: dict[str, np.ndarray] = {}
+    tree = encode(fitted, arrays)
+
+    def write(store: Any) -> None:
+        root = zarr.open_group(store, mode="w", zarr_format=3)
+        for name, values in arrays.items():
+            chunks = (min(values.size, _CHUNK_VALUES),)
+            root.create_array(f"arrays/{name}", data=values.ravel(), chunks=chunks)
+        root.attrs.update(
+            {
+                "scalespline_kind": "model",
+                "scalespline_format": FORMAT,
+                "scalespline_version": __version__,
+                "formula": fitted.encoder.text,
+                "model": tree,
+                "sha256": tree_digest(tree),
+            }
+        )
+
+    write_store(location, write, kind="model", overwrite=overwrite, storage_options=storage_options)
+
+
+def checked_array(group: zarr.Group, name: str) -> zarr.Array:
+    """Refuse codecs that could run code, such as numcodecs' pickle, before any chunk is decoded."""
+    array = group[name]
+    if not isinstance(array, zarr.Array) or array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} is not a numeric array")
+    codecs: Any = array.metadata.to_dict()["codecs"]
+    if not {codec["name"] for codec in codecs} <= _SAFE_CODECS:
+        raise ValueError(f"{name} has a codec that a model never uses")
+    return array
+
+
+def _read(root: zarr.Group, cache: dict[str, np.ndarray], node: Any) -> np.ndarray:
+    shape = tuple(node["shape"])
+    if not math.prod(shape):
+        return np.zeros(shape, node["dtype"])
+    name = node["name"]
+    if name not in cache:
+        array = checked_array(root, f"arrays/{name}")
+        if array.shape != (math.prod(shape),):
+            raise ValueError(f"the array {name} has the wrong length")
+        cache[name] = np.reshape(array[:], shape)
+        if array_digest(cache[name]) != name:  # zarr reads a lost chunk as zeros, silently
+            raise ValueError(f"the array {name} is incomplete or altered")
+    return cache[name]
+
+
+def load_model(
+    location: Any, kernels: Mapping[str, RadialFunction], storage_options: Any
+) -> Fitted:
+    store = open_store(location, storage_options)
+    try:
+        root = zarr.open_group(store, mode="r", use_consolidated=False)
+        attributes: dict[str, Any] = root.attrs.asdict()
+        kind, version = attributes.get("scalespline_kind"), attributes.get("scalespline_format")
+        if kind != "model":
+            what = "a map, not a model" if kind == "map" else "not a scalespline model"
+            raise ScalesplineError(f"{location} is {what}.")
+        if version is None or version > FORMAT:
+            raise ScalesplineError(
+                f"{location} has model format {version}, newer than this scalespline "
+                f"({__version__}) can read, which is {FORMAT}. Upgrade scalespline."
+            )
+        if tree_digest(attributes["model"]) != attributes["sha256"]:
+            raise ValueError("its description does not match its checksum")
+        fitted = decode(attributes["model"], functools.partial(_read, root, {}), kernels)
+        if not isinstance(fitted, Fitted):
+            raise ValueError("it describes no model")
+    except ScalesplineError:
+        raise
+    except Exception as error:  # zarr, json and the codecs each fail in their own way
+        reason = " ".join(f"{type(error).__name__}: {error}".split())
+        raise ScalesplineError(f"{location} is damaged, or is not a model ({reason}).") from error
+    return fitted

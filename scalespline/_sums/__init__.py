@@ -1,0 +1,1 @@
+"""The second pass: rows to mergeable sufficient statistics, exactly or on the lattice."""

@@ -1,0 +1,136 @@
+"""The lattice against the exact engine, and against its own dense model matrix."""
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from surveys import gap_in_standard_errors, surface, survey
+
+import scalespline as ss
+from scalespline._sums import exact
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*saturated")
+
+
+def assert_engines_agree(formula, data, new, **options):
+    fits = [ss.fit(formula, data, engine=engine, **options) for engine in ("lattice", "exact")]
+    assert [each.engine for each in fits] == ["lattice", "exact"]
+    rms, worst, se = gap_in_standard_errors(*(each.predict(new, se=True) for each in fits))
+    assert rms < 0.05
+    assert worst < 0.25
+    assert se < 0.02
+
+
+def test_uniform_data():
+    assert_engines_agree("z ~ tps(x, y, k=300)", survey(60_000, truth=surface, noise=0.5), survey(20_000, 1))
+
+
+def test_ship_tracks(shared):
+    data = pd.read_csv(shared("baja_bathymetry.csv.xz"))
+    assert_engines_agree("bathymetry_m ~ tps(longitude, latitude, k=500)", data, data[data.test == 1])
+
+
+MODELS = [
+    "tps(x, k=30)",
+    "tps(x, y, t, k=60)",
+    "tps(x, y, k=60) + cubic(t, k=8) + u + f",
+    "tps(x, y, k=60) + tps(t, k=8) + tps(x, y, k=12):tps(t, k=4)",
+    "f * tps(x, y, k=40) + re(g)",
+    "u * tps(x, y, k=40) + re(f) + re(g)",
+    "matern(x, y, k=60, range=0.3) + t",
+    "cyclic(x, period=0.6, k=20) + tps(y, k=8)",
+    "sphere(100 * x, 100 * y - 30, k=60)",
+]
+
+
+def rich_survey():
+    data = survey(5000)
+    return data.assign(z=data.z + np.sin(5 * data.t) * data.x + 0.2 * np.sin(data.g) + data.u * data.y**2)
+
+
+@pytest.mark.parametrize("terms", MODELS)
+def test_every_kind_of_term(terms):
+    assert_engines_agree(f"z ~ {terms}", rich_survey(), survey(6000, 1), weights="w")
+
+
+@pytest.mark.parametrize("terms", MODELS)
+def test_lattice_sums_are_those_of_its_own_model_matrix(terms):
+    data = rich_survey()
+    model = ss.fit(f"z ~ {terms}", data, engine="lattice", weights="w", criterion="reml")
+    matrix, fitted = model.basis(data).compute(), model._fitted
+    gram, sums, p = matrix.T @ (matrix * data.w.values[:, None]), fitted.sums, fitted.basis.width
+    unit = np.sqrt(np.diag(gram))
+    assert_allclose(sums.gram / unit[:p] / unit[:p, None], (gram / unit / unit[:, None])[:p, :p], atol=1e-9)
+    assert_allclose(sums.group_cross, gram[p:, :p], atol=1e-7)
+    assert_allclose(sums.moment, (data.w * (data.z - fitted.level)) @ matrix[:, :p], atol=1e-7)
+
+
+@pytest.mark.parametrize("terms", MODELS[:5])
+def test_a_point_predicts_the_same_alone_as_in_a_crowd(terms):
+    model = ss.fit(f"z ~ {terms}", rich_survey(), engine="lattice")
+    crowd = survey(60_000, 1).assign(x=lambda d: 3 * d.x - 1, y=lambda d: d.y / 4).drop(columns="g")
+    together = model.predict(crowd, se=True)
+    assert_allclose(model.predict(crowd[:7], se=True), together[:7], rtol=1e-7, atol=1e-9)
+    assert_allclose(model.predict(crowd).estimate, together.estimate, atol=1e-9)
+
+
+def test_whitening_after_the_sum_changes_nothing(monkeypatch):
+    data, new = rich_survey(), survey(50, 1)
+    plain = ss.fit("z ~ u + tps(x, y, k=80) + re(g)", data).predict(new, se=True)
+    monkeypatch.setattr(exact, "_WORTH_DEFERRING", 0)
+    model = ss.fit("z ~ u + tps(x, y, k=80) + re(g)", data)
+    assert exact._deferrable(model._fitted.basis, len(data)) is not None
+    assert_allclose(model.predict(new, se=True), plain, atol=1e-7)
+    assert exact._deferrable(ss.fit("z ~ tps(x, k=200)", data)._fitted.basis, len(data)) is None
+
+
+def test_auto_picks_by_size_and_the_summary_says_which():
+    assert "exact" in ss.fit("z ~ tps(x, y, k=80)", survey(2000)).summary()
+    assert "lattice" in ss.fit("z ~ tps(x, y, k=80)", survey(50_000)).summary()
+    assert ss.fit("z ~ tps(x, y, t, u, k=40)", survey(50_000)).engine == "exact"
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("tps(x, y, k=50) + f", {"engine": "exact"}),
+        ("tps(x, y, k=50)", {"engine": "lattice", "folds": 3}),
+        ("matern(x, y, k=40)", {"engine": "lattice"}),
+        ("matern(x, y, k=20)", {"engine": "exact"}),
+        ('tps(x, y, k="auto")', {}),
+    ],
+)
+def test_a_gaussian_fit_reads_twice(terms, options):
+    reads = []
+
+    def read(seed):
+        reads.append(seed)
+        return survey(1000, seed)
+
+    data = dd.from_delayed([dask.delayed(read)(seed) for seed in range(3)], meta=survey(1).iloc[:0])
+    ss.fit(f"z ~ {terms}", data, **options)
+    assert sorted(reads) == [0, 0, 1, 1, 2, 2]
+
+
+def test_rows_that_are_not_kept_are_summed_on_a_finer_lattice(monkeypatch):
+    data, new = survey(40_000, truth=surface, noise=0.1), survey(500, 1)
+    kept = ss.fit("z ~ tps(x, y, k=100)", data, engine="lattice")
+    monkeypatch.setattr("scalespline._estimate.engines._KEPT_FOR_REFINEMENT", 0)
+    streamed = ss.fit("z ~ tps(x, y, k=100)", data, engine="lattice")
+    assert_allclose(streamed.predict(new, se=True), kept.predict(new, se=True), atol=1e-7)
+
+
+def test_the_model_matrix_is_a_lazy_chunked_array():
+    data = survey(3000)
+    model = ss.fit("z ~ tps(x, y, k=40)", data)
+    lazy = {name: da.from_array(data[name].values, chunks=1000) for name in "xy"}
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed early")):
+        matrix = model.basis(lazy)
+    assert matrix.chunks == ((1000, 1000, 1000), (40,))
+    values = matrix.compute()
+    ridge = np.diag([0] * 3 + [model.n * model.smoothing.iloc[0]] * 37)
+    fit = values @ np.linalg.solve(values.T @ values + ridge, values.T @ data.z)
+    assert_allclose(model.predict(data).estimate, fit, atol=1e-8)

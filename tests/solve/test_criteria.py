@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from scalespline._solve.criteria import Criterion
+from scalespline._solve.path import score_path
+from scalespline._solve.system import Layout, System
+from scalespline._sums.statistics import Sums
+
+CRITERIA = [Criterion("gcv"), Criterion("reml"), Criterion("ml"), Criterion("reml", scale=0.7)]
+N = 90
+
+
+def problem(levels):
+    rng = np.random.default_rng(levels)
+    layout = Layout(2, (5, 7, 4), levels)
+    columns, codes = rng.normal(size=(N, 18)), rng.integers(levels, size=N) if levels else None
+    y = columns @ rng.normal(0, 0.3, 18) + rng.normal(size=N)
+    sums = Sums.zeros(18, levels)
+    sums.add_rows(columns, codes, None, y)
+    whole = np.hstack([columns, np.eye(levels)[codes]]) if levels else columns
+    return sums, layout, np.exp(rng.normal(2, 1, layout.count)), whole, y
+
+
+@pytest.mark.parametrize("levels", [0, 6])
+def test_values_follow_their_definitions(levels):
+    sums, layout, penalties, columns, y = problem(levels)
+    system = System(sums, layout, penalties)
+    ridge = np.repeat([0, *penalties], [2, *layout.sizes.astype(int)])
+    hat = columns @ np.linalg.solve(columns.T @ columns + np.diag(ridge), columns.T)
+    gcv = N * np.sum((y - hat @ y) ** 2) / (N - 1.4 * np.trace(hat)) ** 2
+    assert Criterion("gcv").value(system) == pytest.approx(N * np.log(gcv))
+
+    null, covariance = columns[:, :2], np.eye(N) + columns[:, 2:] / ridge[2:] @ columns[:, 2:].T
+    for name, degrees in (("ml", N), ("reml", N - 2)):
+        expected = degrees * (np.log(2 * np.pi * (y @ (y - hat @ y)) / degrees) + 1)
+        expected += np.linalg.slogdet(covariance)[1]
+        expected += (name == "reml") * np.linalg.slogdet(null.T @ np.linalg.solve(covariance, null))[1]
+        assert Criterion(name).value(system) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("levels", [0, 6])
+@pytest.mark.parametrize("criterion", CRITERIA)
+def test_derivatives_match_finite_differences(criterion, levels):
+    sums, layout, penalties, *_ = problem(levels)
+    gradient, hessian = criterion.slopes(System(sums, layout, penalties))
+    for j, step in enumerate(1e-5 * np.eye(layout.count)):
+        up, down = (System(sums, layout, penalties * np.exp(sign * step)) for sign in (1, -1))
+        assert gradient[j] == pytest.approx((criterion.value(up) - criterion.value(down)) / 2e-5, abs=1e-6)
+        assert_allclose(hessian[j], (criterion.slopes(up)[0] - criterion.slopes(down)[0]) / 2e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("levels", [0, 6])
+@pytest.mark.parametrize("criterion", CRITERIA)
+def test_one_eigendecomposition_scores_the_whole_path(criterion, levels):
+    sums, layout, penalties, *_ = problem(levels)
+    moving, multipliers = np.array([True, False, True, False][: layout.count]), np.array([0.01, 1, 50])
+    scores, edf = score_path(sums, layout, criterion, penalties, moving, multipliers)
+    systems = [System(sums, layout, penalties * each**moving) for each in multipliers]
+    assert_allclose(scores, [criterion.value(each) for each in systems])
+    assert_allclose(edf, [each.edf for each in systems])
