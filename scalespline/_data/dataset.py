@@ -40,7 +40,7 @@ class DatasetSource(ArraySource):
         cells = {
             name: v for name, v in self.variables.items() if not name.endswith(("bnds", "bounds"))
         }
-        dims = set(max((each.dims for each in cells.values()), key=len))
+        dims = set(max(cells.values(), key=lambda each: len(each.dims)).dims)
         return [name for name, each in cells.items() if each.dims and set(each.dims) <= dims]
 
 
@@ -76,8 +76,8 @@ def open_datasets(files: Sequence[File], form: str, options: ReadOptions, title:
 
 
 def _open_zarr(file: File) -> xr.Dataset:
-    remote = {} if file.is_local else {"storage_options": dict(file.storage_options) or None}
-    return xr.open_zarr(file.url, chunks=None, consolidated=False, **remote)
+    remote = None if file.is_local else dict(file.storage_options) or None
+    return xr.open_zarr(file.url, chunks=None, consolidated=False, storage_options=remote)
 
 
 def _open_netcdf(file: File) -> xr.Dataset:

@@ -93,7 +93,7 @@ class File:
         """The file's bytes. Compression is told by content, not by name."""
         system, path = self.locate()
         with ExitStack() as stack:
-            stream = stack.enter_context(open(path, "rb") if self.is_local else system.open(path))
+            stream = stack.enter_context(system.open(path, "rb"))
             if decompress and (opener := _starting(self.signature(), _COMPRESSION)):
                 stream = stack.enter_context(opener(stream))
             yield stream
@@ -102,7 +102,7 @@ class File:
         """The first few bytes."""
         system, path = self.locate()
         with self.reading():
-            return system.cat_file(path, 0, 8)[:8] if self.size != 0 else b""
+            return system.cat_file(path, start=0, end=8)[:8] if self.size != 0 else b""
 
     def is_compressed(self) -> bool:
         return _starting(self.signature(), _COMPRESSION) is not None

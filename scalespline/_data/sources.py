@@ -1,7 +1,7 @@
 """Whatever the user passes as data, as a `Table`."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import dask
@@ -20,7 +20,11 @@ from scalespline._data.table import Table
 from scalespline._data.text import TextSource
 from scalespline._errors import ScalesplineError
 
-_READERS = {"text": TextSource, "Parquet": ParquetSource, "Excel": ExcelSource}
+_READERS: dict[str, Callable[..., Source]] = {
+    "text": TextSource,
+    "Parquet": ParquetSource,
+    "Excel": ExcelSource,
+}
 
 
 def open_table(
