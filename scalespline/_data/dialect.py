@@ -47,7 +47,10 @@ def sniff(file: File, options: ReadOptions) -> Dialect:
     encoding = _MARKS.get(mark) or _encoding(head, options, file.name)
     text = decode(codecs.getincrementaldecoder(encoding or "utf-8")(), head[len(mark) :], file.name)
     if "\0" in text.rstrip("\0"):
-        raise ScalesplineError(f"{file.name} is not a text table, Parquet, zarr, NetCDF or xlsx.")
+        raise ScalesplineError(
+            f"{file.name} holds NUL bytes, so it is damaged, or is not a text table, "
+            "Parquet, zarr, NetCDF or xlsx."
+        )
     lines = list(io.StringIO(text, newline=""))
     if len(head) == _SAMPLE_BYTES and len(lines) > 1:
         lines.pop()
@@ -85,6 +88,14 @@ def decode(decoder: codecs.IncrementalDecoder, data: bytes, file: str) -> str:
 
 def assume_windows(data: bytes, file: str) -> str:
     """The encoding for bytes that are not UTF-8. No file says which code page it is in."""
+    as_utf8 = data.decode(errors="replace")
+    broken = as_utf8.count("\ufffd")
+    if len(re.findall(r"[^\x00-\x7f]", as_utf8)) > 2 * broken:
+        line = next(line for line in as_utf8.split("\n") if "\ufffd" in line)
+        raise ScalesplineError(
+            f"{file} is UTF-8 but for some bytes, as in {line[:80]!r}. Mend them, or name "
+            f"its encoding, as in {option('encoding', 'cp1252')}."
+        )
     word = re.search(rb"[\w\x80-\xff]{0,20}?[\x80-\xff][\w\x80-\xff]{0,20}", data)
     example = word[0].decode("cp1252", "replace") if word else ""
     warn(

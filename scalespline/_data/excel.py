@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from scalespline._data.columns import label_of, resolve_names
 from scalespline._data.files import File
-from scalespline._data.header import Header, Row, find_header, fitted
+from scalespline._data.header import Header, Row, doubt_total, find_header, fitted, is_value
 from scalespline._data.options import ReadOptions, option
 from scalespline._data.source import Batch, Source
 from scalespline._errors import ScalesplineError, import_extra, suggest
@@ -40,6 +40,7 @@ class Sheet:
                 }
                 yield Batch(columns, self.file.name)
                 if len(some) < _BATCH_ROWS:
+                    doubt_total(some, self.file.name)
                     return
 
 
@@ -52,6 +53,11 @@ class ExcelSource(Source):
         with _table(files[0], options) as (header, _):
             super().__init__(dict.fromkeys(header.names, pa.string()), options, title)
         self.files = files
+        self.header = header
+
+    def decimal_elsewhere(self) -> str | None:
+        # Numeric cells always give points, which says nothing of how text cells were typed.
+        return "," if self.header.decimal == "," else None
 
     def pieces(self, names: Sequence[str]) -> list[Sheet]:
         return [Sheet(file, self.options, list(names)) for file in self.files]
@@ -87,6 +93,7 @@ def _choose(book: Any, asked: str | int | None, file: str) -> Any:
         filled = [
             t for t, sheet in sheets.items() if sheet.sheet_state == "visible" and any(_rows(sheet))
         ]
+        filled = [title for title in filled if _has_values(sheets[title])] or filled
         if len(filled) > 1:
             raise ScalesplineError(
                 f"{file} has several sheets: {', '.join(map(repr, filled))}. "
@@ -98,6 +105,11 @@ def _choose(book: Any, asked: str | int | None, file: str) -> Any:
     if str(asked).isdecimal() and 1 <= int(asked) <= len(sheets):
         return book.worksheets[int(asked) - 1]
     raise ScalesplineError(f"There is no sheet {asked!r} in {file}. {suggest(str(asked), sheets)}")
+
+
+def _has_values(sheet: Any) -> bool:
+    """Whether a sheet is more than notes."""
+    return any(any(map(is_value, row)) for row in itertools.islice(_rows(sheet), _SAMPLE_ROWS))
 
 
 def _rows(sheet: Any) -> Iterator[Row]:

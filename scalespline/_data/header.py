@@ -11,12 +11,13 @@ from scalespline._data.columns import distinct_names
 from scalespline._data.dates import ANY_DATE
 from scalespline._data.numerals import ANY_NUMBER, MISSING_LABELS, decimal_marks
 from scalespline._data.options import ReadOptions, option
-from scalespline._errors import ScalesplineError
+from scalespline._errors import ScalesplineError, warn
 
 Row = list[str]
 
 _VALUE = re.compile(f"{ANY_NUMBER}|{ANY_DATE}")
 _COMMENT = re.compile(r"\s*#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#+$)")
+_TOTAL = re.compile(r"(grand )?totals?|sum(me)?|mean|average|gesamt", re.I)
 _UNIT = re.compile(r"[(\[].*[)\]]|[kcm]?m|met(er|re)s?|ft|deg(ree)?s?(_\w+)?|°.?|%|-|UTC|\w+/\w+")
 
 
@@ -128,7 +129,12 @@ def _locate(
             first_row = i
             break
         filled = sum(bool(cell.strip()) for cell in cells)
-        if texts and 2 * (texts + values) >= len(valued) and 2 * filled > width:
+        if (
+            texts
+            and not (values and options.names)
+            and 2 * (texts + values) >= len(valued)
+            and 2 * filled > width
+        ):
             found.append(i)
     if not found:
         return _without_plain_header(rows, first_row, valued, options)
@@ -165,7 +171,20 @@ def _are_units(row: Row) -> bool:
 def _is_stray(rows: Sequence[Row], at: int, valued: list[int]) -> bool:
     row = rows[at]
     below = {(j, cell) for each in rows[at + 1 :] for j, cell in enumerate(each) if cell.strip()}
+    if any(map(is_value, row)) and not any(map(is_value, rows[at - 1])):
+        return True
     return len(valued) == 1 or len(set(row)) < len(row) or bool(below & set(enumerate(row)))
+
+
+def doubt_total(last_rows: Sequence[Row], file: str) -> None:
+    """Warn if a table ends with a row of totals, which would pass for an observation."""
+    *above, last = [row for row in last_rows if not is_empty(row)] or [[]]
+    for cell in last:
+        if _TOTAL.fullmatch(cell.strip(' ":')) and not any(cell in row for row in above):
+            warn(
+                f"The last row of {file} says {cell!r} and is read as data. "
+                "If it sums up the other rows, delete it."
+            )
 
 
 def fitted(row: Row, header: Header, file: str) -> Row | None:

@@ -53,9 +53,10 @@ def _grouping(decimal: str, thousands: str | None) -> str:
 
 
 ANY_NUMBER = f"{numeral('.')}|{numeral(',')}|{_WORDS}"
-# A detection limit or a unit does not make a measurement a label.
+# A detection limit, a unit or an accountant's minus does not make a measurement a label.
 MEASUREMENT = (
     rf"[<>≤≥~$€£]? ?(?:{ANY_NUMBER})\s?[%°$€£]?|-?\d+[.,]\d+\s?°?\s?[\pL/²³]{{1,5}}|-?\d+°.*"
+    r"|\([\d.,]+\)|[\d.,]+-"
 )
 
 

@@ -17,7 +17,7 @@ import pyarrow.csv
 from scalespline._data.columns import resolve_names
 from scalespline._data.dialect import Dialect, assume_windows, decode, sniff, split_rows
 from scalespline._data.files import File
-from scalespline._data.header import fitted
+from scalespline._data.header import doubt_total, fitted
 from scalespline._data.options import BLANKS, ReadOptions, option
 from scalespline._data.source import BATCH_ROWS, Batch, Source
 from scalespline._errors import ScalesplineError
@@ -25,6 +25,7 @@ from scalespline._errors import ScalesplineError
 # The first block is small, as it is often read only to see what a column holds.
 _FIRST_BLOCK_BYTES = 1 << 18
 _BLOCK_BYTES = 1 << 23
+_TAIL_BYTES = 1 << 14
 _LONGEST_ROW_BYTES = 1 << 25
 _LEAST_RANGE_BYTES = 1 << 22
 _MOST_RANGE_BYTES = 1 << 27
@@ -44,12 +45,17 @@ class Lines:
     def __iter__(self) -> Iterator[Batch]:
         dialect = self.dialect or sniff(self.file, self.options)
         actual = resolve_names(self.names, dialect.header.names, self.file.name)
+        tail = b""
         with self.file.reading("text"), self.file.open(decompress=self.span is None) as stream:
             for block in self._blocks(stream, dialect):
                 table = _parse(block, dialect, list(dict.fromkeys(actual.values())), self.file.name)
                 for start in range(0, max(len(table), 1), BATCH_ROWS):
                     rows = table.slice(start, BATCH_ROWS)
                     yield Batch({name: rows[key] for name, key in actual.items()}, self.file.name)
+                tail = tail[-_TAIL_BYTES:] + block[-_TAIL_BYTES:]
+        if self.span is None or self.span[1] == self.file.size:
+            lines = tail.decode(errors="replace").splitlines()
+            doubt_total([line.split(dialect.separator) for line in lines], self.file.name)
 
     def _blocks(self, stream: Any, dialect: Dialect) -> Iterator[bytes]:
         """UTF-8 in blocks of whole rows. Even a file without rows gives one."""

@@ -66,6 +66,9 @@ def test_excel(read, tmp_path):
     assert read(path, {"x": "number", "t": "time", "g": "label"}) == expected
     book.create_sheet("notes").append(["none"])
     book.save(path)
+    assert read(path, "x") == {"x": [1.234, 2]}
+    book["notes"].append([5])
+    book.save(path)
     with pytest.raises(ScalesplineError, match="--sheet"):
         read(path, "x")
     assert read(path, "x", sheet=1) == read(path, "x", sheet="Sheet") == {"x": [1.234, 2]}

@@ -51,6 +51,11 @@ def test_a_code_page_is_never_assumed_silently(read, file):
     assert read(file("g\nŁódź\n".encode("cp1250")), "g", encoding="cp1250") == {"g": ["Łódź"]}
 
 
+def test_a_row_of_totals_is_pointed_out(read, file):
+    with pytest.warns(ScalesplineWarning, match="last row .* says 'Total'"):
+        read(file(PLAIN + "6.75,0,Total\n"), "x")
+
+
 def test_files_without_a_header(read, file):
     expected = {"x": [1, 4], "y": [2, 5], "z": [3, 6]}
     assert read(file("1 2 3\n4 5 6\n", "a.xyz"), "xyz") == expected
@@ -72,6 +77,9 @@ def test_files_without_a_header(read, file):
         ("x,y\n1,2\n3,4,5\n6,7\n", "has 3 fields"),
         ('x,y\n1,"a\n3,b\n', "quote is left open"),
         ("x,y\n1,2\n<0.5,4\n<0.1,4\n", r"'<0.5'.*factor\(x\)"),
+        ("x,y\n(1.5),2\n(2.5),4\n", "not a number"),
+        ("x,y\noops,2\n1,4\n2,5\n3,6\n", "holds 'oops'"),
+        ("x,g\n1,Cádiz\n2,León\n3,".encode() + b"\xe9\n", "UTF-8 but for some bytes"),
         ("x,x\n1,2\n", "More than one"),
         (gzip.compress(PLAIN.encode())[:-12], "Cannot read"),
         (bytes(range(256)), "not a text table"),
