@@ -10,11 +10,13 @@ from scalespline._errors import ScalesplineError, ScalesplineWarning
 from scalespline._version import __version__
 
 if _typing.TYPE_CHECKING:
+    from scalespline._diagnostics.before import precheck
     from scalespline._fit import fit
     from scalespline._kernels.radial import RadialFunction
     from scalespline._maps.grid import grid
     from scalespline._maps.read import open_map
     from scalespline._model.model import Model, load
+    from scalespline._simulate import simulate
 
 __all__ = [
     "Model",
@@ -26,6 +28,8 @@ __all__ = [
     "grid",
     "load",
     "open_map",
+    "precheck",
+    "simulate",
 ]
 
 # Loaded on first use: dask, numba and xarray together take seconds to import.
@@ -36,6 +40,8 @@ _HOMES = {
     "grid": "_maps.grid",
     "load": "_model.model",
     "open_map": "_maps.read",
+    "precheck": "_diagnostics.before",
+    "simulate": "_simulate",
 }
 
 

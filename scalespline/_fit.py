@@ -26,7 +26,8 @@ from scalespline._solve.criteria import CRITERIA
 from scalespline._solve.families import Binomial, Family, Gaussian, family_named
 from scalespline._sums.engine import Summer
 
-_METHODS = ("auto", "laplace", "pql")
+_BEYOND_LAPLACE = ("mcml", "mcmc", "nested")
+_METHODS = ("auto", "laplace", "pql", *_BEYOND_LAPLACE)
 
 
 def fit(
@@ -41,6 +42,7 @@ def fit(
     smoothing: float | Sequence[float] | Mapping[str, float] | None = None,
     start: float | Sequence[float] | Mapping[str, float] | None = None,
     method: str = "auto",
+    sampling: Mapping[str, Any] | None = None,
     engine: str = "auto",
     knots: str | Mapping[str, Any] = "farthest",
     mesh: Mapping[str, Any] | None = None,
@@ -74,9 +76,12 @@ def fit(
     smoothing, start : float, sequence or mapping, optional
         Fix the λ of (1/n)·RSS + Σ λ·J, or start Newton's method from them with no grid. Give one
         for each subspace in order, or some by label. ``inf`` drops a subspace.
-    method : {"auto", "laplace", "pql"}
-        For other families than the Gaussian. "auto" optimises the Laplace approximation where
-        the data are small enough, and else iterates on the working model (PQL).
+    method : {"auto", "laplace", "pql", "mcml", "mcmc", "nested"}
+        For families other than the Gaussian, "auto" optimises the Laplace approximation where the
+        data are small enough, and else iterates on the working model (PQL). Monte Carlo maximum
+        likelihood, MCMC and nested Laplace carry the parameters' uncertainty into predictions.
+    sampling : mapping, optional
+        Settings of those last three methods, such as ``{"chains": 4, "draws": 1000}``.
     engine : {"auto", "exact", "lattice"}
     knots : {"farthest", "kmeans"} or mapping
         The design of the knots; or, by term label, a design or an array of points.
@@ -118,10 +123,10 @@ def fit(
     """
     parsed, distribution = parse(formula), family_named(family)
     gaussian = isinstance(distribution, Gaussian)
-    criterion = (
-        _default_criterion(parsed, gaussian) if criterion is None else str(criterion).lower()
-    )
+    criterion = str(criterion or _default_criterion(parsed, gaussian, method)).lower()
     _check_options(distribution, criterion, method, engine, trials, seed)
+    if sampling and method not in _BEYOND_LAPLACE:
+        raise ScalesplineError('sampling= is for method="mcml", "mcmc" or "nested".')
     if folds is not None or block is not None:
         check_folds(folds, block)
         if not gaussian:
@@ -149,7 +154,8 @@ def fit(
         blocks = make_blocks(census, survey.coords, folds, block) if folds else None
         summer = Summer(survey.source, census.n, blocks, folds or 1)
         weigh = Centred(scan.level if gaussian else 0.0)
-        procedure = Procedure(distribution, rule, method, engine, summer, weigh)
+        first_method = "laplace" if method in _BEYOND_LAPLACE else method
+        procedure = Procedure(distribution, rule, first_method, engine, summer, weigh)
         design, checked = procedure.run(design, choices)
 
         estimate, place = checked.estimate, survey.place(design)
@@ -170,10 +176,18 @@ def fit(
     fitted = Fitted(
         scan.encoder, distribution.name, rule, place, (posterior,), report, weigh.level, sums
     )
+    if method in _BEYOND_LAPLACE:
+        from scalespline._inference.methods import beyond_laplace
+
+        fitted = beyond_laplace(
+            method, fitted, estimate, design, survey.source, sampling or {}, int(seed)
+        )
     return announced(fitted)
 
 
-def _default_criterion(formula: Formula, gaussian: bool) -> str:
+def _default_criterion(formula: Formula, gaussian: bool, method: str) -> str:
+    if method in _BEYOND_LAPLACE:
+        return "ml" if method == "mcml" else "reml"
     random = any(atom.function in ("matern", "powexp", "re") for atom in formula.atoms)
     return "gcv" if gaussian and not random else "reml"
 
@@ -186,7 +200,7 @@ def _check_options(
     check_choice("engine", engine, ENGINES)
     if trials is not None and not isinstance(family, Binomial):
         raise ScalesplineError(f'trials= is for family="binomial", not {family.name!r}.')
-    if method == "laplace" and criterion == "gcv" and not isinstance(family, Gaussian):
-        raise ScalesplineError('method="laplace" needs criterion="reml" or "ml".')
+    if method not in ("auto", "pql") and criterion == "gcv":
+        raise ScalesplineError(f'method="{method}" needs criterion="reml" or "ml".')
     if not isinstance(seed, Integral) or not 0 <= seed < 2**62:
         raise ScalesplineError(f"seed must be a whole number that is not negative, not {seed!r}.")

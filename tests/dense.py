@@ -28,7 +28,9 @@ class ThinPlateSpace:
 
     def __init__(self, mesh, m=2, radial=None, order=None):
         self.mesh, self.order = as_points(mesh), order or math.floor(m)
-        self.radial = (lambda a, b: radial(cdist(a, b))) if radial else (lambda a, b: green(a, b, m))
+        self.radial = (
+            (lambda a, b: radial(cdist(a, b))) if radial else (lambda a, b: green(a, b, m))
+        )
         triangle = np.linalg.qr(self.monomials(self.mesh))[1]
         self.to_phi = np.linalg.inv(triangle) * math.sqrt(len(self.mesh))
 
@@ -56,7 +58,9 @@ class ThinPlateSpace:
 def krige(kernel, null, y, noise, cross, new_null, prior):
     """Solve (4.2). Gives the fit at new points and its posterior variance, in the kernel's units."""
     n, order = null.shape
-    system = np.block([[kernel + np.diag(noise * np.ones(n)), null], [null.T, np.zeros((order, order))]])
+    system = np.block(
+        [[kernel + np.diag(noise * np.ones(n)), null], [null.T, np.zeros((order, order))]]
+    )
     right = np.hstack([cross, new_null])
     weights = np.linalg.solve(system, right.T)
     return weights[:n].T @ y, prior - np.einsum("ij,ji->i", right, weights)
@@ -80,7 +84,9 @@ def anova(spaces, old, new, y, smoothing, keep=lambda parts: True):
     def null(x, chosen):
         columns = []
         for indices in itertools.product(*(range(len(s.to_phi)) for s in spaces)):
-            column = np.prod([s.phi(v)[:, i] for s, v, i in zip(spaces, x, indices, strict=True)], 0)
+            column = np.prod(
+                [s.phi(v)[:, i] for s, v, i in zip(spaces, x, indices, strict=True)], 0
+            )
             columns.append(column * chosen("".join("p" if i else "c" for i in indices)))
         return np.column_stack(columns)
 
@@ -88,7 +94,15 @@ def anova(spaces, old, new, y, smoothing, keep=lambda parts: True):
         return True
 
     prior = np.diag(kernel(new, new, keep))
-    return krige(kernel(old, old, every), null(old, every), y, 1.0, kernel(new, old, keep), null(new, keep), prior)
+    return krige(
+        kernel(old, old, every),
+        null(old, every),
+        y,
+        1.0,
+        kernel(new, old, keep),
+        null(new, keep),
+        prior,
+    )
 
 
 def matern(distance, nu, length):

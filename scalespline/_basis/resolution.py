@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from typing import NamedTuple
+
 import numpy as np
 
 from scalespline._basis.basis import Basis, Inputs
@@ -12,8 +14,9 @@ from scalespline._basis.lattice import MAX_DIMENSION, Lattice
 from scalespline._basis.spline import Spline
 from scalespline._basis.split import split_basis
 
-RMS_TOLERANCE, WORST_TOLERANCE = 0.05, 0.25
-_CELLS_PER_KNOT_GAP = {1: 6.0, 2: 2.4, 3: 2.0}
+# At the knots, where kernels are least smooth, 5.6 cells keep standard errors within 2%.
+_CELLS_PER_KNOT_GAP = {1: 12.0, 2: 5.6, 3: 4.0}
+_CHECKED_KNOTS, _CHECKED_VARIANCES = 2000, 12
 _KERNEL_FLOPS = 400  # one kernel value, in the time of matrix-product operations
 _SCATTERED = 6  # how much slower than a matrix product the loops over rows run
 
@@ -79,11 +82,40 @@ def cost(basis: Basis, lattice: Lattice, cells: float, n: int) -> Cost:
     )
 
 
-def interpolation_error(
-    basis: Basis, inputs: Inputs, n: int, mean: np.ndarray, uncertainty: Uncertainty
-) -> tuple[float, float]:
-    """The rms and worst gap, in standard errors, between the fit and its exact kernel form."""
-    exact, variance = mean_and_variance(replace(basis, lattice=None), inputs, n, mean, uncertainty)
-    gap = combine(basis, inputs, n, mean[:, None])[:, 0] - exact
-    ratio = np.abs(gap) / np.sqrt(np.maximum(variance, 1e-24 * np.mean(exact**2) + 1e-300))
-    return float(np.sqrt(np.mean(ratio**2))), float(ratio.max())
+class Gap(NamedTuple):
+    """How far a fit on the lattice is from its exact kernel form.
+
+    `rms` is over the data and `worst` includes the knots, both in standard errors. `se` is the
+    relative gap between the standard errors themselves.
+    """
+
+    rms: float
+    worst: float
+    se: float
+
+    @property
+    def excess(self) -> float:
+        """At most 1 within the tolerance. It falls about as the square of the step."""
+        return max(self.rms / 0.05, self.worst / 0.25, self.se / 0.02)
+
+
+def interpolation_gap(
+    basis: Basis, typical: Inputs, mean: np.ndarray, uncertainty: Uncertainty
+) -> Gap:
+    """`typical` are rows like the data's. The knots borrow their other variables from them."""
+    assert basis.lattice is not None
+    label, exact_basis = basis.lattice.marginal, replace(basis, lattice=None)
+    knots, rows = basis.spline(label).knots[:_CHECKED_KNOTS], len(typical[label])
+    n = rows + len(knots)
+    inputs = {key: values[np.arange(n) % rows] for key, values in typical.items()}
+    inputs[label] = np.vstack([typical[label], knots])
+    exact, variance = mean_and_variance(exact_basis, inputs, n, mean, uncertainty)
+    floor = 1e-24 * np.mean(exact**2) + 1e-300
+    gap = np.abs(combine(basis, inputs, n, mean[:, None])[:, 0] - exact)
+    gap /= np.sqrt(np.maximum(variance, floor))
+    worst = np.argsort(gap)[-_CHECKED_VARIANCES:]
+    inputs = {key: values[worst] for key, values in inputs.items()}
+    near = mean_and_variance(basis, inputs, len(worst), mean, uncertainty)[1]
+    ratio = np.sqrt(np.maximum(near, floor) / np.maximum(variance[worst], floor))
+    rms = np.sqrt(np.mean(gap[:rows] ** 2))
+    return Gap(float(rms), float(gap.max()), float(np.abs(ratio - 1).max()))

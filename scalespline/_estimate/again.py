@@ -8,6 +8,7 @@ import numpy as np
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
+from scalespline._basis.resolution import Gap
 from scalespline._cluster.runner import Runner
 from scalespline._data.table import Table
 from scalespline._errors import ScalesplineError
@@ -44,7 +45,7 @@ def solve_again(fitted: Fitted, rule: Rule, runner: Runner) -> Fitted:
     posterior = posterior_of(
         basis, estimate.system, estimate.scale, estimate.dispersion, fitted.level
     )
-    checked = Checked(estimate, old.lattice_error)
+    checked = Checked(estimate, Gap(*old.lattice_gap) if old.lattice_gap else None)
     report = make_report(
         fitted.encoder.formula, Gaussian(), rule, fitted.place, checked, posterior, old.dropped
     )

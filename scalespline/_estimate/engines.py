@@ -1,7 +1,8 @@
 """Choose the engine, and refine the lattice until it passes its check."""
 
 import functools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,14 +10,13 @@ import numpy as np
 from scalespline._basis.basis import Basis, Inputs
 from scalespline._basis.design import Design, Shape
 from scalespline._basis.lattice import MAX_DIMENSION, Lattice
-from scalespline._basis.marginals import Factor, Linear, Random, axes_of
+from scalespline._basis.marginals import Factor, Random, axes_of
 from scalespline._basis.resolution import (
-    RMS_TOLERANCE,
-    WORST_TOLERANCE,
     Cost,
+    Gap,
     base_lattice,
     cost,
-    interpolation_error,
+    interpolation_gap,
     lattice_spline,
     occupied_cells,
 )
@@ -27,11 +27,10 @@ from scalespline._sums.engine import Summer
 
 ENGINES = ("auto", "exact", "lattice")
 ALWAYS_EXACT_ROWS = 32_768
-_AFFORDABLE = 2e12  # operations: about half a minute on two cores
-_MOMENT_BYTES = 500e6
-_SPARE_MOMENT_BYTES = 48e6
-_KEPT_FOR_ITERATION, _KEPT_FOR_REFINEMENT = 500e6, 100e6
-_CHECKED_ROWS = 600
+_AFFORDABLE = 1.5e12  # operations: about half a minute on two cores
+_COMFORTABLE_BYTES, _MOST_BYTES = 120e6, 500e6  # of one task's moments
+_KEPT_FOR_ITERATION, _KEPT_FOR_REFINEMENT = 500e6, 100e6  # bytes of rows
+_CHECKED_ROWS = 300
 
 Estimator = Callable[[Callable[[Shape], Basis], Estimate | None], Estimate]
 """Estimates a model, given its basis by shape and perhaps an estimate to start from."""
@@ -39,16 +38,8 @@ Estimator = Callable[[Callable[[Shape], Basis], Estimate | None], Estimate]
 
 @dataclass(frozen=True)
 class Checked:
-    """`error` is the lattice's rms and worst interpolation error, in standard errors."""
-
     estimate: Estimate
-    error: tuple[float, float] | None = None
-
-    @property
-    def passed(self) -> bool:
-        return self.error is None or (
-            self.error[0] <= RMS_TOLERANCE and self.error[1] <= WORST_TOLERANCE
-        )
+    gap: Gap | None = None
 
 
 def basis_on(design: Design, lattice: Lattice | None, shape: Shape) -> Basis:
@@ -60,125 +51,116 @@ def lattice_for(design: Design, label: str) -> Lattice:
     return base_lattice(label, smooth.chart, smooth.knots)
 
 
-def sample_inputs(design: Design, basis: Basis) -> tuple[Inputs, int]:
+def _typical_inputs(design: Design, basis: Basis) -> Inputs:
     """Rows like the data's, with every factor's levels in turn."""
     variables = {key: values[:_CHECKED_ROWS] for key, values in design.census.sample.items()}
-    n = min(len(design.census.counts), _CHECKED_ROWS)
-    inputs = {}
-    for label, marginal in basis.marginals.items():
-        if isinstance(marginal, Factor | Random):
-            inputs[label] = np.arange(n) % len(marginal.levels)
-        else:
-            inputs[label] = (
-                variables[label] if isinstance(marginal, Linear) else marginal.locate(variables)
-            )
-    return inputs, n
+    turn = np.arange(min(len(design.census.counts), _CHECKED_ROWS))
+    return {
+        label: turn % len(each.levels)
+        if isinstance(each, Factor | Random)
+        else each.locate(variables)
+        for label, each in basis.marginals.items()
+    }
 
 
 class Engine:
-    """`iterative` says that the estimator makes many passes whichever engine it gets."""
+    """`iterative` says that the estimator makes many passes whichever engine it gets.
+
+    Nothing here makes a Gaussian fit on the lattice read its source a third time: the lattice is
+    refined, or given up, only where the rows are few enough to have been kept.
+    """
 
     def __init__(self, name: str, design: Design, summer: Summer, iterative: bool) -> None:
         self.name, self.design, self.summer, self.iterative = name, design, summer, iterative
         self._basis = design.basis()
-        self._spline = lattice_spline(self._basis)
-        if name == "lattice" and self._spline is None:
+        spline = lattice_spline(self._basis)
+        self.lattice_label = spline.label if spline else None
+        if name == "lattice" and spline is None:
             raise ScalesplineError(
                 f'engine="lattice" needs a smooth of at most {MAX_DIMENSION} axes outside '
                 'full-rank interactions. Use engine="auto".'
             )
 
-    @property
-    def lattice_label(self) -> str | None:
-        return self._spline.label if self._spline else None
-
     def _cost(self, lattice: Lattice) -> Cost:
         census, axes = self.design.census, axes_of(self.design.smooths[lattice.marginal].atom)
         cells = occupied_cells(lattice, census.candidates[axes], census.complete[axes])
-        return cost(self._basis, lattice, min(cells, census.n), census.n)
+        price = cost(
+            self._basis, lattice, cells if math.isinf(cells) else min(cells, census.n), census.n
+        )
+        return replace(price, memory=price.memory * self.summer.folds)
+
+    def _within_memory(self, lattice: Lattice) -> Lattice:
+        """Interactions and folds multiply the moments; up to a point, a coarser lattice pays."""
+        excess = self._cost(lattice).memory / _COMFORTABLE_BYTES
+        return lattice.scaled(float(np.clip(excess ** (1 / lattice.d), 1, 2.4)))
 
     def _first(self, anchor: Lattice | None) -> Lattice | None:
-        n = self.design.census.n
-        if (
-            self._spline is None
-            or self.name == "exact"
-            or (self.name == "auto" and n <= ALWAYS_EXACT_ROWS)
-        ):
+        small = self.design.census.n <= ALWAYS_EXACT_ROWS
+        if self.lattice_label is None or self.name == "exact" or (self.name == "auto" and small):
             return None
-        lattice = lattice_for(self.design, self._spline.label)
-        if anchor is not None and anchor.marginal == lattice.marginal:
-            lattice = anchor.scaled(2.0 ** np.round(np.log2(lattice.step[0] / anchor.step[0])))
+        lattice = self._within_memory(lattice_for(self.design, self.lattice_label))
+        if anchor is not None:
+            self.summer.finest = anchor = self._within_memory(anchor)
+            lattice = anchor.scaled(
+                2.0 ** max(round(math.log2(lattice.step[0] / anchor.step[0])), 0)
+            )
         price = self._cost(lattice)
         if self.name == "lattice":
-            if price.memory > min(8 * _MOMENT_BYTES, self.design.memory / 8):
+            if price.memory > min(8 * _MOST_BYTES, self.design.memory / 8):
                 raise ScalesplineError(
                     f"The lattice of {lattice.marginal} would need {price.memory / 1e9:.1f} GB a "
                     'task. Lower the ranks of its interactions, or use engine="exact".'
                 )
             return lattice
         # A model on the lattice also draws maps at O(1) a pixel, which is worth a slower fit.
-        worth = 3 if lattice.d > 1 else 1
+        worth = 3 if lattice.d == 2 else 1
         return (
-            lattice
-            if price.lattice < worth * price.exact and price.memory < _MOMENT_BYTES
-            else None
+            lattice if price.lattice < worth * price.exact and price.memory < _MOST_BYTES else None
         )
-
-    def _ladder(self, lattice: Lattice | None, anchor: Lattice | None) -> Iterator[Lattice | None]:
-        """Lattices to try, and None for the exact engine. No step makes a Gaussian fit read again."""
-        source, n = self.summer.source, self.design.census.n
-        if lattice is None:
-            if self.iterative or self.design.free:
-                source.keep(n, _KEPT_FOR_ITERATION)
-            yield None
-            return
-        repeats = self.iterative or any(label != lattice.marginal for label, _ in self.design.free)
-        kept = source.keep(n, _KEPT_FOR_ITERATION if repeats else _KEPT_FOR_REFINEMENT)
-        finest = lattice.scaled(0.5)
-        if anchor is not None and self._cost(anchor).memory * self.summer.folds < _MOMENT_BYTES:
-            self.summer.finest = anchor
-        elif (
-            not kept
-            and not self.iterative
-            and self._cost(finest).memory * self.summer.folds < _SPARE_MOMENT_BYTES
-        ):
-            self.summer.finest = finest
-        yield lattice
-        for _ in range(3):
-            lattice, held = lattice.scaled(0.5), self.summer.finest
-            price = self._cost(lattice)
-            if not (
-                kept or self.iterative or (held is not None and lattice.step[0] >= held.step[0])
-            ):
-                return
-            too_dear = price.memory > _MOMENT_BYTES or price.lattice > max(
-                _AFFORDABLE, price.exact / 10
-            )
-            if too_dear or (self.name == "auto" and price.lattice > 3 * price.exact):
-                break
-            yield lattice
-        if self.name == "auto" and (kept or self.iterative) and price.exact < _AFFORDABLE:
-            yield None
 
     def run(self, estimator: Estimator, anchor: Lattice | None = None) -> Checked:
         """With `anchor`, lattices are multiples of it, so that several ranks share one pass."""
-        checked = None
-        for lattice in self._ladder(self._first(anchor), anchor):
-            basis_at = functools.partial(basis_on, self.design, lattice)
-            checked = self._check(estimator(basis_at, checked.estimate if checked else None))
-            if checked.passed or checked.estimate.separated:
+        design, source, lattice = self.design, self.summer.source, self._first(anchor)
+
+        def on(chosen: Lattice | None, near: Estimate | None) -> Estimate:
+            return estimator(functools.partial(basis_on, design, chosen), near)
+
+        repeats = self.iterative or any(
+            lattice is None or k != lattice.marginal for k, _ in design.free
+        )
+        budget = _KEPT_FOR_ITERATION if repeats else _KEPT_FOR_REFINEMENT * bool(lattice or anchor)
+        may_pass_again = source.keep(design.census.n, budget) or self.iterative
+        if lattice is None:
+            return Checked(on(None, None))
+        near = None
+        if (self.iterative or design.free) and lattice.d > 1:  # search where steps are cheap
+            if not self.iterative and anchor is None:
+                self.summer.finest = lattice
+            near = on(lattice.scaled(2), None)
+        checked = self._check(on(lattice, near))
+        for _ in range(3 * may_pass_again):
+            assert checked.gap is not None
+            if checked.gap.excess <= 1 or checked.estimate.separated:
                 break
-        assert checked is not None
+            lattice = lattice.scaled(float(np.clip(0.9 * checked.gap.excess**-0.5, 0.25, 0.85)))
+            price = self._cost(lattice)
+            exact = self.name == "auto" and price.exact < _AFFORDABLE
+            most = (
+                max(price.exact, _AFFORDABLE) if exact else max(price.exact / 10, 4 * _AFFORDABLE)
+            )
+            if price.lattice > most or price.memory > (
+                _MOST_BYTES if self.name == "lattice" else _COMFORTABLE_BYTES
+            ):
+                return Checked(on(None, checked.estimate)) if exact else checked
+            checked = self._check(on(lattice, checked.estimate))
         return checked
 
     def _check(self, estimate: Estimate) -> Checked:
-        if estimate.basis.lattice is None:
-            return Checked(estimate)
         posterior = posterior_of(
             estimate.basis, estimate.system, estimate.scale, estimate.dispersion
         )
         basis = replace(estimate.basis, group=None)
-        inputs, n = sample_inputs(self.design, basis)
+        typical = _typical_inputs(self.design, basis)
         return Checked(
-            estimate, interpolation_error(basis, inputs, n, posterior.mean, posterior.uncertainty)
+            estimate, interpolation_gap(basis, typical, posterior.mean, posterior.uncertainty)
         )

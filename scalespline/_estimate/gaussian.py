@@ -10,7 +10,7 @@ from scalespline._basis.design import Shape
 from scalespline._basis.smooths import Free
 from scalespline._cluster.runner import Runner
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.rule import Rule
+from scalespline._estimate.rule import Rule, layout_of
 from scalespline._estimate.tuning import SCALE, Tuner, check_null_space
 from scalespline._scan.rows import Rows
 from scalespline._sums.statistics import Sums, Weighted
@@ -35,18 +35,21 @@ def estimate_gaussian(
     free: dict[tuple[str, str], Free],
     rule: Rule,
     runner: Runner,
-    near: Shape | None = None,
+    near: Estimate | None = None,
 ) -> Estimate:
-    """`near` is a shape already chosen for almost the same model."""
-    shape = {key: (near or {}).get(key, each.start) for key, each in free.items()}
-    basis, sums = sums_at(shape)
+    """`near` is the same model on a coarser lattice: on another, its kernel parameters stand."""
+    shape = near.shape if near else {key: each.start for key, each in free.items()}
+    basis, sums = sums_at({key: value for key, value in shape.items() if key != SCALE})
     check_null_space(basis, sums)
     if rule.variances:
         total = max(sums.square / sums.n, 1e-12 * max(rule.variances.values()))
         free = free | {SCALE: Free(total / 4, total * 1e-9, total * 4)}
-        shape = shape | {SCALE: (near or {}).get(SCALE, total / 4)}
+        shape = {SCALE: total / 4} | shape
+    if near and basis.lattice:
+        free = {key: each for key, each in free.items() if key == SCALE}
     tuner = Tuner(sums_at, free, rule, runner)
-    tuned = tuner.tune(tuner.smooth(shape), nearby=bool(near))
+    rho = np.log(near.system.penalties / layout_of(basis).strengths(sums)) if near else None
+    tuned = tuner.tune(tuner.smooth(shape, rho), nearby=bool(near))
     system, criterion = tuned.system(), tuned.problem.criterion
     likelihood = replace(criterion, name="reml") if criterion.name == "gcv" else criterion
     variance = criterion.noise_variance(system)
@@ -60,7 +63,7 @@ def estimate_gaussian(
         value=criterion.value(system),
         log_likelihood=(system.sums.totals[0] - likelihood.value(system)) / 2,
         converged=(tuned.best.converged or not tuned.problem.free.any()) and tuned.shape_converged,
-        steps=tuned.best.steps,
-        minima=tuned.minima,
-        grid=tuned.grid,
+        steps=(near.steps if near else []) + tuned.best.steps,
+        minima=tuned.minima + (near.minima[1:] if near else []),
+        grid=near.grid if near else tuned.grid,
     )

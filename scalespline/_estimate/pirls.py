@@ -159,7 +159,7 @@ class Pirls:
         return trial, sums
 
     def run(self, near: Estimate | None = None) -> Estimate:
-        """`near` is an estimate of almost the same model, to start from."""
+        """`near` is the same model on a coarser lattice: on another, its kernel parameters stand."""
         working, shape = Working(self.family, 1.0), {k: each.start for k, each in self.free.items()}
         if near is not None:
             coefficients = near.system.coefficients, near.system.group_effects
@@ -171,18 +171,22 @@ class Pirls:
         sums = self.summer.sums(basis, working)
         check_null_space(basis, sums)
         tuned: Tuned | None = None
-        grid, steps, shape_passes, settled = None, [], int(near is not None), False
+        grid, steps, shape_passes = near.grid if near else None, [], int(near is not None)
+        tune_shape = bool(self.free) and not (near and basis.lattice)
         for iteration in range(_ITERATIONS):
             tuner = self._tuner(working, basis, shape, sums)
             # The first working model is crude, so the second gets a grid of its own.
-            tuned = tuner.smooth(shape, tuned.best.rho if tuned and iteration > 1 else None)
+            rho = tuned.best.rho if tuned and (near or iteration > 1) else None
+            if near and not tuned:
+                rho = np.log(near.system.penalties / layout_of(basis).strengths(sums))
+            tuned = tuner.smooth(shape, rho)
             grid, system = tuned.grid or grid, tuned.system()
             steps.append((system.penalties, tuned.best.value))
             dispersion = _next_dispersion(working, sums.totals)
             distance = self._distance(working, basis, system, dispersion)
             separated = working.basis is not None and is_separated(sums, basis.null_width)
             settled = distance < self.tolerance
-            if self.free and not separated and (settled or (iteration == 2 and not shape_passes)):
+            if tune_shape and not separated and (settled or (iteration == 2 and not shape_passes)):
                 moved = tuner.tune(tuned, nearby=shape_passes > 0)
                 shape_passes += 1
                 if tuned.best.value - moved.best.value > self.tolerance and shape_passes < 10:

@@ -41,9 +41,9 @@ class Procedure:
             basis = basis_at(dict(items))
             return basis, self.summer.sums(basis, self.weigh)
 
-        runner, shape = self.summer.source.runner, near.shape if near else None
+        runner = self.summer.source.runner
         return estimate_gaussian(
-            lambda at: cached(tuple(at.items())), design.free, self.rule, runner, shape
+            lambda at: cached(tuple(at.items())), design.free, self.rule, runner, near
         )
 
     def _general(
@@ -69,7 +69,6 @@ class Procedure:
         engine = Engine(self.engine, design, self.summer, iterative=not gaussian)
         anchor = None
         if anchor_design is not None:
-            self.summer.source.keep(design.census.n, 100e6)
             label = engine.lattice_label
             anchor = lattice_for(anchor_design, label) if label and gaussian else None
         return engine.run(

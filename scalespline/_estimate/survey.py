@@ -54,7 +54,7 @@ def footprint_cells(chart: Chart, knots: np.ndarray, points: np.ndarray) -> np.n
     """Where the data are, without keeping the rows: cells a small fraction of the knots' spacing."""
     if len(knots) < 2 or knots.shape[1] > MAX_DIMENSION:
         return knots
-    lattice = base_lattice("", chart, knots).scaled(0.5)
+    lattice = base_lattice("", chart, knots)
     cells = distinct_rows(np.floor((points - lattice.origin) / lattice.step))
     return lattice.origin + (cells + 0.5) * lattice.step
 

@@ -113,7 +113,7 @@ class Tuner:
         bounds = np.log([(each.low, each.high) for each in self.free.values()])
 
         def shape_of(x: np.ndarray) -> Shape:
-            return dict(zip(keys, np.exp(x).tolist(), strict=True))
+            return start.shape | dict(zip(keys, np.exp(x).tolist(), strict=True))
 
         def position() -> np.ndarray:
             return np.log([best.shape[key] for key in keys])

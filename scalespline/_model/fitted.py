@@ -41,7 +41,7 @@ class Report:
     log_likelihood: float
     converged: bool
     method: str
-    lattice_error: tuple[float, float] | None
+    lattice_gap: tuple[float, float, float] | None
     subspaces: pd.DataFrame
     coefficients: pd.DataFrame
     covariance_parameters: pd.DataFrame
@@ -49,6 +49,7 @@ class Report:
     doubts: tuple[str, ...]
     remarks: tuple[str, ...] = ()
     cross_validation: pd.DataFrame | None = None
+    parameters: pd.DataFrame | None = None
     posterior_draws: xr.Dataset | None = None
 
 

@@ -18,6 +18,7 @@ from scalespline._estimate.rule import make_rule
 from scalespline._formula.terms import term_label
 from scalespline._kernels.radial import RadialFunction
 from scalespline._maps.write import write_map
+from scalespline._model.checks import Checks
 from scalespline._model.fitted import Fitted
 from scalespline._model.summary import Summary, summarise
 from scalespline._predict.containers import grid_predictor, model_matrix, predict_any
@@ -27,7 +28,7 @@ from scalespline._store.models import load_model, save_model
 Smoothing = float | Sequence[float] | Mapping[str, float]
 
 
-class Model:
+class Model(Checks):
     """A fitted model, made by `fit` or `load`. It never changes; `refit` and `update` give new ones."""
 
     __module__ = "scalespline"
@@ -137,6 +138,18 @@ class Model:
     def cross_validation(self) -> pd.DataFrame | None:
         """`n`, `rmse`, `crps` and `coverage` by fold and for "all", if `fit` was given `folds`."""
         table = self._fitted.report.cross_validation
+        return None if table is None else table.copy()
+
+    @property
+    def posterior(self) -> xr.Dataset | None:
+        """Draws by `chain` and `draw`, as ArviZ reads them, if the method was "mcmc"."""
+        draws = self._fitted.report.posterior_draws
+        return None if draws is None else draws.copy(deep=True)
+
+    @property
+    def parameters(self) -> pd.DataFrame | None:
+        """The parameters' uncertainty and Monte Carlo checks, from "mcml", "mcmc" or "nested"."""
+        table = self._fitted.report.parameters
         return None if table is None else table.copy()
 
     @property

@@ -22,6 +22,7 @@ from scalespline._solve.families import Family, Gaussian
 
 _SATURATED = 0.85
 _INTERPOLATING = 0.75
+_GAP_WORTH_A_WARNING = 4  # times the tolerance: one standard error at worst
 
 
 def make_report(
@@ -56,11 +57,12 @@ def make_report(
         *_search_doubts(estimate, family, rule),
         *_shape_doubts(estimate, place),
     ]
-    if checked.error and not checked.passed:
+    gap = checked.gap
+    if gap and gap.excess > _GAP_WORTH_A_WARNING:
         doubts.append(
-            f"The lattice departs from the exact kernel by {checked.error[0]:.2g} standard errors "
-            f"rms and {checked.error[1]:.2g} at worst. The fit is that of the lattice's own "
-            'basis; engine="exact" removes the difference, at O(k²) a row.'
+            f"The lattice departs from the exact kernel by {gap.rms:.2g} standard errors rms and "
+            f"{gap.worst:.2g} at worst, and could not be refined. The fit is valid for the "
+            'lattice\'s own basis; engine="exact" removes the difference, at O(k²) a row.'
         )
     return Report(
         n=n,
@@ -71,7 +73,7 @@ def make_report(
         log_likelihood=log_likelihood,
         converged=bool(estimate.converged),
         method=estimate.method,
-        lattice_error=checked.error,
+        lattice_gap=(gap.rms, gap.worst, gap.se) if gap else None,
         subspaces=subspaces,
         coefficients=coefficient_table(coding, [posterior]),
         covariance_parameters=covariance_table(formula, posterior),

@@ -95,11 +95,10 @@ def _facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
     if fitted.place.crs:
         yield "CRS", fitted.place.crs.split('"')[1]
     engine = f"{fitted.engine}, {fitted.basis.width + fitted.basis.levels:,} columns"
-    if report.lattice_error:
-        engine += " (interpolation error {:.2g} se rms, {:.2g} at worst)".format(
-            *report.lattice_error
-        )
     yield "engine", engine
+    if report.lattice_gap:
+        text = "{:.2g} se rms, {:.2g} se at worst; standard errors within {:.1%}"
+        yield "lattice gap", text.format(*report.lattice_gap)
     yield "method", f"{report.method}, {'converged' if report.converged else 'NOT converged'}"
     name = f"GCV (alpha = {rule.alpha:g})" if rule.criterion == "gcv" else rule.criterion.upper()
     yield "criterion", f"{name}, score {report.score:.7g}"
@@ -119,6 +118,8 @@ def _tables(fitted: Fitted) -> Iterator[tuple[str, str, pd.DataFrame]]:
     yield "coefficients", "Coefficients", report.coefficients
     yield "subspaces", "Penalised subspaces", report.subspaces.drop(columns="term")
     yield "covariance_parameters", "Covariance parameters", report.covariance_parameters
+    if report.parameters is not None:
+        yield "parameters", "Uncertainty of the parameters", report.parameters
     if report.cross_validation is not None:
         yield "cross_validation", "Blocked cross-validation", report.cross_validation
 

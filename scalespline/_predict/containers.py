@@ -12,8 +12,9 @@ import xarray as xr
 
 from scalespline._basis.basis import Basis
 from scalespline._cluster.runner import Runner, share, task
-from scalespline._data.columns import frame_from
-from scalespline._data.sources import open_table
+from scalespline._data.columns import frame_from, named_columns
+from scalespline._data.options import checked_options
+from scalespline._data.sources import open_source, open_table
 from scalespline._data.table import Frame
 from scalespline._maps.lazy import predict_dataset
 from scalespline._model.fitted import Fitted
@@ -31,8 +32,8 @@ def as_columns(layers: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return columns | {f"draw_{i}": values for i, values in enumerate(layers.get("draws", ()))}
 
 
-def _predict_frame(rows: pd.DataFrame, predictor: Predictor) -> pd.DataFrame:
-    layers = predictor(frame_from(rows, predictor.inputs), len(rows))
+def _predict_frame(rows: pd.DataFrame, predictor: Predictor, read_options: Any) -> pd.DataFrame:
+    layers = predictor(frame_from(rows, predictor.inputs, read_options), len(rows))
     return pd.DataFrame(as_columns(layers), index=rows.index)
 
 
@@ -59,22 +60,22 @@ def predict_any(fitted: Fitted, request: Request, data: Any, opening: Mapping[st
     """`opening` holds the options for reading a file."""
     if isinstance(data, xr.Dataset):
         return predict_dataset(grid_predictor(fitted, request, data), data)
-    if isinstance(data, pd.DataFrame) and not any(opening.values()):
-        return _predict_frame(data, Predictor(fitted, request, list(data.columns)))
-    table = open_table(data, **opening)
-    predictor = Predictor(fitted, request, table.names)
+    reading = opening["read_options"]
+    if isinstance(data, pd.DataFrame):
+        return _predict_frame(data, Predictor(fitted, request, list(named_columns(data))), reading)
+    table = open_source(data, opening["storage_options"], checked_options(reading))
+    predictor = Predictor(fitted, request, list(table.dtypes))
     if _is_dask_frame(data):
         table.kinds(list(predictor.inputs))
         meta = _empty(predictor).set_axis(data._meta.index)
-        return data.map_partitions(_predict_frame, share(predictor), meta=meta)
+        return data.map_partitions(_predict_frame, share(predictor), reading, meta=meta)
     shared = share(predictor)
     parts = [task(_predict_partition, each, shared) for each in table.partitions(predictor.inputs)]
     if isinstance(data, Mapping) and any(map(dask.is_dask_collection, data.values())):
         import dask.dataframe as dd
 
         return dd.from_delayed(parts, meta=_empty(predictor))
-    result = pd.concat(Runner().compute(parts, "predicting"), ignore_index=True)
-    return result.set_axis(data.index) if isinstance(data, pd.DataFrame) else result
+    return pd.concat(Runner().compute(parts, "predicting"), ignore_index=True)
 
 
 def _count(frames: Iterable[Frame]) -> int:

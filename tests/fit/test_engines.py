@@ -25,17 +25,21 @@ def assert_engines_agree(formula, data, new, **options):
 
 
 def test_uniform_data():
-    assert_engines_agree("z ~ tps(x, y, k=300)", survey(60_000, truth=surface, noise=0.5), survey(20_000, 1))
+    assert_engines_agree(
+        "z ~ tps(x, y, k=300)", survey(60_000, truth=surface, noise=0.5), survey(20_000, 1)
+    )
 
 
 def test_ship_tracks(shared):
     data = pd.read_csv(shared("baja_bathymetry.csv.xz"))
-    assert_engines_agree("bathymetry_m ~ tps(longitude, latitude, k=500)", data, data[data.test == 1])
+    assert_engines_agree(
+        "bathymetry_m ~ tps(longitude, latitude, k=500)", data, data[data.test == 1]
+    )
 
 
 MODELS = [
     "tps(x, k=30)",
-    "tps(x, y, t, k=60)",
+    "tps(x, y, t, k=20, m=3)",
     "tps(x, y, k=60) + cubic(t, k=8) + u + f",
     "tps(x, y, k=60) + tps(t, k=8) + tps(x, y, k=12):tps(t, k=4)",
     "f * tps(x, y, k=40) + re(g)",
@@ -48,7 +52,9 @@ MODELS = [
 
 def rich_survey():
     data = survey(5000)
-    return data.assign(z=data.z + np.sin(5 * data.t) * data.x + 0.2 * np.sin(data.g) + data.u * data.y**2)
+    return data.assign(
+        z=data.z + np.sin(5 * data.t) * data.x + 0.2 * np.sin(data.g) + data.u * data.y**2
+    )
 
 
 @pytest.mark.parametrize("terms", MODELS)
@@ -63,7 +69,9 @@ def test_lattice_sums_are_those_of_its_own_model_matrix(terms):
     matrix, fitted = model.basis(data).compute(), model._fitted
     gram, sums, p = matrix.T @ (matrix * data.w.values[:, None]), fitted.sums, fitted.basis.width
     unit = np.sqrt(np.diag(gram))
-    assert_allclose(sums.gram / unit[:p] / unit[:p, None], (gram / unit / unit[:, None])[:p, :p], atol=1e-9)
+    assert_allclose(
+        sums.gram / unit[:p] / unit[:p, None], (gram / unit / unit[:, None])[:p, :p], atol=1e-9
+    )
     assert_allclose(sums.group_cross, gram[p:, :p], atol=1e-7)
     assert_allclose(sums.moment, (data.w * (data.z - fitted.level)) @ matrix[:, :p], atol=1e-7)
 
@@ -115,12 +123,12 @@ def test_a_gaussian_fit_reads_twice(terms, options):
     assert sorted(reads) == [0, 0, 1, 1, 2, 2]
 
 
-def test_rows_that_are_not_kept_are_summed_on_a_finer_lattice(monkeypatch):
-    data, new = survey(40_000, truth=surface, noise=0.1), survey(500, 1)
-    kept = ss.fit("z ~ tps(x, y, k=100)", data, engine="lattice")
+def test_a_lattice_that_fails_its_check_is_refined_or_reported(monkeypatch):
+    data = survey(40_000, truth=surface, noise=0.01)
+    assert_engines_agree("z ~ tps(x, y, k=100)", data, data[:2000])
     monkeypatch.setattr("scalespline._estimate.engines._KEPT_FOR_REFINEMENT", 0)
-    streamed = ss.fit("z ~ tps(x, y, k=100)", data, engine="lattice")
-    assert_allclose(streamed.predict(new, se=True), kept.predict(new, se=True), atol=1e-7)
+    with pytest.warns(ss.ScalesplineWarning, match="lattice departs"):
+        ss.fit("z ~ tps(x, y, k=100)", survey(400_000, noise=0.0), engine="lattice")
 
 
 def test_the_model_matrix_is_a_lazy_chunked_array():

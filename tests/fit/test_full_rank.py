@@ -26,7 +26,8 @@ def assert_equals_dense(model, fit, variance, **options):
 
 
 @pytest.mark.parametrize(
-    ("axes", "m"), [("x", 2), ("xy", 2), ("xyt", 2), ("x", 1), ("xy", 3), ("xy", 2.5), ("xy", 1.7), ("xytu", 3)]
+    ("axes", "m"),
+    [("x", 2), ("xy", 2), ("xyt", 2), ("x", 1), ("xy", 3), ("xy", 2.5), ("xy", 1.7), ("xytu", 3)],
 )
 def test_thin_plate_equals_the_papers_equations(axes, m):
     model = ss.fit(f'z ~ tps({", ".join(axes)}, m={m}, k="all")', DATA, criterion="reml")
@@ -38,10 +39,14 @@ def test_thin_plate_equals_the_papers_equations(axes, m):
 
 @pytest.mark.parametrize(
     ("axes", "kernel", "constant"),
-    [("x", "cubic", 1 / 12), ("xy", "thin_plate_spline", 1 / (8 * np.pi)), ("xyt", "linear", 1 / (8 * np.pi))],
+    [
+        ("x", "cubic", 1 / 12),
+        ("xy", "thin_plate_spline", 1 / (8 * np.pi)),
+        ("xyt", "linear", 1 / (8 * np.pi)),
+    ],
 )
 def test_thin_plate_equals_scipy(axes, kernel, constant):
-    model, axes = ss.fit(f'z ~ tps({", ".join(axes)}, k="all")', DATA), list(axes)
+    model, axes = ss.fit(f'z ~ tps({", ".join(axes)}, k="all")', DATA, smoothing=1e-5), list(axes)
     smoothing = len(DATA) * model.smoothing.iloc[0] / constant
     peer = RBFInterpolator(DATA[axes], DATA.z, smoothing=smoothing, kernel=kernel, degree=1)
     assert_allclose(model.predict(NEW).estimate, peer(NEW[axes]), atol=1e-6)
@@ -53,7 +58,9 @@ def test_tensor_products_and_their_components(groups, own_mesh):
     labels = [f"tps({', '.join(axes)})" for axes in groups]
     mesh = survey(15, seed=2) if own_mesh else DATA
     every = ["".join(p) for p in itertools.product("cps", repeat=len(groups)) if "s" in p]
-    values = dict(zip(every, 10.0 ** np.random.default_rng(0).uniform(-5, -3, len(every)), strict=True))
+    values = dict(
+        zip(every, 10.0 ** np.random.default_rng(0).uniform(-5, -3, len(every)), strict=True)
+    )
 
     def term_of(parts):
         return ":".join(label for label, part in zip(labels, parts, strict=True) if part != "c")
@@ -66,10 +73,17 @@ def test_tensor_products_and_their_components(groups, own_mesh):
         "z ~ " + " * ".join(labels),
         DATA,
         smoothing={label_of(parts): value for parts, value in values.items()},
-        mesh={label: mesh[list(axes)] for label, axes in zip(labels, groups, strict=True)} if own_mesh else None,
+        mesh={label: mesh[list(axes)] for label, axes in zip(labels, groups, strict=True)}
+        if own_mesh
+        else None,
     )
     spaces = [ThinPlateSpace(mesh[list(axes)]) for axes in groups]
-    arguments = spaces, *([each[list(axes)] for axes in groups] for each in (DATA, NEW)), DATA.z, values
+    arguments = (
+        spaces,
+        *([each[list(axes)] for axes in groups] for each in (DATA, NEW)),
+        DATA.z,
+        values,
+    )
     assert_equals_dense(model, *anova(*arguments))
     for term in model.terms:
         component = anova(*arguments, keep=lambda parts, term=term: term_of(parts) == term)
@@ -79,7 +93,12 @@ def test_tensor_products_and_their_components(groups, own_mesh):
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, 0.8, 3.2])
 @pytest.mark.parametrize("criterion", ["reml", "ml"])
 def test_matern_equals_universal_kriging(nu, criterion):
-    model = ss.fit(f"z ~ u + matern(x, y, nu={nu}) + re(g)", DATA.assign(z=DATA.z + np.sin(DATA.g)), weights="w", criterion=criterion)
+    model = ss.fit(
+        f"z ~ u + matern(x, y, nu={nu}) + re(g)",
+        DATA.assign(z=DATA.z + np.sin(DATA.g)),
+        weights="w",
+        criterion=criterion,
+    )
     y, (field, group) = DATA.z + np.sin(DATA.g), model.covariance_parameters.itertuples()
 
     def kernel(a, b):
@@ -97,7 +116,9 @@ def test_matern_equals_universal_kriging(nu, criterion):
     precision = np.linalg.inv(kernel(DATA, DATA) + np.diag(noise))
     information = null.T @ precision @ null
     beta = np.linalg.solve(information, null.T @ precision @ y)
-    deviance = (y - null @ beta) @ precision @ (y - null @ beta) - np.linalg.slogdet(precision / (2 * np.pi))[1]
+    deviance = (y - null @ beta) @ precision @ (y - null @ beta) - np.linalg.slogdet(
+        precision / (2 * np.pi)
+    )[1]
     deviance += np.linalg.slogdet(information / (2 * np.pi))[1] * (criterion == "reml")
     assert model.log_likelihood == pytest.approx(-deviance / 2, abs=1e-6)
     assert_allclose(model.coefficients.estimate, beta, atol=1e-6)
@@ -134,9 +155,13 @@ def test_sphere_equals_its_legendre_series():
     degrees = np.arange(1, 400)
 
     def kernel(a, b):
-        (lon, lat), (other_lon, other_lat) = (np.radians([300 * e.x, 120 * e.y - 60]) for e in (a, b))
+        (lon, lat), (other_lon, other_lat) = (
+            np.radians([300 * e.x, 120 * e.y - 60]) for e in (a, b)
+        )
         cosine = np.outer(np.sin(lat), np.sin(other_lat))
-        cosine += np.outer(np.cos(lat), np.cos(other_lat)) * np.cos(np.subtract.outer(lon, other_lon))
+        cosine += np.outer(np.cos(lat), np.cos(other_lat)) * np.cos(
+            np.subtract.outer(lon, other_lon)
+        )
         weights = (2 * degrees + 1) / (degrees * (degrees + 1)) ** 2 / (4 * np.pi)
         tail = 1 / (degrees[-1] + 1) ** 2 / (4 * np.pi) * (cosine > 1 - 1e-12)
         return eval_legendre(degrees, cosine[..., None]) @ weights + tail
@@ -154,7 +179,9 @@ def test_powered_exponential():
 @pytest.mark.parametrize("m", [1, 2, 3])
 def test_cubic_alone_is_the_thin_plate_spline_even_beyond_its_domain(m):
     value = 10.0 ** (-2 * m)
-    cubic, plate = (ss.fit(f"z ~ {name}(x, m={m})", DATA, smoothing=value) for name in ("cubic", "tps"))
+    cubic, plate = (
+        ss.fit(f"z ~ {name}(x, m={m})", DATA, smoothing=value) for name in ("cubic", "tps")
+    )
     beyond = pd.DataFrame({"x": np.linspace(-0.05, 1.05, 12) if m > 1 else np.linspace(-1, 2, 12)})
     assert_allclose(cubic.predict(beyond, se=True), plate.predict(beyond, se=True), atol=1e-6)
 
@@ -179,14 +206,19 @@ class Multiquadric:
 
 
 def test_a_users_radial_function():
-    model = ss.fit('z ~ radial(x, y, kernel="mq")', DATA, kernels={"mq": Multiquadric()}, smoothing=1e-3)
+    model = ss.fit(
+        'z ~ radial(x, y, kernel="mq")', DATA, kernels={"mq": Multiquadric()}, smoothing=1e-3
+    )
     old, new = DATA[["x", "y"]], NEW[["x", "y"]]
     space = ThinPlateSpace(old, radial=Multiquadric(), order=1)
     assert_equals_dense(model, *anova([space], [old], [new], DATA.z, {"s": 1e-3}))
 
 
 def test_a_stretched_axis_is_a_change_of_its_units():
-    stretched, rescaled = ss.fit("z ~ tps(x, y, t, stretch=0.2)", DATA), ss.fit("z ~ tps(x, y, 0.2 * t)", DATA)
+    stretched, rescaled = (
+        ss.fit("z ~ tps(x, y, t, stretch=0.2)", DATA),
+        ss.fit("z ~ tps(x, y, 0.2 * t)", DATA),
+    )
     assert_allclose(stretched.predict(NEW, se=True), rescaled.predict(NEW, se=True), atol=1e-6)
 
 
@@ -203,7 +235,9 @@ def test_parametric_models_are_weighted_least_squares(formula, names):
     values = {"Intercept": 1 + 0 * DATA.x, "x": DATA.x, "y": DATA.y, "log(t)": np.log(DATA.t)}
     values |= {f"f[{level}]": 1.0 * (DATA.f == level) for level in "abc"}
     root = np.sqrt(DATA.w.values)
-    matrix = np.column_stack([root * np.prod([values[k] for k in name.split(":")], 0) for name in names])
+    matrix = np.column_stack(
+        [root * np.prod([values[k] for k in name.split(":")], 0) for name in names]
+    )
     beta, rss = np.linalg.lstsq(matrix, root * DATA.z)[:2]
     se = np.sqrt(np.diag(np.linalg.inv(matrix.T @ matrix)) * rss / (len(DATA) - len(names)))
     assert list(model.coefficients.index) == names

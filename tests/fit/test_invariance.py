@@ -9,13 +9,17 @@ from surveys import survey
 
 import scalespline as ss
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*saturated")
+
 NEW = survey(40, seed=99)
 MODELS = ["tps(x, y, k=60)", "tps(x, y, k=30) * tps(t, k=6) + f"]
 
 
 def moved(data, angle, scale, east, north):
     cosine, sine = scale * np.cos(angle), scale * np.sin(angle)
-    return data.assign(x=cosine * data.x - sine * data.y + east, y=sine * data.x + cosine * data.y + north)
+    return data.assign(
+        x=cosine * data.x - sine * data.y + east, y=sine * data.x + cosine * data.y + north
+    )
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -29,15 +33,21 @@ def test_rotation_shift_and_units(change, terms, seed):
         "units": (0, 10 ** rng.uniform(-6, 6), 0, 0),
     }[change]
     before, after = ss.fit(f"z ~ {terms}", data), ss.fit(f"z ~ {terms}", moved(data, *motion))
-    assert_allclose(after.predict(moved(NEW, *motion), se=True), before.predict(NEW, se=True), atol=1e-6)
+    assert_allclose(
+        after.predict(moved(NEW, *motion), se=True), before.predict(NEW, se=True), atol=1e-6
+    )
     label = "tps(x, y)"
-    assert after.smoothing[label] == pytest.approx(before.smoothing[label] * motion[1] ** 2, rel=1e-4)
+    assert after.smoothing[label] == pytest.approx(
+        before.smoothing[label] * motion[1] ** 2, rel=1e-4
+    )
 
 
 @pytest.mark.parametrize("engine", ["exact", "lattice"])
 def test_adding_1e8_to_the_response(engine):
     data = survey(3000)
-    before, after = (ss.fit("z ~ tps(x, y, k=60)", data.assign(z=data.z + c), engine=engine) for c in (0, 1e8))
+    before, after = (
+        ss.fit("z ~ tps(x, y, k=60)", data.assign(z=data.z + c), engine=engine) for c in (0, 1e8)
+    )
     assert_allclose(after.predict(NEW, se=True) - [1e8, 0], before.predict(NEW, se=True), atol=1e-6)
 
 

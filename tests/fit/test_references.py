@@ -10,7 +10,9 @@ import scalespline as ss
 INF = np.inf
 LAKES = "ph ~ tps(log(cal)) * tps(x, y)"
 TABLE_5_2 = [INF, 3.540917e-7, 3.388437e-2, 4.775914e-8, INF]
-LOA_LOA = "npos ~ elev1 + elev2 + elev3 + elev4 + maxNDVI1 + seNDVI + matern(longitude, latitude, {})"
+LOA_LOA = (
+    "npos ~ elev1 + elev2 + elev3 + elev4 + maxNDVI1 + seNDVI + matern(longitude, latitude, {})"
+)
 LOA_LOA_ESTIMATES = np.array([-10.091, -2.825e-5, 8.087e-4, -1.138e-2, 1.067e-2, 10.721, -2.906])
 LOA_LOA_SE = np.array([2.979, 6.196e-4, 1.479e-3, 2.549e-3, 3.155e-3, 2.733, 4.421])
 
@@ -66,7 +68,9 @@ def test_loa_loa_with_fixed_parameters(shared):
 
 def test_loa_loa_free_stops_on_the_ridge(shared):
     with pytest.warns(ss.ScalesplineWarning, match="ridge"):
-        model = ss.fit(LOA_LOA.format('nu="estimate"'), shared("loaloa.csv"), family="binomial", trials="ntot")
+        model = ss.fit(
+            LOA_LOA.format('nu="estimate"'), shared("loaloa.csv"), family="binomial", trials="ntot"
+        )
     assert model.covariance_parameters.nu.iloc[0] == pytest.approx(0.243, abs=0.01)
     assert np.abs((model.coefficients.estimate - LOA_LOA_ESTIMATES) / LOA_LOA_SE)[1:].max() < 0.05
 
@@ -88,4 +92,6 @@ def test_gambia_matches_glmmtmb(shared):
     assert model.converged
     assert model.log_likelihood == pytest.approx(-1180.8715, abs=0.02)
     assert np.abs((model.coefficients.estimate - expected) / model.coefficients.se).max() < 0.1
-    assert_allclose([*parameters.variance, parameters.range.iloc[1]], [0.1919, 0.6061, 17407], rtol=0.05)
+    assert_allclose(
+        [*parameters.variance, parameters.range.iloc[1]], [0.1919, 0.6061, 17407], rtol=0.05
+    )

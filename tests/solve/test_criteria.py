@@ -35,7 +35,9 @@ def test_values_follow_their_definitions(levels):
     for name, degrees in (("ml", N), ("reml", N - 2)):
         expected = degrees * (np.log(2 * np.pi * (y @ (y - hat @ y)) / degrees) + 1)
         expected += np.linalg.slogdet(covariance)[1]
-        expected += (name == "reml") * np.linalg.slogdet(null.T @ np.linalg.solve(covariance, null))[1]
+        expected += (name == "reml") * np.linalg.slogdet(
+            null.T @ np.linalg.solve(covariance, null)
+        )[1]
         assert Criterion(name).value(system) == pytest.approx(expected)
 
 
@@ -46,15 +48,22 @@ def test_derivatives_match_finite_differences(criterion, levels):
     gradient, hessian = criterion.slopes(System(sums, layout, penalties))
     for j, step in enumerate(1e-5 * np.eye(layout.count)):
         up, down = (System(sums, layout, penalties * np.exp(sign * step)) for sign in (1, -1))
-        assert gradient[j] == pytest.approx((criterion.value(up) - criterion.value(down)) / 2e-5, abs=1e-6)
-        assert_allclose(hessian[j], (criterion.slopes(up)[0] - criterion.slopes(down)[0]) / 2e-5, atol=1e-6)
+        assert gradient[j] == pytest.approx(
+            (criterion.value(up) - criterion.value(down)) / 2e-5, abs=1e-6
+        )
+        assert_allclose(
+            hessian[j], (criterion.slopes(up)[0] - criterion.slopes(down)[0]) / 2e-5, atol=1e-6
+        )
 
 
 @pytest.mark.parametrize("levels", [0, 6])
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_one_eigendecomposition_scores_the_whole_path(criterion, levels):
     sums, layout, penalties, *_ = problem(levels)
-    moving, multipliers = np.array([True, False, True, False][: layout.count]), np.array([0.01, 1, 50])
+    moving, multipliers = (
+        np.array([True, False, True, False][: layout.count]),
+        np.array([0.01, 1, 50]),
+    )
     scores, edf = score_path(sums, layout, criterion, penalties, moving, multipliers)
     systems = [System(sums, layout, penalties * each**moving) for each in multipliers]
     assert_allclose(scores, [criterion.value(each) for each in systems])
