@@ -1,0 +1,88 @@
+"""Kernels, samples, knots and the lattice, each against its definition."""
+
+import numpy as np
+import pytest
+from dense import matern as dense_matern
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
+
+from scalespline._basis.knots import farthest_points
+from scalespline._basis.lattice import CUBIC, Lattice
+from scalespline._basis.cells import add_moments
+from scalespline._kernels.stationary import Convolution, matern
+from scalespline._scan.sampling import Sample, Strata, hash_points
+
+
+@pytest.mark.parametrize("nu", [0.1, 0.24326, 0.5, 1, 1.5, 2.5, 4.2, 20])
+def test_matern_is_its_bessel_form(nu):
+    u = np.r_[0, np.geomspace(1e-10, 400, 3000)]
+    assert_allclose(matern(u, nu), dense_matern(u, nu, 1), atol=1e-11)
+
+
+@pytest.mark.parametrize("nu", [1, 1.5, 3])
+def test_the_convolution_kernel_convolves_to_the_matern(nu):
+    step, line = 0.03, np.arange(-12, 14, 0.03) + 0.011
+    noise = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
+    points = np.column_stack([[0, 0.3, 1, 2.5], np.zeros(4)])
+    features = Convolution(range=1.0, nu=nu, cell_area=step**2).cross(points, noise)
+    assert_allclose(features @ features[0], dense_matern(points[:, 0], nu, 1), atol=2e-3)
+
+
+def test_farthest_points_are_greedy():
+    points = np.random.default_rng(0).normal(size=(300, 3))
+    chosen = farthest_points(points, 20)
+    assert chosen[0] == np.linalg.norm(points - points.mean(axis=0), axis=1).argmax()
+    for i in range(1, 20):
+        assert chosen[i] == cdist(points, points[chosen[:i]]).min(axis=1).argmax()
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("kind", [Strata, Sample])
+def test_samples_merge_to_the_sample_of_the_whole(kind, seed):
+    rng = np.random.default_rng(seed)
+    points = np.round(rng.normal(size=(1 + seed % 3, 5000)), 3 - seed % 2)
+
+    def sample(part):
+        return kind.of(np.ascontiguousarray(part), hash_points(np.ascontiguousarray(part), 0), 100)
+
+    whole, parts = (
+        sample(points),
+        np.array_split(rng.permutation(points, axis=1), [7, 300, 4000], axis=1),
+    )
+    merged = (
+        sample(parts[0]).merge(sample(parts[1])).merge(sample(parts[2]).merge(sample(parts[3])))
+    )
+    assert_array_equal(np.sort(merged.hashes), np.sort(whole.hashes))
+    assert_array_equal(getattr(merged, "counts", 0), getattr(whole, "counts", 0))
+
+
+def test_strata_keep_a_lone_outlier():
+    points = np.c_[np.random.default_rng(0).random((2, 50_000)), [900, -40]]
+    assert Strata.of(points, hash_points(points, 0), 500).points.max() == 900
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_the_lattice_reproduces_cubics_and_coarsens_exactly(d):
+    rng = np.random.default_rng(d)
+    lattice, points = (
+        Lattice("f", rng.random(d), 0.1 + rng.random(d) / 10),
+        rng.normal(size=(200, d)),
+    )
+
+    def cubic(x):
+        return (x.sum(axis=1, keepdims=True) - 1) ** 3
+
+    assert_allclose(lattice.interpolate(cubic, points), cubic(points), atol=1e-10)
+
+    def moments(on):
+        placed = on.place(points)
+        sums = np.zeros((len(placed.keys), 1, 4**d))
+        add_moments(placed.cells, placed.within, CUBIC, np.ones((200, 1)), sums)
+        return placed.keys, sums
+
+    (keys, coarse), (parents, moved) = (
+        moments(lattice.scaled(2)),
+        lattice.parent_cells(*moments(lattice)),
+    )
+    np.subtract.at(coarse, np.searchsorted(keys, parents), moved)
+    assert_allclose(coarse, 0, atol=1e-12)
