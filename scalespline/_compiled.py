@@ -11,7 +11,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def compiled(function: Function) -> Function:
     """Compile a serial loop that releases the GIL, so that dask supplies the parallelism."""
     # Sums may be reordered and fused, but NaN and infinity keep their meaning.
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+    options: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder can hold the cache, as on a read-only install

@@ -55,21 +55,6 @@ def add_moments(
     cells: np.ndarray, within: tuple, powers: tuple, factors: np.ndarray, moments: np.ndarray
 ) -> None:
     """moments[cell, f, q] += factors[row, f] · (monomial q of the row)."""
-    span = len(powers)
-    last = np.empty(span)
-    if len(within) == 2 and factors.shape[1] == 1:  # one surface: nearly all big fits
-        for i in range(len(cells)):
-            target = moments[np.uint64(cells[i]), 0]
-            scale, s, t = factors[i, 0], within[0][i], within[-1][i]
-            power = 1.0
-            for b in range(span):
-                last[b] = power
-                power *= t
-            for a in range(span):
-                for b in range(span):
-                    target[a * span + b] += scale * last[b]
-                scale *= s
-        return
     terms = np.empty(moments.shape[2])
     for i in range(len(cells)):
         _monomials(within, powers, i, terms)
@@ -77,6 +62,59 @@ def add_moments(
             target, scale = moments[cells[i], f], factors[i, f]
             for q in range(len(terms)):
                 target[q] += scale * terms[q]
+
+
+@compiled
+def add_surface_moments(
+    cells: np.ndarray,
+    within: tuple,
+    weights: np.ndarray,
+    target: np.ndarray,
+    squares: np.ndarray,
+    targets: np.ndarray,
+) -> None:
+    """`add_moments` of w and of w·y at once, for two axes. Empty `weights` mean 1.
+
+    Rows are first sorted by cell, so that each cell's 65 sums leave the cache once, not once a row.
+    """
+    ends = np.zeros(len(squares) + 1, np.uint32)
+    for cell in cells:
+        ends[np.uint64(cell + 1)] += 1
+    for cell in range(len(squares)):
+        ends[cell + 1] += ends[cell]
+    rows = np.empty((len(cells), 4))
+    for i in range(len(cells)):
+        cell = np.uint64(cells[i])
+        j = ends[cell]
+        ends[cell] = j + 1
+        rows[j, 0], rows[j, 1], rows[j, 2] = within[0][i], within[1][i], target[i]
+        rows[j, 3] = weights[i] if len(weights) else 1.0
+    run = np.empty((4, 512))
+    start = 0
+    for cell in range(len(squares)):
+        while start < ends[cell]:
+            count = min(ends[cell] - start, run.shape[1])
+            for j in range(count):
+                for column in range(4):
+                    run[column, j] = rows[np.uint64(start + j), column]
+            s, t, y, w = run[0], run[1], run[2], run[3]
+            for a in range(7):  # w holds w·s^a; the sums over j vectorise
+                m0 = m1 = m2 = m3 = m4 = m5 = m6 = y0 = y1 = y2 = y3 = 0.0
+                for j in range(count):
+                    t1, w0 = t[j], w[j]
+                    t2, wy = t1 * t1, w0 * y[j]
+                    t3 = t2 * t1
+                    w3 = w0 * t3
+                    m0, m1, m2, m3 = m0 + w0, m1 + w0 * t1, m2 + w0 * t2, m3 + w3
+                    m4, m5, m6 = m4 + w3 * t1, m5 + w3 * t2, m6 + w3 * t3
+                    y0, y1, y2, y3 = y0 + wy, y1 + wy * t1, y2 + wy * t2, y3 + wy * t3
+                    w[j] = w0 * s[j]
+                for b, total in enumerate((m0, m1, m2, m3, m4, m5, m6)):
+                    squares[cell, 0, 7 * a + b] += total
+                if a < 4:
+                    for b, total in enumerate((y0, y1, y2, y3)):
+                        targets[cell, 0, 4 * a + b] += total
+            start += count
 
 
 @compiled

@@ -34,7 +34,7 @@ def parametric_coding(basis: Basis) -> Coding:
     inner = basis.only([*filter(parametric, basis.blocks)], group=False)
     crossed = any(len(block.pieces) > 1 for block in inner.blocks)
     n, generator = 50 + inner.width * (25 if crossed else 2), np.random.default_rng(0)
-    inputs = {}
+    inputs: dict[str, np.ndarray] = {}
     for label, marginal in inner.marginals.items():
         if isinstance(marginal, Linear):
             inputs[label] = marginal.centre + marginal.scale * generator.standard_normal(n)

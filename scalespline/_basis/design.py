@@ -189,7 +189,7 @@ class Design:
 
     def _blocks(self, term: Term, marginals: Mapping[str, Marginal]) -> Iterator[Block]:
         label = term_label(term)
-        present = {frozenset(each) for each in self.formula.terms} | {frozenset()}
+        present = {frozenset(each) for each in ((), *self.formula.terms)}
         joint_points = self._joint_points(term)
         ranks = self._ranks(term, marginals, full=joint_points is not None)
         options = []

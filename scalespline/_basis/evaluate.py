@@ -225,7 +225,10 @@ class _Patch:
         return np.column_stack([self.split.node_features(points, smooth), *priors])
 
     def _make_polynomials(self) -> None:
-        """Per cell: x'Vx = Σ_mm' g_m·g_m'·(b'C_m V_mm' C_m'' b) + 2·Σ_m g_m·(b'C_m V_mD)·D + D'V_DD D."""
+        """With b the B-splines, g the carriers and D the dense columns, x'Vx is in each cell
+
+        Σ_mn g_m·g_n·(b'C_m V_mn C_n'b) + 2·Σ_m g_m·(b'C_m V_mD)·D + D'V_DD D.
+        """
         split, covariance, d = self.split, self.uncertainty.covariance, self.split.lattice.d
         own = [select(self.features, features) for features in split.features]
         linear = np.column_stack([self.mean, 2 * covariance[:, split.dense_columns]])

@@ -187,7 +187,7 @@ class Lattice:
         return matrix @ self.coefficients(function, nodes)
 
     def parent_cells(self, cells: np.ndarray, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's key at twice the step, and its moments (cell, f, monomial) about that cell."""
+        """Each cell's key at twice the step, and its moments (cell, f, monomial) there."""
         indices = self.unpack(cells)
         span = round(moments.shape[2] ** (1 / self.d))
         moved = np.empty_like(moments)
@@ -202,7 +202,7 @@ class Lattice:
             ]
             here = (indices % 2 == corner).all(axis=1)
             flat = moments[here].reshape(-1, moments.shape[2]) @ functools.reduce(
-                np.kron, map(np.array, shifts)
+                np.kron, [*np.array(shifts)]
             )
             moved[here] = flat.reshape(-1, *moments.shape[1:])
         return self.pack(indices // 2), moved

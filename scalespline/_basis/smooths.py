@@ -233,7 +233,9 @@ def _stretch(atom: Atom, chart: Chart, points: np.ndarray) -> np.ndarray:
 
 
 def _check_width(atom: Atom, lon_lat: np.ndarray, centre: np.ndarray) -> None:
-    cosines = earth_centred(*lon_lat.T, UNIT_SPHERE) @ earth_centred(*centre, UNIT_SPHERE)
+    lon, lat = np.vstack([centre, lon_lat]).T
+    directions = earth_centred(lon, lat, UNIT_SPHERE)
+    cosines = directions @ directions[0]
     angle = math.acos(float(np.clip(cosines.min(), -1, 1)))
     reach = f"The survey reaches {math.degrees(angle):.0f}° from its centre"
     advice = "Use sphere(longitude, latitude) or matern(longitude, latitude)."

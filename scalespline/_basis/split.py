@@ -50,7 +50,9 @@ class Split:
     def node_combinations(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """(points, carriers × q): what multiplies each carrier, for (p, q) model coefficients."""
         first = 1 + self.spline.width("p")
-        weights = np.zeros((first + self.spline.width("s"), self.carriers, coefficients.shape[1]))
+        weights: np.ndarray = np.zeros(
+            (first + self.spline.width("s"), self.carriers, coefficients.shape[1])
+        )
         for m, (features, columns) in enumerate(zip(self.features, self.columns, strict=True)):
             weights[features, m] = coefficients[columns]
         weights = weights.reshape(len(weights), -1)

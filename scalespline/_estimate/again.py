@@ -95,4 +95,7 @@ def _outside(
 ) -> Iterable[str]:
     for key, (low, high) in old.items():
         if np.ptp(new[key]) > 1.1 * (high - low):
-            yield f"The new rows reach well beyond the old range of {key}, and the knots stay where they were. Fit afresh to cover them."
+            yield (
+                f"The new rows reach well beyond the old range of {key}, and the knots stay "
+                "where they were. Fit afresh to cover them."
+            )

@@ -1,4 +1,4 @@
-"""Other families, out of core: penalised IRLS, choosing the smoothing on each working model (PQL)."""
+"""Other families, out of core: penalised IRLS, with λ chosen on each working model (PQL)."""
 
 import math
 from collections.abc import Callable
@@ -106,7 +106,7 @@ def _next_dispersion(working: Working, totals: np.ndarray) -> float:
 
 
 def is_separated(sums: Sums, null: int) -> bool:
-    """Whether some unpenalised direction has lost all its information, so its estimate is infinite."""
+    """Whether an unpenalised direction has lost all information: its estimate is infinite."""
     return bool(np.linalg.eigvalsh(sums.gram[:null, :null])[0] < 1e-5)
 
 

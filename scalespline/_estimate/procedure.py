@@ -76,7 +76,7 @@ class Procedure:
         )
 
     def run(self, design: Design, choices: Choices) -> tuple[Design, Checked]:
-        """Where k="auto", double the rank until the criterion stops gaining or the budget is met."""
+        """Where k="auto", double the rank, within its budget, while the criterion gains."""
         ladders = auto_ladders(design)
         if not ladders:
             return design, self.at_rank(design)

@@ -24,7 +24,7 @@ def subspaces_in_order(formula: Formula, basis: Basis) -> list[str]:
     """Subspace labels in the formula's order, which is the one that users see."""
     term_of = {block.label: block.term for block in basis.blocks}
     terms = [term_label(term) for term in formula.terms]
-    return sorted(basis.subspaces, key=lambda label: terms.index(term_of.get(label, label)))
+    return sorted(basis.subspaces, key=lambda label: terms.index(term_of.get(label) or label))
 
 
 @dataclass(frozen=True)

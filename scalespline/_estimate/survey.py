@@ -51,7 +51,7 @@ def _footprint(smooth: Smooth, candidates: np.ndarray) -> np.ndarray:
 
 
 def footprint_cells(chart: Chart, knots: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Where the data are, without keeping the rows: cells a small fraction of the knots' spacing."""
+    """Where the data are, without keeping the rows: the occupied cells of the knots' lattice."""
     if len(knots) < 2 or knots.shape[1] > MAX_DIMENSION:
         return knots
     lattice = base_lattice("", chart, knots)

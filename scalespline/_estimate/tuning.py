@@ -137,7 +137,7 @@ class Tuner:
                 ]
                 for sign in (1, -1)
             ]
-            return height(inner.value), np.subtract(*ends) / (2 * _DIFFERENCE)
+            return height(inner.value), np.subtract(ends[0], ends[1]) / (2 * _DIFFERENCE)
 
         if not math.isfinite(start.best.value):
             return start
@@ -145,7 +145,7 @@ class Tuner:
         for axis in range(0 if nearby else len(keys)):
             if keys[axis][1] in ("range", "stretch", "scale") or len(keys) == 1:
                 origin = position()
-                for value in np.linspace(*bounds[axis], 8)[1:-1]:
+                for value in np.linspace(bounds[axis, 0], bounds[axis, 1], 8)[1:-1]:
                     profile(np.where(np.arange(len(keys)) == axis, value, origin))
         if len(keys) == 1:
             window = np.clip(position()[0] + np.array([-reach, reach]), *bounds[0])
@@ -164,7 +164,7 @@ class Tuner:
                 bounds=bounds,
                 options=options,
             )
-        # L-BFGS-B also ends when its line search meets rounding; only running out of steps is failure.
+        # A line search that ends in rounding noise is no failure; running out of steps is.
         best = replace(best, shape_converged=result.status != 1)
         if nearby or start.grid is None:
             return best

@@ -1,4 +1,4 @@
-"""Spatially blocked cross-validation from the fit's own pass: a fold's fit is the total less its sums."""
+"""Blocked cross-validation from the fit's own pass: each fold leaves the total less its sums."""
 
 import math
 from dataclasses import dataclass

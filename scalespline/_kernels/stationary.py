@@ -23,7 +23,7 @@ def _bessel_table(order: float) -> np.ndarray:
 
 
 def _bessel(order: float, u: np.ndarray) -> np.ndarray:
-    """u^order·K_order(u) for u > 0, from a table in log u: as exact as `kv`, at a tenth the cost."""
+    """u^order·K_order(u) for u > 0, from a table in log u: within 1e-11 of `kv`, and faster."""
     position = np.log(np.clip(u, math.exp(_LOG_LOW), math.exp(_LOG_HIGH)))
     position = (position - _LOG_LOW) * ((_KNOTS - 1) / (_LOG_HIGH - _LOG_LOW))
     index = np.minimum(position.astype(np.intp), _KNOTS - 2)

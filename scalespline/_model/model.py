@@ -29,7 +29,7 @@ Smoothing = float | Sequence[float] | Mapping[str, float]
 
 
 class Model(Checks):
-    """A fitted model, made by `fit` or `load`. It never changes; `refit` and `update` give new ones."""
+    """A fitted model, made by `fit` or `load`. It never changes."""
 
     __module__ = "scalespline"
 
@@ -91,7 +91,7 @@ class Model(Checks):
 
     @property
     def sigma(self) -> float:
-        """The noise's standard deviation at weight 1. It is 1 for families other than the Gaussian."""
+        """The noise's standard deviation at weight 1. It is 1 for the other families."""
         return self._fitted.report.sigma
 
     @property

@@ -50,11 +50,8 @@ class Posterior:
         new_levels = 0.0
         if basis.group and codes is not None and (codes < 0).all():
             # No row needs the levels' covariances, so a map keeps its fast path.
-            basis, codes, new_levels = (
-                replace(basis, group=None),
-                None,
-                uncertainty.prior[basis.group.label],
-            )
+            new_levels = uncertainty.prior[basis.group.label]
+            basis, codes = replace(basis, group=None), None
         if spread:
             mean, variance = mean_and_variance(basis, inputs, n, self.mean, uncertainty)
             variance += new_levels

@@ -130,7 +130,7 @@ def _as_score(values: np.ndarray, rule: Rule, n: int) -> np.ndarray:
 def _search_dataset(estimate: Estimate, rule: Rule, labels: list[str], score: float) -> xr.Dataset:
     n, grid = estimate.system.sums.n, estimate.grid
     order = [estimate.basis.subspaces.index(label) for label in labels]
-    # Gaussian likelihoods differ from the reported score by a constant; working models' do not match.
+    # Likelihoods differ from the reported score by a constant, but a working model's does not.
     exact = rule.criterion != "gcv" and estimate.method != "PQL"
     shift = score - estimate.value / 2 if exact else 0.0
     steps = np.array([each for each, _ in estimate.steps]).reshape(len(estimate.steps), len(order))

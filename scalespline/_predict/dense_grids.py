@@ -20,7 +20,8 @@ _CELLS_PER_NODE = 8
 
 def _typical_inputs(basis: Basis, count: int = 100) -> Inputs:
     """Between pairs of knots, with every factor's levels in turn."""
-    turn, inputs = np.arange(count), {}
+    turn = np.arange(count)
+    inputs: Inputs = {}
     for label, marginal in basis.marginals.items():
         if isinstance(marginal, Spline):
             knots = marginal.knots

@@ -137,7 +137,8 @@ class Encoder:
                 raise ScalesplineError(f"{option} must be the name of a column.")
         numeric = [name for each in (formula.response, *formula.offsets) for name in each.columns]
         numeric += [name for name in (weights, trials) if name]
-        plain, labelled = [], []
+        plain: list[str] = []
+        labelled: list[str] = []
         for atom in formula.atoms:
             for argument in atom.arguments:
                 if argument.column is None or atom.is_smooth:
@@ -187,14 +188,14 @@ class Encoder:
             columns[self.trials] if self.trials else None,
             self._offset(columns, _length(frame)),
         )
-        named = {
+        named: dict[str, Any] = {
             **rows.variables,
             self.formula.response.text: rows.response,
-            self.weights: rows.weights,
-            self.trials: rows.trials,
+            self.weights or "the weights": rows.weights,
+            self.trials or "the trials": rows.trials,
             "the offset": rows.offset,
         }
-        masks = {str(k): _unusable(v) for k, v in named.items() if v is not None}
+        masks = {k: _unusable(v) for k, v in named.items() if v is not None}
         bad, dropped = np.zeros(len(rows), bool), Dropped()
         if any(mask is not None for mask in masks.values()):
             absent = np.zeros(len(rows), bool)

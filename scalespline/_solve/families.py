@@ -241,7 +241,8 @@ def check_response(
 ) -> None:
     if trials is not None and (odd := trials[(trials < 0) | (trials != np.floor(trials))]).size:
         raise ScalesplineError(
-            f"The trials in column {trials_column!r} must be whole and not negative; found {odd[0]:g}."
+            f"The trials in column {trials_column!r} must be whole and not negative; "
+            f"found {odd[0]:g}."
         )
     faults, wanted = family.fault(y, 1.0 if trials is None else trials)
     if faults.any():

@@ -77,7 +77,8 @@ def search(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid]:
     thetas, lambdas = np.nonzero(dips)
     order = np.argsort(scores[thetas, lambdas], kind="stable")
     allowed = 4 if len(problem.sums.moment) <= _SMALL and problem.layout.levels <= 10_000 else 1
-    starts, seen = [], []
+    starts: list[np.ndarray] = []
+    seen: list[float] = []
     for i, j in zip(thetas[order], lambdas[order], strict=True):
         unlike = all(abs(math.log(edf[i, j] / each)) > 0.25 for each in seen)
         if len(starts) < allowed and unlike and scores[i, j] < scores.min() + 30:

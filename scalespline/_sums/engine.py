@@ -9,6 +9,7 @@ import numpy as np
 from scalespline._basis.basis import Basis
 from scalespline._basis.lattice import Lattice
 from scalespline._basis.split import Split, split_basis
+from scalespline._basis.unwhitened import unwhitened
 from scalespline._cluster.runner import share, task
 from scalespline._scan.rows import Rows
 from scalespline._sums.exact import ExactCollector
@@ -79,8 +80,10 @@ class Summer:
         if basis.lattice is not None:
             return [self._reduce(basis, each) for each in self._moments(basis, weigh)]
         if self._exact is None or self._exact[0] is not weigh or self._exact[1] is not basis:
-            collector = ExactCollector(basis, self.n)
-            by_fold = [collector.finish(each) for each in self._pass(collector, basis, weigh)]
+            cheaper, matrix = unwhitened(basis, self.n)
+            by_fold = [
+                each.mapped(matrix) for each in self._pass(ExactCollector(cheaper), cheaper, weigh)
+            ]
             self._exact = weigh, basis, by_fold
         return self._exact[2]
 
@@ -113,13 +116,16 @@ class Summer:
         )
 
     def _reduce(self, basis: Basis, moments: Moments) -> Sums:
-        split, runner = split_basis(basis), self.source.runner
+        cheaper, matrix = unwhitened(basis, len(moments.cells))
+        split, runner = split_basis(cheaper), self.source.runner
         if not len(moments.cells):
             return dense_sums(split, moments)
         patches = list(split.lattice.patches(moments.cells))
         count, shared = min(len(patches), runner.threads), (share(split), share(moments))
         leaves = [task(lattice_sums, *shared, share(patches[i::count])) for i in range(count)]
-        return dense_sums(split, moments) + runner.reduce(leaves, add_all, "reducing")
+        return (dense_sums(split, moments) + runner.reduce(leaves, add_all, "reducing")).mapped(
+            matrix
+        )
 
 
 def _halvings(fine: Lattice, coarse: Lattice) -> int | None:

@@ -11,7 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from scalespline._basis.basis import Inputs, batches
-from scalespline._basis.cells import add_moments, add_sparse_product, banded_product
+from scalespline._basis.cells import (
+    add_moments,
+    add_sparse_product,
+    add_surface_moments,
+    banded_product,
+)
 from scalespline._basis.lattice import (
     CUBIC,
     SEXTIC,
@@ -23,6 +28,9 @@ from scalespline._basis.lattice import (
 )
 from scalespline._basis.split import Split, select
 from scalespline._sums.statistics import Sums, Weighted
+
+
+_PANEL = 192
 
 
 def _gather(keys: list[np.ndarray], *tables: list[Any]) -> list[Any]:
@@ -77,8 +85,10 @@ class Moments:
         targets = self.lattice.parent_cells(self.cells, self.targets)[1]
         nodes, subdivision = self.lattice.parent_nodes(self.nodes)
         crosses = _apply(subdivision, self.dense_cross), subdivision @ self.group_cross
-        by_cell = _gather([parents], [squares], [targets])
-        return type(self)(self.lattice.scaled(2), self.dense, *by_cell, nodes, *crosses)
+        cells, squares, targets = _gather([parents], [squares], [targets])
+        return type(self)(
+            self.lattice.scaled(2), self.dense, cells, squares, targets, nodes, *crosses
+        )
 
 
 class MomentCollector:
@@ -104,7 +114,8 @@ class MomentCollector:
     def add(self, total: Moments, inputs: Inputs, weighted: Weighted) -> Moments:
         split, (weights, target, totals) = self.split, weighted
         placed = split.lattice.place(inputs[split.lattice.marginal])
-        if split.products == ((),) and not split.dense.width and not split.basis.group:
+        alone = split.products == ((),) and not split.dense.width and not split.basis.group
+        if alone and split.lattice.d == 2:
             same = np.array_equal(total.cells, placed.keys)
             part = total if same else self._zeros(placed.keys, total.nodes)
             self._add_surface(part, placed, weights, target)
@@ -117,11 +128,10 @@ class MomentCollector:
     def _add_surface(
         out: Moments, placed: Placed, weights: np.ndarray | None, target: np.ndarray
     ) -> None:
-        """A lone smooth: no carriers, and nothing to cross it with."""
+        """A lone smooth of two axes, as in most big fits: no carriers, and nothing to cross."""
+        each = np.zeros(0) if weights is None else np.array(weights)
+        add_surface_moments(placed.cells, placed.within, each, target, out.squares, out.targets)
         scaled = target if weights is None else weights * target
-        each = np.ones(len(target)) if weights is None else np.array(weights)
-        add_moments(placed.cells, placed.within, SEXTIC, each.reshape(-1, 1), out.squares)
-        add_moments(placed.cells, placed.within, CUBIC, scaled.reshape(-1, 1), out.targets)
         out.dense.n += len(target)
         out.dense.square += float(scaled @ target)
 
@@ -180,7 +190,8 @@ def lattice_sums(split: Split, moments: Moments, patches: list[np.ndarray]) -> S
         for pair, (a, b) in enumerate(zip(*split.pairs, strict=True)):
             local = moments.squares[members, pair] @ piece_products(lattice.d).T
             bands = np.bincount(positions.ravel(), local.ravel(), neighbours.size)
-            block = own[a].T @ banded_product(bands.reshape(neighbours.shape), neighbours, own[b])
+            spread = banded_product(bands.reshape(neighbours.shape), neighbours, own[b])
+            block = _symmetric_product(own[a], spread) if a == b else own[a].T @ spread
             _add_symmetric(sums.gram, split.columns[a], split.columns[b], block / (1 + (a == b)))
         for m, columns in enumerate(split.columns):
             local = moments.targets[members, m] @ pieces(lattice.d).T
@@ -197,6 +208,16 @@ def lattice_sums(split: Split, moments: Moments, patches: list[np.ndarray]) -> S
                 present = np.flatnonzero(np.diff(crossed.indptr))
                 sums.group_cross[np.ix_(present, columns)] += crossed[present] @ own[m][mine]
     return sums
+
+
+def _symmetric_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left'·right where that is known to be symmetric, from its upper panels alone."""
+    product = np.empty((left.shape[1], left.shape[1]))
+    for start in range(0, len(product), _PANEL):
+        panel = left[:, start : start + _PANEL].T @ right[:, start:]
+        product[start:, start : start + _PANEL] = panel.T
+        product[start : start + _PANEL, start:] = panel
+    return product
 
 
 def _node_owners(moments: Moments) -> np.ndarray:

@@ -41,8 +41,10 @@ class Sums:
     def __sub__(self, other: Self) -> Self:
         return type(self)(*(getattr(self, f.name) - getattr(other, f.name) for f in fields(self)))
 
-    def mapped(self, matrix: np.ndarray) -> "Sums":
+    def mapped(self, matrix: np.ndarray | None) -> "Sums":
         """The sums of the columns X·matrix."""
+        if matrix is None:
+            return self
         gram = matrix.T @ self.gram @ matrix
         return Sums(
             self.n,

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from surveys import gap_in_standard_errors, surface, survey
 
 import scalespline as ss
-from scalespline._sums import exact
+from scalespline._basis import unwhitened
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*saturated")
 
@@ -85,14 +85,16 @@ def test_a_point_predicts_the_same_alone_as_in_a_crowd(terms):
     assert_allclose(model.predict(crowd).estimate, together.estimate, atol=1e-9)
 
 
-def test_whitening_after_the_sum_changes_nothing(monkeypatch):
-    data, new = rich_survey(), survey(50, 1)
-    plain = ss.fit("z ~ u + tps(x, y, k=80) + re(g)", data).predict(new, se=True)
-    monkeypatch.setattr(exact, "_WORTH_DEFERRING", 0)
-    model = ss.fit("z ~ u + tps(x, y, k=80) + re(g)", data)
-    assert exact._deferrable(model._fitted.basis, len(data)) is not None
+@pytest.mark.parametrize("engine", ["exact", "lattice"])
+def test_whitening_after_the_sum_changes_nothing(monkeypatch, engine):
+    formula, data, new = "z ~ u + tps(x, y, k=80) + re(g)", rich_survey(), survey(50, 1)
+    plain = ss.fit(formula, data, engine=engine).predict(new, se=True)
+    monkeypatch.setattr(unwhitened, "_WORTH_IT", 0)
+    model = ss.fit(formula, data, engine=engine)
+    assert unwhitened.unwhitened(model._fitted.basis, 1)[1] is not None
     assert_allclose(model.predict(new, se=True), plain, atol=1e-7)
-    assert exact._deferrable(ss.fit("z ~ tps(x, k=200)", data)._fitted.basis, len(data)) is None
+    ill_conditioned = ss.fit("z ~ tps(x, k=200)", data)._fitted.basis
+    assert unwhitened.unwhitened(ill_conditioned, 1)[1] is None
 
 
 def test_auto_picks_by_size_and_the_summary_says_which():

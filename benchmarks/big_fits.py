@@ -1,0 +1,72 @@
+"""Fits with k = 1000 to more rows than memory holds, beside the time to get the rows twice."""
+
+import argparse
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import dask.dataframe as dd
+import pyarrow.parquet as pq
+from dask.system import CPU_COUNT
+from harness import in_child, print_table, report, rmse, surface, survey, timed
+
+import scalespline as ss
+
+FORMULA = "z ~ tps(x, y, k=1000)"
+ROWS = 2_000_000
+
+
+def partition(seed):
+    return survey(ROWS, seed + 10)
+
+
+def read_file(path):
+    """The fastest plain reading: one thread a file, a row group at a time."""
+    with pq.ParquetFile(path) as file:
+        return sum(
+            file.read_row_group(i, use_threads=False).num_rows for i in range(file.num_row_groups)
+        )
+
+
+def in_threads(function, items):
+    with ThreadPoolExecutor(CPU_COUNT) as pool:
+        return list(pool.map(function, items))
+
+
+def child(source, n):
+    count = int(n) // ROWS
+    if source == "lazy":
+        data = dd.from_map(partition, range(count), meta=survey(1)[:0])
+        getting = timed(in_threads, lambda seed: len(partition(seed)), [*range(count)] * 2)[0]
+    else:
+        data = sorted(Path(source).glob("*.parquet"))[:count]
+        in_threads(read_file, data)  # into the page cache, for both sides
+        getting = timed(in_threads, read_file, data * 2)[0]
+    ss.fit("z ~ tps(x, y, k=20)", survey(200_000), engine="lattice")  # loads the compiled loops
+    seconds, model = timed(ss.fit, FORMULA, data)
+    new = survey(10_000, 1)
+    error = rmse(model.predict(new).estimate, surface(new.x, new.y))
+    report(
+        **{"fit seconds": seconds, "rows twice": getting, "ratio": seconds / getting, "RMSE": error}
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--lazy", type=float, nargs="*", default=[1e9])
+    parser.add_argument("--parquet", type=float, nargs="*", default=[1e7, 1e8])
+    options, rows = parser.parse_args(), []
+    with tempfile.TemporaryDirectory() as folder:
+        count = int(max(options.parquet, default=0)) // ROWS
+        in_threads(lambda i: partition(i).to_parquet(f"{folder}/{i:04}.parquet"), range(count))
+        for n in map(int, options.parquet):
+            rows.append({"source": "Parquet", "n": n} | in_child(__file__, folder, n))
+    rows += [
+        {"source": "lazy", "n": n} | in_child(__file__, "lazy", n) for n in map(int, options.lazy)
+    ]
+    print_table(rows)
+
+
+if __name__ == "__main__":
+    child(*sys.argv[2:]) if "--child" in sys.argv else main()

@@ -1,0 +1,71 @@
+"""Sum a main effect's raw kernel columns, and whiten the p × p result afterwards.
+
+That saves most of the arithmetic but squares the kernel's condition number, so it is done only
+where it pays and the rounding error stays small.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from scalespline._basis.basis import Basis, Piece
+from scalespline._basis.spline import Spline
+
+_WORTH_IT = 2e10  # evaluations × k²
+_TOLERATED_ERROR = 2e-5  # of ε·k·κ²; there, estimates move by about 0.002 standard errors
+_CACHED_ROWS = 32
+
+
+@dataclass(frozen=True)
+class _RawSpline(Spline):
+    """Its smooth part is [t(x), e(x)]."""
+
+    def width(self, part: str) -> int:
+        return len(self.centring) + len(self.knots) if part == "s" else super().width(part)
+
+    def features(self, points: np.ndarray, part: str) -> np.ndarray:
+        if part != "s":
+            return super().features(points, part)
+        embedded, order = self.chart.embed(points), len(self.centring)
+        matrix = np.empty((len(points), self.width(part)))
+        matrix[:, :order] = self.kernel.null(embedded)
+        for start in range(0, len(points), _CACHED_ROWS):
+            rows = slice(start, start + _CACHED_ROWS)
+            matrix[rows, order:] = self.kernel.cross(embedded[rows], self.embedded_knots)
+        return matrix
+
+
+def _is_well_conditioned(spline: Spline) -> bool:
+    largest = np.abs(spline.raw(spline.knots[:: 1 + len(spline.knots) // 50])[1]).max()
+    condition = largest * (spline.whitening**2).sum(axis=0).max()
+    return bool(np.finfo(float).eps * len(spline.knots) * condition**2 < _TOLERATED_ERROR)
+
+
+def unwhitened(basis: Basis, evaluations: int) -> tuple[Basis, np.ndarray | None]:
+    """A cheaper basis and the matrix from its columns to the basis's; or the basis and None."""
+    block = max(basis.blocks, key=lambda each: each.width)
+    spline = basis.marginals.get(block.term)
+    uses = [
+        p for b in basis.blocks for p in b.all_pieces if (p.marginal, p.part) == (block.term, "s")
+    ]
+    if (
+        not isinstance(spline, Spline)
+        or not block.penalised
+        or len(uses) > 1
+        or (basis.lattice is not None and basis.lattice.marginal != spline.label)
+        or evaluations * block.width**2 < _WORTH_IT
+        or not _is_well_conditioned(spline)
+    ):
+        return basis, None
+    raw = _RawSpline(*(getattr(spline, each.name) for each in fields(spline)))
+    raw_block = replace(block, pieces=(Piece(spline.label, "s", raw.width("s")),))
+    cheaper = replace(
+        basis,
+        marginals=basis.marginals | {spline.label: raw},
+        blocks=tuple(raw_block if each is block else each for each in basis.blocks),
+    )
+    matrix = np.zeros((cheaper.width, basis.width))
+    for each, rows, columns in zip(basis.blocks, cheaper.slices, basis.slices, strict=True):
+        whitening = np.vstack([spline.centring, spline.whitening])
+        matrix[rows, columns] = whitening if each is block else np.eye(each.width)
+    return cheaper, matrix
