@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,27 @@ class Uncertainty:
     prior: Mapping[str, float]
     group_variance: np.ndarray
     group_covariance: np.ndarray
+
+    @cached_property
+    def coupled(self) -> np.ndarray:
+        """Which coefficients lie outside a diagonal block of the covariance."""
+        counts = np.count_nonzero(self.covariance, axis=1)
+        loose = np.flatnonzero(counts < len(counts) / 2)
+        block = self.covariance[np.ix_(loose, loose)]
+        coupled = np.ones(len(counts), bool)
+        coupled[loose] = np.count_nonzero(block, axis=1) > (np.diag(block) != 0)
+        return coupled
+
+    def times(self, matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """matrix·covariance[rows, columns], which is cheap where most of that is diagonal."""
+        full = np.flatnonzero(self.coupled[rows])
+        if len(full) > len(rows) / 2 or not np.array_equal(rows, columns):
+            whole = len(rows) == len(columns) == len(self.coupled) and (np.diff(rows) == 1).all()
+            return matrix @ (self.covariance if whole else self.covariance[np.ix_(rows, columns)])
+        edge = self.covariance[np.ix_(rows[full], columns)]
+        product = matrix * np.diag(self.covariance)[rows] + matrix[:, full] @ edge
+        product[:, full] = matrix @ edge.T
+        return product
 
 
 def combine(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndarray) -> np.ndarray:
@@ -179,7 +201,8 @@ def _by_row(
 ) -> tuple[np.ndarray, np.ndarray]:
     priors = _Priors(basis, inputs, given)
     matrix = basis.columns(inputs, n, {**priors.smooth, **(smooth or {})})
-    spread = matrix @ uncertainty.covariance
+    every = np.arange(basis.width)
+    spread = uncertainty.times(matrix, every, every)
     variance = np.zeros(n) + priors.unspanned(uncertainty.prior)
     if basis.group:
         codes = inputs[basis.group.label]
@@ -239,8 +262,8 @@ class _Patch:
         neighbours, positions = split.lattice.bands(self.places, len(self.features))
         quadratic = []
         for a, b in zip(*split.pairs, strict=True):
-            block = covariance[np.ix_(split.columns[a], split.columns[b])]
-            bands = band_products(own[a] @ block, own[b], neighbours) * (1 if a == b else 2)
+            spread = self.uncertainty.times(own[a], split.columns[a], split.columns[b])
+            bands = band_products(spread, own[b], neighbours) * (1 if a == b else 2)
             quadratic.append(bands.ravel()[positions] @ piece_products(d))
         self.quadratic_polynomials = np.stack(quadratic, axis=1)
 

@@ -1,7 +1,6 @@
 """Which spline gets the lattice, how fine it is, what it costs, and how far off it is."""
 
 from dataclasses import dataclass, replace
-
 from typing import NamedTuple
 
 import numpy as np

@@ -41,18 +41,29 @@ def _is_well_conditioned(spline: Spline) -> bool:
     return bool(np.finfo(float).eps * len(spline.knots) * condition**2 < _TOLERATED_ERROR)
 
 
-def unwhitened(basis: Basis, evaluations: int) -> tuple[Basis, np.ndarray | None]:
-    """A cheaper basis and the matrix from its columns to the basis's; or the basis and None."""
-    block = max(basis.blocks, key=lambda each: each.width)
+def lone_spline(basis: Basis) -> tuple[Spline, slice] | None:
+    """The widest block and its columns, if it is a main effect that no interaction draws on."""
+    block, at = max(
+        zip(basis.blocks, basis.slices, strict=True),
+        key=lambda pair: pair[0].width,
+        default=(None, None),
+    )
+    if block is None or at is None or not block.penalised:
+        return None
     spline = basis.marginals.get(block.term)
     uses = [
         p for b in basis.blocks for p in b.all_pieces if (p.marginal, p.part) == (block.term, "s")
     ]
+    return (spline, at) if isinstance(spline, Spline) and len(uses) == 1 else None
+
+
+def unwhitened(basis: Basis, evaluations: int) -> tuple[Basis, np.ndarray | None]:
+    """A cheaper basis and the matrix from its columns to the basis's; or the basis and None."""
+    if (found := lone_spline(basis)) is None:
+        return basis, None
+    spline, block = found[0], basis.blocks[basis.slices.index(found[1])]
     if (
-        not isinstance(spline, Spline)
-        or not block.penalised
-        or len(uses) > 1
-        or (basis.lattice is not None and basis.lattice.marginal != spline.label)
+        (basis.lattice is not None and basis.lattice.marginal != spline.label)
         or evaluations * block.width**2 < _WORTH_IT
         or not _is_well_conditioned(spline)
     ):

@@ -77,7 +77,7 @@ def add_rows(fitted: Fitted, table: Table, runner: Runner) -> Fitted:
         full_rank += [label] if known and label in place.full_rank else []
     grown = replace(
         fitted,
-        sums=sums + summer.sums(basis, Centred(fitted.level)),
+        sums=sums.plus(summer.sums(basis, Centred(fitted.level))),
         place=replace(place, extent=extent, footprints=footprints, full_rank=tuple(full_rank)),
         report=replace(fitted.report, dropped=fitted.report.dropped + scanned.dropped.total),
     )

@@ -20,6 +20,7 @@ from scalespline._data.sources import open_table
 from scalespline._data.table import Table
 from scalespline._errors import ScalesplineError
 from scalespline._formula.terms import Formula
+from scalespline._maps.georeference import as_crs
 from scalespline._model.fitted import Place
 from scalespline._scan.rows import Dropped, Encoder, Rows
 from scalespline._scan.scan import Scan, scan
@@ -109,14 +110,7 @@ def _position(
 def _geography(crs: Any, coords: tuple[str, str] | None) -> tuple[str | None, Geography | None]:
     if crs is None or coords is None:
         return None, None
-    import pyproj
-
-    try:
-        system = pyproj.CRS.from_user_input(crs)
-    except pyproj.exceptions.CRSError:
-        raise ScalesplineError(
-            f'{crs!r} is not a known CRS. Give one such as "EPSG:4326".'
-        ) from None
+    system = as_crs(crs)
     if not system.is_geographic or system.ellipsoid is None:
         return system.to_wkt(), None
     if not np.isclose(system.axis_info[0].unit_conversion_factor, np.pi / 180):

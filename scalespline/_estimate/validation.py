@@ -90,7 +90,7 @@ def cross_validate(
             raise ScalesplineError(f"Fold {fold} has no rows. Use fewer folds or a smaller block.")
         try:
             with np.errstate(divide="raise", invalid="raise"):
-                system = System(whole.sums - sums, whole.layout, whole.penalties)
+                system = System(whole.sums.minus(sums), whole.layout, whole.penalties)
         except (np.linalg.LinAlgError, FloatingPointError):
             raise ScalesplineError(
                 f"Without fold {fold}, the rows do not determine the unpenalised terms. "

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from scalespline._basis.basis import Basis
+from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner, share, task
 from scalespline._data.columns import frame_from, named_columns
 from scalespline._data.options import checked_options
@@ -53,7 +54,8 @@ def _is_dask_frame(data: Any) -> bool:
 
 
 def grid_predictor(fitted: Fitted, request: Request, grid: xr.Dataset) -> Predictor:
-    return Predictor(for_grid(fitted, grid), request, list(grid.variables))
+    with single_threaded_blas():  # so that a resumed map rounds as it did before
+        return Predictor(fitted, request, list(grid.variables), for_grid(fitted, request, grid))
 
 
 def predict_any(fitted: Fitted, request: Request, data: Any, opening: Mapping[str, Any]) -> Any:

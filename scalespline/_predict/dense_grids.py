@@ -1,4 +1,4 @@
-"""Give an exactly fitted model a lattice for one big map, where that is faster and checks out."""
+"""A model rearranged for one big map: on a lattice that checks out, with a diagonal covariance."""
 
 import math
 from dataclasses import replace
@@ -12,6 +12,8 @@ from scalespline._basis.resolution import base_lattice, interpolation_gap, latti
 from scalespline._basis.spline import Spline
 from scalespline._model.fitted import Fitted
 from scalespline._model.posterior import Posterior
+from scalespline._predict.request import Request
+from scalespline._predict.rotation import diagonalised
 
 _WORTH_IT = 4e11  # operations that the exact map would take
 _FINE_ENOUGH = 0.04  # of the lattice's tolerance: 0.01 standard errors at worst
@@ -54,10 +56,11 @@ def _on_lattice(posterior: Posterior, grid: xr.Dataset, pixels: int) -> Posterio
     return replace(posterior, basis=replace(posterior.basis, lattice=chosen))
 
 
-def for_grid(fitted: Fitted, grid: xr.Dataset) -> Fitted:
-    pixels = math.prod(grid.sizes.values())
-    if 4.0 * pixels * fitted.basis.width**2 * len(fitted.posteriors) < _WORTH_IT:
+def for_grid(fitted: Fitted, request: Request, grid: xr.Dataset) -> Fitted:
+    pixels, posteriors = math.prod(grid.sizes.values()), fitted.posteriors
+    if 4.0 * pixels * fitted.basis.width**2 * len(posteriors) < _WORTH_IT:
         return fitted
-    return replace(
-        fitted, posteriors=tuple(_on_lattice(each, grid, pixels) for each in fitted.posteriors)
-    )
+    posteriors = tuple(_on_lattice(each, grid, pixels) for each in posteriors)
+    if request.needs_variance and not request.draws:  # seeded draws must not depend on the grid
+        posteriors = tuple(map(diagonalised, posteriors))
+    return replace(fitted, posteriors=posteriors)

@@ -35,9 +35,20 @@ def _folded(name: object) -> str:
 
 
 class Predictor:
-    """A `Surface`. `available` names the caller's columns, for the inputs that are optional."""
+    """A `Surface`. `available` names the caller's columns, for the inputs that are optional.
 
-    def __init__(self, fitted: Fitted, request: Request, available: Collection[object]) -> None:
+    `rearranged` is the same model in a form that is faster to evaluate.
+    """
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        request: Request,
+        available: Collection[object],
+        rearranged: Fitted | None = None,
+    ) -> None:
+        self._identity: Any = fitted
+        fitted = rearranged or fitted
         self.request, self.encoder, self.place = request, fitted.encoder, fitted.place
         self.family, formula = FAMILIES[fitted.family], fitted.encoder.formula
         self.posteriors, self.with_offset = fitted.posteriors, bool(formula.offsets)
@@ -161,10 +172,10 @@ class Predictor:
 
     @property
     def fingerprint(self) -> str:
-        options = asdict(self.request)
-        return fingerprint_of(
-            (self.encoder, self.family.name, self.posteriors, options, dict(self.inputs))
-        )
+        return fingerprint_of((self._identity, asdict(self.request), dict(self.inputs)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_identity": None}  # workers need neither it nor its sums
 
     @cached_property
     def _spatial(self) -> Spline | None:

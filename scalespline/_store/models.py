@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 import zarr
-from scalespline._store.location import open_store, write_store
 
 from scalespline._errors import ScalesplineError
 from scalespline._kernels.radial import RadialFunction
 from scalespline._model.fitted import Fitted
 from scalespline._store.codec import array_digest, decode, encode, tree_digest
+from scalespline._store.location import open_store, write_store
 from scalespline._version import __version__
 
 FORMAT = 1

@@ -43,7 +43,7 @@ def _collect(
 
 
 def add_all(*parts: Any) -> Any:
-    return sum(parts[1:], parts[0])
+    return parts[0].plus(*parts[1:]) if len(parts) > 1 else parts[0]
 
 
 def _add_by_fold(*parts: list[Any]) -> list[Any]:
@@ -123,8 +123,10 @@ class Summer:
         patches = list(split.lattice.patches(moments.cells))
         count, shared = min(len(patches), runner.threads), (share(split), share(moments))
         leaves = [task(lattice_sums, *shared, share(patches[i::count])) for i in range(count)]
-        return (dense_sums(split, moments) + runner.reduce(leaves, add_all, "reducing")).mapped(
-            matrix
+        return (
+            dense_sums(split, moments)
+            .plus(runner.reduce(leaves, add_all, "reducing"))
+            .mapped(matrix)
         )
 
 

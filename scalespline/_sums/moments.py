@@ -4,6 +4,7 @@ The moments do not involve the kernel. They serve any range or stretch, and any 
 coarser by a power of two, without another pass.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -24,35 +25,36 @@ from scalespline._basis.lattice import (
     Placed,
     piece_products,
     pieces,
+    ranks_of,
     stencil,
 )
 from scalespline._basis.split import Split, select
 from scalespline._sums.statistics import Sums, Weighted
-
 
 _PANEL = 192
 
 
 def _gather(keys: list[np.ndarray], *tables: list[Any]) -> list[Any]:
     """The distinct keys, then for each list of tables their rows added up by key."""
-    if all(np.array_equal(keys[0], each) for each in keys) and (np.diff(keys[0]) > 0).all():
-        return [keys[0], *(sum(parts[1:], parts[0]) for parts in tables)]
-    distinct = np.unique(np.concatenate(keys))
-    adders = [
-        stencil(np.ones(1), np.searchsorted(distinct, k)[:, None], len(distinct)).T for k in keys
-    ]
-    totals = []
-    for parts in tables:
-        added = [_apply(adder, part) for adder, part in zip(adders, parts, strict=True)]
-        totals.append(sum(added[1:], added[0]))
-    return [distinct, *totals]
+    distinct, places = ranks_of(np.concatenate(keys))
+    by_part = np.split(places, np.cumsum([len(each) for each in keys[:-1]], dtype=int))
+    return [distinct, *(_added(parts, by_part, len(distinct)) for parts in tables)]
 
 
-def _apply(matrix: Any, table: Any) -> Any:
-    if table.ndim == 2:
-        return matrix @ table
-    flat = table.reshape(len(table), table.shape[1] * table.shape[2])
-    return (matrix @ flat).reshape(matrix.shape[0], *table.shape[1:])
+def _added(parts: list[Any], places: list[np.ndarray], count: int) -> Any:
+    if sparse.issparse(parts[0]):
+        moved = [
+            stencil(np.ones(1), p[:, None], count).T @ t for p, t in zip(places, parts, strict=True)
+        ]
+        return sum(moved[1:], moved[0]).tocsr()
+    total = np.zeros((count, *parts[0].shape[1:]))
+    width = math.prod(total.shape[1:])
+    for rows, part in zip(places, parts, strict=True):
+        flat = np.ascontiguousarray(part).reshape(len(part), width)
+        add_sparse_product(
+            np.ones((len(rows), 1)), rows[:, None].copy(), flat, total.reshape(count, width)
+        )
+    return total
 
 
 @dataclass
@@ -68,23 +70,25 @@ class Moments:
     dense_cross: np.ndarray  # (node, carrier, column): Σ w·b·g_m·D
     group_cross: sparse.csr_array  # (node, carrier × level): Σ w·b·g_m
 
-    def __add__(self, other: Self) -> Self:
-        by_cell = _gather(
-            [self.cells, other.cells], [self.squares, other.squares], [self.targets, other.targets]
-        )
-        by_node = _gather(
-            [self.nodes, other.nodes],
-            [self.dense_cross, other.dense_cross],
-            [self.group_cross, other.group_cross],
-        )
-        return type(self)(self.lattice, self.dense + other.dense, *by_cell, *by_node)
+    def plus(self, *others: Self) -> Self:
+        parts = (self, *others)
+
+        def gathered(keys: str, *names: str) -> list[Any]:
+            return _gather(*([getattr(each, name) for each in parts] for name in (keys, *names)))
+
+        by_cell = gathered("cells", "squares", "targets")
+        by_node = gathered("nodes", "dense_cross", "group_cross")
+        dense = self.dense.plus(*(each.dense for each in others))
+        return type(self)(self.lattice, dense, *by_cell, *by_node)
 
     def coarsened(self) -> Self:
         """The same sums on the lattice with twice the step."""
         parents, squares = self.lattice.parent_cells(self.cells, self.squares)
         targets = self.lattice.parent_cells(self.cells, self.targets)[1]
         nodes, subdivision = self.lattice.parent_nodes(self.nodes)
-        crosses = _apply(subdivision, self.dense_cross), subdivision @ self.group_cross
+        shape = self.dense_cross.shape[1:]
+        dense_cross = subdivision @ self.dense_cross.reshape(len(self.nodes), math.prod(shape))
+        crosses = dense_cross.reshape(len(nodes), *shape), subdivision @ self.group_cross
         cells, squares, targets = _gather([parents], [squares], [targets])
         return type(self)(
             self.lattice.scaled(2), self.dense, cells, squares, targets, nodes, *crosses
@@ -116,13 +120,16 @@ class MomentCollector:
         placed = split.lattice.place(inputs[split.lattice.marginal])
         alone = split.products == ((),) and not split.dense.width and not split.basis.group
         if alone and split.lattice.d == 2:
-            same = np.array_equal(total.cells, placed.keys)
-            part = total if same else self._zeros(placed.keys, total.nodes)
+            slots = np.searchsorted(total.cells, placed.keys).clip(max=len(total.cells) - 1)
+            known = len(total.cells) and np.array_equal(total.cells[slots], placed.keys)
+            part = total if known else self._zeros(placed.keys, total.nodes)
+            if len(part.cells) > len(placed.keys):
+                placed = Placed(part.cells, slots.take(placed.cells), placed.within)
             self._add_surface(part, placed, weights, target)
         else:
             part = self._add_general(placed, inputs, weights, target)
         part.dense.totals = part.dense.totals + totals
-        return total + part if len(total.cells) and part is not total else part
+        return total.plus(part) if len(total.cells) and part is not total else part
 
     @staticmethod
     def _add_surface(

@@ -35,10 +35,15 @@ class Sums:
         grouped = np.zeros(levels), np.zeros(levels), np.zeros((levels, width))
         return cls(0, np.zeros(1), 0.0, *dense, *grouped)
 
-    def __add__(self, other: Self) -> Self:
-        return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+    def plus(self, *others: Self) -> Self:
+        return type(self)(
+            *(
+                sum((getattr(each, f.name) for each in others), getattr(self, f.name))
+                for f in fields(self)
+            )
+        )
 
-    def __sub__(self, other: Self) -> Self:
+    def minus(self, other: Self) -> Self:
         return type(self)(*(getattr(self, f.name) - getattr(other, f.name) for f in fields(self)))
 
     def mapped(self, matrix: np.ndarray | None) -> "Sums":

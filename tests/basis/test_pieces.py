@@ -6,9 +6,9 @@ from dense import matern as dense_matern
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
+from scalespline._basis.cells import add_moments
 from scalespline._basis.knots import farthest_points
 from scalespline._basis.lattice import CUBIC, Lattice
-from scalespline._basis.cells import add_moments
 from scalespline._kernels.stationary import Convolution, matern
 from scalespline._scan.sampling import Sample, Strata, hash_points
 

@@ -11,6 +11,7 @@ from surveys import gap_in_standard_errors, survey
 
 import scalespline as ss
 from scalespline._predict import dense_grids
+from scalespline._predict.request import Request
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*saturated")
 GRID = {"x": (-0.2, 1.2, 0.02), "y": (1.1, 0, -0.025)}
@@ -84,8 +85,8 @@ def test_a_big_map_of_an_exact_fit_goes_through_a_checked_lattice(monkeypatch):
         ss.grid(x=(0, 1, 0.002), y=(1, 0, -0.002)),
     )
     monkeypatch.setattr(dense_grids, "_WORTH_IT", 0)
-    assert dense_grids.for_grid(model._fitted, grid).engine == "lattice"
-    assert dense_grids.for_grid(model._fitted, ss.grid(**GRID)).engine == "exact"
+    assert dense_grids.for_grid(model._fitted, Request(), grid).engine == "lattice"
+    assert dense_grids.for_grid(model._fitted, Request(), ss.grid(**GRID)).engine == "exact"
     rows = model.predict(grid, se=True).to_dataframe().reset_index()
     assert np.less(
         gap_in_standard_errors(rows, model.predict(rows, se=True)), [0.005, 0.05, 0.02]
@@ -104,3 +105,17 @@ def test_a_grid_in_another_crs_than_the_survey():
     assert_allclose(rows.estimate, model.predict(rows).estimate, atol=1e-8)
     around = ss.grid(model, resolution=0.1)
     assert model.predict(around).estimate.dims == ("lat", "lon")
+
+
+@pytest.mark.parametrize("engine", ["exact", "lattice"])
+@pytest.mark.parametrize(
+    "terms", ["tps(x, y, k=60) + u + re(g)", "matern(x, y, k=60) + tps(u, k=6)"]
+)
+def test_diagonalising_the_covariance_changes_nothing(monkeypatch, terms, engine):
+    model = ss.fit(f"z ~ {terms}", survey(1000), engine=engine)
+    rows, grid = survey(20_000, 1).assign(x=lambda d: 1.5 * d.x), ss.grid(**GRID)
+    monkeypatch.setattr(dense_grids, "_WORTH_IT", 0)
+    rotated = ss.Model(dense_grids.for_grid(model._fitted, Request(se=True), grid))
+    assert rotated._fitted.posteriors[0].uncertainty.coupled.sum() < 10
+    for each in (rows, rows.drop(columns="g")):
+        assert_allclose(rotated.predict(each, se=True), model.predict(each, se=True), atol=1e-9)

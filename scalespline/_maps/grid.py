@@ -1,0 +1,172 @@
+"""`grid`: the cell centres of a map."""
+
+import math
+import os
+from collections.abc import Callable, Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+import xarray as xr
+
+from scalespline._errors import ScalesplineError
+from scalespline._maps.georeference import as_crs, crs_of, georeferenced, horizontal_axes
+from scalespline._maps.read import open_raster
+
+MAX_CELLS, MAX_AXIS = 10**11, 10**7
+_Axis = tuple[int, Callable[[], xr.Variable]]  # its length is known before anything is allocated
+
+
+def check_size(sizes: Iterable[int]) -> None:
+    lengths = list(sizes)
+    if math.prod(lengths) > MAX_CELLS or max(lengths, default=0) > MAX_AXIS:
+        raise ScalesplineError(
+            f"The grid would have {' × '.join(f'{each:,}' for each in lengths)} cells; the limit "
+            f"is {MAX_CELLS:.0e} in all and {MAX_AXIS:.0e} on an axis. Is a step mistyped?"
+        )
+
+
+def grid(
+    model: Any = None, /, *, resolution: Any = None, like: Any = None, crs: Any = None, **axes: Any
+) -> xr.Dataset:
+    """Make a grid of cell centres to predict on.
+
+    Parameters
+    ----------
+    model : Model, optional
+        With `resolution`, cover this model's survey.
+    resolution : float or (float, float), optional
+        The cells' size, in the units of the grid's CRS.
+    like : Dataset, DataArray or path, optional
+        Take the cells and the CRS of this raster: zarr, NetCDF or GeoTIFF.
+    crs : optional
+        The grid's CRS, where that is not the survey's.
+    **axes
+        By column name: a tuple ``(first, last, step)`` with both ends included, a list of values,
+        or one value that is held fixed. Times take a step such as ``"7D"``.
+
+    Returns
+    -------
+    xarray.Dataset
+        Add covariates to it as variables.
+
+    Examples
+    --------
+    >>> import scalespline as ss
+    >>> dict(ss.grid(lon=(245, 255, 0.5), lat=(30, 20, -0.5)).sizes)
+    {'lon': 21, 'lat': 21}
+    """
+    system = None if crs is None else as_crs(crs)
+    if like is not None:
+        if resolution is not None:
+            raise ScalesplineError("Give like= or resolution=, not both.")
+        template, system = _like(like, model, system)
+        axes = template | axes
+    elif model is not None or resolution is not None:
+        around, system = _around(model, resolution, system)
+        axes = around | axes
+    if not axes:
+        raise ScalesplineError("A grid needs axes, such as x=(0, 100, 1), y=(50, 0, -1).")
+    planned = {name: _axis(name, value) for name, value in axes.items()}
+    check_size(length for length, _ in planned.values())
+    result = xr.Dataset(coords={name: make() for name, (_, make) in planned.items()})
+    if system is None:
+        return result
+    numeric = [str(name) for name in result.dims if result[name].dtype.kind in "fiu"]
+    position = horizontal_axes(result) or ((numeric[0], numeric[1]) if len(numeric) > 1 else None)
+    return georeferenced(result, position, system)
+
+
+def _axis(name: str, value: Any) -> _Axis:
+    if not isinstance(value, tuple):
+        listed = np.ndim(value) > 0
+        values = _values(value if listed else [value])
+        if values.ndim != 1 or not values.size or pd.isna(values).any():
+            raise ScalesplineError(f"The axis {name} must be a flat list of values, none missing.")
+        return len(
+            values
+        ), lambda: xr.Variable(name, values) if listed else xr.Variable(name, values)[0]
+    if len(value) != 3:
+        raise ScalesplineError(f"The axis {name} must be (first, last, step), or a list of values.")
+    first, last, step = value
+    numeric = all(isinstance(each, Real) for each in value)
+    try:
+        if not numeric:
+            first, last = _values([pd.Timestamp(first), pd.Timestamp(last)])
+            step = (
+                pd.Timedelta(days=step) if isinstance(step, Real) else pd.Timedelta(step)
+            ).to_timedelta64()
+        with np.errstate(all="ignore"):
+            steps = float((last - first) / step)
+    except (ValueError, TypeError, ZeroDivisionError):
+        steps = math.nan
+    if not math.isfinite(steps):
+        raise ScalesplineError(
+            f"The axis {name}={value!r} needs finite numbers or dates, and a step that is not 0."
+        )
+    if steps < 0:
+        raise ScalesplineError(
+            f"The step of {name} leads away from its last value; change its sign."
+        )
+    count = math.floor(steps + 1e-6) + 1
+    if not numeric:
+        return count, lambda: xr.Variable(name, first + step * np.arange(count))
+    end = last if abs(steps - (count - 1)) < 1e-6 else first + step * (count - 1)
+    return count, lambda: xr.Variable(name, np.linspace(first, end, count), {"step": float(step)})
+
+
+def _values(values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    if array.ndim == 1 and pd.api.types.infer_dtype(array) in ("datetime", "date"):
+        return pd.to_datetime(array, utc=True).tz_localize(None).to_numpy()
+    return array.astype(object) if array.dtype.kind == "U" else array
+
+
+def _around(
+    model: Any, resolution: Any, crs: pyproj.CRS | None
+) -> tuple[dict[str, Any], pyproj.CRS | None]:
+    if resolution is None or not getattr(model, "coords", None):
+        raise ScalesplineError(
+            "A grid over a survey needs a model with two position columns, and resolution=."
+        )
+    sizes = np.broadcast_to(resolution, 2) if np.size(resolution) in (1, 2) else np.zeros(2)
+    if sizes.dtype.kind not in "fiu" or not (np.isfinite(sizes) & (sizes > 0)).all():
+        raise ScalesplineError(
+            f"resolution must be one or two positive numbers, not {resolution!r}."
+        )
+    (x, y), (dx, dy) = model.coords, sizes.tolist()
+    (west, east), (south, north) = model.extent[x], model.extent[y]
+    if (
+        crs is not None
+        and model.crs is not None
+        and not crs.equals(model.crs, ignore_axis_order=True)
+    ):
+        transformer = pyproj.Transformer.from_crs(model.crs, crs, always_xy=True)
+        west, south, east, north = transformer.transform_bounds(west, south, east, north, 21)
+        east += 360 * (crs.is_geographic and east < west)
+        x, y = ("lon", "lat") if crs.is_geographic else ("x", "y")
+    axes = {
+        x: (math.floor(west / dx + 1e-9) * dx, math.ceil(east / dx - 1e-9) * dx, dx),
+        y: (math.ceil(north / dy - 1e-9) * dy, math.floor(south / dy + 1e-9) * dy, -dy),
+    }
+    return axes, crs or model.crs
+
+
+def _like(
+    raster: Any, model: Any, crs: pyproj.CRS | None
+) -> tuple[dict[str, Any], pyproj.CRS | None]:
+    dataset = open_raster(raster) if isinstance(raster, str | os.PathLike) else raster
+    dataset = dataset.to_dataset(name="values") if isinstance(dataset, xr.DataArray) else dataset
+    names = getattr(model, "coords", None)
+    found = horizontal_axes(dataset) if isinstance(dataset, xr.Dataset) else None
+    found = names if names and set(names) <= set(getattr(dataset, "dims", ())) else found
+    if found is None or not set(found) <= set(dataset.dims):
+        raise ScalesplineError(
+            "like= must be a raster with x and y, or longitude and latitude, as dimensions."
+        )
+    crs = crs or crs_of(dataset)
+    # Unless both have a CRS to convert between, the raster's axes stand for the model's columns.
+    names = names if names and (crs is None or model.crs is None) else found
+    return {name: dataset[own].values for name, own in zip(names, found, strict=True)}, crs

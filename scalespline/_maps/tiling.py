@@ -1,0 +1,193 @@
+"""A surface over a grid, cut into tiles that can each be computed alone."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pyproj
+import xarray as xr
+
+from scalespline._data.columns import frame_from, resolve_names
+from scalespline._errors import ScalesplineError
+from scalespline._maps.georeference import (
+    GRID_MAPPING,
+    as_crs,
+    crs_of,
+    georeferenced,
+    horizontal_axes,
+)
+from scalespline._maps.grid import check_size
+from scalespline._maps.surface import Surface
+
+_TILE_SIDE = 1024
+_TILE_VALUES = 2**23
+_MASK = "\0mask"
+
+
+@dataclass(frozen=True)
+class Painter:
+    """Fills one tile, from a block of each input with size 1 along the dimensions that it lacks.
+
+    `crs` is the grid's, where positions must be converted from it.
+    """
+
+    surface: Surface
+    names: tuple[str, ...]
+    crs: str | None
+
+    def __call__(self, *blocks: np.ndarray) -> dict[str, np.ndarray]:
+        shape = np.broadcast_shapes(*(block.shape for block in blocks))
+        columns = {k: np.broadcast_to(v, shape) for k, v in zip(self.names, blocks, strict=True)}
+        wanted = columns.pop(_MASK, None)
+        shapes = {
+            k: (v.draws, *shape) if v.draws else shape for k, v in self.surface.layers.items()
+        }
+        if wanted is None or wanted.all():
+            values = self._at({name: each.ravel() for name, each in columns.items()})
+            return {name: values[name].reshape(each) for name, each in shapes.items()}
+        tiles = {name: np.full(each, np.nan) for name, each in shapes.items()}
+        if wanted.any():
+            for name, each in self._at({k: v[wanted] for k, v in columns.items()}).items():
+                tiles[name][..., wanted] = each
+        return tiles
+
+    def _at(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        surface = self.surface
+        if self.crs and surface.position:
+            x, y = surface.position
+            transformer = pyproj.Transformer.from_crs(self.crs, surface.crs, always_xy=True)
+            columns[x], columns[y] = transformer.transform(columns[x], columns[y])
+        return surface(frame_from(columns, surface.inputs))
+
+
+class Tiling:
+    """`inputs` are dask arrays over all of `dims`, with one chunk for each tile."""
+
+    def __init__(self, surface: Surface, grid: xr.Dataset, tile: int | None, mask: Any) -> None:
+        if tile is not None and not (isinstance(tile, Integral) and tile > 0):
+            raise ScalesplineError(f"tile must be a positive number of cells, not {tile!r}.")
+        if not surface.inputs:
+            raise ScalesplineError("This prediction reads no column, so it has no map.")
+        own_crs, model_crs = crs_of(grid), as_crs(surface.crs) if surface.crs else None
+        sources = _sources(surface, grid, by_role=bool(own_crs and model_crs))
+        variables = {name: grid[source].variable for name, source in sources.items()}
+        position = surface.position
+        self.axes = (sources[position[0]], sources[position[1]]) if position else None
+        self.dims = _dimensions(grid, list(variables.values()), self.axes)
+        self.shape = tuple(grid.sizes[dim] for dim in self.dims)
+        check_size(self.shape)
+        if 0 in self.shape:
+            raise ScalesplineError("The grid has no cells.")
+        if mask is not None:
+            variables[_MASK] = _mask(grid, mask, self.dims)
+        values = sum(layer.draws or 1 for layer in surface.layers.values())
+        self.chunks = _chunks(self.shape, tile, values)
+        self._variables = variables
+        self.inputs = [self._tiled(each) for each in variables.values()]
+        same = not own_crs or not model_crs or own_crs.equals(model_crs, ignore_axis_order=True)
+        self.painter = Painter(
+            surface, tuple(variables), None if same or not own_crs else own_crs.to_wkt()
+        )
+        self.crs = (own_crs or model_crs) if position else None
+        coords = {
+            name: each
+            for name, each in grid.variables.items()
+            if (name in grid.coords or name in (self.axes or ()))
+            and set(each.dims) <= set(self.dims)
+            and not {"crs_wkt", "grid_mapping_name"} & set(each.attrs)
+            and name != GRID_MAPPING
+        }
+        self.frame = georeferenced(xr.Dataset(coords=coords).drop_encoding(), self.axes, self.crs)
+        self.frame.attrs = {"Conventions": "CF-1.10", **surface.attrs}
+
+    def _tiled(self, variable: xr.Variable) -> da.Array:
+        plain = variable.to_base_variable()
+        sizes = dict(zip(self.dims, self.chunks, strict=True))
+        if plain.chunks is None and (plain.ndim < 2 or plain.dtype.kind not in "fiub"):
+            plain = plain.copy(data=da.from_array(plain.values, chunks=plain.shape, name=False))
+        plain = plain.chunk({dim: sizes[dim] for dim in plain.dims})
+        array = plain.transpose(*(dim for dim in self.dims if dim in plain.dims)).data
+        return array[tuple(slice(None) if dim in plain.dims else None for dim in self.dims)]
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(math.ceil(n / size) for n, size in zip(self.shape, self.chunks, strict=True))
+
+    def layer_attrs(self, name: str) -> dict[str, Any]:
+        mapping = {"grid_mapping": GRID_MAPPING} if self.crs else {}
+        return self.painter.surface.layers[name].attrs | mapping
+
+    def fingerprint(self) -> str:
+        """Of the cells and inputs. A lazy raster is told by its first, middle and last tile."""
+        digest = hashlib.sha256(
+            repr((self.dims, self.shape, self.crs and self.crs.to_wkt())).encode()
+        )
+        for variable, array in zip(self._variables.values(), self.inputs, strict=True):
+            corners = [tuple((n - 1) * i // 2 for n in array.numblocks) for i in range(3)]
+            whole = variable.ndim < 2 or variable._in_memory
+            for part in (
+                [variable.values] if whole else [array.blocks[at].compute() for at in corners]
+            ):
+                plain = part.astype(str) if part.dtype.kind == "O" else part
+                digest.update(np.ascontiguousarray(plain).view(np.uint8).data)
+        return digest.hexdigest()
+
+
+def _sources(surface: Surface, grid: xr.Dataset, by_role: bool) -> dict[str, str]:
+    """The grid's variable for each input. Between two known CRSs, x and y go by role, not name."""
+    found: dict[str, str] = {}
+    if by_role and surface.position and (axes := horizontal_axes(grid)):
+        found = dict(zip(surface.position, axes, strict=True))
+    others = [name for name in surface.inputs if name not in found]
+    return found | resolve_names(others, grid.variables, "the grid")
+
+
+def _dimensions(
+    grid: xr.Dataset, variables: list[xr.Variable], axes: tuple[str, str] | None
+) -> tuple[str, ...]:
+    """Those that the inputs use, ending in (y, x)."""
+    used = [str(dim) for dim in grid.dims if any(dim in each.dims for each in variables)]
+    axes = axes or horizontal_axes(grid)
+    if axes is None:  # a raster's own order; else that of `grid`, which names x first
+        last = [*max((each.dims for each in variables), key=len)]
+        last = last if len(last) > 1 else used[::-1]
+    else:
+        last = list(dict.fromkeys([*grid[axes[1]].dims, *grid[axes[0]].dims]))
+    last = [dim for dim in last if dim in used]
+    return tuple([dim for dim in used if dim not in last] + [str(dim) for dim in last])
+
+
+def _chunks(shape: tuple[int, ...], side: int | None, values: int) -> tuple[int, ...]:
+    """Square over the last two dimensions; the others share what is left of a tile's cells."""
+    cells = side**2 if side else min(_TILE_SIDE**2, max(_TILE_VALUES // values, 1))
+    edge = math.isqrt(cells) if len(shape) > 1 else side or cells
+    chunks = [min(n, edge) for n in shape[-2:]]
+    for n in shape[-3::-1]:
+        chunks.insert(0, max(1, min(n, cells // math.prod(chunks))))
+    return tuple(chunks)
+
+
+def _mask(grid: xr.Dataset, mask: Any, dims: tuple[str, ...]) -> xr.Variable:
+    if isinstance(mask, str):
+        mask = grid[resolve_names([mask], grid.variables, "the grid")[mask]]
+    if not isinstance(mask, xr.DataArray):
+        mask = mask if isinstance(mask, da.Array) else np.asarray(mask)
+        mask = xr.DataArray(mask, dims=dims[-mask.ndim :] if 0 < mask.ndim <= len(dims) else None)
+    for dim, size in mask.sizes.items():
+        if dim not in dims or size != grid.sizes[dim]:
+            wanted = {each: grid.sizes[each] for each in dims}
+            raise ScalesplineError(
+                f"The mask has the shape {dict(mask.sizes)}, and the map {wanted}."
+            )
+        if dim in mask.indexes and dim in grid.indexes:
+            ours, theirs = grid[dim].values, mask[dim].values
+            slack = 1e-3 * np.ptp(ours) / size if ours.dtype.kind == "f" else None
+            if not (
+                np.allclose(ours, theirs, rtol=0, atol=slack) if slack else (ours == theirs).all()
+            ):
+                raise ScalesplineError(f"The mask's {dim} coordinates are not the grid's.")
+    return mask.variable.fillna(0).astype(bool)

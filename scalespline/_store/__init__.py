@@ -1,0 +1,1 @@
+"""Saving and loading, locally and through fsspec."""

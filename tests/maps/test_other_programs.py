@@ -1,0 +1,79 @@
+"""GDAL and rioxarray find each value where it belongs."""
+
+import json
+import shutil
+import subprocess
+
+import numpy as np
+import pyproj
+import pytest
+import rioxarray
+import xarray as xr
+from surveys import survey
+
+import scalespline as ss
+
+PLACES = {32632: (500_000, 5_000_000, 100), 4326: (9, 45, 0.01)}
+
+
+def write(path, epsg, descending, rows=20, **options):
+    west, south, step = PLACES[epsg]
+    data = survey(100).assign(
+        x=lambda d: west + 30 * step * d.x, y=lambda d: south + 20 * step * d.y
+    )
+    model, north = ss.fit("z ~ tps(x, y, k=20)", data, crs=epsg), south + (rows - 1) * step
+    y = (north, south, -step) if descending else (south, north, step)
+    model.to_zarr(ss.grid(x=(west, west + 29 * step, step), y=y), path, tile=16, **options)
+    point = {"x": [west + 7.0 * step], "y": [south + min(3.0, rows - 1) * step]}
+    return point["x"][0], point["y"][0], model.predict(point).estimate[0]
+
+
+def gdal(*command):
+    return subprocess.run([*map(str, command)], check=True, capture_output=True, text=True).stdout
+
+
+@pytest.mark.skipif(not shutil.which("gdalinfo"), reason="GDAL's programs are not installed")
+@pytest.mark.parametrize("descending", [True, False])
+@pytest.mark.parametrize("epsg", PLACES)
+@pytest.mark.parametrize(
+    ("name", "address", "rows"),
+    [
+        ("m.zarr", 'ZARR:"{}":/estimate', 20),
+        ("m.tif", "{}", 20),
+        ("m.tif", "{}", 1),
+        ("m.nc", 'NETCDF:"{}":estimate', 20),
+    ],
+)
+def test_gdal(name, address, rows, epsg, descending, tmp_path):
+    x, y, expected = write(tmp_path / name, epsg, descending, rows)
+    address = address.format(tmp_path / name)
+    info = json.loads(gdal("gdalinfo", "-json", address))
+    assert pyproj.CRS(info["coordinateSystem"]["wkt"]).to_epsg() == epsg
+    assert name != "m.tif" or info["metadata"]["IMAGE_STRUCTURE"]["LAYOUT"] == "COG"
+    for nudge in np.array([-0.45, 0.45]) * PLACES[epsg][2]:
+        found = gdal(
+            "gdallocationinfo", "-valonly", "-b", 1, "-geoloc", address, x + nudge, y + nudge
+        )
+        assert float(found) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("descending", [True, False])
+@pytest.mark.parametrize("epsg", PLACES)
+@pytest.mark.parametrize(
+    ("name", "zarr_format", "rows"),
+    [("m.zarr", 2, 20), ("m.zarr", 3, 20), ("m.zarr", 2, 1), ("m.nc", 2, 20), ("m.tif", 2, 20)],
+)
+def test_rioxarray(name, zarr_format, rows, epsg, descending, tmp_path):
+    path = tmp_path / name
+    x, y, expected = write(path, epsg, descending, rows, zarr_format=zarr_format)
+    layer = rioxarray.open_rasterio(path)[0] if name == "m.tif" else xr.open_dataset(path).estimate
+    column, row = ~layer.rio.transform() * (x, y)
+    assert layer.rio.crs.to_epsg() == epsg
+    assert (column % 1, row % 1) == pytest.approx((0.5, 0.5))
+    assert float(layer[int(row), int(column)]) == pytest.approx(expected, abs=1e-6)
+
+
+def test_maps_in_memory_can_be_written_to_netcdf(tmp_path):
+    write(tmp_path / "m.zarr", 4326, True)
+    ss.open_map(tmp_path / "m.zarr").to_netcdf(tmp_path / "copy.nc")
+    assert xr.open_dataset(tmp_path / "copy.nc").rio.crs.to_epsg() == 4326
