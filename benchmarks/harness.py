@@ -41,7 +41,7 @@ def timed(function, *args, **options):
 
 
 def in_r(package, fit, predict, data, new):
-    """Seconds for the R expression `fit` on `d`, already in memory, and `predict` of `m` at `new`."""
+    """Seconds for R's `fit` on `d`, already in memory; and `predict` of its `m` at `new`."""
     with tempfile.TemporaryDirectory() as folder:
         lines = [f"suppressMessages(library({package}))"]
         for name, frame in (("d", data), ("new", new)):
@@ -57,7 +57,7 @@ def in_r(package, fit, predict, data, new):
 
 
 def in_child(script, *arguments):
-    """Run `script --child ...` afresh, so that its peak memory is its own, and read its `report`."""
+    """Run `script --child ...` afresh, so that its peak memory is its own. Gives its `report`."""
     command = [sys.executable, script, "--child", *map(str, arguments)]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     return json.loads(output.splitlines()[-1])

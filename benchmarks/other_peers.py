@@ -1,4 +1,4 @@
-"""fields, gss, Verde and scipy, at sizes that they can manage. Needs r-cran-fields and r-cran-gss."""
+"""fields, gss, Verde and scipy, at sizes that they can manage. Needs R with fields and gss."""
 
 import verde
 from harness import in_r, print_table, rmse, surface, survey, timed

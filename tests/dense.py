@@ -56,7 +56,7 @@ class ThinPlateSpace:
 
 
 def krige(kernel, null, y, noise, cross, new_null, prior):
-    """Solve (4.2). Gives the fit at new points and its posterior variance, in the kernel's units."""
+    """Solve (4.2). Gives the fit at new points and its variance, in the kernel's units."""
     n, order = null.shape
     system = np.block(
         [[kernel + np.diag(noise * np.ones(n)), null], [null.T, np.zeros((order, order))]]

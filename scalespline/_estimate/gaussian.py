@@ -37,7 +37,7 @@ def estimate_gaussian(
     runner: Runner,
     near: Estimate | None = None,
 ) -> Estimate:
-    """`near` is the same model on a coarser lattice: on another, its kernel parameters stand."""
+    """`near` is the same model on a coarser lattice, whose kernel parameters stand."""
     shape = near.shape if near else {key: each.start for key, each in free.items()}
     basis, sums = sums_at({key: value for key, value in shape.items() if key != SCALE})
     check_null_space(basis, sums)

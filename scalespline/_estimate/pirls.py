@@ -159,7 +159,7 @@ class Pirls:
         return trial, sums
 
     def run(self, near: Estimate | None = None) -> Estimate:
-        """`near` is the same model on a coarser lattice: on another, its kernel parameters stand."""
+        """`near` is the same model on a coarser lattice, whose kernel parameters stand."""
         working, shape = Working(self.family, 1.0), {k: each.start for k, each in self.free.items()}
         if near is not None:
             coefficients = near.system.coefficients, near.system.group_effects

@@ -68,7 +68,7 @@ def open_map(path: Any, storage_options: Mapping[str, Any] | None = None) -> xr.
             f"{location} has map format {attrs['scalespline_format']}, and this scalespline reads "
             f"up to {FORMAT}. Upgrade scalespline."
         )
-    if not attrs.get("scalespline_complete", True):
+    if attrs.get("scalespline_status") != "complete":
         raise ScalesplineError(
             f"{location} is unfinished. Write it again with resume=True (--resume)."
         )

@@ -45,4 +45,4 @@ class Surface(Protocol):
         """Equal for two surfaces only if model and options are."""
 
     def __call__(self, frame: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        """Float64 values for a `Frame`: shape (n,), or (draws, n). NaN where an input is missing."""
+        """Values for a `Frame`, in shape (n,) or (draws, n). NaN where an input is missing."""

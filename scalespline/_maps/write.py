@@ -1,4 +1,4 @@
-"""Write a map: decide where it may go, fill a zarr store, and convert it if a file was asked for."""
+"""Write a map: decide where it may go, fill a zarr store, and convert that if need be."""
 
 import os
 import tempfile
@@ -97,7 +97,11 @@ def _choose_place(
                 return target if in_place else None
             if not overwrite:
                 _refuse_to_resume(target, difference)
-        if kind == "map" and not (attrs.get("scalespline_complete", True) or overwrite or resume):
+        if (
+            kind == "map"
+            and attrs.get("scalespline_status") != "complete"
+            and not (overwrite or resume)
+        ):
             raise ScalesplineError(
                 f"{target} exists and is unfinished. Finish it with resume=True (--resume), or "
                 "replace it with overwrite=True (--overwrite)."
@@ -118,7 +122,6 @@ def _refuse_to_resume(location: Location, difference: str | None) -> None:
 
 def _convert(source: Location, target: Location, form: str) -> None:
     dataset = open_raster(source.url, source.options).drop_encoding()
-    del dataset.attrs["scalespline_complete"]  # a file appears only when it is whole
     near = os.path.dirname(target.url) if target.is_local else None
     with tempfile.TemporaryDirectory(dir=near) as folder, dask.config.set(scheduler="synchronous"):
         path = os.path.join(folder, "map")

@@ -121,14 +121,14 @@ def fill(
     dtype: str,
 ) -> None:
     """Begin the store if need be, write the tiles that it lacks, and mark it complete."""
-    if not location.attributes().get("scalespline_complete"):
+    if location.attributes().get("scalespline_status") != "complete":
         folder, fs = (location / _MARKERS).url, location.fs
         done = {path.rpartition("/")[2] for path in fs.find(folder)} if fs.exists(folder) else set()
         if _BEGUN not in done:
             attrs = {
                 "scalespline_kind": "map",
                 "scalespline_format": FORMAT,
-                "scalespline_complete": False,
+                "scalespline_status": "unfinished",
             }
             _begin(tiling, location, attrs | marks, zarr_format, dtype)
         shared = share(tiling.painter), share(_Target(location, zarr_format, tiling.chunks, dtype))
@@ -144,10 +144,8 @@ def fill(
             task(_write_tile, *shared, at, *(each[at or 0] for each in blocks)) for at in missing
         ]
         if any(runner.compute(tasks, "mapping")):
-            warn(
-                f'{dtype} cannot hold this map\'s detail beside its large values. Use dtype="float64".'
-            )
-        zarr.open_group(location.store(), mode="r+").attrs["scalespline_complete"] = True
+            warn(f'{dtype} is too coarse for values this large. Use dtype="float64".')
+        zarr.open_group(location.store(), mode="r+").attrs["scalespline_status"] = "complete"
     _tidy(location)
 
 

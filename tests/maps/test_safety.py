@@ -77,7 +77,7 @@ def test_a_map_killed_and_resumed_is_identical_to_an_unbroken_one(
     """
     child = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], cwd=tmp_path)
     assert child.returncode == -signal.SIGKILL
-    assert zarr.open_group(tmp_path / "map").attrs["scalespline_complete"] is False
+    assert zarr.open_group(tmp_path / "map").attrs["scalespline_status"] == "unfinished"
     for attempt in (
         lambda: ss.open_map(tmp_path / "map"),
         lambda: model.to_zarr(GRID, tmp_path / "map"),

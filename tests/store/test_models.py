@@ -76,7 +76,7 @@ def test_a_newer_format_is_refused(store):
 def test_damage_to_any_file_is_a_clear_error_or_harmless(store, damage):
     expected, refused = ss.load(store).predict(NEW, se=True), 0
     files = sorted(path for path in store.rglob("*") if path.is_file())
-    for path in files[::5] + [store / "zarr.json"]:
+    for path in [*files[::5], store / "zarr.json"]:
         whole = path.read_bytes()
         middle = len(whole) // 2
         path.unlink()
