@@ -9,6 +9,7 @@ from scalespline._basis.design import Choices, Design
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
 from scalespline._errors import ScalesplineError, check_choice
+from scalespline._estimate.detail import add_detail, detailed_atom
 from scalespline._estimate.engines import ENGINES
 from scalespline._estimate.gaussian import Centred
 from scalespline._estimate.procedure import Procedure
@@ -49,6 +50,8 @@ def fit(
     kernels: Mapping[str, RadialFunction] | None = None,
     crs: Any = None,
     coords: Sequence[str] | None = None,
+    detail: bool = False,
+    scratch: Any = None,
     folds: int | None = None,
     block: float | None = None,
     read_options: Mapping[str, Any] | None = None,
@@ -93,6 +96,11 @@ def fit(
         Anything pyproj accepts. Under a geographic CRS, distances are metres on the ground.
     coords : (str, str), optional
         The x and y columns. Default: those of the first smooth of two columns.
+    detail : bool
+        Map a Gaussian fit's ``tps(x, y)`` or ``matern(x, y)`` at the survey's full resolution.
+        Such a model keeps its rows' positions and residuals on disk.
+    scratch : path or URL, optional
+        Where it keeps them until it is saved, seen by every worker. Default: a temporary one.
     folds : int, optional
         Also cross-validate a Gaussian fit on this many folds of spatial blocks, in the same pass.
     block : float, optional
@@ -131,6 +139,8 @@ def fit(
         check_folds(folds, block)
         if not gaussian:
             raise ScalesplineError("Cross-validation (folds=) is for the gaussian family only.")
+    if detail:
+        _check_detail(parsed, distribution, method, folds)
     runner = Runner(client, progress)
     with single_threaded_blas():
         survey = open_survey(
@@ -176,6 +186,8 @@ def fit(
     fitted = Fitted(
         scan.encoder, distribution.name, rule, place, (posterior,), report, weigh.level, sums
     )
+    if detail:
+        fitted = add_detail(fitted, design, survey, int(seed), scratch)
     if method in _BEYOND_LAPLACE:
         from scalespline._inference.methods import beyond_laplace
 
@@ -190,6 +202,14 @@ def _default_criterion(formula: Formula, gaussian: bool, method: str) -> str:
         return "ml" if method == "mcml" else "reml"
     random = any(atom.function in ("matern", "powexp", "re") for atom in formula.atoms)
     return "gcv" if gaussian and not random else "reml"
+
+
+def _check_detail(formula: Formula, family: Family, method: str, folds: int | None) -> None:
+    if not isinstance(family, Gaussian):
+        raise ScalesplineError(f"detail=True is for the gaussian family only, not {family.name}.")
+    if folds is not None or method in _BEYOND_LAPLACE:
+        raise ScalesplineError("detail=True cannot be combined with folds= or a sampling method.")
+    detailed_atom(formula)
 
 
 def _check_options(

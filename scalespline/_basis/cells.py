@@ -2,7 +2,8 @@
 
 `within` is a tuple of each row's position in its cell, one array an axis. `powers` is any tuple
 as long as the number of powers per axis. Tuple lengths are part of the compiled type, so the
-inner loops have fixed bounds and unroll.
+inner loops have fixed bounds and unroll. Arrays as long as the rows are allocated by the caller:
+numpy asks for huge pages and numba does not, and page faults would take most of the time.
 """
 
 import numpy as np
@@ -12,17 +13,21 @@ from scalespline._compiled import compiled
 
 @compiled
 def place_on_axis(
-    values: np.ndarray, origin: float, step: float, first: int, size: int, boxed: np.ndarray
-) -> np.ndarray:
-    """Extend each row's index in a box by one axis, and return its position within the cell."""
-    within = np.empty(len(values))
+    values: np.ndarray,
+    origin: float,
+    step: float,
+    first: int,
+    size: int,
+    boxed: np.ndarray,
+    within: np.ndarray,
+) -> None:
+    """Extend each row's index in a box by one axis, and note its position within the cell."""
     inverse = 1 / step
     for i in range(len(values)):
         position = (values[i] - origin) * inverse
         cell = min(max(np.floor(position), first), first + size - 1)
         within[i] = position - cell
         boxed[i] = boxed[i] * size + (np.int64(cell) - first)
-    return within
 
 
 @compiled
@@ -72,17 +77,18 @@ def add_surface_moments(
     target: np.ndarray,
     squares: np.ndarray,
     targets: np.ndarray,
+    rows: np.ndarray,
 ) -> None:
     """`add_moments` of w and of w·y at once, for two axes. Empty `weights` mean 1.
 
-    Rows are first sorted by cell, so that each cell's 65 sums leave the cache once, not once a row.
+    They are first sorted by cell into the (n, 4) `rows`, so that each cell's 65 sums are fetched
+    once, and not once a row.
     """
     ends = np.zeros(len(squares) + 1, np.uint32)
     for cell in cells:
         ends[np.uint64(cell + 1)] += 1
     for cell in range(len(squares)):
         ends[cell + 1] += ends[cell]
-    rows = np.empty((len(cells), 4))
     for i in range(len(cells)):
         cell = np.uint64(cells[i])
         j = ends[cell]
@@ -124,17 +130,22 @@ def evaluate_polynomials(
     """out[row, f] = Σ_q coefficients[cell, f, q] · (monomial q of the row)."""
     span = len(powers)
     out = np.empty((len(cells), coefficients.shape[1]))
-    if len(within) == 2:
+    if len(within) == 2 and coefficients.shape[1] == 1:
+        # Along a map's row, the cell and t repeat, and so does the polynomial in s.
+        along, cell, t = np.empty(span), -1, 0.0
         for i in range(len(cells)):
-            s, t = within[0][i], within[-1][i]
-            for f in range(coefficients.shape[1]):
-                source, total = coefficients[np.uint64(cells[i]), f], 0.0
-                for a in range(span - 1, -1, -1):
+            if cells[i] != cell or within[-1][i] != t:
+                cell, t = cells[i], within[-1][i]
+                source = coefficients[np.uint64(cell), 0]
+                for a in range(span):
                     inner = 0.0
                     for b in range(span - 1, -1, -1):
                         inner = inner * t + source[a * span + b]
-                    total = total * s + inner
-                out[i, f] = total
+                    along[a] = inner
+            s, total = within[0][i], 0.0
+            for a in range(span - 1, -1, -1):
+                total = total * s + along[a]
+            out[i, 0] = total
         return out
     terms = np.empty(coefficients.shape[2])
     for i in range(len(cells)):

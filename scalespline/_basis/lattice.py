@@ -128,10 +128,11 @@ class Lattice:
             )
         first, sizes = first.astype(np.int64), (last - first + 1).astype(np.int64).tolist()
         boxed = np.zeros(len(points), np.int64)
-        within = tuple(
-            loops.place_on_axis(axes[j], self.origin[j], self.step[j], first[j], sizes[j], boxed)
-            for j in range(self.d)
-        )
+        within = tuple(np.empty(points.shape[::-1]))
+        for j, axis in enumerate(axes):
+            loops.place_on_axis(
+                axis, self.origin[j], self.step[j], first[j], sizes[j], boxed, within[j]
+            )
         if math.prod(sizes) <= _DENSE_BOX:
             occupied = loops.renumber(boxed, math.prod(sizes))
         else:

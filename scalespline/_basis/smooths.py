@@ -220,6 +220,14 @@ def _chart(atom: Atom, points: np.ndarray, geography: Geography | None) -> Chart
     return replace(chart, stretch=_stretch(atom, chart, points))
 
 
+def plane_chart(atom: Atom, chart: Chart, points: np.ndarray) -> Chart:
+    """The chart itself, or the local plane in place of the globe."""
+    if chart.kind != "globe":
+        return chart
+    _check_width(atom, points[:, chart.lon_lat], chart.centre[list(chart.lon_lat)])
+    return replace(chart, kind="local")
+
+
 def _stretch(atom: Atom, chart: Chart, points: np.ndarray) -> np.ndarray:
     given, d = atom.options.get("stretch", 1.0), points.shape[1]
     if "stretch" in atom.options and (d < 2 or (isinstance(given, tuple) and len(given) != d)):
@@ -238,7 +246,7 @@ def _check_width(atom: Atom, lon_lat: np.ndarray, centre: np.ndarray) -> None:
     cosines = directions @ directions[0]
     angle = math.acos(float(np.clip(cosines.min(), -1, 1)))
     reach = f"The survey reaches {math.degrees(angle):.0f}° from its centre"
-    advice = "Use sphere(longitude, latitude) or matern(longitude, latitude)."
+    advice = "Use sphere(longitude, latitude) or matern(longitude, latitude), without detail."
     if math.degrees(angle) > _TOO_WIDE_DEGREES:
         raise ScalesplineError(f"{reach}, too wide for the local plane of {atom.label}. {advice}")
     if math.degrees(angle) > _WIDE_DEGREES:

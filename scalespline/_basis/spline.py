@@ -71,11 +71,11 @@ class Spline:
         whitened = cross @ self.whitening
         variance = self.kernel.diagonal(self.chart.embed(points))
         variance += np.einsum(
-            "ij,ij->i", null @ self.unbiased_gram - 2 * cross @ self.unbiased, null
+            "ij,ij->i", null @ self.unbiased_gram - 2 * (cross @ self.unbiased), null
         )
-        explained = whitened + null @ self.unbiased_centring
-        variance -= np.einsum("ij,ij->i", explained, explained)
-        whitened += null @ self.centring
+        whitened += null @ self.unbiased_centring
+        variance -= np.einsum("ij,ij->i", whitened, whitened)
+        whitened += null @ (self.centring - self.unbiased_centring)
         return whitened, np.maximum(variance, 0)
 
     def beyond_level(self, missed: np.ndarray, rank: int) -> np.ndarray:

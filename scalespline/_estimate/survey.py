@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import psutil
+from dask.delayed import Delayed
 
 from scalespline._basis.chart import Chart
 from scalespline._basis.design import Design
@@ -31,6 +32,7 @@ from scalespline._sums.source import RowSource
 @dataclass(frozen=True)
 class Survey:
     scan: Scan
+    partitions: list[Delayed]
     source: RowSource
     crs: str | None
     coords: tuple[str, str] | None
@@ -146,7 +148,9 @@ def open_survey(
     partitions = table.partitions(encoder.kinds)
     check = functools.partial(check_rows, family, encoder)
     scanned = scan(partitions, encoder, check, seed, runner, scoring)
-    return Survey(scanned, RowSource(partitions, scanned.encoder, runner), crs, coords, geography)
+    return Survey(
+        scanned, partitions, RowSource(partitions, scanned.encoder, runner), crs, coords, geography
+    )
 
 
 def dropped_notes(dropped: Dropped) -> tuple[list[str], list[str]]:

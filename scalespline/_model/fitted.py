@@ -1,12 +1,14 @@
 """Everything that a fitted model holds. This is what `save` writes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from scalespline._basis.basis import Basis
+from scalespline._basis.chart import Chart
+from scalespline._detail.field import Detail
 from scalespline._estimate.rule import Rule
 from scalespline._model.posterior import Posterior
 from scalespline._scan.rows import Encoder
@@ -54,6 +56,15 @@ class Report:
 
 
 @dataclass(frozen=True)
+class FineScale:
+    """A field on the plane `chart` that stands in for the smooth `term` and the intercept."""
+
+    term: str
+    chart: Chart
+    field: Detail
+
+
+@dataclass(frozen=True)
 class Fitted:
     """`sums`, of the response less `level`, are kept for Gaussian fits to refit and update from."""
 
@@ -64,7 +75,8 @@ class Fitted:
     posteriors: tuple[Posterior, ...]
     report: Report
     level: float = 0.0
-    sums: Sums | None = field(default=None, repr=False)
+    sums: Sums | None = None
+    detail: FineScale | None = None
 
     @property
     def basis(self) -> Basis:

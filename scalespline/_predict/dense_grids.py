@@ -58,7 +58,7 @@ def _on_lattice(posterior: Posterior, grid: xr.Dataset, pixels: int) -> Posterio
 
 def for_grid(fitted: Fitted, request: Request, grid: xr.Dataset) -> Fitted:
     pixels, posteriors = math.prod(grid.sizes.values()), fitted.posteriors
-    if 4.0 * pixels * fitted.basis.width**2 * len(posteriors) < _WORTH_IT:
+    if fitted.detail or 4.0 * pixels * fitted.basis.width**2 * len(posteriors) < _WORTH_IT:
         return fitted
     posteriors = tuple(_on_lattice(each, grid, pixels) for each in posteriors)
     if request.needs_variance and not request.draws:  # seeded draws must not depend on the grid

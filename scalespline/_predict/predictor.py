@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from scalespline._basis.basis import INTERCEPT, Inputs
 from scalespline._basis.chart import EARTH, UNIT_SPHERE, mean_radius
 from scalespline._basis.evaluate import combine
 from scalespline._basis.marginals import Variables
-from scalespline._basis.spline import Spline
 from scalespline._data.table import Kind
 from scalespline._errors import ScalesplineError, warn
 from scalespline._formula.terms import find_label, term_label
@@ -52,18 +50,18 @@ class Predictor:
         self.request, self.encoder, self.place = request, fitted.encoder, fitted.place
         self.family, formula = FAMILIES[fitted.family], fitted.encoder.formula
         self.posteriors, self.with_offset = fitted.posteriors, bool(formula.offsets)
-        if request.terms is not None:
-            labels = self._labels(fitted)
-            group = fitted.basis.group is not None and fitted.basis.group.label in labels
-            self.posteriors = tuple(each.only(labels, group) for each in fitted.posteriors)
-            self.with_offset = OFFSET in labels
+        self.detail, self.detail_shift = fitted.detail, 0.0
+        if request.terms is not None or fitted.detail:
+            self._choose_terms(fitted)
         self.on_link = request.scale == "link" or request.terms is not None
         self._check_request()
         basis, present = self.posteriors[0].basis, set(map(_folded, available))
+        detailed = self.detail.term if self.detail else None
         used = [
             a
             for a in formula.atoms
-            if a.label in basis.marginals or (basis.group and a.label == basis.group.label)
+            if a.label in (*basis.marginals, detailed)
+            or (basis.group and a.label == basis.group.label)
         ]
         # Without its column, a random effect is that of a new level.
         self.new_levels = [
@@ -85,15 +83,30 @@ class Predictor:
         )
         self.noise_column = noise if wanted else None
         self.draws = self._draw_coefficients() if request.draws else []
+        splines = [fitted.basis.spline(atom.label) for atom in self.atoms if atom.is_smooth]
+        # Distance is measured in the smooth of the position columns, or else of the most axes.
+        position = set(self.place.coords or ())
+        spatial = max(splines, key=lambda s: (position == set(s.axes), len(s.axes)), default=None)
+        if request.max_distance is not None and spatial is None:
+            raise ScalesplineError("max_distance needs a smooth term to measure distance in.")
+        self._spatial = (spatial.label, spatial.axes, spatial.chart) if spatial else None
+        self._detail_axes = fitted.basis.spline(detailed).axes if detailed else ()
 
-    def _labels(self, fitted: Fitted) -> list[str]:
-        formula, terms = fitted.encoder.formula, self.request.terms
-        known = [INTERCEPT, *map(term_label, formula.terms), *fitted.basis.subspaces]
-        known += [OFFSET] if formula.offsets else []
-        asked = [terms] if isinstance(terms, str) else list(terms or ())
+    def _choose_terms(self, fitted: Fitted) -> None:
+        formula, terms, basis = fitted.encoder.formula, self.request.terms, fitted.basis
+        every = [INTERCEPT, *map(term_label, formula.terms), *[OFFSET] * bool(formula.offsets)]
+        asked = every if terms is None else [terms] if isinstance(terms, str) else list(terms)
         if not asked:
             raise ScalesplineError("terms must name at least one term.")
-        return [find_label(each, known, "term") for each in asked]
+        labels = {find_label(each, [*every, *basis.subspaces], "term") for each in asked}
+        self.with_offset = OFFSET in labels
+        if self.detail and self.detail.term in labels:  # the field holds the intercept too
+            self.detail_shift = 0.0 if INTERCEPT in labels else -fitted.posteriors[0].mean[0]
+            labels -= {self.detail.term, INTERCEPT}
+        else:
+            self.detail = None
+        group = basis.group is not None and basis.group.label in labels
+        self.posteriors = tuple(each.only(labels, group) for each in fitted.posteriors)
 
     def _check_request(self) -> None:
         request, gaussian = self.request, isinstance(self.family, Gaussian)
@@ -108,8 +121,10 @@ class Predictor:
                     f"exceed must lie between 0 and {top} for the {self.family.name} family; "
                     f"it is {request.exceed:g}."
                 )
-        if request.max_distance is not None and self._spatial is None:
-            raise ScalesplineError("max_distance needs a smooth term to measure distance in.")
+        if request.draws and self.detail:
+            raise ScalesplineError(
+                "A model with detail=True gives no posterior draws of its field."
+            )
 
     def _draw_coefficients(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
         """By member: which draws are its own, their coefficients, and a new level's effect."""
@@ -177,21 +192,13 @@ class Predictor:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_identity": None}  # workers need neither it nor its sums
 
-    @cached_property
-    def _spatial(self) -> Spline | None:
-        """The smooth that holds the position columns, or else the one with the most axes."""
-        marginals = self.posteriors[0].basis.marginals.values()
-        position = set(self.place.coords or ())
-        splines = [each for each in marginals if isinstance(each, Spline)]
-        return max(splines, key=lambda s: (position == set(s.axes), len(s.axes)), default=None)
-
-    def _distance(self, inputs: Inputs) -> np.ndarray:
-        spline = self._spatial
-        assert spline is not None
+    def _distance(self, variables: Variables) -> np.ndarray:
+        assert self._spatial is not None
+        label, axes, chart = self._spatial
         # On the unit sphere of sphere(), distances are still given in metres.
-        unit = mean_radius(EARTH) if spline.chart.ellipsoid == UNIT_SPHERE else 1.0
-        tree = KDTree(spline.chart.embed(self.place.footprints[spline.label]))
-        return unit * tree.query(spline.chart.embed(inputs[spline.label]))[0]
+        unit = mean_radius(EARTH) if chart.ellipsoid == UNIT_SPHERE else 1.0
+        tree = KDTree(chart.embed(self.place.footprints[label]))
+        return unit * tree.query(chart.embed(np.column_stack([variables[k] for k in axes])))[0]
 
     def __call__(
         self, frame: Mapping[str, Any], length: int | None = None
@@ -235,7 +242,7 @@ class Predictor:
         for label in self.new_levels:
             variables[label] = pd.Categorical.from_codes(np.zeros(n, np.int8), [_NEW_LEVEL])
         inputs = self.posteriors[0].basis.locate(variables)
-        eta = self._linear_predictor(inputs, offset, n)
+        eta = self._with_detail(self._linear_predictor(inputs, offset, n), variables)
         linked = self.on_link or isinstance(family, Gaussian)
         to_scale = Gaussian().mean if linked else family.mean
         out = {"estimate": to_scale(eta.mean)}
@@ -255,7 +262,7 @@ class Predictor:
         if request.max_se is not None or request.max_distance is not None:
             doubtful = np.zeros(n, bool) if request.max_se is None else out["se"] > request.max_se
             if request.max_distance is not None:
-                doubtful |= self._distance(inputs) > request.max_distance
+                doubtful |= self._distance(variables) > request.max_distance
             out = {name: np.where(doubtful, np.nan, out[name]) for name in self.layers}
         return out
 
@@ -267,6 +274,15 @@ class Predictor:
         )
         weights = np.array([each.weight for each in self.posteriors])
         return Mixture(weights, means if offset is None else means + offset, variances)
+
+    def _with_detail(self, eta: Mixture, variables: Variables) -> Mixture:
+        """The other terms are centred, so their errors are taken as independent of the field's."""
+        if self.detail is None:
+            return eta
+        points = self.detail.chart.embed(np.column_stack([variables[k] for k in self._detail_axes]))
+        mean, variance = self.detail.field.predict(points, se=self.request.needs_variance)
+        variances = eta.variances + (0 if variance is None else variance)
+        return replace(eta, means=eta.means + (mean + self.detail_shift), variances=variances)
 
     def _new_response(self, eta: Mixture, probability: float, noise: np.ndarray) -> np.ndarray:
         """`noise` holds each row's weight (Gaussian) or trials (binomial)."""

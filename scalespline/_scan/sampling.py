@@ -25,11 +25,15 @@ def _mix(state: np.uint64, value: float) -> np.uint64:
 
 
 @compiled
-def hash_points(points: np.ndarray, seed: int) -> np.ndarray:
-    hashes = np.full(points.shape[1], np.uint64(seed + 1) * _GOLDEN)
+def _mix_into(hashes: np.ndarray, points: np.ndarray) -> None:
     for axis in range(points.shape[0]):
         for i in range(points.shape[1]):
             hashes[i] = _mix(hashes[i], points[axis, i])
+
+
+def hash_points(points: np.ndarray, seed: int) -> np.ndarray:
+    hashes = np.full(points.shape[1], (seed + 1) * int(_GOLDEN) % 2**64, np.uint64)
+    _mix_into(hashes, points)
     return hashes
 
 

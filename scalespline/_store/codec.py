@@ -21,6 +21,7 @@ from scalespline._basis.evaluate import Uncertainty
 from scalespline._basis.lattice import Lattice
 from scalespline._basis.marginals import Factor, Linear, Random
 from scalespline._basis.spline import Spline
+from scalespline._detail.field import Detail
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.rule import Rule
 from scalespline._kernels.bernoulli import Cubic, Cyclic
@@ -29,7 +30,7 @@ from scalespline._kernels.radial import Radial, RadialFunction
 from scalespline._kernels.sphere import Sphere
 from scalespline._kernels.stationary import Convolution, Matern, PoweredExponential
 from scalespline._kernels.thin_plate import ThinPlate
-from scalespline._model.fitted import Fitted, Place, Report
+from scalespline._model.fitted import FineScale, Fitted, Place, Report
 from scalespline._model.posterior import Posterior
 from scalespline._scan.rows import Encoder
 from scalespline._sums.statistics import Sums
@@ -43,6 +44,7 @@ _KINDS: dict[str, type] = {
     "cyclic": Cyclic,
     "encoder": Encoder,
     "factor": Factor,
+    "fine_scale": FineScale,
     "fitted": Fitted,
     "joint": Joint,
     "lattice": Lattice,
@@ -112,6 +114,8 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"kind": "dataset", "attrs": tree(value.attrs), **variables}
     if isinstance(value, Mapping):
         return {"kind": "mapping", "items": [[key, tree(each)] for key, each in value.items()]}
+    if isinstance(value, Detail):  # too large to load, so it is a group of its own
+        return {"kind": "detail", "fingerprint": value.fingerprint}
     if isinstance(value, Radial):  # code is never stored: only what identifies the function
         return {"kind": "radial", "name": value.name, "unit": value.unit, "probe": _probe(value)}
     fields = {each.name: tree(getattr(value, each.name)) for each in dataclasses.fields(value)}
@@ -138,10 +142,8 @@ def _radial(node: Any, kernels: Mapping[str, RadialFunction]) -> Radial:
     return kernel
 
 
-def decode(
-    node: Any, read: Callable[[Any], np.ndarray], kernels: Mapping[str, RadialFunction]
-) -> Any:
-    """`read` gives the values of an array's node."""
+def decode(node: Any, read: Callable[[Any], Any], kernels: Mapping[str, RadialFunction]) -> Any:
+    """`read` gives what an array's or the detail's node stands for."""
 
     def value(each: Any) -> Any:
         return decode(each, read, kernels)
@@ -155,7 +157,7 @@ def decode(
             return float(node["value"])
         case "texts":
             return np.array(node["values"], dtype=str)
-        case "array":
+        case "array" | "detail":
             return read(node)
         case "mapping":
             return {key: value(each) for key, each in node["items"]}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import zarr
 
+from scalespline._detail.field import Detail, load_detail
 from scalespline._errors import ScalesplineError
 from scalespline._kernels.radial import RadialFunction
 from scalespline._model.fitted import Fitted
@@ -29,6 +30,8 @@ def save_model(fitted: Fitted, location: Any, overwrite: bool, storage_options: 
         for name, values in arrays.items():
             chunks = (min(values.size, _CHUNK_VALUES),)
             root.create_array(f"arrays/{name}", data=values.ravel(), chunks=chunks)
+        if fitted.detail:
+            fitted.detail.field.save(root.create_group("detail"))
         root.attrs.update(
             {
                 "scalespline_kind": "model",
@@ -54,7 +57,21 @@ def checked_array(group: zarr.Group, name: str) -> zarr.Array:
     return array
 
 
-def _read(root: zarr.Group, cache: dict[str, np.ndarray], node: Any) -> np.ndarray:
+def _read_detail(root: zarr.Group, fingerprint: str) -> Detail:
+    group: Any = root["detail"]
+    for name in group:
+        array = checked_array(group, name)
+        if array.nchunks_initialized < array.nchunks:
+            raise ValueError(f"the detail's {name} has lost chunks")
+    field = load_detail(group)
+    if field.fingerprint != fingerprint:
+        raise ValueError("its detail does not match its checksum")
+    return field
+
+
+def _read(root: zarr.Group, cache: dict[str, np.ndarray], node: Any) -> Any:
+    if node["kind"] == "detail":
+        return _read_detail(root, node["fingerprint"])
     shape = tuple(node["shape"])
     if not math.prod(shape):
         return np.zeros(shape, node["dtype"])

@@ -137,7 +137,10 @@ class MomentCollector:
     ) -> None:
         """A lone smooth of two axes, as in most big fits: no carriers, and nothing to cross."""
         each = np.zeros(0) if weights is None else np.array(weights)
-        add_surface_moments(placed.cells, placed.within, each, target, out.squares, out.targets)
+        room = np.empty((len(target), 4))
+        add_surface_moments(
+            placed.cells, placed.within, each, target, out.squares, out.targets, room
+        )
         scaled = target if weights is None else weights * target
         out.dense.n += len(target)
         out.dense.square += float(scaled @ target)

@@ -1,0 +1,43 @@
+"""The command. Nothing heavy is imported until the arguments have been parsed."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from scalespline._cli.arguments import make_parser
+from scalespline._errors import ScalesplineError, ScalesplineWarning
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"scalespline: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    _say("warning", message)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exits with 0, with 2 for a fault that the user can mend, or with 130 after Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    options = make_parser().parse_args(argv)
+    try:
+        from scalespline._cli import commands
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", ScalesplineWarning)
+            warnings.showwarning = _show_warning
+            getattr(commands, options.command)(options)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader has what it wanted; spare it a complaint at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ScalesplineError, OSError) as error:
+        _say("error", error)
+        return 2
+    except KeyboardInterrupt:
+        print("scalespline: interrupted", file=sys.stderr)
+        return 130
+    return 0

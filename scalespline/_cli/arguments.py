@@ -1,0 +1,164 @@
+"""The command's arguments and help."""
+
+import argparse
+import json
+from typing import Any, NoReturn
+
+from scalespline._version import __version__
+
+_EXAMPLES = {
+    "fit": [
+        'fit "depth ~ tps(lon, lat, k=1000)" survey.csv --crs EPSG:4326 -o model.zarr',
+        'fit "pos ~ matern(x, y) + re(site)" sites.xlsx --family binomial --trials n -o model.zarr',
+    ],
+    "predict": [
+        "predict model.zarr --grid lon=245:255:0.01 lat=30:20:-0.01 -o depth.zarr",
+        "predict model.zarr --resolution 0.01 --max-distance 20000 -o depth.tif",
+        "predict model.zarr --points sites.csv --interval prediction -o predicted.csv",
+    ],
+    "summary": ["summary model.zarr --json"],
+    "plot": ["plot model.zarr -o terms.png", "plot depth.zarr -o depth.png"],
+    "demo": ["demo -o my-demo"],
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"scalespline: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _help_layout(examples: list[str]) -> dict[str, Any]:
+    epilog = "examples:\n" + "\n".join(f"  scalespline {each}" for each in examples)
+    return {"epilog": epilog, "formatter_class": argparse.RawDescriptionHelpFormatter}
+
+
+def _mapping(text: str) -> dict[str, Any]:
+    try:
+        return dict(json.loads(text))
+    except (ValueError, TypeError):
+        raise argparse.ArgumentTypeError('expected JSON such as {"anon": true}') from None
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="scalespline",
+        description="Smoothing splines and spatial mixed models for surveys too big for memory.",
+        **_help_layout([each[0] for each in _EXAMPLES.values()]),
+    )
+    parser.add_argument("--version", action="version", version=f"scalespline {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=text, description=text, **_help_layout(_EXAMPLES[name])
+        )
+
+    _fit(command("fit", "Fit a model and print its summary."))
+    _predict(command("predict", "Write a map, or predictions at points."))
+    summary = command("summary", "Print a saved model's summary.")
+    summary.add_argument("model")
+    summary.add_argument("--json", action="store_true", help="as JSON")
+    _storage(summary)
+    plot = command("plot", "Draw a model or a map.")
+    plot.add_argument("store", help="a saved model, or a map")
+    _output(plot, "a .png, .pdf or .svg", required=True)
+    plot.add_argument("--kind", default="terms", help="terms, search, residuals or variogram")
+    plot.add_argument("--data", help="the survey, for residuals and variogram")
+    _reading(plot)
+    demo = command("demo", "Map a noisy survey of real terrain.")
+    _output(demo, "a folder (default: %(default)s)", default="scalespline-demo")
+    return parser
+
+
+def _output(parser: argparse.ArgumentParser, text: str, **options: Any) -> None:
+    parser.add_argument("-o", "--output", help=text, **options)
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
+
+
+def _storage(parser: Any) -> None:
+    parser.add_argument("--storage-options", type=_mapping, metavar="JSON", help="for fsspec URLs")
+
+
+def _running(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("running")
+    where = group.add_mutually_exclusive_group()
+    where.add_argument("--scheduler", metavar="ADDRESS", help="join this dask cluster")
+    where.add_argument("--workers", type=int, metavar="N", help="start N local worker processes")
+    group.add_argument("-q", "--quiet", action="store_true", help="only warnings and errors")
+    group.add_argument("--seed", type=int, help="seeds every sample and draw")
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading", "Needed only where a file is ambiguous.")
+    add = group.add_argument
+    add("--separator", help="between fields")
+    add("--decimal", help="the decimal mark")
+    add("--thousands", help="the mark between thousands")
+    add("--encoding", help="such as cp1250")
+    add("--header-row", type=int, metavar="N", help="counted from 1; 0 for no header")
+    add("--names", nargs="+", metavar="NAME", help="the columns' names")
+    add("--na-values", nargs="+", metavar="VALUE", help="further missing values, such as -9999")
+    add("--keep-na-labels", action="store_true", default=None, help="NA is a label, as for Namibia")
+    add("--day-first", action=argparse.BooleanOptionalAction, help="01/02/2024 is 1 February")
+    add("--date-format", help="as for strptime")
+    add("--multiline", action="store_true", default=None, help="quoted fields hold line breaks")
+    add("--sheet", help="of an xlsx file")
+    _storage(group)
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("formula", help='such as "depth ~ tps(lon, lat)"')
+    add("data", nargs="+", help="paths, globs or URLs: CSV, Parquet, zarr, NetCDF or xlsx")
+    _output(parser, "save the model here")
+    add("--family", help="gaussian, binomial, poisson, negative_binomial or gamma")
+    add("--trials", metavar="COLUMN", help="the binomial's number of trials")
+    add("--weights", metavar="COLUMN", help="each row's weight")
+    add("--crs", help="of the positions, such as EPSG:4326")
+    add("--coords", nargs=2, metavar=("X", "Y"), help="the position columns")
+    add("--detail", action="store_true", help="map at the survey's full resolution")
+    add("--scratch", metavar="FOLDER", help="for --detail; every worker must see it")
+    add("--criterion", help="gcv, reml or ml")
+    add("--alpha", type=float, help="GCV's cost of a degree of freedom (default 1.4)")
+    add("--smoothing", type=float, nargs="+", metavar="LAMBDA", help="fixed, one for each subspace")
+    add("--start", type=float, nargs="+", metavar="LAMBDA", help="start Newton here, with no grid")
+    add("--method", help="auto, laplace, pql, mcml, mcmc or nested")
+    add("--sampling", type=_mapping, metavar="JSON", help="settings of mcml, mcmc or nested")
+    add("--engine", help="auto, exact or lattice")
+    add("--knots", help="farthest or kmeans")
+    add("--folds", type=int, help="cross-validate on this many folds of spatial blocks")
+    add("--block", type=float, help="the side of those blocks")
+    _running(parser)
+    _reading(parser)
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model")
+    _output(parser, "a map (.zarr, .tif, .nc) or a table (.csv, .parquet)", required=True)
+    add(
+        "--grid",
+        nargs="+",
+        action="extend",
+        metavar="NAME=FIRST:LAST:STEP",
+        help="or NAME=VALUE, or NAME=A,B,C",
+    )
+    add("--resolution", type=float, nargs="+", help="cover the survey with cells of this size")
+    add("--like", metavar="RASTER", help="take this raster's cells and CRS")
+    add("--crs", help="of the grid, if it is not the survey's")
+    add("--points", nargs="+", metavar="TABLE", help="predict at these rows")
+    add("--se", action=argparse.BooleanOptionalAction, default=True, help="standard errors")
+    add("--interval", help="confidence or prediction")
+    add("--level", type=float, help="of the interval (default 0.95)")
+    add("--terms", nargs="+", metavar="TERM", help="only these components")
+    add("--scale", help="response or link")
+    add("--exceed", type=float, help="add the probability that the mean is above this")
+    add("--draws", type=int, help="add this many posterior draws")
+    add("--max-se", type=float, help="leave blank where the standard error is greater")
+    add("--max-distance", type=float, help="leave blank farther than this from the data")
+    add("--resume", action="store_true", help="finish an interrupted map")
+    add("--zarr-format", type=int, help="2 (default) or 3")
+    add("--dtype", help="float32 (default) or float64")
+    add("--tile", type=int, help="the side of a tile, in cells")
+    _running(parser)
+    _reading(parser)

@@ -1,0 +1,144 @@
+"""What each command does."""
+
+import dataclasses
+import inspect
+import json
+import os
+import re
+from argparse import Namespace
+from collections.abc import Iterable
+from typing import Any
+
+import scalespline as ss
+from scalespline._cli.demo import run_demo
+from scalespline._cluster.connect import connect
+from scalespline._data.options import ReadOptions, checked_options
+from scalespline._data.points import write_with_predictions
+from scalespline._data.sources import open_source
+from scalespline._errors import ScalesplineError
+from scalespline._maps.read import form_of
+from scalespline._predict.containers import as_columns
+from scalespline._predict.predictor import Predictor
+from scalespline._predict.request import Request
+from scalespline._store.location import Location, check_writable
+
+_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?)?"
+
+
+def _given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Flags carry the names of the arguments that they set."""
+    return {name: value for name in names if (value := getattr(options, name, None)) is not None}
+
+
+def _fields(options: Namespace, cls: type) -> dict[str, Any]:
+    return _given(options, (each.name for each in dataclasses.fields(cls)))
+
+
+def fit(options: Namespace) -> None:
+    saving = {"overwrite": options.overwrite, "storage_options": options.storage_options}
+    if options.output:
+        check_writable(options.output, kind="model", **saving)
+    with connect(options.scheduler, options.workers) as client:
+        model = ss.fit(
+            **_given(options, inspect.signature(ss.fit).parameters),
+            read_options=_fields(options, ReadOptions),
+            client=client,
+            progress=False if options.quiet else None,
+        )
+    if options.output:
+        model.save(options.output, **saving)
+    if not options.quiet:
+        print(model.summary())
+
+
+def summary(options: Namespace) -> None:
+    result = ss.load(options.model, storage_options=options.storage_options).summary()
+    print(json.dumps(result.to_dict(), indent=2) if options.json else result)
+
+
+def _axis_value(text: str) -> Any:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _axis(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    if dates := re.fullmatch(rf"({_DATE}):({_DATE}):(\w+)", value):
+        return name, (dates[1], dates[2], _axis_value(dates[3]))
+    parts = tuple(map(_axis_value, value.split(":")))
+    if len(parts) == 3 and all(isinstance(each, float) for each in parts):
+        return name, parts
+    if not value or (len(parts) > 1 and not re.match(_DATE, value)):
+        raise ScalesplineError(f"Cannot read the axis {text!r}. Write it as lon=245:255:0.01.")
+    listed = [_axis_value(each) for each in value.split(",")]
+    return name, listed if len(listed) > 1 else listed[0]
+
+
+def predict(options: Namespace) -> None:
+    gridded = _given(options, ("resolution", "like", "crs"))
+    if bool(options.points) == bool(options.grid or gridded):
+        raise ScalesplineError("Give either --points, or a grid by --grid, --resolution or --like.")
+    model = ss.load(options.model, storage_options=options.storage_options)
+    request = _fields(options, Request)
+    if options.points:
+        _predict_points(model, Request(**request), options)
+        return
+    if re.search(r"\.(csv|tsv|parquet|png)$", options.output, re.IGNORECASE):
+        raise ScalesplineError("A map is written as .zarr, .tif or .nc.")
+    around = (model,) if options.resolution or options.like else ()
+    grid = ss.grid(*around, **gridded, **dict(map(_axis, options.grid or ())))
+    writing = _given(
+        options, ("resume", "overwrite", "zarr_format", "dtype", "tile", "storage_options")
+    )
+    with connect(options.scheduler, options.workers) as client:
+        progress = False if options.quiet else None
+        model.to_zarr(grid, options.output, client=client, progress=progress, **request, **writing)
+    if not options.quiet:
+        print(f"Wrote {options.output}: {' × '.join(f'{n:,} {k}' for k, n in grid.sizes.items())}")
+
+
+def _predict_points(model: ss.Model, request: Request, options: Namespace) -> None:
+    if options.scheduler or options.workers:
+        raise ScalesplineError(
+            "--points streams through this process; leave out --scheduler and --workers."
+        )
+    reading = checked_options(_fields(options, ReadOptions))
+    source = open_source(options.points, options.storage_options, reading)
+    predictor = Predictor(model._fitted, request, list(source.dtypes))
+    count = write_with_predictions(
+        source,
+        options.output,
+        lambda frame: as_columns(predictor(frame)),
+        predictor.inputs,
+        overwrite=options.overwrite,
+        storage_options=options.storage_options,
+    )
+    if not options.quiet:
+        print(f"Wrote {options.output}: {count:,} rows")
+
+
+def plot(options: Namespace) -> None:
+    from scalespline._plot.maps import plot_map
+
+    if not options.output.lower().endswith((".png", ".pdf", ".svg")):
+        raise ScalesplineError("A picture is written as .png, .pdf or .svg.")
+    if os.path.exists(options.output) and not options.overwrite:
+        raise ScalesplineError(f"{options.output} exists. To replace it, use --overwrite.")
+    storage = options.storage_options
+    place = Location.of(options.store, storage)
+    if form_of(place) == "zarr" and place.attributes().get("scalespline_kind") == "model":
+        figure = ss.load(options.store, storage_options=storage).plot(
+            options.data,
+            kind=options.kind,
+            read_options=_fields(options, ReadOptions),
+            storage_options=storage,
+        )
+    else:
+        figure = plot_map(ss.open_map(options.store, storage))
+    figure.savefig(options.output, dpi=120)
+
+
+def demo(options: Namespace) -> None:
+    run_demo(options.output, options.overwrite)

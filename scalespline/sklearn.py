@@ -1,0 +1,180 @@
+"""scikit-learn estimators. They need the extra `sklearn`."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+import scalespline as ss
+from scalespline._errors import ScalesplineError, ScalesplineWarning, import_extra
+
+import_extra("sklearn", "sklearn", "scalespline.sklearn")
+
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["SplineClassifier", "SplineRegressor"]
+
+_TARGET = "target of the estimator"
+_ROWS_PER_SMOOTH = 20
+
+
+def _default_formula(features: pd.DataFrame, k: int) -> str:
+    """Additive: a smooth of each feature that the rows can carry, a line for the others."""
+    values, n = features.to_numpy(), len(features)
+    kept, terms = np.full((n, 1), n**-0.5), []
+    for name, column in zip(features.columns, (values - values.mean(axis=0)).T, strict=True):
+        new = column - kept @ (kept.T @ column)
+        if kept.shape[1] >= n / 2 or np.linalg.norm(new) <= 1e-4 * np.linalg.norm(column):
+            warnings.warn(
+                f"The feature {name} is left out: it is constant or collinear, or the rows are too few.",
+                ScalesplineWarning,
+                stacklevel=4,
+            )
+            continue
+        kept = np.column_stack([kept, new / np.linalg.norm(new)])
+        smooth = len(np.unique(column)) > 4 and n >= _ROWS_PER_SMOOTH * values.shape[1]
+        terms.append(f"tps(`{name}`, k={k})" if smooth else f"`{name}`")
+    return " + ".join(terms) or "1"
+
+
+class _SplineEstimator(BaseEstimator):
+    formula: str | None
+    k: int
+    criterion: str | None
+    smoothing: Any
+    options: dict[str, Any] | None
+
+    def _features(self, X: Any, y: Any = "no_validation", **checks: Any) -> Any:
+        """X as a frame, with y if that is given. A formula may use a frame's text columns."""
+        fitting = not isinstance(y, str)
+        as_is = self.formula is not None and isinstance(X, pd.DataFrame)
+        if as_is:
+            checks |= {"dtype": None, "ensure_all_finite": False}
+        checked = validate_data(
+            self,
+            X.isna() if as_is else X,
+            y,
+            reset=fitting,
+            **{"dtype": np.float64, "ensure_min_samples": 1 + 2 * fitting} | checks,
+        )
+        names = getattr(self, "feature_names_in_", [f"x{i}" for i in range(self.n_features_in_)])
+        frame = X if as_is else pd.DataFrame(checked[0] if fitting else checked)
+        frame = frame.set_axis(list(names), axis=1)
+        return (frame, checked[1]) if fitting else frame
+
+    def _fit(self, features: pd.DataFrame, target: np.ndarray, **options: Any) -> ss.Model:
+        terms = self.formula or _default_formula(features, self.k)
+        if "~" in terms:
+            raise ScalesplineError('formula is the right-hand side alone, such as "tps(x0, x1)".')
+        options |= {"criterion": self.criterion, "smoothing": self.smoothing, "progress": False}
+        data = features.assign(**{_TARGET: target})
+        return ss.fit(f"`{_TARGET}` ~ {terms}", data, **options | (self.options or {}))
+
+
+class SplineRegressor(RegressorMixin, _SplineEstimator):
+    """A spline model as a scikit-learn regressor.
+
+    Parameters
+    ----------
+    formula : str, optional
+        The terms, over a frame's columns or an array's x0, x1, ... Default: an additive model.
+    k : int
+        The rank of each smooth of the default model.
+    family, criterion, smoothing
+        As in `scalespline.fit`.
+    options : dict, optional
+        Any other arguments of `scalespline.fit`.
+
+    Attributes
+    ----------
+    model_ : scalespline.Model
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        k: int = 10,
+        family: str = "gaussian",
+        criterion: str | None = "reml",
+        smoothing: Any = None,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        self.formula, self.k, self.family = formula, k, family
+        self.criterion, self.smoothing, self.options = criterion, smoothing, options
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit to the features X and the responses y."""
+        self.model_ = self._fit(*self._features(X, y, y_numeric=True), family=self.family)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The estimates and, with `return_std`, their standard errors."""
+        check_is_fitted(self)
+        result = self.model_.predict(self._features(X), se=return_std)
+        return tuple(result.to_numpy().T) if return_std else result["estimate"].to_numpy()
+
+
+class SplineClassifier(ClassifierMixin, _SplineEstimator):
+    """A logistic spline model as a scikit-learn classifier; each class against the rest.
+
+    Parameters
+    ----------
+    formula, k, criterion, smoothing, options
+        As in `SplineRegressor`.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+    models_ : list of scalespline.Model
+        One for two classes, else one for each.
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        k: int = 10,
+        criterion: str | None = "reml",
+        smoothing: Any = None,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        self.formula, self.k = formula, k
+        self.criterion, self.smoothing, self.options = criterion, smoothing, options
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit to the features X and the labels y."""
+        features, y = self._features(X, y)
+        check_classification_targets(y)
+        self.classes_ = np.unique(y)
+        if len(self.classes_) < 2:
+            raise ScalesplineError("A classifier needs two classes, and y has one class.")
+        modelled = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
+        self.models_ = [self._fit(features, y == each, family="binomial") for each in modelled]
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The log odds of the second class, or of each class against the rest."""
+        check_is_fitted(self)
+        features = self._features(X)
+        odds = np.column_stack(
+            [m.predict(features, scale="link")["estimate"] for m in self.models_]
+        )
+        if np.isnan(odds).any():
+            raise ScalesplineError("X has missing values, for which there is no class.")
+        return odds[:, 0] if len(self.models_) == 1 else odds
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Each class's probability."""
+        odds = self.decision_function(X)
+        logs = -np.logaddexp(0, -(np.column_stack([-odds, odds]) if odds.ndim == 1 else odds))
+        shares = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return shares / shares.sum(axis=1, keepdims=True)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable class."""
+        odds = self.decision_function(X)
+        return self.classes_[(odds > 0).astype(int) if odds.ndim == 1 else odds.argmax(axis=1)]

@@ -1,0 +1,16 @@
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+
+def test_the_tutorial_runs(tmp_path):
+    notebook = nbformat.read(
+        Path(__file__).parents[2] / "examples" / "tutorial.ipynb", as_version=4
+    )
+    NotebookClient(notebook, timeout=200, resources={"metadata": {"path": str(tmp_path)}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any(
+        "Penalised subspaces" in each.get("data", {}).get("text/html", "") for each in outputs
+    )
+    assert sum("image/png" in each.get("data", {}) for each in outputs) == 2
