@@ -29,7 +29,7 @@ def _default_formula(features: pd.DataFrame, k: int) -> str:
         new = column - kept @ (kept.T @ column)
         if kept.shape[1] >= n / 2 or np.linalg.norm(new) <= 1e-4 * np.linalg.norm(column):
             warnings.warn(
-                f"The feature {name} is left out: it is constant or collinear, or the rows are too few.",
+                f"{name} is left out: it is constant or collinear, or the rows are too few.",
                 ScalesplineWarning,
                 stacklevel=4,
             )

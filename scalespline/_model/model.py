@@ -15,7 +15,6 @@ from scalespline._data.sources import open_table
 from scalespline._errors import ScalesplineError, warn
 from scalespline._estimate.again import add_rows, solve_again
 from scalespline._estimate.rule import make_rule
-from scalespline._formula.terms import term_label
 from scalespline._kernels.radial import RadialFunction
 from scalespline._maps.write import write_map
 from scalespline._model.checks import Checks
@@ -50,11 +49,6 @@ class Model(Checks):
         return self._fitted.encoder.text
 
     @property
-    def terms(self) -> list[str]:
-        """The labels of the formula's terms."""
-        return [term_label(term) for term in self._fitted.encoder.formula.terms]
-
-    @property
     def family(self) -> str:
         """The name of the response's distribution."""
         return self._fitted.family
@@ -78,16 +72,6 @@ class Model(Checks):
     def edf(self) -> float:
         """The effective degrees of freedom: the trace of the smoother."""
         return self._fitted.report.edf
-
-    @property
-    def edf_by_term(self) -> pd.Series:
-        """Each term's share of `edf`, the intercept and unpenalised parts included."""
-        shares = dict.fromkeys(["Intercept", *self.terms], 0.0)
-        for block in self._fitted.basis.blocks:
-            shares[block.term] += 0 if block.penalised else block.width
-        for term, edf in self._fitted.report.subspaces[["term", "edf"]].to_numpy():
-            shares[term] += edf
-        return pd.Series(shares, name="edf")
 
     @property
     def sigma(self) -> float:

@@ -1,7 +1,8 @@
 """Predictions in the kind of container that the rows came in."""
 
+import functools
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import dask
@@ -59,14 +60,18 @@ def grid_predictor(fitted: Fitted, request: Request, grid: xr.Dataset) -> Predic
 
 
 def predict_any(fitted: Fitted, request: Request, data: Any, opening: Mapping[str, Any]) -> Any:
-    """`opening` holds the options for reading a file."""
     if isinstance(data, xr.Dataset):
         return predict_dataset(grid_predictor(fitted, request, data), data)
+    return by_row(functools.partial(Predictor, fitted, request), data, opening)
+
+
+def by_row(make: Callable[[list[str]], Predictor], data: Any, opening: Mapping[str, Any]) -> Any:
+    """`make` gives the function to apply, from the data's column names. `opening` is for files."""
     reading = opening["read_options"]
     if isinstance(data, pd.DataFrame):
-        return _predict_frame(data, Predictor(fitted, request, list(named_columns(data))), reading)
+        return _predict_frame(data, make(list(named_columns(data))), reading)
     table = open_source(data, opening["storage_options"], checked_options(reading))
-    predictor = Predictor(fitted, request, list(table.dtypes))
+    predictor = make(list(table.dtypes))
     if _is_dask_frame(data):
         table.kinds(list(predictor.inputs))
         meta = _empty(predictor).set_axis(data._meta.index)

@@ -239,10 +239,7 @@ class Predictor:
         self, variables: Variables, offset: np.ndarray | None, noise: np.ndarray, n: int
     ) -> dict[str, np.ndarray]:
         request, family = self.request, self.family
-        for label in self.new_levels:
-            variables[label] = pd.Categorical.from_codes(np.zeros(n, np.int8), [_NEW_LEVEL])
-        inputs = self.posteriors[0].basis.locate(variables)
-        eta = self._with_detail(self._linear_predictor(inputs, offset, n), variables)
+        eta = self.linear_predictor(variables, offset, n)
         linked = self.on_link or isinstance(family, Gaussian)
         to_scale = Gaussian().mean if linked else family.mean
         out = {"estimate": to_scale(eta.mean)}
@@ -258,7 +255,9 @@ class Predictor:
         if request.exceed is not None:
             out["exceedance"] = eta.above(request.exceed if linked else family.link(request.exceed))
         if request.draws:
-            out["draws"] = to_scale(self._draws(inputs, n) + (0 if offset is None else offset))
+            out["draws"] = to_scale(
+                self._draws(self._locate(variables, n), n) + (0 if offset is None else offset)
+            )
         if request.max_se is not None or request.max_distance is not None:
             doubtful = np.zeros(n, bool) if request.max_se is None else out["se"] > request.max_se
             if request.max_distance is not None:
@@ -266,14 +265,23 @@ class Predictor:
             out = {name: np.where(doubtful, np.nan, out[name]) for name in self.layers}
         return out
 
-    def _linear_predictor(self, inputs: Inputs, offset: np.ndarray | None, n: int) -> Mixture:
+    def _locate(self, variables: Variables, n: int) -> Inputs:
+        unseen = {
+            k: pd.Categorical.from_codes(np.zeros(n, np.int8), [_NEW_LEVEL])
+            for k in self.new_levels
+        }
+        return self.posteriors[0].basis.locate(variables | unseen)
+
+    def linear_predictor(self, variables: Variables, offset: np.ndarray | None, n: int) -> Mixture:
+        inputs = self._locate(variables, n)
         members = [each.at(inputs, n, self.request.needs_variance) for each in self.posteriors]
         means, variances = (
             np.stack(each) if len(each) > 1 else each[0][None]
             for each in zip(*members, strict=True)
         )
         weights = np.array([each.weight for each in self.posteriors])
-        return Mixture(weights, means if offset is None else means + offset, variances)
+        eta = Mixture(weights, means if offset is None else means + offset, variances)
+        return self._with_detail(eta, variables)
 
     def _with_detail(self, eta: Mixture, variables: Variables) -> Mixture:
         """The other terms are centred, so their errors are taken as independent of the field's."""

@@ -180,6 +180,10 @@ class Encoder:
 
     def rows(self, frame: Frame) -> tuple[Rows, Dropped]:
         """The complete rows with a positive weight, and an account of the others."""
+        return self.usable_rows(frame)[:2]
+
+    def usable_rows(self, frame: Frame) -> tuple[Rows, Dropped, np.ndarray]:
+        """As `rows`, with which of the frame's rows they are."""
         columns = self._numbers(frame)
         rows = Rows(
             self._variables(frame, columns, self.formula.atoms),
@@ -220,7 +224,7 @@ class Encoder:
             dropped.zero_weight += int(empty.sum())
             bad |= empty
         dropped.total = int(np.count_nonzero(bad))
-        return (rows[~bad] if dropped.total else rows), dropped
+        return (rows[~bad] if dropped.total else rows), dropped, ~bad
 
     def _numbers(self, frame: Frame) -> dict[str, np.ndarray]:
         columns = {k: as_numbers(v) for k, v in frame.items() if isinstance(v, np.ndarray)}

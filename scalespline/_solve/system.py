@@ -91,7 +91,13 @@ class System:
         self.penalised_rss = scaled.square - float(self.v @ scaled.right)
 
     def solve_reduced(self, right: np.ndarray) -> np.ndarray:
-        return lapack.dpotrs(self._factor, right, lower=True)[0]
+        return lapack.dpotrs(self._factor, right, lower=True)[0] if len(right) else right
+
+    def solve_root(self, right: np.ndarray, transposed: bool) -> np.ndarray:
+        """With the Cholesky factor L of Q⁻¹, or with L'."""
+        if not len(right):
+            return right
+        return lapack.dtrtrs(self._factor, right, lower=True, trans=transposed)[0]
 
     @property
     def coefficients(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """All that a penalised least-squares fit needs of the rows."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -61,6 +61,10 @@ class Sums:
             self.group_moment,
             self.group_cross @ matrix,
         )
+
+    def of_columns(self, columns: np.ndarray) -> "Sums":
+        gram, cross = self.gram[np.ix_(columns, columns)], self.group_cross[:, columns]
+        return replace(self, moment=self.moment[columns], gram=gram, group_cross=cross)
 
     def add_rows(
         self,

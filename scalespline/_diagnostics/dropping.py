@@ -1,0 +1,93 @@
+"""What a term is worth, from a Gaussian fit's kept sums alone."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from scalespline._cluster.runner import Runner
+from scalespline._errors import ScalesplineError
+from scalespline._estimate.again import kept_sums
+from scalespline._estimate.rule import layout_of
+from scalespline._formula.terms import term_label
+from scalespline._model.fitted import Fitted
+from scalespline._solve.criteria import Criterion, floored
+from scalespline._solve.grid import search
+from scalespline._solve.newton import Problem, minimise
+
+_DENSE_LEVELS = 4000
+
+
+def _lowest(fitted: Fitted, criterion: Criterion, without: str | None, runner: Runner) -> float:
+    """The criterion's minimum without a term, unpenalised columns and all, or without a subspace."""
+    basis, sums, table = fitted.basis, kept_sums(fitted, "drop_terms"), fitted.report.subspaces
+    table = table.loc[basis.subspaces]
+    columns = basis.indices(lambda block: block.penalised or block.term != without)
+    layout = replace(layout_of(basis), null=basis.null_width - basis.width + len(columns))
+    gone = (table.index == without) | (table["term"] == without).to_numpy()
+    problem = Problem(sums.of_columns(columns), layout, criterion, np.where(gone, np.inf, np.nan))
+    own = minimise(problem, np.log(sums.n * table["smoothing"].to_numpy() / problem.strengths))
+    return min(own.value, search(problem, runner)[0][0].value) if problem.free.any() else own.value
+
+
+def drop_terms(fitted: Fitted, runner: Runner) -> pd.DataFrame:
+    terms = [term_label(term) for term in fitted.encoder.formula.terms]
+    labels = list(dict.fromkeys([*terms, *fitted.report.subspaces.index]))
+    changes = {}
+    for criterion in (Criterion("gcv", fitted.rule.alpha), Criterion("ml")):
+        full, *dropped = (_lowest(fitted, criterion, label, runner) for label in (None, *labels))
+        changes[criterion.name] = np.array(dropped) - full
+    ratio = np.exp(-changes["gcv"] / fitted.report.n)
+    return pd.DataFrame(
+        {"v": ratio, "likelihood_ratio": np.maximum(changes["ml"], 0)}, index=labels
+    )
+
+
+@dataclass(frozen=True)
+class NullTest:
+    """What `Model.test_parametric` finds: the `statistic`, and its Monte Carlo `p_value`."""
+
+    statistic: float
+    p_value: float
+
+
+def parametric_null_test(fitted: Fitted, simulations: int, seed: int) -> NullTest:
+    """The restricted likelihood ratio along one λ path, whose θ does not depend on the response.
+
+    In the eigenbasis of the projected kernel, the null response is white noise: p coordinates
+    and a χ² remainder. So a simulation needs no rows.
+    """
+    sums, layout = kept_sums(fitted, "test_parametric"), layout_of(fitted.basis)
+    if not layout.count or layout.levels > _DENSE_LEVELS or simulations < 1:
+        raise ScalesplineError(
+            "test_parametric needs a penalised term, at least one simulation, and no more than "
+            f"{_DENSE_LEVELS:,} levels in re()."
+        )
+    null, unit = layout.null, layout.strengths(sums) ** -0.5
+    gram = np.block(
+        [[sums.gram, sums.group_cross.T], [sums.group_cross, np.diag(sums.group_weight)]]
+    )
+    moment, scale = np.r_[sums.moment, sums.group_moment], np.repeat(unit, layout.sizes.astype(int))
+    solved = np.linalg.solve(
+        gram[:null, :null], np.column_stack([gram[:null, null:], moment[:null]])
+    )
+    projected = np.column_stack([gram[null:, null:], moment[null:]]) - gram[null:, :null] @ solved
+    total = floored(sums.square - moment[:null] @ solved[:, -1], sums)
+    e, vectors = np.linalg.eigh(projected[:, :-1] * scale * scale[:, None])
+    degrees = sums.n - null
+    keep = np.flatnonzero(e > 1e-10 * e[-1])[-degrees:]
+    e, squares = e[keep], ((scale * projected[:, -1]) @ vectors[:, keep]) ** 2 / e[keep]
+    mu = np.geomspace(e[0], 100 * e[-1], 60)[:, None]
+
+    def ratio(coordinates: np.ndarray, sum_of_squares: np.ndarray) -> np.ndarray:
+        explained = np.minimum((e / (e + mu)) @ coordinates / sum_of_squares, 1 - 1e-15)
+        path = -degrees * np.log1p(-explained) - np.log1p(e / mu).sum(axis=1, keepdims=True)
+        return np.maximum(path.max(axis=0), 0)
+
+    generator = np.random.default_rng(seed)
+    noise = generator.standard_normal((len(e), simulations)) ** 2
+    simulated = ratio(
+        noise, noise.sum(axis=0) + generator.gamma((degrees - len(e)) / 2, 2, simulations)
+    )
+    observed = float(ratio(squares[:, None], total)[0])
+    return NullTest(observed, float((1 + np.sum(simulated >= observed)) / (1 + simulations)))

@@ -1,0 +1,84 @@
+"""Residuals and leverages, row by row."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scalespline._data.table import Kind
+from scalespline._estimate.pirls import size_of
+from scalespline._maps.surface import Layer
+from scalespline._model.fitted import Fitted
+from scalespline._predict.predictor import Predictor
+from scalespline._predict.request import Request
+from scalespline._scan.rows import Rows
+from scalespline._solve.families import Gaussian
+
+
+class Misfit(NamedTuple):
+    """On the link scale. `weights` are relative for the Gaussian, whose noise is `scale`."""
+
+    eta: np.ndarray
+    variance: np.ndarray
+    residual: np.ndarray
+    weights: np.ndarray
+    scale: float
+
+    @property
+    def leverage(self) -> np.ndarray:
+        return np.minimum(self.weights * self.variance / self.scale, 1)
+
+    @property
+    def standardised(self) -> np.ndarray:
+        return self.residual * np.sqrt(
+            self.weights / self.scale / np.maximum(1 - self.leverage, 1e-12)
+        )
+
+
+class Residuals(Predictor):
+    """A function of whole rows, the response included."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        super().__init__(fitted, Request(se=True), list(fitted.encoder.kinds))
+        self.dispersion, self.scale = fitted.dispersion or 1.0, fitted.report.sigma**2
+
+    @property
+    def inputs(self) -> Mapping[str, Kind]:
+        return self.encoder.kinds
+
+    @property
+    def layers(self) -> Mapping[str, Layer]:
+        return dict.fromkeys(("fitted", "residual", "standardised", "leverage"), Layer())
+
+    def misfit(self, rows: Rows) -> Misfit:
+        eta, family, size = (
+            self.linear_predictor(rows.variables, rows.offset, len(rows)),
+            self.family,
+            size_of(rows),
+        )
+        mean, slope = family.mean(eta.mean), np.maximum(family.mean_slope(eta.mean), 1e-150)
+        noise = (
+            1.0
+            if isinstance(family, Gaussian)
+            else np.maximum(family.variance(mean, size, self.dispersion), 1e-300)
+        )
+        weights = slope**2 / noise * (1 if rows.weights is None else rows.weights)
+        return Misfit(
+            eta.mean,
+            eta.sd**2,
+            (rows.response / size - mean) / slope,
+            weights,
+            max(self.scale, 1e-300),
+        )
+
+    def __call__(
+        self, frame: Mapping[str, Any], length: int | None = None
+    ) -> dict[str, np.ndarray]:
+        rows, _, kept = self.encoder.usable_rows(dict(frame))
+        out = {name: np.full(len(kept), np.nan) for name in self.layers}
+        if len(rows):
+            misfit = self.misfit(rows)
+            mean = self.family.mean(misfit.eta)
+            out["fitted"][kept], out["residual"][kept] = mean, rows.response / size_of(rows) - mean
+            out["standardised"][kept], out["leverage"][kept] = misfit.standardised, misfit.leverage
+        return out

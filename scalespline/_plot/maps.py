@@ -1,0 +1,94 @@
+"""A map's layers as panels."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from scalespline._errors import ScalesplineError
+from scalespline._maps.georeference import crs_of
+from scalespline._plot.canvas import label, literal, panels, tidy_ticks
+
+_PIXELS, _SLICES = 1000, 3
+_COLOURS = {"se": "magma", "exceedance": "RdYlBu_r"}
+
+
+def _slices(layer: xr.DataArray) -> list[tuple[str, xr.DataArray]]:
+    """A few places along the dimensions before (y, x), thinned to what a picture can show."""
+    layer = layer.isel(
+        {d: slice(None, None, math.ceil(layer.sizes[d] / _PIXELS)) for d in layer.dims[-2:]}
+    )
+    places = list(np.ndindex(layer.shape[:-2]))
+    chosen = [places[i] for i in np.unique(np.linspace(0, len(places) - 1, _SLICES).astype(int))]
+
+    def caption(at: tuple[int, ...]) -> str:
+        values = [layer[dim].values[i] for dim, i in zip(layer.dims, at, strict=False)]
+        texts = [
+            np.datetime_as_string(v, "auto") if isinstance(v, np.datetime64) else v for v in values
+        ]
+        return "".join(f", {dim} = {text}" for dim, text in zip(layer.dims, texts, strict=False))
+
+    return [(caption(at), layer[at].compute()) for at in chosen]
+
+
+def _positions(layer: xr.DataArray, dim: Any) -> np.ndarray:
+    values = layer[dim].values
+    return values if values.dtype.kind in "fiuM" else np.arange(len(values))
+
+
+def plot_map(dataset: xr.Dataset) -> Any:
+    names = sorted(
+        (str(k) for k, v in dataset.data_vars.items() if v.ndim),
+        key=lambda k: (k != "estimate", k != "se", k),
+    )
+    layers = {
+        name: _slices(dataset[name].squeeze()) for name in names[:6] if dataset[name].size > 1
+    }
+    if not layers:
+        raise ScalesplineError("The map has a single cell, so there is nothing to draw.")
+    figure, axes = panels(
+        sum(map(len, layers.values())), dataset.attrs.get("formula", ""), (5.6, 4.7)
+    )
+    crs, unused = crs_of(dataset), iter(axes)
+    for name, parts in layers.items():
+        known = np.concatenate([part.values[np.isfinite(part.values)] for _, part in parts])
+        limits = (
+            np.quantile(known, [0, 0.995] if name == "se" else [0, 1]) if known.size else (0, 1)
+        )
+        for (caption, part), panel in zip(parts, unused, strict=False):
+            title, x = dataset[name].attrs.get("long_name", name) + caption, part.dims[-1]
+            if part.ndim == 1:
+                panel.plot(_positions(part, x), part.values)
+                label(panel, title, x)
+                continue
+            y, (low, high) = part.dims[0], (0, 1) if name == "exceedance" else limits
+            colours = _COLOURS.get(name.split()[0], "viridis")
+            mesh = panel.pcolormesh(
+                _positions(part, x),
+                _positions(part, y),
+                part.values,
+                cmap=colours,
+                vmin=low,
+                vmax=high,
+                rasterized=True,
+            )
+            figure.colorbar(mesh, ax=panel, shrink=0.85)
+            label(panel, title, x, y)
+            kinds = [part[dim].dtype.kind for dim in (x, y)]
+            for axis, dim, kind in zip((panel.xaxis, panel.yaxis), (x, y), kinds, strict=True):
+                if kind in "fiuM":
+                    tidy_ticks(axis, kind == "M")
+                else:
+                    axis.set_ticks(
+                        _positions(part, dim), [literal(each) for each in part[dim].values]
+                    )
+            if (
+                set(kinds) <= set("fiu")
+                and 0.1 < np.ptp(part[x].values) / np.ptp(part[y].values) < 10
+            ):
+                geographic = crs is not None and crs.is_geographic
+                panel.set_aspect(
+                    1 / max(math.cos(math.radians(part[y].mean())), 0.1) if geographic else 1
+                )
+    return figure
