@@ -1,4 +1,4 @@
-"""Choose the covariance by Fisher scoring, adding anisotropy and a second scale where they pay."""
+"""Choose the covariance by Fisher scoring, with extras only where they clearly pay."""
 
 import itertools
 import math
@@ -8,6 +8,7 @@ import numpy as np
 
 from scalespline._detail.covariance import Covariance, Fixed, Scale
 from scalespline._detail.likelihood import BlockLikelihood, Terms
+from scalespline._detail.tiles import Tiles
 from scalespline._detail.tree import VALUE, WEIGHT
 
 # The search's vector is the log nugget, then five numbers for each scale: three logarithms, and
@@ -30,6 +31,7 @@ class Estimate:
 
     scales: tuple[Scale, ...]
     nugget: float
+    linear_trend: bool
     log_likelihood: float
     converged: bool
 
@@ -42,23 +44,36 @@ class _Trial:
     converged: bool = False
 
 
-def estimate_covariance(likelihood: BlockLikelihood, fixed: Fixed, extent: float) -> Estimate:
+def estimate_covariance(tiles: Tiles, fixed: Fixed, linear_trend: bool, seed: int) -> Estimate:
     """Maximise the likelihood over whatever is not fixed."""
-    search = _Search(likelihood, fixed, extent)
+    likelihood = BlockLikelihood(tiles, seed)
+    search = _Search(likelihood, fixed, tiles.extent, linear_trend)
     best = search.climb(search.start())
     if fixed.range is None and fixed.variance is None:
         for extend in (search.with_anisotropy, search.with_second_scale):
             richer = search.climb(extend(best), rival=best.terms.loss - _CLEAR_GAIN)
             if richer.terms.loss < best.terms.loss - _CLEAR_GAIN:
                 best = richer
+    # A second scale may be standing in for a regional slope.
+    if len(best.vector) > 1 + _PER_SCALE and not linear_trend and tiles.spans_plane:
+        tilted = _Search(likelihood, fixed, tiles.extent, linear_trend=True)
+        # Integrate the two slopes against a prior of sd 3·(the values' sd) / width.
+        rival = best.terms.loss - _CLEAR_GAIN - math.log(18 * math.pi * search.spread)
+        rival += 2 * math.log(search.width)
+        richer = tilted.climb(tilted.trial(best.vector, best.free), rival)
+        if richer.terms.loss < rival:
+            best, linear_trend = richer, True
     scales, nugget = search.unpack(best.vector)
     scales = tuple(sorted(scales, key=lambda scale: -scale.variance))
-    total = likelihood.log_likelihood(Covariance(scales, nugget, extent))
-    return Estimate(scales, nugget, total, best.converged)
+    total = likelihood.log_likelihood(Covariance(scales, nugget, tiles.extent), linear_trend)
+    return Estimate(scales, nugget, linear_trend, total, best.converged)
 
 
 class _Search:
-    def __init__(self, likelihood: BlockLikelihood, fixed: Fixed, extent: float) -> None:
+    def __init__(
+        self, likelihood: BlockLikelihood, fixed: Fixed, extent: float, linear_trend: bool
+    ) -> None:
+        self.linear_trend = linear_trend
         self.likelihood, self.fixed, self.extent = likelihood, fixed, extent
         values = likelihood.nodes[:, VALUE]
         # A constant response still needs a positive variance.
@@ -88,7 +103,9 @@ class _Search:
         return tuple(scales), math.exp(vector[0]) if fixed.nugget is None else float(fixed.nugget)
 
     def trial(self, vector: np.ndarray, free: np.ndarray) -> _Trial:
-        terms = self.likelihood.terms(Covariance(*self.unpack(vector), self.extent))
+        terms = self.likelihood.terms(
+            Covariance(*self.unpack(vector), self.extent), self.linear_trend
+        )
         return _Trial(vector, free, terms)
 
     def limits(self, size: int) -> np.ndarray:

@@ -15,12 +15,11 @@ from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner, share, task
 from scalespline._detail.bucket import bucket_rows
 from scalespline._detail.covariance import Covariance, Fixed, Scale
-from scalespline._detail.estimate import Estimate, estimate_covariance
-from scalespline._detail.likelihood import BlockLikelihood
+from scalespline._detail.estimate import estimate_covariance
 from scalespline._detail.patches import predict_field
 from scalespline._detail.scratch import Scratch
 from scalespline._detail.tiles import Tiles
-from scalespline._detail.tree import STORED, XX, XY, YY, build_tree
+from scalespline._detail.tree import STORED
 from scalespline._errors import ScalesplineError, warn
 
 _LAYOUT = 1
@@ -86,8 +85,8 @@ class Detail:
             "locations", shape=(count, STORED), chunks=(_CHUNK_ROWS, STORED), dtype="f8"
         )
         for start in range(0, count, _SLAB_ROWS):
-            slab = slice(start, min(start + _SLAB_ROWS, count))
-            locations[slab] = tiles.locations[slab]
+            stop = min(start + _SLAB_ROWS, count)
+            locations[start:stop] = tiles.rows(start, stop)
         group.create_array("tile_starts", data=tiles.starts)
         group.create_array("tile_roots", data=tiles.roots)
         attributes: dict[str, Any] = {
@@ -146,7 +145,8 @@ def fit_detail(
     bounds
         The positions' box, [[west, south], [east, north]].
     linear_trend
-        Whether the field's unknown mean is a plane, or else a constant.
+        Whether the field's unknown mean must be a plane. If not, it is a constant, or a plane
+        where a second scale is needed and the likelihood clearly prefers one.
     covariance
         The parameters that the user fixed.
     folder
@@ -156,17 +156,13 @@ def fit_detail(
     box = np.asarray(bounds, dtype=np.float64).reshape(2, 2)
     tiles = bucket_rows(partitions, rows_of, box, Scratch(folder), runner)
     _check_layout(tiles, linear_trend)
-    search = task(_estimate, share(tiles), share(covariance), linear_trend, seed)
+    search = task(estimate_covariance, share(tiles), share(covariance), linear_trend, seed)
     (found,) = runner.compute([search], "Estimating the covariance")
     if not found.converged:
         warn("The covariance of detail=True was still improving when its search ended. Fix nu.")
     return Detail(
-        found.scales, found.nugget, found.log_likelihood, found.converged, linear_trend, tiles
+        found.scales, found.nugget, found.log_likelihood, found.converged, found.linear_trend, tiles
     )
-
-
-def _estimate(tiles: Tiles, fixed: Fixed, linear_trend: bool, seed: int) -> Estimate:
-    return estimate_covariance(BlockLikelihood(tiles, linear_trend, seed), fixed, tiles.extent)
 
 
 def _check_fixed(fixed: Fixed) -> None:
@@ -181,9 +177,7 @@ def _check_layout(tiles: Tiles, linear_trend: bool) -> None:
             f"detail=True needs at least {_FEWEST_LOCATIONS} distinct locations, and found "
             f"{tiles.starts[-1]}. Leave it out."
         )
-    root = build_tree(tiles.roots)[0]
-    least, most = np.linalg.eigvalsh([[root[XX], root[XY]], [root[XY], root[YY]]])
-    if linear_trend and least <= 1e-15 * most:
+    if linear_trend and not tiles.spans_plane:
         raise ScalesplineError(
             "The locations lie on one line, which cannot fix a plane. Use matern() for tps()."
         )

@@ -29,7 +29,6 @@ Box = tuple[float, float, float, float]  # west, south, east, north
 _CLOSED = 0  # in CHILD: a node never to be opened. Below zero, it names a tile not yet read.
 _NODES_IN_MEMORY = 600_000
 _FAINT = 0.05  # signal to noise within a node, below which its average says all there is
-_FALLOFF = 1.5  # a node's allowed size grows with this power of its distance
 
 
 class Forest:
@@ -47,9 +46,9 @@ class Forest:
         self._close_faint(self._top)
         self._forget()
 
-    def is_crowded(self, box: Box, limit: int) -> bool:
-        """Whether more than `limit` nodes that cannot be opened lie in the box."""
-        return self._search(_count, *box, limit) > limit
+    def count(self, box: Box, limit: int) -> int:
+        """How many nodes that cannot be opened lie in the box, stopping just past `limit`."""
+        return self._search(_count, *box, limit)
 
     def view_from(self, box: Box, size: int) -> np.ndarray:
         """At most `size` nodes that share out all the data, fine near the box, nearest first."""
@@ -146,7 +145,7 @@ def _refine(
             node = nodes[chosen[i]]
             size = math.hypot(node[EAST] - node[WEST], node[NORTH] - node[SOUTH]) / side
             gap = _gap(node, west, south, east, north) / side
-            urgency[i] = size / (gap + 0.1) ** _FALLOFF if gap > 0 else 1e30 * size
+            urgency[i] = size / (gap + 0.1) ** 2 if gap > 0 else 1e30 * size
             if node[CHILD] == _CLOSED:
                 urgency[i] = 0.0
     return len(chosen)

@@ -41,13 +41,13 @@ class Terms:
 class BlockLikelihood:
     """The sampled blocks, and their likelihood under any covariance."""
 
-    def __init__(self, tiles: Tiles, linear_trend: bool, seed: int) -> None:
+    def __init__(self, tiles: Tiles, seed: int) -> None:
         levels = _sample_levels(tiles, np.random.default_rng(seed))
         self.blocks = [block for blocks, _ in levels for block in blocks]
         self.finest = levels[0][0]
         self.nodes = np.concatenate(self.blocks)
         self._starts = np.cumsum([0, *map(len, self.blocks)]).tolist()
-        self._data = np.concatenate([differences(each, linear_trend) for each in self.blocks])
+        self._data = np.concatenate([differences(each, True) for each in self.blocks])
         self._stands_for = np.concatenate(
             [np.full(len(block) - 1, weight) for blocks, weight in levels for block in blocks]
         )
@@ -57,7 +57,7 @@ class BlockLikelihood:
         self.scatter = tiles.roots[:, SCATTER].sum() / self._thinning
         self.repeats = tiles.roots[:, REPEATS].sum() / self._thinning
 
-    def terms(self, covariance: Covariance) -> Terms:
+    def terms(self, covariance: Covariance, linear_trend: bool) -> Terms:
         """Whiten every block, and take out the slopes that they share."""
         blurs, errors = covariance.blurs(self.nodes, self._origin)
         data, sds = self._data.copy(), np.empty(len(self._data))
@@ -66,18 +66,17 @@ class BlockLikelihood:
             own = slice(start - i, stop - i - 1)
             whiten(factor, data[own])
             sds[own] = factor.diagonal()
-        basis, triangle = np.linalg.qr(data[:, 1:])
+        basis, triangle = np.linalg.qr(data[:, 1 : 3 if linear_trend else 1])
         residuals = data[:, 0] - basis @ (basis.T @ data[:, 0])
         slopes = np.log(np.abs(triangle.diagonal())).sum()
         return Terms(residuals, np.log(sds), slopes + self._repeats_loss(covariance.nugget))
 
-    def log_likelihood(self, covariance: Covariance) -> float:
+    def log_likelihood(self, covariance: Covariance, linear_trend: bool) -> float:
         """An estimate for the whole survey: each sampled block counts for those it stands for."""
-        terms = self.terms(covariance)
+        terms = self.terms(covariance, linear_trend)
         loss = self._stands_for @ (terms.log_sds + terms.residuals**2 / 2) + terms.remainder
         loss += (self._thinning - 1) * self._repeats_loss(covariance.nugget)
-        slopes = self._data.shape[1] - 1
-        contrasts = self._stands_for.sum() - slopes + self._thinning * self.repeats
+        contrasts = self._stands_for.sum() - 2 * linear_trend + self._thinning * self.repeats
         return float(-loss - contrasts * math.log(2 * math.pi) / 2)
 
     def _repeats_loss(self, nugget: float) -> float:
@@ -118,6 +117,6 @@ def _levels(items: np.ndarray, size: int) -> list[list[np.ndarray]]:
 
 
 def _spread_sample(count: int, wanted: int, rng: np.random.Generator) -> np.ndarray:
-    """One index from each of `wanted` equal stretches; neighbours in the order are near in space."""
+    """One index from each of `wanted` equal stretches, which are compact in space."""
     edges = np.linspace(0, count, min(wanted, count) + 1).astype(int)
     return rng.integers(edges[:-1], edges[1:])

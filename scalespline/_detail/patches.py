@@ -3,7 +3,6 @@
 The patches depend on the data alone, so a point's answer does not depend on its companions.
 """
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,10 +12,10 @@ from scalespline._detail.forest import Box, Forest
 from scalespline._detail.kriging import krige
 from scalespline._detail.tiles import Tiles
 
-_NODES = 256  # that a patch is kriged from
-_CROWD = 128  # a patch is halved while it and its margin hold more locations
-_MARGIN = 0.45  # this and the next are fractions of the patch's side
-_OVERLAP = 0.2
+_CROWD = 128  # a patch is halved while it and its overlap hold more locations
+_CROWD_BESIDE_GAP = 320  # in a gap the surface is smooth, and small patches would show
+_NODES = {_CROWD: 256, _CROWD_BESIDE_GAP: 512}  # that a patch is kriged from
+_OVERLAP = 0.5  # of the patch's side, on each side
 _MOST_HALVINGS = 90
 
 
@@ -31,24 +30,27 @@ def predict_field(
     # A point beyond the outermost patches takes the blend of the nearest place on their edge.
     places = np.clip(points, root[:2], root[2:]).T.copy()
     sums, totals = np.zeros((1 + se, len(points))), np.zeros(len(points))
-    for core, members in _patches(forest, root, places):
-        nodes = forest.view_from(_widen(core, _OVERLAP), _NODES)
+    for core, size, members in _patches(forest, root, places):
+        nodes = forest.view_from(_widen(core), size)
         weights = _taper(core, places[:, members])
         sums[:, members] += weights * krige(covariance, nodes, points[members], linear_trend, se)
         totals[members] += weights
     return sums / totals
 
 
-def _patches(forest: Forest, root: Box, places: np.ndarray) -> Iterator[tuple[Box, np.ndarray]]:
-    """Each patch that reaches any of the places, with the indices of those."""
+def _patches(
+    forest: Forest, root: Box, places: np.ndarray
+) -> Iterator[tuple[Box, int, np.ndarray]]:
+    """Each patch that reaches any of the places, its number of nodes, and those places."""
     pending = [(root, np.arange(places.shape[1]), 0)]
     while pending:
         core, members, depth = pending.pop()
         axis = depth % 2
         middle = (core[axis] + core[axis + 2]) / 2
         divisible = depth < _MOST_HALVINGS and core[axis] < middle < core[axis + 2]
-        if not (divisible and forest.is_crowded(_widen(core, _MARGIN), _CROWD)):
-            yield core, members
+        size = _nodes_needed(forest, core) if divisible else _NODES[_CROWD]
+        if size is not None:
+            yield core, size, members
             continue
         west, south, east, north = core
         halves = (
@@ -64,18 +66,27 @@ def _patches(forest: Forest, root: Box, places: np.ndarray) -> Iterator[tuple[Bo
                 pending.append((half, inside, depth + 1))
 
 
-def _widen(box: Box, fraction: float) -> Box:
+def _nodes_needed(forest: Forest, core: Box) -> int | None:
+    """None if the patch holds too many locations, and must be halved."""
+    count = forest.count(_widen(core), _CROWD_BESIDE_GAP)
+    if count <= _CROWD:
+        return _NODES[_CROWD]
+    # Among evenly spread data, the core would hold a quarter of them.
+    if count <= _CROWD_BESIDE_GAP and forest.count(core, count) <= count / 12:
+        return _NODES[_CROWD_BESIDE_GAP]
+    return None
+
+
+def _widen(box: Box) -> Box:
     west, south, east, north = box
-    dx, dy = fraction * (east - west), fraction * (north - south)
-    if fraction == _MARGIN:
-        dx = dy = math.sqrt(dx * dy)
+    dx, dy = _OVERLAP * (east - west), _OVERLAP * (north - south)
     return west - dx, south - dy, east + dx, north + dy
 
 
 def _taper(core: Box, places: np.ndarray) -> np.ndarray:
-    """1 well inside the patch, ½ on its edge, 0 from the overlap's end; twice differentiable."""
+    """1 at the patch's centre, ½ on its edge, 0 from the overlap's end; its slope is continuous."""
     low, high = np.array(core).reshape(2, 2, 1)
     inward = np.minimum(places - low, high - places) / (high - low)
     u = np.clip(0.5 + inward / (2 * _OVERLAP), 0, 1)
-    along_x, along_y = u * u * u * (10 + u * (6 * u - 15))
+    along_x, along_y = u * u * (3 - 2 * u)
     return along_x * along_y

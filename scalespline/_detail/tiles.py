@@ -6,7 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from scalespline._detail.tree import EAST, NORTH, SOUTH, WEST, location_nodes
+from scalespline._detail.tree import (
+    EAST,
+    NORTH,
+    SOUTH,
+    WEIGHT,
+    WEIGHT,
+    WEST,
+    XX,
+    XY,
+    YY,
+    build_tree,
+    location_nodes,
+)
+from scalespline._errors import ScalesplineError
+from scalespline._errors import ScalesplineError
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +45,21 @@ class Tiles:
         west, south, east, north = self.box
         return max(east - west, north - south)
 
+    @property
+    def spans_plane(self) -> bool:
+        """False if the locations lie on one line."""
+        root = build_tree(self.roots)[0]
+        least, most = np.linalg.eigvalsh([[root[XX], root[XY]], [root[XY], root[YY]]])
+        return bool(least > 1e-15 * most)
+
     def read(self, tile: int) -> np.ndarray:
         """One tile's locations, as nodes."""
-        return location_nodes(self.locations[int(self.starts[tile]) : int(self.starts[tile + 1])])
+        return location_nodes(self.rows(int(self.starts[tile]), int(self.starts[tile + 1])))
+
+    def rows(self, start: int, stop: int) -> np.ndarray:
+        """Some locations, as stored."""
+        rows: np.ndarray = self.locations[start:stop]
+        # zarr reads a missing chunk as zeros.
+        if len(rows) < stop - start or not (rows[:, WEIGHT] > 0).all():
+            raise ScalesplineError("The model's stored rows are damaged or gone. Fit it again.")
+        return rows

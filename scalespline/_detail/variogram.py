@@ -51,7 +51,9 @@ def variogram_table(nu: float, range_: float) -> np.ndarray:
     pieces = _gaussian_pieces()
     mixing = np.zeros((len(_OCTAVES), len(pieces)))
     np.put_along_axis(mixing, _OFFSETS - _OFFSETS.min(), weights / weights.sum(), axis=1)
-    return (mixing @ pieces).ravel()
+    table = (mixing @ pieces).ravel()
+    table[0] = 0  # the least q stands for no distance at all
+    return table
 
 
 @compiled
@@ -62,22 +64,30 @@ def _cubic(table: np.ndarray, at: np.uint64, u: float) -> float:
 
 
 @compiled
-def variogram(table: np.ndarray, square: float, blur: float) -> float:
-    """γ at a squared distance, between blurs whose variances add up to `blur`."""
-    q = min(square + 4 * blur, _MOST)
-    if q < _LEAST:
-        return 0.0
+def _locate(square: float, blur: float) -> tuple[int, float, float]:
+    """Where a piece's coefficients start, and the two coordinates within it."""
+    q = max(min(square + 4 * blur, _MOST), _LEAST)
     bits = np.float64(q).view(np.int64)  # its exponent and mantissa stand in for a logarithm
     u = (bits & ((1 << _PIECE_BITS) - 1)) * 0.5**_PIECE_BITS
-    row = ((bits >> _PIECE_BITS) - _FIRST_PIECE) * _PIECES
-    if blur == 0:
-        return _cubic(table, np.uint64(16 * row), u)
     v = 4 * _PIECES * blur / q
     column = min(int(v), _PIECES - 1)
-    v -= column
-    at = 16 * (row + column)
-    upper = _cubic(table, np.uint64(at + 8), u) + v * _cubic(table, np.uint64(at + 12), u)
-    return _cubic(table, np.uint64(at), u) + v * (_cubic(table, np.uint64(at + 4), u) + v * upper)
+    return 16 * (((bits >> _PIECE_BITS) - _FIRST_PIECE) * _PIECES + column), u, v - column
+
+
+@compiled
+def _evaluate(table: np.ndarray, at: int, u: float, v: float) -> float:
+    value = _cubic(table, np.uint64(at), u)
+    if v != 0:
+        upper = _cubic(table, np.uint64(at + 8), u) + v * _cubic(table, np.uint64(at + 12), u)
+        value += v * (_cubic(table, np.uint64(at + 4), u) + v * upper)
+    return value
+
+
+@compiled
+def variogram(table: np.ndarray, square: float, blur: float) -> float:
+    """γ at a squared distance, between blurs whose variances add up to `blur`."""
+    at, u, v = _locate(square, blur)
+    return _evaluate(table, at, u, v)
 
 
 @compiled
@@ -90,8 +100,13 @@ def add_variograms(
     out: np.ndarray,
 ) -> None:
     """Add γ between two sets of (x, y, blur); if `lower`, only up to the diagonal."""
+    xs, ys, blurs = columns[:, 0].copy(), columns[:, 1].copy(), columns[:, 2].copy()
+    us, vs, ats = np.empty(len(xs)), np.empty(len(xs)), np.empty(len(xs), dtype=np.int64)
     for i in range(len(rows)):
         x, y, blur = rows[i, 0], rows[i, 1], rows[i, 2]
-        for j in range(i + 1 if lower else len(columns)):
-            dx, dy = columns[j, 0] - x, columns[j, 1] - y
-            out[i, j] += variance * variogram(table, dx * dx + dy * dy, blur + columns[j, 2])
+        count = i + 1 if lower else len(xs)
+        for j in range(count):  # a loop of its own, which the compiler can vectorise
+            dx, dy = xs[j] - x, ys[j] - y
+            ats[j], us[j], vs[j] = _locate(dx * dx + dy * dy, blur + blurs[j])
+        for j in range(count):
+            out[i, j] += variance * _evaluate(table, ats[j], us[j], vs[j])
