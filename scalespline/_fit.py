@@ -18,6 +18,8 @@ from scalespline._estimate.survey import dropped_notes, memory_of, open_survey
 from scalespline._estimate.validation import check_folds, cross_validate, make_blocks
 from scalespline._formula.parser import parse
 from scalespline._formula.terms import Formula
+from scalespline._inference.methods import beyond_laplace
+from scalespline._inference.settings import KEYS, Settings, settings_for
 from scalespline._kernels.radial import RadialFunction
 from scalespline._model.fitted import Fitted
 from scalespline._model.model import Model, announced
@@ -27,7 +29,7 @@ from scalespline._solve.criteria import CRITERIA
 from scalespline._solve.families import Binomial, Family, Gaussian, family_named
 from scalespline._sums.engine import Summer
 
-_BEYOND_LAPLACE = ("mcml", "mcmc", "nested")
+_BEYOND_LAPLACE = tuple(KEYS)
 _METHODS = ("auto", "laplace", "pql", *_BEYOND_LAPLACE)
 
 
@@ -133,8 +135,7 @@ def fit(
     gaussian = isinstance(distribution, Gaussian)
     criterion = str(criterion or _default_criterion(parsed, gaussian, method)).lower()
     _check_options(distribution, criterion, method, engine, trials, seed)
-    if sampling and method not in _BEYOND_LAPLACE:
-        raise ScalesplineError('sampling= is for method="mcml", "mcmc" or "nested".')
+    settings = _settings(method, criterion, gaussian, sampling or {})
     if folds is not None or block is not None:
         check_folds(folds, block)
         if not gaussian:
@@ -189,10 +190,8 @@ def fit(
     if detail:
         fitted = add_detail(fitted, design, survey, int(seed), scratch)
     if method in _BEYOND_LAPLACE:
-        from scalespline._inference.methods import beyond_laplace
-
         fitted = beyond_laplace(
-            method, fitted, estimate, design, survey.source, sampling or {}, int(seed)
+            method, fitted, estimate, design, survey.source, settings, int(seed)
         )
     return announced(fitted)
 
@@ -202,6 +201,18 @@ def _default_criterion(formula: Formula, gaussian: bool, method: str) -> str:
         return "ml" if method == "mcml" else "reml"
     random = any(atom.function in ("matern", "powexp", "re") for atom in formula.atoms)
     return "gcv" if gaussian and not random else "reml"
+
+
+def _settings(method: str, criterion: str, gaussian: bool, sampling: Mapping[str, Any]) -> Settings:
+    if method not in _BEYOND_LAPLACE:
+        if sampling:
+            raise ScalesplineError('sampling= is for method="mcml", "mcmc" or "nested".')
+        return Settings()
+    if gaussian:
+        raise ScalesplineError(f'method="{method}" is for families other than the gaussian.')
+    if (criterion == "ml") != (method == "mcml"):
+        raise ScalesplineError(f'method="{method}" has its own criterion; leave criterion out.')
+    return settings_for(method, sampling)
 
 
 def _check_detail(formula: Formula, family: Family, method: str, folds: int | None) -> None:

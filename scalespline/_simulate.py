@@ -80,7 +80,7 @@ def simulate(
     Returns
     -------
     dask.dataframe.DataFrame
-        With `x`, `y`, `site`, the response `z`, `trials` if binomial, and the true `field` and `eta`.
+        `x`, `y`, `site`, the response `z`, `trials` if binomial, and the true `field` and `eta`.
     """
     check_choice("family", family, ("gaussian", "binomial", "poisson"))
     if not (n >= 1 and float(n).is_integer() and isinstance(trials, Integral) and trials >= 1):

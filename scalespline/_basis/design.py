@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -22,7 +23,7 @@ from scalespline._basis.smooths import (
     wanted_rank,
 )
 from scalespline._basis.spline import Spline, whiten
-from scalespline._errors import ScalesplineError, check_choice
+from scalespline._errors import ScalesplineError, check_choice, warn
 from scalespline._formula.terms import Atom, Formula, Term, find_label, term_label
 from scalespline._kernels.radial import RadialFunction
 
@@ -84,6 +85,15 @@ def _as_points(value: Any, atom: Atom, option: str) -> np.ndarray:
     if points.shape[1:] != (len(axes),) or not points.size or not np.isfinite(points).all():
         raise ScalesplineError(problem)
     return points
+
+
+def _warn_of_lookalikes(label: str, levels: tuple[str, ...]) -> None:
+    seen: dict[str, str] = {}
+    for level in levels:
+        plain = unicodedata.normalize("NFKC", level).casefold().strip(" .")
+        if len(plain) > 2 and (other := seen.setdefault(plain, level)) != level:
+            warn(f"{label} has both {other!r} and {level!r}, which are fitted as different levels.")
+            return
 
 
 class Design:
@@ -171,6 +181,7 @@ class Design:
             levels = ordered_levels(counts)
             if len(levels) < 2:
                 raise ScalesplineError(f"{label} has the one level {levels[0]!r}; it needs two.")
+            _warn_of_lookalikes(label, levels)
             if atom.function == "re":
                 return Random(label, levels)
             check_memory(len(levels), 0, self.memory, f"The factor {label} (try re())")

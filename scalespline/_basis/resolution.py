@@ -50,11 +50,12 @@ class Cost:
     memory: float
 
 
-def occupied_cells(lattice: Lattice, points: np.ndarray, complete: bool) -> float:
-    """From candidate points. Those thin out below their own spacing, so count coarse cells."""
+def touched_nodes(lattice: Lattice, points: np.ndarray, complete: bool) -> float:
+    """From candidate points, by coarse cells: each row reaches several nodes around it, and
+    candidates thin out below their own spacing."""
     if np.abs((points - lattice.origin) / lattice.step).max() > lattice.reach / 4:
         return np.inf
-    factor = 1
+    factor = 4
     while (
         len((placed := lattice.scaled(factor).place(points)).keys) > len(points) / 2
         and not complete
@@ -63,7 +64,7 @@ def occupied_cells(lattice: Lattice, points: np.ndarray, complete: bool) -> floa
     return float(len(placed.keys) * factor**lattice.d)
 
 
-def cost(basis: Basis, lattice: Lattice, cells: float, n: int) -> Cost:
+def cost(basis: Basis, lattice: Lattice, nodes: float, n: int) -> Cost:
     split, d = split_basis(basis, lattice), lattice.d
     knots = [len(each.knots) for each in basis.marginals.values() if isinstance(each, Spline)]
     k, dense, pairs = len(split.spline.knots), split.dense.width, len(split.pairs[0])
@@ -76,8 +77,10 @@ def cost(basis: Basis, lattice: Lattice, cells: float, n: int) -> Cost:
     by_node = 3 * evaluation([k]) + 2 * (basis.width - dense) ** 2
     return Cost(
         exact=float(n) * (basis.width**2 + evaluation(knots)),
-        lattice=float(n) * by_row + 1.5 * cells * by_node,
-        memory=8 * cells * (pairs * 7**d + split.carriers * (4**d + dense)),
+        lattice=float(n) * by_row + 1.2 * nodes * by_node,
+        memory=8
+        * (nodes if np.isinf(nodes) else min(nodes, n))
+        * (pairs * 7**d + split.carriers * (4**d + dense)),
     )
 
 

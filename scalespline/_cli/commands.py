@@ -9,13 +9,15 @@ from argparse import Namespace
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 import scalespline as ss
 from scalespline._cli.demo import run_demo
 from scalespline._cluster.connect import connect
 from scalespline._data.options import ReadOptions, checked_options
 from scalespline._data.points import write_with_predictions
 from scalespline._data.sources import open_source
-from scalespline._errors import ScalesplineError
+from scalespline._errors import ScalesplineError, warn
 from scalespline._maps.read import form_of
 from scalespline._predict.containers import as_columns
 from scalespline._predict.predictor import Predictor
@@ -88,7 +90,10 @@ def predict(options: Namespace) -> None:
     if re.search(r"\.(csv|tsv|parquet|png)$", options.output, re.IGNORECASE):
         raise ScalesplineError("A map is written as .zarr, .tif or .nc.")
     around = (model,) if options.resolution or options.like else ()
-    grid = ss.grid(*around, **gridded, **dict(map(_axis, options.grid or ())))
+    axes = dict(map(_axis, options.grid or ()))
+    if len(axes) < len(options.grid or ()):
+        raise ScalesplineError("--grid names an axis twice.")
+    grid = ss.grid(*around, **gridded, **axes)
     writing = _given(
         options, ("resume", "overwrite", "zarr_format", "dtype", "tile", "storage_options")
     )
@@ -107,14 +112,26 @@ def _predict_points(model: ss.Model, request: Request, options: Namespace) -> No
     reading = checked_options(_fields(options, ReadOptions))
     source = open_source(options.points, options.storage_options, reading)
     predictor = Predictor(model._fitted, request, list(source.dtypes))
+    blank = 0
+
+    def predicted(frame: dict[str, Any]) -> dict[str, np.ndarray]:
+        nonlocal blank
+        layers = predictor(frame)
+        blank += int(np.isnan(layers["estimate"]).sum())
+        return as_columns(layers)
+
     count = write_with_predictions(
         source,
         options.output,
-        lambda frame: as_columns(predictor(frame)),
+        predicted,
         predictor.inputs,
         overwrite=options.overwrite,
         storage_options=options.storage_options,
     )
+    if blank:
+        warn(
+            f"{blank:,} of {count:,} rows have no estimate: an input is missing, or they are masked."
+        )
     if not options.quiet:
         print(f"Wrote {options.output}: {count:,} rows")
 

@@ -1,7 +1,6 @@
 """The demo: a noisy scattered survey of the terrain that matplotlib ships, fitted and mapped."""
 
 import os
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +10,8 @@ import xarray as xr
 import scalespline as ss
 from scalespline._errors import ScalesplineError, import_extra
 
-_POINTS, _HELD_OUT, _NOISE = 60_000, 5_000, 10.0
-FORMULA = "elevation ~ tps(lon, lat, k=1000)"
+_POINTS, _HELD_OUT, _NOISE = 30_000, 3_000, 10.0
+FORMULA = "elevation ~ tps(lon, lat)"
 
 
 def terrain() -> xr.DataArray:
@@ -60,9 +59,7 @@ def run_demo(output: str, overwrite: bool) -> None:
     print(
         f"Fitting {len(survey):,} points of real terrain, with noise of {_NOISE:g} m.\n", flush=True
     )
-    with warnings.catch_warnings():  # the summary below gives them
-        warnings.simplefilter("ignore", ss.ScalesplineWarning)
-        model = ss.fit(FORMULA, table, crs="EPSG:4326")
+    model = ss.fit(FORMULA, table, crs="EPSG:4326", detail=True)
     print(model.summary())
     model.save(saved, overwrite=overwrite)
     model.to_zarr(

@@ -19,7 +19,7 @@ _DENSE_LEVELS = 4000
 
 
 def _lowest(fitted: Fitted, criterion: Criterion, without: str | None, runner: Runner) -> float:
-    """The criterion's minimum without a term, unpenalised columns and all, or without a subspace."""
+    """The criterion's minimum without a subspace, or a term with its unpenalised columns."""
     basis, sums, table = fitted.basis, kept_sums(fitted, "drop_terms"), fitted.report.subspaces
     table = table.loc[basis.subspaces]
     columns = basis.indices(lambda block: block.penalised or block.term != without)

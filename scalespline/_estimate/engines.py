@@ -18,7 +18,7 @@ from scalespline._basis.resolution import (
     cost,
     interpolation_gap,
     lattice_spline,
-    occupied_cells,
+    touched_nodes,
 )
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.estimate import Estimate
@@ -83,10 +83,8 @@ class Engine:
 
     def _cost(self, lattice: Lattice) -> Cost:
         census, axes = self.design.census, axes_of(self.design.smooths[lattice.marginal].atom)
-        cells = occupied_cells(lattice, census.candidates[axes], census.complete[axes])
-        price = cost(
-            self._basis, lattice, cells if math.isinf(cells) else min(cells, census.n), census.n
-        )
+        nodes = touched_nodes(lattice, census.candidates[axes], census.complete[axes])
+        price = cost(self._basis, lattice, nodes, census.n)
         return replace(price, memory=price.memory * self.summer.folds)
 
     def _within_memory(self, lattice: Lattice) -> Lattice:
@@ -146,7 +144,9 @@ class Engine:
             price = self._cost(lattice)
             exact = self.name == "auto" and price.exact < _AFFORDABLE
             most = (
-                max(price.exact, _AFFORDABLE) if exact else max(price.exact / 10, 4 * _AFFORDABLE)
+                max(2 * price.exact, _AFFORDABLE / 2)
+                if exact
+                else max(price.exact / 10, 4 * _AFFORDABLE)
             )
             if price.lattice > most or price.memory > (
                 _MOST_BYTES if self.name == "lattice" else _COMFORTABLE_BYTES

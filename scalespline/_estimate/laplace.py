@@ -56,7 +56,7 @@ class Matrix:
         return values @ self.columns, by_level
 
     def sums(self, weights: np.ndarray, target: np.ndarray) -> Sums:
-        sums = Sums.zeros(self.basis.width, self.basis.levels)
+        sums = Sums.zeros(self.columns.shape[1], self.basis.levels)
         sums.add_rows(self.columns, self.codes, weights, target)
         return sums
 
@@ -123,9 +123,16 @@ class Laplace:
         """The model matrix, nλ and the dispersion."""
         count = int(self.moving.sum())
         matrix = self.matrix(dict(zip(self.free, np.exp(x[count:]).tolist(), strict=False)))
+        return matrix, *self.penalties_and_dispersion(x, matrix)
+
+    def penalties_and_dispersion(self, x: np.ndarray, matrix: Matrix) -> tuple[np.ndarray, float]:
         penalties = self.pinned.copy()
-        penalties[self.moving] = matrix.strengths[self.moving] * np.exp(x[:count])
-        return matrix, penalties, math.exp(x[-1]) if self.family.dispersion_name else 1.0
+        penalties[self.moving] = matrix.strengths[self.moving] * np.exp(x[: self.moving.sum()])
+        return penalties, math.exp(x[-1]) if self.family.dispersion_name else 1.0
+
+    @property
+    def total_weight(self) -> float:
+        return float(self._unit_weights.sum())
 
     def mode(self, matrix: Matrix, penalties: np.ndarray, dispersion: float) -> Mode:
         """Newton's method with step halving, from the last mode's η."""
@@ -167,10 +174,8 @@ class Laplace:
         value = laplace_value(system, fit, self.restricted)
         return Mode(matrix, dispersion, system, eta, slope, value, moved < 1e-5)
 
-    def _determinant_slopes(
-        self, matrix: Matrix, system: System, slope: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """How ½·log|M| changes through the weights, as the mode follows ρ and as it follows β."""
+    def _skew(self, matrix: Matrix, system: System, slope: np.ndarray) -> tuple[np.ndarray, ...]:
+        """a = X'(h·w′)/2, with h each row's variance of η; and M⁻¹·a, scaled, in its two parts."""
         scaled, inverse = system.scaled, system.inverse_for(self.restricted)
         reduced, leverage = matrix.columns * scaled.scale, 0.0
         if matrix.codes is not None:
@@ -181,6 +186,18 @@ class Laplace:
         dense, group = system.apply_inverse(
             inverse, scaled.scale * pull, scaled.group_scale * group_pull
         )
+        return pull, dense, group
+
+    def skew_shift(self, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior mean less the mode, to first order."""
+        _, dense, group = self._skew(mode.matrix, mode.system, mode.slope)
+        return -mode.system.scaled.scale * dense, -mode.system.scaled.group_scale * group
+
+    def _determinant_slopes(
+        self, matrix: Matrix, system: System, slope: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """How ½·log|M| changes through the weights, as the mode follows ρ and as it follows β."""
+        scaled, (pull, dense, group) = system.scaled, self._skew(matrix, system, slope)
         by_rho = -(dense * system.v) @ system.layout.members
         if system.layout.levels:
             by_rho[-1] = -group @ system.v_group

@@ -8,6 +8,7 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.design import Choices, Design, Shape
 from scalespline._basis.ranks import auto_ranks
 from scalespline._cluster.runner import share, task
+from scalespline._errors import ScalesplineError
 from scalespline._estimate.engines import Checked, Engine, lattice_for
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.gaussian import Centred, estimate_gaussian
@@ -54,6 +55,11 @@ class Procedure:
         laplace = self.method == "laplace" or (
             self.method == "auto" and small and self.rule.criterion != "gcv"
         )
+        if laplace and (needed := 32.0 * n * design.basis().width) > design.memory:
+            raise ScalesplineError(
+                f"This method holds the model matrix in memory, about {needed / 1e9:,.0f} GB here. "
+                'Use method="pql", or lower k.'
+            )
         tolerance = 1.0 if laplace else 1e-2  # for Laplace it is only a start
         start = Pirls(basis_at, design.free, self.family, self.rule, self.summer, tolerance).run(
             near

@@ -173,7 +173,8 @@ def _saturation(
                 advice += ", or pass detail=True to map at the survey's full resolution"
             yield (
                 f"The knots of {block.label} are saturated (edf {edf:.0f} of {block.width}): the "
-                f"data hold finer structure than they can carry, so the fit is blurred. {advice}."
+                "data hold finer structure than they can carry, so the fit is blurred, and its "
+                f"standard errors leave that blur out. {advice}."
             )
 
 

@@ -58,7 +58,7 @@ def test_points_from_a_spreadsheets_export(model):
     rows = pd.read_csv("survey.csv").assign(note="=1+1")
     rows.to_csv("sites.csv", sep=";", decimal=",", encoding="utf-16", index=False)
     assert main(["predict", "model.zarr", "--points", "sites.csv", "-o", "out.csv"]) == 0
-    written = pd.read_csv("out.csv")
+    written = pd.read_csv("out.csv", sep=";", decimal=",")
     assert_allclose(written[["estimate", "se"]], model.predict(rows, se=True))
     assert not written.note.str.startswith("=").any()
 

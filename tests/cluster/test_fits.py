@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import uuid
+from pathlib import Path
 
 import dask
 import dask.dataframe as dd
@@ -94,7 +95,7 @@ def test_a_killed_worker_changes_nothing(client, stage, tmp_path, monkeypatch):
         def transition(self, key, start, finish, **_):
             if finish == "memory" and str(key).startswith(("visit", "path_at")):
                 try:
-                    os.close(os.open(flag, os.O_CREAT | os.O_EXCL))
+                    os.write(os.open(flag, os.O_CREAT | os.O_EXCL | os.O_WRONLY), key.encode())
                 except FileExistsError:
                     return
                 os.kill(os.getpid(), signal.SIGKILL)
@@ -109,7 +110,7 @@ def test_a_killed_worker_changes_nothing(client, stage, tmp_path, monkeypatch):
     monkeypatch.setattr(Runner, "compute", arming)
     model = ss.fit(formula, only_on_workers(), client=client)
     client.wait_for_workers(2)
-    assert os.path.exists(flag)
+    assert Path(flag).read_text().startswith("visit" if stage == "summing" else "path_at")
     assert_allclose(model.predict(NEW, se=True), expected, rtol=0, atol=1e-10)
 
 

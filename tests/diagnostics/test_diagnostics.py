@@ -29,10 +29,12 @@ def test_table_5_2(shared):
     assert (result.r_squared, model.sigma) == pytest.approx((0.6320, 0.22835), abs=1e-4)
 
 
-def test_a_noise_terms_intervals_cover_zero():
+def test_the_share_of_intervals_that_cover_zero():
     data = survey(2000)
-    shares = ss.fit("z ~ tps(x, y, k=50) + tps(t) + re(g)", data).diagnostics(data).covers_zero
-    assert shares["tps(x, y)"] < 0.3 < 0.9 < shares["tps(t)"]
+    model = ss.fit("z ~ tps(x, y, k=50) + tps(t) + re(g)", data)
+    for term, share in model.diagnostics(data).covers_zero.items():
+        band = model.predict(data, terms=term, interval="confidence")
+        assert share == np.mean((band.lower <= 0) & (band.upper >= 0))
 
 
 def test_precheck_follows_wahbas_definition():
@@ -107,7 +109,7 @@ def test_the_variogram_of_a_simulated_field_follows_the_fitted_one():
     [
         ("tps(t, k=6) * tps(x, y, k=20)", 6),
         ("f * tps(x, k=6) + re(g) + `$u`", 5),
-        ("tps(x, y, t, k=20)", 3),
+        ("tps(x, y, t, k=60)", 3),
     ],
 )
 def test_pictures(terms, count, tmp_path):

@@ -11,8 +11,8 @@ rows <- function(i) {
 old <- rows(1:80)
 new <- rows(101:110)
 fits <- list(
-  cubic = ssanova0(z ~ t * x, data = old, type = "cubic", method = "m"),
-  tps = ssanova0(z ~ t * p, data = old, type = "tp", method = "m")
+  cubic = ssanova0(z ~ t * x, data = old, type = "cubic", method = "m", prec = 1e-5),
+  tps = ssanova0(z ~ t * p, data = old, type = "tp", method = "m", prec = 1e-5)
 )
 table <- do.call(rbind, lapply(names(fits), function(name) {
   m <- fits[[name]]

@@ -21,10 +21,10 @@ def rows(i):
 
 OLD, NEW = rows(np.arange(1, 81)), rows(np.arange(101, 111))
 T, X = 1.1 * np.ptp(OLD.t), 1.1 * np.ptp(OLD.x)
-# Our kernel over gss's: it maps a cubic's domain to [0, 1], and leaves out the thin plate's constant.
+# Our kernel over gss's: it maps a cubic's domain to [0, 1].
 CASES = {
     "cubic": ("z ~ cubic(t) * cubic(x)", T**3, X**3),
-    "tps": ("z ~ tps(t) * tps(x, y)", 1 / 12, 1 / (8 * np.pi)),
+    "tps": ("z ~ tps(t) * tps(x, y)", 1, 1),
 }
 
 

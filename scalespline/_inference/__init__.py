@@ -1,0 +1,1 @@
+"""Past the Laplace plug-in: Monte Carlo maximum likelihood, MCMC and nested Laplace."""

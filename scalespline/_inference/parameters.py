@@ -1,0 +1,107 @@
+"""The covariance parameters x of `Laplace`: their priors, their names, and their curvature."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize
+
+from scalespline._basis.basis import Basis
+from scalespline._basis.marginals import Random
+from scalespline._basis.spline import Spline
+from scalespline._estimate.laplace import Laplace, Matrix
+from scalespline._inference.settings import Settings
+
+_WIDEST = 2.0  # the most that a flat direction's standard deviation is taken to be
+
+
+def _has_variance(basis: Basis, label: str) -> bool:
+    marginal = basis.marginals.get(
+        label, basis.group if basis.group and basis.group.label == label else None
+    )
+    return isinstance(marginal, Random) or (
+        isinstance(marginal, Spline) and marginal.kernel.stationary
+    )
+
+
+def log_prior(laplace: Laplace, settings: Settings, x: np.ndarray, matrix: Matrix) -> float:
+    """Each component's standard deviation s is exponential, with P(s > prior_sd) = 5%.
+
+    A spline has no variance of its own, so its s is its rms size among the rows. The kernel's
+    parameters and the dispersion are log-normal.
+    """
+    count, basis = int(laplace.moving.sum()), matrix.basis
+    own = [_has_variance(basis, label) for label in basis.subspaces]
+    unit = np.where(own, matrix.strengths, laplace.total_weight)[laplace.moving]
+    log_s = -(x[:count] + np.log(unit)) / 2
+    density = (log_s - np.exp(log_s) * math.log(20) / settings.prior_sd).sum()
+    centres = [each.start for each in laplace.free.values()] + [5.0] * bool(
+        laplace.family.dispersion_name
+    )
+    return float(density - (((x[count:] - np.log(centres)) / settings.prior_spread) ** 2).sum() / 2)
+
+
+def named(
+    laplace: Laplace, matrix: Matrix, penalties: np.ndarray, dispersion: float
+) -> dict[str, float]:
+    values, basis = {}, matrix.basis
+    for label, penalty, moving in zip(basis.subspaces, penalties, laplace.moving, strict=True):
+        if moving and _has_variance(basis, label):
+            values[f"{label} variance"] = 1 / penalty
+        elif moving:
+            values[f"{label} smoothing"] = penalty / len(laplace.rows)
+    values |= {f"{label} {name}": value for (label, name), value in matrix.shape.items()}
+    name = laplace.family.dispersion_name
+    return values | ({name: dispersion} if name else {})
+
+
+def differences(function: Callable[[np.ndarray], object], x: np.ndarray, step: float) -> np.ndarray:
+    """Central differences, with the variable on the first axis."""
+    steps = step * np.eye(len(x))
+    return np.array(
+        [(np.array(function(x + h)) - np.array(function(x - h))) / (2 * step) for h in steps]
+    )
+
+
+def root_of_inverse(hessian: np.ndarray) -> np.ndarray:
+    """R with R·R' the inverse of a negative log-density's Hessian, no wider than `_WIDEST`."""
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    return vectors / np.sqrt(np.maximum(values, _WIDEST**-2))
+
+
+def posterior_mode(laplace: Laplace, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """Of x, under the Laplace approximation; and a root of the covariance there."""
+
+    def prior(x: np.ndarray) -> float:
+        return log_prior(laplace, settings, x, laplace.unpack(x)[0])
+
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = laplace.value_and_gradient(x)
+        return value / 2 - prior(x), gradient / 2 - differences(prior, x, 1e-3)
+
+    if not len(laplace.start):
+        return laplace.start, np.zeros((0, 0))
+    options = {"ftol": 1e-9, "gtol": 2e-2, "maxiter": 60}
+    x = optimize.minimize(
+        objective,
+        laplace.start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=laplace.bounds,
+        options=options,
+    ).x
+    return x, root_of_inverse(differences(lambda at: objective(at)[1], x, 0.1))
+
+
+def sigma_points(dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights with a standard normal's mean and covariance: a centre and 2d axial ones."""
+    radius = math.sqrt(dimensions + 1)
+    points = np.vstack(
+        [np.zeros(dimensions), radius * np.eye(dimensions), -radius * np.eye(dimensions)]
+    )
+    return points, np.r_[1, np.full(2 * dimensions, 0.5)] / (dimensions + 1)
+
+
+def within_bounds(laplace: Laplace, x: np.ndarray) -> np.ndarray:
+    low, high = np.reshape(laplace.bounds, (-1, 2)).T
+    return np.clip(x, low, high)

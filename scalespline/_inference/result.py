@@ -1,0 +1,18 @@
+"""What each method returns."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+import xarray as xr
+
+from scalespline._model.posterior import Posterior
+
+
+@dataclass(frozen=True)
+class Result:
+    """`parameters` has `estimate` and `sd` by name. `doubt` says why it did not converge."""
+
+    posteriors: tuple[Posterior, ...]
+    parameters: pd.DataFrame
+    doubt: str | None = None
+    draws: xr.Dataset | None = None
