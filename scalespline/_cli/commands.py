@@ -129,9 +129,7 @@ def _predict_points(model: ss.Model, request: Request, options: Namespace) -> No
         storage_options=options.storage_options,
     )
     if blank:
-        warn(
-            f"{blank:,} of {count:,} rows have no estimate: an input is missing, or they are masked."
-        )
+        warn(f"{blank:,} of {count:,} rows have no estimate: they lack an input, or are masked.")
     if not options.quiet:
         print(f"Wrote {options.output}: {count:,} rows")
 

@@ -62,7 +62,7 @@ class Latent:
 
 
 class Whitened:
-    """At one value of the parameters. With `fixed`, the unpenalised coefficients are parameters too."""
+    """At one value of the parameters. `fixed` makes the unpenalised coefficients parameters."""
 
     def __init__(
         self,
@@ -165,7 +165,7 @@ class Hamiltonian:
                 value, gradient = target.with_gradient(position)
                 momentum = momentum + angle / 2 * (gradient + position)
             change = energy - (momentum @ momentum / 2 - value)
-        chance = float(np.exp(min(change, 0))) if np.isfinite(change) else 0.0
+        chance = float(np.exp(np.minimum(change, 0))) if np.isfinite(change) else 0.0
         if adapt:
             self.log_steps = float(np.clip(self.log_steps + 0.2 * (0.85 - chance), 0, 4))
         return (position, value) if generator.random() < chance else (xi, start)

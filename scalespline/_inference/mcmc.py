@@ -1,4 +1,4 @@
-"""MCMC: HMC on the whitened coefficients, and Metropolis steps in the parameters that carry them."""
+"""MCMC: HMC on the whitened coefficients, and Metropolis steps in the parameters."""
 
 import copy
 import functools

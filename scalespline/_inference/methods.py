@@ -83,7 +83,7 @@ def beyond_laplace(
         if method == "mcml" or not d.startswith(("The range", "The variance", "The fit did"))
     ]
     doubts += [f"{_NAMES[method]} did not converge: {result.doubt}."] if result.doubt else []
-    remark = "The edf, smoothing, score and log-likelihood are those of the Laplace fit that it began from."
+    remark = "The edf, smoothing, score and log-likelihood are the starting Laplace fit's."
     report = replace(
         report,
         method=_NAMES[method],

@@ -18,7 +18,7 @@ Node = tuple[float, Posterior, dict[str, float]]  # log weight, conditional post
 
 
 def integration_design(d: int) -> tuple[np.ndarray, np.ndarray]:
-    """Standardised points and the log volumes that they stand for: a grid, or a composite design."""
+    """Standardised points and their log volumes: a grid, or a composite design."""
     if d <= 2:
         line = 0.8 * np.arange(-6, 7) if d == 1 else 1.3 * np.arange(-2, 3)
         points = np.array(list(itertools.product(line, repeat=d)))

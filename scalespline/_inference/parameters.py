@@ -94,7 +94,7 @@ def posterior_mode(laplace: Laplace, settings: Settings) -> tuple[np.ndarray, np
 
 
 def sigma_points(dimensions: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights with a standard normal's mean and covariance: a centre and 2d axial ones."""
+    """A centre and 2d axial points, weighted to a standard normal's mean and covariance."""
     radius = math.sqrt(dimensions + 1)
     points = np.vstack(
         [np.zeros(dimensions), radius * np.eye(dimensions), -radius * np.eye(dimensions)]

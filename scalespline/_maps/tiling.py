@@ -109,7 +109,7 @@ class Tiling:
         sizes = dict(zip(self.dims, self.chunks, strict=True))
         if plain.chunks is None and (plain.ndim < 2 or plain.dtype.kind not in "fiub"):
             plain = plain.copy(data=da.from_array(plain.values, chunks=plain.shape, name=False))
-        plain = plain.chunk({dim: sizes[dim] for dim in plain.dims})
+        plain = plain.chunk({dim: sizes[str(dim)] for dim in plain.dims})
         array = plain.transpose(*(dim for dim in self.dims if dim in plain.dims)).data
         return array[tuple(slice(None) if dim in plain.dims else None for dim in self.dims)]
 
@@ -153,7 +153,7 @@ def _dimensions(
     used = [str(dim) for dim in grid.dims if any(dim in each.dims for each in variables)]
     axes = axes or horizontal_axes(grid)
     if axes is None:  # a raster's own order; else that of `grid`, which names x first
-        last = [*max((each.dims for each in variables), key=len)]
+        last: list[Any] = [*max((each.dims for each in variables), key=len)]
         last = last if len(last) > 1 else used[::-1]
     else:
         last = list(dict.fromkeys([*grid[axes[1]].dims, *grid[axes[0]].dims]))

@@ -97,7 +97,7 @@ def _write_tile(
         slice(i * size, (i + 1) * size) for i, size in zip(index, target.chunks, strict=True)
     )
     for name, values in tiles.items():
-        array = zarr.open_array(store, path=name, mode="r+", zarr_format=target.zarr_format)
+        array: Any = zarr.open_array(store, path=name, mode="r+", zarr_format=target.zarr_format)
         array[(..., *region)] = values.astype(target.dtype, copy=False)
     target.location.fs.pipe_file((target.location / _MARKERS / _marker(index)).url, b"")
     return _loses_precision(tiles, target.dtype)

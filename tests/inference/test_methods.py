@@ -55,7 +55,8 @@ def test_mcml_finds_the_maximum_that_laplace_misses():
 
 
 def test_mcmc(exact):
-    model = ss.fit("z ~ re(g)", DATA, family="poisson", method="mcmc")
+    sampling = {"chains": 2, "draws": 5000}  # the tails are heavy, so spreads settle slowly
+    model = ss.fit("z ~ re(g)", DATA, family="poisson", method="mcmc", sampling=sampling)
     draws, first = model.posterior, model.predict(DATA[:1], scale="link", se=True).iloc[0]
     found = {
         "beta": model.coefficients.iloc[0].values,
