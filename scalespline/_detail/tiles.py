@@ -11,7 +11,6 @@ from scalespline._detail.tree import (
     NORTH,
     SOUTH,
     WEIGHT,
-    WEIGHT,
     WEST,
     XX,
     XY,
@@ -19,7 +18,6 @@ from scalespline._detail.tree import (
     build_tree,
     location_nodes,
 )
-from scalespline._errors import ScalesplineError
 from scalespline._errors import ScalesplineError
 
 
