@@ -64,7 +64,7 @@ def _cubic(table: np.ndarray, at: np.uint64, u: float) -> float:
 
 
 @compiled
-def _locate(square: float, blur: float) -> tuple[int, float, float]:
+def _locate(square: float, blur: float) -> tuple[np.int64, float, float]:
     """Where a piece's coefficients start, and the two coordinates within it."""
     q = max(min(square + 4 * blur, _MOST), _LEAST)
     bits = np.float64(q).view(np.int64)  # its exponent and mantissa stand in for a logarithm
@@ -75,7 +75,7 @@ def _locate(square: float, blur: float) -> tuple[int, float, float]:
 
 
 @compiled
-def _evaluate(table: np.ndarray, at: int, u: float, v: float) -> float:
+def _evaluate(table: np.ndarray, at: np.int64, u: float, v: float) -> float:
     value = _cubic(table, np.uint64(at), u)
     if v != 0:
         upper = _cubic(table, np.uint64(at + 8), u) + v * _cubic(table, np.uint64(at + 12), u)
