@@ -28,7 +28,18 @@ def warn(message: str) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ScalesplineWarning, stacklevel=level)
+    if "distributed" in sys.modules and _on_a_worker():
+        sys.modules["distributed"].warn(message, ScalesplineWarning)  # it reaches the client
+    else:
+        warnings.warn(message, ScalesplineWarning, stacklevel=level)
+
+
+def _on_a_worker() -> bool:
+    try:
+        sys.modules["distributed"].get_worker()
+    except ValueError:
+        return False
+    return True
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -174,7 +174,9 @@ class Basis:
         self, inputs: Inputs, n: int, known: dict[str, np.ndarray] | None = None
     ) -> np.ndarray:
         """The dense (n, width) model matrix."""
-        features = self.features(inputs, known)
+        return self.columns_from(self.features(inputs, known), n)
+
+    def columns_from(self, features: Features, n: int) -> np.ndarray:
         matrix = np.empty((n, self.width))
         for block, where in zip(self.blocks, self.slices, strict=True):
             matrix[:, where] = block.columns(features, n)

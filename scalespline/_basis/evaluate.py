@@ -89,7 +89,7 @@ def _carried(split: Split, values: np.ndarray, inputs: Inputs, n: int) -> np.nda
     """Σ_m carrier_m · values[:, m, :]."""
     if split.products == ((),):
         return values
-    carriers = split.carrier_values(inputs, n)
+    carriers = split.carrier_values(split.basis.features(inputs), n)
     return np.einsum("im,imq->iq", carriers, values.reshape(n, split.carriers, -1))
 
 
@@ -286,7 +286,7 @@ class _Patch:
         quadratic = placed.evaluate(self.quadratic_polynomials, SEXTIC)
         estimate, variance = linear[:, 0], quadratic[:, 0]
         if split.products != ((),):
-            carriers, (a, b) = split.carrier_values(inputs, n), split.pairs
+            carriers, (a, b) = split.carrier_values(split.basis.features(inputs), n), split.pairs
             variance = np.einsum("ij,ij,ij->i", quadratic, carriers[:, a], carriers[:, b])
         if split.dense.width:
             dense, columns = split.dense.columns(inputs, n), split.dense_columns

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scalespline._basis.basis import Basis, Block, Inputs, Piece, row_products
+from scalespline._basis.basis import Basis, Block, Features, Piece, row_products
 from scalespline._basis.lattice import Lattice
 from scalespline._basis.spline import Spline
 
@@ -38,8 +38,7 @@ class Split:
     def pairs(self) -> tuple[np.ndarray, ...]:
         return np.triu_indices(self.carriers)
 
-    def carrier_values(self, inputs: Inputs, n: int) -> np.ndarray:
-        features = self.basis.features(inputs)
+    def carrier_values(self, features: Features, n: int) -> np.ndarray:
         return np.hstack([row_products([*map(features, each)], n) for each in self.products])
 
     def node_features(self, points: np.ndarray, smooth: np.ndarray | None = None) -> np.ndarray:

@@ -1,10 +1,11 @@
 """Run dask tasks, with progress and clean cancellation."""
 
 import sys
+import threading
 import uuid
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
 import dask
@@ -15,6 +16,7 @@ from tqdm import tqdm
 from scalespline._cluster.blas import single_threaded_blas
 
 _FAN_IN = 4
+_thread = threading.local()
 
 
 def share(value: Any) -> Delayed:
@@ -33,6 +35,12 @@ def task(function: Callable[..., Any], *args: Any) -> Delayed:
 def _call(function: Callable[..., Any], *args: Any) -> Any:
     with single_threaded_blas():
         return function(*args)
+
+
+def stop_if_cancelled() -> None:
+    """For long tasks on threads, which nothing else can interrupt."""
+    if (event := getattr(_thread, "cancelled", None)) and event.is_set():
+        raise CancelledError
 
 
 def _finished(_: Any) -> None:
@@ -94,7 +102,10 @@ class Runner:
                 bar.update()
 
         # A pool of our own: after an error or Ctrl-C, no task is left running behind the caller.
-        pool = ThreadPoolExecutor(self.threads)
+        cancelled = threading.Event()
+        pool = ThreadPoolExecutor(
+            self.threads, initializer=lambda: setattr(_thread, "cancelled", cancelled)
+        )
         try:
             callbacks = [(None, None, None, advance, None)]
             return list(
@@ -107,6 +118,7 @@ class Runner:
                 )
             )
         finally:
+            cancelled.set()
             pool.shutdown(cancel_futures=True)
 
     def _on_client(self, tasks: list[Delayed], counted: set[Any], bar: tqdm) -> list[Any]:

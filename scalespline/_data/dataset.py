@@ -90,16 +90,16 @@ def _open_netcdf(file: File) -> xr.Dataset:
     return xr.open_dataset(os.fspath(file.url), engine="netcdf4", cache=False)
 
 
+def decoded(variable: xr.Variable) -> xr.Variable:
+    """For a raster opened without masking: its no-data value must not pass for a measurement."""
+    if not _ENCODED & set(variable.attrs) or variable.dtype.kind not in "iuf":
+        return variable
+    bare = xr.Dataset({"values": xr.Variable(variable.dims, variable._data, variable.attrs)})
+    return xr.decode_cf(bare, decode_times=False, decode_timedelta=False)["values"].variable
+
+
 def _variable(name: Any, variable: xr.Variable) -> Variable:
-    if _ENCODED & set(variable.attrs) and variable.dtype.kind in "iuf":
-        # A raster opened without masking: its nodata value must not pass for a measurement.
-        bare = xr.Variable(variable.dims, variable._data, variable.attrs)
-        decoded = xr.decode_cf(
-            xr.Dataset({"values": bare}), decode_times=False, decode_timedelta=False
-        )
-        values = decoded["values"].variable
-    else:
-        values = variable
+    values = decoded(variable)
     dims = tuple(map(str, variable.dims))
     if values.chunks is not None or not isinstance(values.dtype, np.dtype):
         return Variable(dims, values.data)

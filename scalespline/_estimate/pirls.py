@@ -105,6 +105,11 @@ def _next_dispersion(working: Working, totals: np.ndarray) -> float:
     return float(np.clip(working.dispersion * math.exp(step), *DISPERSION_BOUNDS))
 
 
+def _same_columns(a: Basis, b: Basis) -> bool:
+    """Whether two bases differ by their lattices at most."""
+    return all(a.marginals[label] is each for label, each in b.marginals.items())
+
+
 def is_separated(sums: Sums, null: int) -> bool:
     """Whether an unpenalised direction has lost all information: its estimate is infinite."""
     return bool(np.linalg.eigvalsh(sums.gram[:null, :null])[0] < 1e-5)
@@ -117,7 +122,7 @@ def laplace_value(system: System, fit: float, restricted: bool) -> float:
 
 
 class Pirls:
-    """`tolerance` bounds the last step's squared length, in standard errors."""
+    """`tolerance` bounds the last step's squared length in standard errors, for every 4 edf."""
 
     def __init__(
         self,
@@ -185,7 +190,7 @@ class Pirls:
             dispersion = _next_dispersion(working, sums.totals)
             distance = self._distance(working, basis, system, dispersion)
             separated = working.basis is not None and is_separated(sums, basis.null_width)
-            settled = distance < self.tolerance
+            settled = distance < self.tolerance * max(1, system.edf / 4)
             if tune_shape and not separated and (settled or (iteration == 2 and not shape_passes)):
                 moved = tuner.tune(tuned, nearby=shape_passes > 0)
                 shape_passes += 1
@@ -217,7 +222,11 @@ class Pirls:
 
     def _distance(self, working: Working, basis: Basis, system: System, dispersion: float) -> float:
         """The step's squared length, Σ w·Δη², with the dispersion's share."""
-        if working.basis is not basis or working.coefficients is None:
+        if (
+            working.basis is None
+            or working.coefficients is None
+            or not _same_columns(working.basis, basis)
+        ):
             return math.inf
         sums = system.sums
         dense = system.coefficients - working.coefficients

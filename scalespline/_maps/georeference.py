@@ -59,9 +59,8 @@ def regular_step(axis: xr.DataArray) -> float | None:
     if len(values) < 2:
         return axis.attrs.get("step")
     step = (float(values[-1]) - float(values[0])) / (len(values) - 1)
-    even = step and np.abs(values - values[0] - step * np.arange(len(values))).max() < 0.01 * abs(
-        step
-    )
+    slack = 0.01 * abs(step) + 2 * float(np.spacing(np.abs(values).max()))
+    even = step and np.abs(values - values[0] - step * np.arange(len(values))).max() < slack
     return step if even else None
 
 
@@ -84,6 +83,10 @@ def georeferenced(
     described = {}
     if crs is not None:
         described = {each.get("axis"): each for each in crs.cs_to_cf()}
+    for name, each in grid.coords.items():
+        if axes and name not in axes and each.attrs.get("axis") in ("X", "Y"):  # an earlier guess
+            grid = grid.assign_coords({name: each.variable.copy()})
+            grid[name].attrs = {}
     for name, axis in zip(axes or (), "XY", strict=False):
         if name in grid.coords:
             grid = grid.assign_coords(

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any
@@ -94,7 +95,9 @@ def _axis(name: str, value: Any) -> _Axis:
     numeric = all(isinstance(each, Real) for each in value)
     try:
         if not numeric:
-            first, last = _values([pd.Timestamp(first), pd.Timestamp(last)])
+            first, last = _values([pd.Timestamp(_unambiguous(each)) for each in (first, last)])
+            if isinstance(step, str) and re.search("M[SE]?$|Y", step):
+                raise ValueError  # months and years vary in length, and pandas reads MS as ms
             step = (
                 pd.Timedelta(days=step) if isinstance(step, Real) else pd.Timedelta(step)
             ).to_timedelta64()
@@ -104,7 +107,8 @@ def _axis(name: str, value: Any) -> _Axis:
         steps = math.nan
     if not math.isfinite(steps):
         raise ScalesplineError(
-            f"The axis {name}={value!r} needs finite numbers or dates, and a step that is not 0."
+            f"The axis {name}={value!r} needs finite numbers or dates such as 2024-01-31, and a "
+            "fixed step that is not 0."
         )
     if steps < 0:
         raise ScalesplineError(
@@ -115,6 +119,12 @@ def _axis(name: str, value: Any) -> _Axis:
         return count, lambda: xr.Variable(name, first + step * np.arange(count))
     end = last if abs(steps - (count - 1)) < 1e-6 else first + step * (count - 1)
     return count, lambda: xr.Variable(name, np.linspace(first, end, count), {"step": float(step)})
+
+
+def _unambiguous(date: Any) -> Any:
+    if isinstance(date, str) and not re.match(r"\d{4}", date):
+        raise ValueError(date)
+    return date
 
 
 def _values(values: Any) -> np.ndarray:
@@ -132,7 +142,7 @@ def _around(
             "A grid over a survey needs a model with two position columns, and resolution=."
         )
     sizes = np.broadcast_to(resolution, 2) if np.size(resolution) in (1, 2) else np.zeros(2)
-    if sizes.dtype.kind not in "fiu" or not (np.isfinite(sizes) & (sizes > 0)).all():
+    if sizes.dtype.kind not in "fiu" or not (np.isfinite(sizes) & (sizes > 1e-200)).all():
         raise ScalesplineError(
             f"resolution must be one or two positive numbers, not {resolution!r}."
         )
@@ -166,7 +176,10 @@ def _like(
         raise ScalesplineError(
             "like= must be a raster with x and y, or longitude and latitude, as dimensions."
         )
-    crs = crs or crs_of(dataset)
+    own_crs = crs_of(dataset)
+    if crs and own_crs and not crs.equals(own_crs, ignore_axis_order=True):
+        raise ScalesplineError(f"The raster is in {own_crs.name}, not {crs.name}. Leave crs out.")
+    crs = crs or own_crs
     # Unless both have a CRS to convert between, the raster's axes stand for the model's columns.
     names = names if names and (crs is None or model.crs is None) else found
     return {name: dataset[own].values for name, own in zip(names, found, strict=True)}, crs

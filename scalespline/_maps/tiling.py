@@ -12,6 +12,7 @@ import pyproj
 import xarray as xr
 
 from scalespline._data.columns import frame_from, resolve_names
+from scalespline._data.dataset import decoded
 from scalespline._errors import ScalesplineError
 from scalespline._maps.georeference import (
     GRID_MAPPING,
@@ -74,7 +75,7 @@ class Tiling:
             raise ScalesplineError("This prediction reads no column, so it has no map.")
         own_crs, model_crs = crs_of(grid), as_crs(surface.crs) if surface.crs else None
         sources = _sources(surface, grid, by_role=bool(own_crs and model_crs))
-        variables = {name: grid[source].variable for name, source in sources.items()}
+        variables = {name: decoded(grid[source].variable) for name, source in sources.items()}
         position = surface.position
         self.axes = (sources[position[0]], sources[position[1]]) if position else None
         self.dims = _dimensions(grid, list(variables.values()), self.axes)
@@ -117,30 +118,38 @@ class Tiling:
     def counts(self) -> tuple[int, ...]:
         return tuple(math.ceil(n / size) for n, size in zip(self.shape, self.chunks, strict=True))
 
+    def try_one_cell(self) -> None:
+        """So that a mistyped level or the like fails before anything is written."""
+        if _MASK not in self._variables and all(each.ndim < 2 for each in self._variables.values()):
+            corner = (slice(1),) * len(self.dims)
+            self.painter(
+                *(np.asarray(each[corner].compute(scheduler="synchronous")) for each in self.inputs)
+            )
+
     def layer_attrs(self, name: str) -> dict[str, Any]:
         mapping = {"grid_mapping": GRID_MAPPING} if self.crs else {}
         return self.painter.surface.layers[name].attrs | mapping
 
     def fingerprint(self) -> str:
-        """Of the cells and inputs. A lazy raster is told by its first, middle and last tile."""
+        """Of cells and inputs. A covariate raster is told by its first, middle and last tile."""
         digest = hashlib.sha256(
             repr((self.dims, self.shape, self.crs and self.crs.to_wkt())).encode()
         )
-        for variable, array in zip(self._variables.values(), self.inputs, strict=True):
-            corners = [tuple((n - 1) * i // 2 for n in array.numblocks) for i in range(3)]
-            whole = variable.ndim < 2 or variable._in_memory
-            for part in (
-                [variable.values] if whole else [array.blocks[at].compute() for at in corners]
-            ):
+        for (name, variable), array in zip(self._variables.items(), self.inputs, strict=True):
+            tiles: Any = [tuple((n - 1) * i // 2 for n in array.numblocks) for i in range(3)]
+            tiles = np.ndindex(array.numblocks) if name == _MASK else tiles
+            parts = (array.blocks[at].compute(scheduler="synchronous") for at in tiles)
+            for part in [variable.values] if variable.ndim < 2 else parts:
                 plain = part.astype(str) if part.dtype.kind == "O" else part
                 digest.update(np.ascontiguousarray(plain).view(np.uint8).data)
         return digest.hexdigest()
 
 
 def _sources(surface: Surface, grid: xr.Dataset, by_role: bool) -> dict[str, str]:
-    """The grid's variable for each input. Between two known CRSs, x and y go by role, not name."""
+    """The grid's variable for each input. Between two known CRSs, x and y may have other names."""
     found: dict[str, str] = {}
-    if by_role and surface.position and (axes := horizontal_axes(grid)):
+    named = set(surface.position or ()) <= set(grid.variables)
+    if by_role and surface.position and not named and (axes := horizontal_axes(grid)):
         found = dict(zip(surface.position, axes, strict=True))
     others = [name for name in surface.inputs if name not in found]
     return found | resolve_names(others, grid.variables, "the grid")
@@ -164,7 +173,7 @@ def _dimensions(
 def _chunks(shape: tuple[int, ...], side: int | None, values: int) -> tuple[int, ...]:
     """Square over the last two dimensions; the others share what is left of a tile's cells."""
     cells = side**2 if side else min(_TILE_SIDE**2, max(_TILE_VALUES // values, 1))
-    edge = math.isqrt(cells) if len(shape) > 1 else side or cells
+    edge = side or max(math.isqrt(cells), cells // min(shape[-2:]) if len(shape) > 1 else cells)
     chunks = [min(n, edge) for n in shape[-2:]]
     for n in shape[-3::-1]:
         chunks.insert(0, max(1, min(n, cells // math.prod(chunks))))
@@ -175,7 +184,7 @@ def _mask(grid: xr.Dataset, mask: Any, dims: tuple[str, ...]) -> xr.Variable:
     if isinstance(mask, str):
         mask = grid[resolve_names([mask], grid.variables, "the grid")[mask]]
     if not isinstance(mask, xr.DataArray):
-        mask = mask if isinstance(mask, da.Array) else np.asarray(mask)
+        mask = mask if isinstance(mask, da.Array) else np.ma.filled(mask, 0)
         mask = xr.DataArray(mask, dims=dims[-mask.ndim :] if 0 < mask.ndim <= len(dims) else None)
     for dim, size in mask.sizes.items():
         if dim not in dims or size != grid.sizes[dim]:
@@ -190,4 +199,6 @@ def _mask(grid: xr.Dataset, mask: Any, dims: tuple[str, ...]) -> xr.Variable:
                 np.allclose(ours, theirs, rtol=0, atol=slack) if slack else (ours == theirs).all()
             ):
                 raise ScalesplineError(f"The mask's {dim} coordinates are not the grid's.")
-    return mask.variable.fillna(0).astype(bool)
+    if mask.dtype.kind not in "biuf":
+        raise ScalesplineError("The mask must hold booleans or numbers.")
+    return decoded(mask.variable).fillna(0).astype(bool)

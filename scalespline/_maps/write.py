@@ -44,11 +44,12 @@ def write_map(
     if zarr_format not in (2, 3):
         raise ScalesplineError(f"zarr_format must be 2 or 3, not {zarr_format!r}.")
     target, tiling = Location.of(store, storage_options), Tiling(surface, grid, tile, mask)
-    form, draft = form_of(target), target.beside(".draft")
+    form, draft = form_of(target), target.beside(".scalespline-draft")
     if form == "geotiff":
         check_fits_geotiff(tiling.frame, tiling.dims)
     elif form == "netcdf":
         import_extra("netCDF4", "netcdf", "NetCDF")
+    tiling.try_one_cell()
     marks = identity(tiling, zarr_format, dtype)
     with reporting(target, "write"):
         place = _choose_place(target, draft, marks, resume, overwrite)
@@ -108,6 +109,11 @@ def _choose_place(
             )
         refuse_unless_replaceable(target, kind, "map", overwrite or continuing)
     if not continuing and draft.exists():
+        if not overwrite:
+            raise ScalesplineError(
+                f"{draft} is an unfinished attempt at this map. Finish it with resume=True "
+                "(--resume), or start afresh with overwrite=True (--overwrite)."
+            )
         refuse_unless_replaceable(draft, drafted.get("scalespline_kind"), "map", True)
         draft.remove()
     return draft
@@ -127,10 +133,11 @@ def _convert(source: Location, target: Location, form: str) -> None:
         path = os.path.join(folder, "map")
         try:
             (write_geotiff if form == "geotiff" else _write_netcdf)(dataset, path)
-        except RuntimeError as error:  # netCDF's way to report a failed write
+        except Exception as error:  # netCDF and GDAL each report a failed write their own way
             raise OSError(f"{error} (is the disk full?)") from error
         if target.is_local:
             os.replace(path, target.url)
+            target.beside(".aux.xml").remove()  # GDAL's statistics of the map that was there
         else:
             target.fs.put_file(path, target.url)
 

@@ -61,7 +61,11 @@ def grid_predictor(fitted: Fitted, request: Request, grid: xr.Dataset) -> Predic
 
 def predict_any(fitted: Fitted, request: Request, data: Any, opening: Mapping[str, Any]) -> Any:
     if isinstance(data, xr.Dataset):
-        return predict_dataset(grid_predictor(fitted, request, data), data)
+        predictor = grid_predictor(fitted, request, data)
+        if predictor.inputs:
+            return predict_dataset(predictor, data)
+        constant = predictor({}, 1)
+        return xr.Dataset({k: (("draw",) * (v.ndim - 1), v[..., 0]) for k, v in constant.items()})
     return by_row(functools.partial(Predictor, fitted, request), data, opening)
 
 
@@ -77,7 +81,8 @@ def by_row(make: Callable[[list[str]], Predictor], data: Any, opening: Mapping[s
         meta = _empty(predictor).set_axis(data._meta.index)
         return data.map_partitions(_predict_frame, share(predictor), reading, meta=meta)
     shared = share(predictor)
-    parts = [task(_predict_partition, each, shared) for each in table.partitions(predictor.inputs)]
+    columns = predictor.inputs or table.kinds(table.row_names()[:1])  # any column gives the length
+    parts = [task(_predict_partition, each, shared) for each in table.partitions(columns)]
     if isinstance(data, Mapping) and any(map(dask.is_dask_collection, data.values())):
         import dask.dataframe as dd
 

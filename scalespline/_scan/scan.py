@@ -12,7 +12,7 @@ from dask.delayed import Delayed
 from scalespline._basis.census import Census
 from scalespline._basis.marginals import axes_of
 from scalespline._basis.ranks import candidates_needed
-from scalespline._cluster.runner import Runner, share, task
+from scalespline._cluster.runner import Runner, share, stop_if_cancelled, task
 from scalespline._data.table import Frame
 from scalespline._errors import ScalesplineError
 from scalespline._scan.rows import Dropped, Encoder, Rows, concatenate, wrap_longitude
@@ -138,6 +138,7 @@ def _scan_partition(
 ) -> _Partial:
     total = _empty(Dropped())
     for frame in frames:
+        stop_if_cancelled()
         rows, dropped = encoder.rows(frame)
         check(rows)
         part = (

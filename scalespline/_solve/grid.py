@@ -11,7 +11,7 @@ from scalespline._solve.path import score_path
 
 _PATH = np.linspace(4, -28, 65)
 _THETA_SPAN = 9.0
-_GRID_WORK = 1.2e10  # Σ p³ over the grid's tasks
+_GRID_WORK = 8e9  # Σ p³ over the grid's tasks
 _SMALL = 700  # columns up to which Newton is cheap enough to start from several points
 
 

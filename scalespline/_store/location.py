@@ -15,6 +15,8 @@ from fsspec.implementations.local import LocalFileSystem
 
 from scalespline._errors import ScalesplineError, import_extra
 
+_ROOT_METADATA = (".zmetadata", ".zattrs", "zarr.json")
+
 
 @dataclass(frozen=True)
 class Location:
@@ -29,7 +31,7 @@ class Location:
         if not isinstance(place, str | os.PathLike) or not os.fspath(place):
             raise ScalesplineError(f"A store must be a path or a URL, not {place!r}.")
         url = os.fspath(place).removeprefix("file://")
-        url = url.rstrip("/") if "://" in url else os.path.abspath(os.path.expanduser(url))
+        url = url.rstrip("/") if "://" in url else os.path.realpath(os.path.expanduser(url))
         if url.startswith("s3://"):
             import_extra("s3fs", "s3", "An s3:// address")
         return cls(url, dict(storage_options or {}))
@@ -78,15 +80,37 @@ class Location:
                 continue
         return {}
 
+    def foreign_entries(self) -> list[str]:
+        """What someone put into one of our stores: anything but zarr's files and its arrays."""
+        ours = {*_ROOT_METADATA, "arrays", "detail", "unfinished-tiles"}
+        fs, found = self.fs, []
+        for path in fs.ls(self.url, detail=False) if fs.isdir(self.url) else ():
+            entry = self / path.rstrip("/").rpartition("/")[2]
+            name = entry.url.rpartition("/")[2]
+            if name in ours or name.startswith(".") or name.endswith((".partial", "aux.xml")):
+                continue
+            is_node = fs.isdir(entry.url) and (
+                fs.exists((entry / ".zarray").url) or fs.exists((entry / "zarr.json").url)
+            )
+            if not is_node or "scalespline_kind" in entry.attributes():
+                found.append(name)
+        return found
+
     def remove(self) -> None:
-        if self.fs.exists(self.url):
-            self.fs.rm(self.url, recursive=True)
+        fs = self.fs
+        marks = [] if self.is_local else [(self / name).url for name in _ROOT_METADATA]
+        for url in (*marks, self.url):  # a half-removed store must not pass for a whole one
+            if fs.exists(url):
+                fs.rm(url, recursive=True)
 
     def _copy_to(self, target: "Location") -> None:
         fs = self.fs
         root, other = fs._strip_protocol(self.url), fs._strip_protocol(target.url)
         files = sorted(fs.find(root))
-        fs.copy(files, [other + file.removeprefix(root) for file in files])
+        marks = [file for file in files if file.removeprefix(root + "/") in _ROOT_METADATA]
+        # What says that a store is complete must arrive last.
+        for batch in filter(None, ([file for file in files if file not in marks], marks)):
+            fs.copy(batch, [other + file.removeprefix(root) for file in batch])
 
     def move_over(self, target: "Location") -> None:
         """Become the target. If that fails, what was there is put back."""
@@ -138,6 +162,10 @@ def refuse_unless_replaceable(
     if not overwrite:
         raise ScalesplineError(
             f"{location} exists. To replace it, use overwrite=True (--overwrite)."
+        )
+    if foreign := location.foreign_entries():
+        raise ScalesplineError(
+            f"{location} also holds {foreign[0]}, which would be lost. Move it out."
         )
 
 

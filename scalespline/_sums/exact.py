@@ -1,6 +1,7 @@
 """Sums of the kernel columns themselves, at O(p²) a row."""
 
 from scalespline._basis.basis import Basis, Inputs
+from scalespline._cluster.runner import stop_if_cancelled
 from scalespline._sums.statistics import Sums, Weighted
 
 _BATCH_ROWS = 4096
@@ -16,6 +17,7 @@ class ExactCollector:
     def add(self, total: Sums, inputs: Inputs, weighted: Weighted) -> Sums:
         group = self.basis.group
         for start in range(0, len(weighted.target), _BATCH_ROWS):
+            stop_if_cancelled()
             rows = slice(start, start + _BATCH_ROWS)
             part = {label: values[rows] for label, values in inputs.items()}
             target = weighted.target[rows]

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from scalespline._basis.basis import Inputs, batches
 from scalespline._basis.cells import (
+    add_crosses,
     add_moments,
     add_sparse_product,
     add_surface_moments,
@@ -159,21 +160,23 @@ class MomentCollector:
         width = 4 * (len(first) + split.carriers * split.dense.width)
         crosses = []
         for rows, part, n in batches(inputs, len(target), width):
-            here, dense = placed[rows], split.dense.columns(part, n)
-            carriers = split.carrier_values(part, n)
+            here, features = placed[rows], split.basis.features(part)
+            dense, carriers = (
+                split.dense.columns_from(features, n),
+                split.carrier_values(features, n),
+            )
             scaled = carriers * weights[rows, None]
             products = scaled.take(first, axis=1) * carriers.take(second, axis=1)
             add_moments(here.cells, here.within, SEXTIC, products, out.squares)
             add_moments(here.cells, here.within, CUBIC, scaled * target[rows, None], out.targets)
             codes = part[group.label] if group else None
             out.dense.add_rows(dense, codes, weights[rows], target[rows])
-            splines, touched = here.splines(), places[here.cells]
-            outer = (scaled[:, :, None] * dense[:, None, :]).reshape(n, -1)
-            add_sparse_product(splines, touched, outer, out.dense_cross.reshape(len(nodes), -1))
+            splines = here.splines()
+            add_crosses(here.cells, splines, places, scaled, dense, out.dense_cross)
             if codes is not None:
                 columns = np.arange(split.carriers) * split.basis.levels + codes[:, None]
                 by_level = stencil(scaled, columns, out.group_cross.shape[1])
-                crosses.append(stencil(splines, touched, len(nodes)).T @ by_level)
+                crosses.append(stencil(splines, places[here.cells], len(nodes)).T @ by_level)
         out.group_cross = sum(crosses, out.group_cross).tocsr()
         return out
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from dask.delayed import Delayed
 
-from scalespline._cluster.runner import Runner, share, task
+from scalespline._cluster.runner import Runner, share, stop_if_cancelled, task
 from scalespline._data.table import Frame
 from scalespline._scan.rows import Encoder, Rows, concatenate
 
@@ -18,6 +18,7 @@ class _Encoded:
 
     def __iter__(self) -> Iterator[Rows]:
         for frame in self.frames:
+            stop_if_cancelled()
             rows = self.encoder.rows(frame)[0]
             if len(rows):
                 yield rows

@@ -150,3 +150,12 @@ def test_predict_returns_the_kind_that_it_was_given():
     pd.testing.assert_frame_equal(lazy.compute(), eager)
     assert_allclose(model.predict({name: new[name].values for name in "xyf"}, se=True), eager)
     assert model.predict(new[:0], se=True).shape == (0, 2)
+
+
+def test_the_intercept_alone_has_a_value_for_every_row():
+    model = ss.fit("z ~ tps(x, k=8)", survey(100))
+    expected = model.coefficients.estimate["Intercept"]
+    assert_allclose(model.predict({"x": NEW.x.values}, terms="Intercept").estimate, [expected] * 50)
+    assert float(model.predict(ss.grid(x=[0, 1]), terms="Intercept").estimate) == pytest.approx(
+        expected
+    )

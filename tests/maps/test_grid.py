@@ -79,3 +79,26 @@ def test_stations_curvilinear_grids_and_single_cells(model, tmp_path):
 def test_axes_with_other_names_are_not_guessed_without_a_crs(model):
     with pytest.raises(ss.ScalesplineError, match="no column 'lon' in the grid"):
         model.predict(ss.grid(x=(0, 1, 1), y=(0, 1, 1)))
+
+
+def test_the_models_own_names_say_which_axis_is_which():
+    data = survey(100).assign(E=lambda d: 5e5 + 1e3 * d.x, N=lambda d: 5e6 + 1e3 * d.y)
+    model = ss.fit("z ~ tps(E, N, k=20)", data, crs=32632)
+    axes = {"depth": [1, 2], "N": (5e6, 5.001e6, 500), "E": (5e5, 5.01e5, 250)}
+    result = model.predict(ss.grid(crs=32632, **axes))
+    assert result.estimate.dims == ("N", "E")
+    assert_allclose(result.estimate, model.predict(ss.grid(**axes)).estimate)
+
+
+def test_a_rasters_no_data_value_is_missing():
+    model, grid = ss.fit("z ~ u + tps(x, y, k=20)", survey(100)), ss.grid(x=[0, 1], y=[0])
+    grid["u"] = ("y", "x"), [[0.5, -9999]], {"_FillValue": -9999}
+    assert model.predict(grid).estimate.isnull().values.tolist() == [[False, True]]
+
+
+def test_nothing_is_relabelled_or_guessed(model):
+    with pytest.raises(ss.ScalesplineError, match="Leave crs out"):
+        ss.grid(like=ss.grid(model, resolution=0.5), crs=32632)
+    for times in [("01/02/2024", "03/02/2024", "1D"), ("2024-01-01", "2024-01-02", "1MS")]:
+        with pytest.raises(ss.ScalesplineError, match="2024-01-31"):
+            ss.grid(time=times)

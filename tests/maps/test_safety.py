@@ -84,9 +84,10 @@ def test_a_map_killed_and_resumed_is_identical_to_an_unbroken_one(
     ):
         with pytest.raises(ss.ScalesplineError, match="unfinished"):
             attempt()
+    tiles_computed.clear()
     done = len(list((tmp_path / "map" / "unfinished-tiles").glob("tile-*")))
     model.to_zarr(GRID, tmp_path / "map", tile=10, zarr_format=zarr_format, resume=True)
-    assert len(tiles_computed) == 12 - done
+    assert len(tiles_computed) == 1 + 12 - done  # one cell is tried first
     model.to_zarr(GRID, tmp_path / "whole", tile=10, zarr_format=zarr_format)
     assert contents(tmp_path / "map").keys() == contents(tmp_path / "whole").keys()
     xr.testing.assert_identical(ss.open_map(tmp_path / "map"), ss.open_map(tmp_path / "whole"))
@@ -210,3 +211,23 @@ def test_a_worker_killed_during_the_map(tmp_path):
     xr.testing.assert_allclose(
         ss.open_map(tmp_path / "map"), ss.open_map(tmp_path / "whole"), rtol=0, atol=1e-10
     )
+
+
+def test_what_a_user_put_in_a_store_is_not_overwritten(model, tmp_path):
+    model.to_zarr(GRID, tmp_path / "map")
+    model.save(tmp_path / "map" / "model")
+    with pytest.raises(ss.ScalesplineError, match="also holds model"):
+        model.to_zarr(GRID, tmp_path / "map", overwrite=True)
+
+
+def test_a_forgotten_resume_loses_no_tiles(model, tmp_path, full_disk):
+    full_disk()
+    for message in ("disk is full", "unfinished attempt"):
+        with pytest.raises(ss.ScalesplineError, match=message):
+            model.to_zarr(GRID, tmp_path / "map.tif", tile=10)
+
+
+def test_a_mistyped_level_leaves_no_store(tmp_path):
+    with pytest.raises(ss.ScalesplineError, match="level 'd'"):
+        ss.fit("z ~ x + f", survey(50)).to_zarr(ss.grid(x=[0, 1], f="d"), tmp_path / "map")
+    assert not (tmp_path / "map").exists()

@@ -18,7 +18,8 @@ MODELS = {
         {"engine": "lattice", "crs": 4326, "weights": "w", "folds": 2},
     ),
     "kernels": (
-        'z ~ sphere(lon, lat, k=5) + lines(t, k=2) + powexp(u, k=4, range=1) + matern(x, y, k=9, range=1, basis="convolution")',
+        "z ~ sphere(lon, lat, k=5) + lines(t, k=2) + powexp(u, k=4, range=1) "
+        '+ matern(x, y, k=9, range=1, basis="convolution")',
         data,
         {"smoothing": [1e-7, 1e-2, 1e-2, 1e-2]},
     ),
