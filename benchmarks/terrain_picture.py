@@ -19,7 +19,7 @@ for title, k, detail in (("1,000 knots", 1000, False), ("detail=True", 500, True
     panels[f"{title}: held-out RMSE {error:.0f} m"] = model.predict(grid).estimate.values
 panels["The terrain that was surveyed"] = ground.values
 
-figure, row = plt.subplots(1, 3, figsize=(11, 4.1), layout="constrained")
+figure, row = plt.subplots(1, 3, figsize=(11, 4.4), layout="constrained")
 for axes, (title, heights) in zip(row, panels.items(), strict=True):
     shaded = LightSource().shade(
         heights, plt.cm.terrain, vmin=-100, vmax=1100, dx=75, dy=93, blend_mode="soft", vert_exag=2

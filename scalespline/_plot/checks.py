@@ -13,6 +13,8 @@ from scalespline._scan.rows import Rows
 
 
 def plot_search(fitted: Fitted) -> Any:
+    from matplotlib.ticker import LogLocator
+
     search, report = fitted.report.search, fitted.report
     name = fitted.rule.criterion.upper()
     figure, (grid, path, smoothing) = panels(3, fitted.encoder.text)
@@ -34,6 +36,9 @@ def plot_search(fitted: Fitted) -> Any:
         if top > low:
             grid.set_ylim(low - 0.08 * (top - low), top)
         grid.set_xscale("log")
+        grid.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        grid.xaxis.set_major_formatter("{x:g}")
+        grid.minorticks_off()
         grid.legend(fontsize="small", frameon=False)
     label(grid, "The grid" if scores.size else "No grid was searched", "edf", name)
     path.plot(search["newton_score"].values, "o-", color=RED)

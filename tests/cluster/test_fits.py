@@ -124,7 +124,7 @@ def test_from_s3_to_s3(client):
             each.save("s3://survey/model.zarr", overwrite=True, **remote)
             loaded = ss.load("s3://survey/model.zarr", **remote)
             loaded.to_zarr(
-                grid, "s3://survey/map.zarr", tile=8, overwrite=True, client=client, **remote
+                grid, "s3://survey/map.zarr", tile=10, overwrite=True, client=client, **remote
             )
         assert_allclose(
             ss.open_map("s3://survey/map.zarr", options).se,
