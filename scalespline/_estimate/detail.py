@@ -89,7 +89,7 @@ def add_detail(fitted: Fitted, design: Design, survey: Survey, seed: int, scratc
         ),
         # The knots' own limits no longer reach the map.
         doubts=tuple(d for d in report.doubts if f" {atom.label} " not in d and "lattice" not in d),
-        remarks=(*report.remarks, remark),
+        remarks=(*(each for each in report.remarks if f" {atom.label} " not in each), remark),
     )
     posterior = replace(fitted.posteriors[0], dispersion=1 / max(field.nugget, 1e-300))
     detail = FineScale(atom.label, chart, field)

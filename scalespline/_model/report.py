@@ -79,7 +79,7 @@ def make_report(
         covariance_parameters=covariance_table(formula, posterior),
         search=_search_dataset(estimate, rule, labels, score),
         doubts=tuple(doubts),
-        remarks=tuple(_other_minima(estimate, rule)),
+        remarks=(*_other_minima(estimate, rule), *_unresolved_fields(estimate, posterior)),
     )
 
 
@@ -204,6 +204,20 @@ def _other_minima(estimate: Estimate, rule: Rule) -> Iterator[str]:
             for each, score in zip(estimate.minima[1:], scores[1:], strict=True)
         )
         yield f"The criterion has several local minima. This is the lowest found; others: {found}."
+
+
+def _unresolved_fields(estimate: Estimate, posterior: Posterior) -> Iterator[str]:
+    typical = estimate.scale * estimate.system.edf / estimate.system.sums.gram[0, 0]
+    for label, prior in posterior.uncertainty.prior.items():
+        spline = estimate.basis.marginals.get(label)
+        if isinstance(spline, Spline) and spline.kernel.stationary:
+            missed = prior * spline.levels[-1]
+            if missed > typical / 4 > 0:
+                yield (
+                    f"Between its knots, {label} varies by up to {math.sqrt(missed):.2g} (sd) "
+                    "more than they carry. Confidence intervals among the data leave that out; "
+                    "raise k to take it in."
+                )
 
 
 def _shape_doubts(estimate: Estimate, place: Place) -> Iterator[str]:
