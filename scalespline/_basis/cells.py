@@ -27,7 +27,8 @@ def place_on_axis(
         position = (values[i] - origin) * inverse
         cell = min(max(np.floor(position), first), first + size - 1)
         within[i] = position - cell
-        boxed[i] = boxed[i] * size + (np.int64(cell) - first)
+        # Adding 2⁵² leaves a whole number in the low bits: a conversion that vectorises.
+        boxed[i] = boxed[i] * size + (np.float64(cell - first + 2.0**52).view(np.int64) & 2**52 - 1)
 
 
 @compiled
@@ -81,7 +82,7 @@ def add_surface_moments(
 ) -> None:
     """`add_moments` of w and of w·y at once, for two axes. Empty `weights` mean 1.
 
-    They are first sorted by cell into the (n, 4) `rows`, so that each cell's 65 sums are fetched
+    They are first sorted by cell into `rows` (s, t, y and any w), so that each cell's 65 sums are fetched
     once, and not once a row.
     """
     ends = np.zeros(len(squares) + 1, np.uint32)
@@ -94,15 +95,17 @@ def add_surface_moments(
         j = ends[cell]
         ends[cell] = j + 1
         rows[j, 0], rows[j, 1], rows[j, 2] = within[0][i], within[1][i], target[i]
-        rows[j, 3] = weights[i] if len(weights) else 1.0
+        if len(weights):
+            rows[j, 3] = weights[i]
     run = np.empty((4, 512))
     start = 0
     for cell in range(len(squares)):
         while start < ends[cell]:
             count = min(ends[cell] - start, run.shape[1])
             for j in range(count):
-                for column in range(4):
-                    run[column, j] = rows[np.uint64(start + j), column]
+                row = np.uint64(start + j)
+                run[0, j], run[1, j], run[2, j] = rows[row, 0], rows[row, 1], rows[row, 2]
+                run[3, j] = rows[row, 3] if len(weights) else 1.0
             s, t, y, w = run[0], run[1], run[2], run[3]
             for a in range(7):  # w holds w·s^a; the sums over j vectorise
                 m0 = m1 = m2 = m3 = m4 = m5 = m6 = y0 = y1 = y2 = y3 = 0.0
@@ -132,20 +135,25 @@ def evaluate_polynomials(
     out = np.empty((len(cells), coefficients.shape[1]))
     if len(within) == 2 and coefficients.shape[1] == 1:
         # Along a map's row, the cell and t repeat, and so does the polynomial in s.
-        along, cell, t = np.empty(span), -1, 0.0
-        for i in range(len(cells)):
-            if cells[i] != cell or within[-1][i] != t:
-                cell, t = cells[i], within[-1][i]
-                source = coefficients[np.uint64(cell), 0]
-                for a in range(span):
-                    inner = 0.0
-                    for b in range(span - 1, -1, -1):
-                        inner = inner * t + source[a * span + b]
-                    along[a] = inner
-            s, total = within[0][i], 0.0
-            for a in range(span - 1, -1, -1):
-                total = total * s + along[a]
-            out[i, 0] = total
+        along, start, flat = np.empty(span), 0, out.reshape(-1)
+        while start < len(cells):
+            cell, t, stop = cells[start], within[-1][start], start + 1
+            while stop < len(cells) and cells[np.uint64(stop)] == cell:
+                if within[-1][np.uint64(stop)] != t:
+                    break
+                stop += 1
+            source = coefficients[np.uint64(cell), 0]
+            for a in range(span):
+                inner = 0.0
+                for b in range(span - 1, -1, -1):
+                    inner = inner * t + source[a * span + b]
+                along[a] = inner
+            for i in range(np.uint64(start), np.uint64(stop)):
+                s, total = within[0][i], 0.0
+                for a in range(span - 1, -1, -1):
+                    total = total * s + along[a]
+                flat[i] = total
+            start = stop
         return out
     terms = np.empty(coefficients.shape[2])
     for i in range(len(cells)):

@@ -11,8 +11,9 @@ from scalespline._basis.basis import Basis, Inputs, Piece, batches
 from scalespline._basis.cells import band_products
 from scalespline._basis.lattice import CUBIC, SEXTIC, Placed, piece_products, pieces, stencil
 from scalespline._basis.marginals import Random
+from scalespline._basis.nodes import node_features_and_priors, split_prior, squares
 from scalespline._basis.spline import Spline
-from scalespline._basis.split import Split, select, split_basis
+from scalespline._basis.split import Split, split_basis
 
 _Variances = tuple[np.ndarray, np.ndarray]  # of a piece's prior: spanned by its columns, and not
 
@@ -61,13 +62,28 @@ def combine(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndarray) -> n
     split = split_basis(basis)
     placed = split.lattice.place(inputs[split.lattice.marginal])
     nodes, places = split.lattice.nodes_of(placed.keys)
-    fields = split.lattice.coefficients(lambda at: split.node_combinations(at, coefficients), nodes)
-    polynomials = _cell_polynomials(fields, places, split.lattice.d)
-    for rows, part, count in batches(inputs, n, fields.shape[1] + split.dense.width):
-        out[rows] = _carried(split, placed[rows].evaluate(polynomials, CUBIC), part, count)
-        if split.dense.width:
-            out[rows] += split.dense.columns(part, count) @ coefficients[split.dense_columns]
+    combination = _Combination(split, nodes, places, coefficients)
+    for rows, part, count in batches(inputs, n, combination.row_width):
+        out[rows] = combination.at(placed[rows], part, count)
     return out
+
+
+class _Combination:
+    """X·coefficients in some cells of the lattice."""
+
+    def __init__(
+        self, split: Split, nodes: np.ndarray, places: np.ndarray, coefficients: np.ndarray
+    ) -> None:
+        self.split, self.dense = split, coefficients[split.dense_columns]
+        fields = split.lattice.coefficients(split.node_combinations(coefficients), nodes)
+        self.polynomials = _cell_polynomials(fields, places, split.lattice.d)
+        self.row_width = fields.shape[1] + split.dense.width
+
+    def at(self, placed: Placed, inputs: Inputs, n: int) -> np.ndarray:
+        values = _carried(self.split, placed.evaluate(self.polynomials, CUBIC), inputs, n)
+        if len(self.dense):
+            values += self.split.dense.columns(inputs, n) @ self.dense
+        return values
 
 
 def _combine_exactly(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndarray) -> np.ndarray:
@@ -75,7 +91,7 @@ def _combine_exactly(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndar
     for block, where in zip(basis.blocks, basis.slices, strict=True):
         lone = basis.marginals[block.pieces[0].marginal] if len(block.all_pieces) == 1 else None
         if isinstance(lone, Spline) and block.penalised:
-            total += lone.combine(inputs[lone.label], coefficients[where])
+            total += lone.combination(coefficients[where])(inputs[lone.label])
         else:
             total += block.columns(features, n) @ coefficients[where]
     return total
@@ -103,7 +119,8 @@ def mean_and_variance(
     estimate, variance = np.empty(n), np.empty(n)
     if basis.lattice is None:
         for rows, part, count in batches(inputs, n, basis.width):
-            estimate[rows], variance[rows] = _by_row(basis, part, count, mean, uncertainty, {})
+            matrix, variance[rows] = _by_row(basis, part, count, uncertainty, {})
+            estimate[rows] = matrix @ mean
         return estimate, variance
     split = split_basis(basis)
     for patch_rows, placed in _by_patch(split, inputs[split.lattice.marginal]):
@@ -111,7 +128,8 @@ def mean_and_variance(
         local = {label: values[patch_rows] for label, values in inputs.items()}
         results = estimate[patch_rows], variance[patch_rows]
         for rows, part, count in batches(local, len(placed.cells), patch.row_width):
-            results[0][rows], results[1][rows] = patch.evaluate(placed[rows], part, count)
+            results[0][rows] = patch.mean.at(placed[rows], part, count)[:, 0]
+            results[1][rows] = patch.variance(placed[rows], part, count)
         if not isinstance(patch_rows, slice):
             estimate[patch_rows], variance[patch_rows] = results
     return estimate, variance
@@ -133,17 +151,9 @@ def _by_patch(split: Split, points: np.ndarray) -> Iterator[tuple[slice | np.nda
         yield rows, Placed(placed.keys[members], place_in_patch[part.cells], part.within)
 
 
-def _squares(matrix: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", matrix, matrix)
-
-
 def _smooth_pieces(basis: Basis) -> list[Piece]:
     every = (piece for block in basis.blocks for piece in block.all_pieces)
     return list(dict.fromkeys(piece for piece in every if piece.part == "s"))
-
-
-def _split_prior(features: np.ndarray, missed: np.ndarray, width: int) -> _Variances:
-    return _squares(features[:, :width]), missed + _squares(features[:, width:])
 
 
 class _Priors:
@@ -162,7 +172,7 @@ class _Priors:
                 label = marginal.label
                 if label not in missed:
                     self.smooth[label], missed[label] = marginal.unspanned(where)
-                self.variances[piece] = _split_prior(self.smooth[label], missed[label], piece.width)
+                self.variances[piece] = split_prior(self.smooth[label], missed[label], piece.width)
         self.features = basis.features(inputs, self.smooth)
 
     def unspanned(self, prior: Mapping[str, float]) -> np.ndarray | float:
@@ -175,7 +185,7 @@ class _Priors:
             whole: list[np.ndarray] = []
             for piece in block.all_pieces:
                 if piece.part != "s":
-                    spanned[piece] = _squares(self.features(piece))
+                    spanned[piece] = squares(self.features(piece))
                     whole.append(spanned[piece])
                     continue
                 spanned[piece], missed = self.variances[piece]
@@ -185,7 +195,7 @@ class _Priors:
                 whole.append(spanned[piece] + missed)
             held = math.prod(spanned[piece] for piece in block.pieces)
             if block.joint:
-                held = held * _squares(block.joint.columns(self.features))
+                held = held * squares(block.joint.columns(self.features))
             total = total + prior[block.label] * np.maximum(math.prod(whole) - held, 0)
         return total
 
@@ -194,11 +204,11 @@ def _by_row(
     basis: Basis,
     inputs: Inputs,
     n: int,
-    mean: np.ndarray,
     uncertainty: Uncertainty,
     given: Mapping[Piece, _Variances],
     smooth: Mapping[str, np.ndarray] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The model matrix, and the variances."""
     priors = _Priors(basis, inputs, given)
     matrix = basis.columns(inputs, n, {**priors.smooth, **(smooth or {})})
     every = np.arange(basis.width)
@@ -211,7 +221,7 @@ def _by_row(
         variance += np.where(
             seen, uncertainty.group_variance[codes], uncertainty.prior[basis.group.label]
         )
-    return matrix @ mean, variance + np.einsum("ij,ij->i", spread, matrix)
+    return matrix, variance + np.einsum("ij,ij->i", spread, matrix)
 
 
 class _Patch:
@@ -220,17 +230,19 @@ class _Patch:
     def __init__(
         self, split: Split, placed: Placed, mean: np.ndarray, uncertainty: Uncertainty
     ) -> None:
-        self.split, self.mean, self.uncertainty = split, mean, uncertainty
+        self.split, self.uncertainty = split, uncertainty
         basis, lattice = split.basis, split.lattice
         self.pieces = [each for each in _smooth_pieces(basis) if each.marginal == lattice.marginal]
         nodes, self.places = lattice.nodes_of(placed.keys)
-        values = lattice.coefficients(self._at_nodes, nodes)
-        cut = values.shape[1] - 2 * len(self.pieces)
-        self.features = np.ascontiguousarray(values[:, :cut])
-        self.prior_polynomials = _cell_polynomials(values[:, cut:], self.places, lattice.d)
+        # Not from the features, whose far field is approximate: estimates must not vary by patch.
+        self.mean = _Combination(split, nodes, self.places, mean[:, None])
+        widths = [piece.width for piece in self.pieces]
+        self.features, priors = node_features_and_priors(split, nodes, widths)
+        self.nodes = len(nodes)
+        self.prior_polynomials = _cell_polynomials(priors, self.places, lattice.d)
         # A B-spline interpolant stays below its largest coefficient.
         self.all_spanned = len(_smooth_pieces(basis)) == len(self.pieces) and all(
-            not split.spline.beyond_level(values[:, cut + 2 * i + 1], piece.width).any()
+            not split.spline.beyond_level(priors[:, 2 * i + 1], piece.width).any()
             for i, piece in enumerate(self.pieces)
         )
         pairs = len(split.pairs[0])
@@ -242,28 +254,27 @@ class _Patch:
         if not self.by_row:
             self._make_polynomials()
 
-    def _at_nodes(self, points: np.ndarray) -> np.ndarray:
-        smooth, missed = self.split.spline.unspanned(points)
-        priors = [v for piece in self.pieces for v in _split_prior(smooth, missed, piece.width)]
-        return np.column_stack([self.split.node_features(points, smooth), *priors])
-
     def _make_polynomials(self) -> None:
         """With b the B-splines, g the carriers and D the dense columns, x'Vx is in each cell
 
         Σ_mn g_m·g_n·(b'C_m V_mn C_n'b) + 2·Σ_m g_m·(b'C_m V_mD)·D + D'V_DD D.
         """
         split, covariance, d = self.split, self.uncertainty.covariance, self.split.lattice.d
-        own = [select(self.features, features) for features in split.features]
-        linear = np.column_stack([self.mean, 2 * covariance[:, split.dense_columns]])
+        own = [self.features.columns(features) for features in split.features]
+        linear = 2 * covariance[:, split.dense_columns]
         fields = np.hstack(
-            [c @ linear[columns] for c, columns in zip(own, split.columns, strict=True)]
+            [c.times(linear[columns]) for c, columns in zip(own, split.columns, strict=True)]
         )
         self.linear_polynomials = _cell_polynomials(fields, self.places, d)
-        neighbours, positions = split.lattice.bands(self.places, len(self.features))
+        neighbours, positions = split.lattice.bands(self.places, self.nodes)
         quadratic = []
         for a, b in zip(*split.pairs, strict=True):
-            spread = self.uncertainty.times(own[a], split.columns[a], split.columns[b])
-            bands = band_products(spread, own[b], neighbours) * (1 if a == b else 2)
+            left, right = own[a], own[b]
+            inner = left.left if left.right is None else left.right
+            spread = self.uncertainty.times(inner, split.columns[a], split.columns[b])
+            spread = spread if right.right is None else spread @ right.right.T
+            spread = spread if left.right is None else left.left @ spread
+            bands = band_products(spread, right.left, neighbours) * (1 if a == b else 2)
             quadratic.append(bands.ravel()[positions] @ piece_products(d))
         self.quadratic_polynomials = np.stack(quadratic, axis=1)
 
@@ -273,27 +284,24 @@ class _Patch:
             each: (values[:, 2 * i], values[:, 2 * i + 1]) for i, each in enumerate(self.pieces)
         }
 
-    def evaluate(self, placed: Placed, inputs: Inputs, n: int) -> tuple[np.ndarray, np.ndarray]:
+    def variance(self, placed: Placed, inputs: Inputs, n: int) -> np.ndarray:
         split, uncertainty = self.split, self.uncertainty
         if self.by_row:
-            matrix = stencil(placed.splines(), self.places[placed.cells], len(self.features))
-            smooth = (matrix @ self.features)[:, 1 + split.spline.width("p") :]
-            known = {split.lattice.marginal: smooth}
-            return _by_row(
-                split.basis, inputs, n, self.mean, uncertainty, self._given(placed), known
-            )
-        linear = _carried(split, placed.evaluate(self.linear_polynomials, CUBIC), inputs, n)
+            matrix = stencil(placed.splines(), self.places[placed.cells], self.nodes)
+            features = self.features.finish(matrix @ self.features.left)
+            known = {split.lattice.marginal: features[:, 1 + split.spline.width("p") :]}
+            return _by_row(split.basis, inputs, n, uncertainty, self._given(placed), known)[1]
         quadratic = placed.evaluate(self.quadratic_polynomials, SEXTIC)
-        estimate, variance = linear[:, 0], quadratic[:, 0]
+        variance = quadratic[:, 0]
         if split.products != ((),):
             carriers, (a, b) = split.carrier_values(split.basis.features(inputs), n), split.pairs
             variance = np.einsum("ij,ij,ij->i", quadratic, carriers[:, a], carriers[:, b])
         if split.dense.width:
             dense, columns = split.dense.columns(inputs, n), split.dense_columns
-            spread = linear[:, 1:] + dense @ uncertainty.covariance[np.ix_(columns, columns)]
-            estimate = estimate + dense @ self.mean[columns]
+            spread = _carried(split, placed.evaluate(self.linear_polynomials, CUBIC), inputs, n)
+            spread += dense @ uncertainty.covariance[np.ix_(columns, columns)]
             variance = variance + np.einsum("ij,ij->i", spread, dense)
         if not self.all_spanned:
             priors = _Priors(split.basis, inputs, self._given(placed))
             variance = variance + priors.unspanned(uncertainty.prior)
-        return estimate, variance
+        return variance

@@ -25,6 +25,7 @@ CUBIC, SEXTIC = (0,) * 4, (0,) * 7
 _PIECES = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 # (1 + δ²/6)⁻¹, which turns values into B-spline coefficients, to the fourth difference.
 _FILTER = np.array([1, -10, 54, -10, 1]) / 36
+HALO = len(_FILTER) // 2
 _SUBDIVISION = np.array([1, 4, 6, 4, 1]) / 8
 _PATCH_SIDE = {1: 4096, 2: 48, 3: 16}
 _DENSE_BOX = 2**22
@@ -172,7 +173,7 @@ class Lattice:
         """C: the B-spline coefficients of a function with (m, f) values, at the nodes."""
         filters = []
         for stride in self._strides:
-            nodes, places = ranks_of(nodes[:, None] + stride * np.arange(-2, 3))
+            nodes, places = ranks_of(nodes[:, None] + stride * np.arange(-HALO, HALO + 1))
             filters.append(stencil(_FILTER, places, len(nodes)))
         points = self.origin + self.unpack(nodes) * self.step
         values = np.concatenate([function(points[i : i + 512]) for i in range(0, len(points), 512)])

@@ -1,5 +1,6 @@
 """A smooth marginal: the Nyström reduction of a kernel to whitened features."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -60,23 +61,31 @@ class Spline:
         null, cross = self.raw(points)
         return cross @ self.whitening + null @ self.centring
 
-    def combine(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """z·coefficients, without the cost of forming z."""
-        null, cross = self.raw(points)
-        return cross @ (self.whitening @ coefficients) + null @ (self.centring @ coefficients)
+    def combination(self, coefficients: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """z·coefficients as a function of points, without the cost of forming z."""
+        on_knots, on_null = self.whitening @ coefficients, self.centring @ coefficients
+
+        def at(points: np.ndarray) -> np.ndarray:
+            null, cross = self.raw(points)
+            return cross @ on_knots + null @ on_null
+
+        return at
 
     def unspanned(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """z, and the prior variance given the knots' values: R(x, x) − z'z at full rank."""
         null, cross = self.raw(points)
         whitened = cross @ self.whitening
-        variance = self.kernel.diagonal(self.chart.embed(points))
-        variance += np.einsum(
-            "ij,ij->i", null @ self.unbiased_gram - 2 * (cross @ self.unbiased), null
-        )
         whitened += null @ self.unbiased_centring
-        variance -= np.einsum("ij,ij->i", whitened, whitened)
+        held = np.einsum("ij,ij->i", whitened, whitened)
         whitened += null @ (self.centring - self.unbiased_centring)
-        return whitened, np.maximum(variance, 0)
+        return whitened, self.missed(points, cross @ self.unbiased, held)
+
+    def missed(self, points: np.ndarray, unbiased: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """That variance, from e·`unbiased` and ‖e·`whitening` + t·`unbiased_centring`‖²."""
+        embedded = self.chart.embed(points)
+        null = self.kernel.null(embedded)
+        moved = np.einsum("ij,ij->i", null @ self.unbiased_gram - 2 * unbiased, null)
+        return np.maximum(self.kernel.diagonal(embedded) + moved - held, 0)
 
     def beyond_level(self, missed: np.ndarray, rank: int) -> np.ndarray:
         """The share of the missed prior variance that a standard error should carry.

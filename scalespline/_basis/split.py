@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scalespline._basis.basis import Basis, Block, Features, Piece, row_products
-from scalespline._basis.lattice import Lattice
+from scalespline._basis.lattice import Function, Lattice
 from scalespline._basis.spline import Spline
 
 
@@ -41,13 +41,8 @@ class Split:
     def carrier_values(self, features: Features, n: int) -> np.ndarray:
         return np.hstack([row_products([*map(features, each)], n) for each in self.products])
 
-    def node_features(self, points: np.ndarray, smooth: np.ndarray | None = None) -> np.ndarray:
-        """The constant, the polynomial part and the smooth part, side by side."""
-        smooth = self.spline.features(points, "s") if smooth is None else smooth
-        return np.hstack([np.ones((len(points), 1)), self.spline.features(points, "p"), smooth])
-
-    def node_combinations(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """(points, carriers × q): what multiplies each carrier, for (p, q) model coefficients."""
+    def node_combinations(self, coefficients: np.ndarray) -> Function:
+        """What multiplies each carrier, as (points, carriers × q), for (p, q) coefficients."""
         first = 1 + self.spline.width("p")
         weights: np.ndarray = np.zeros(
             (first + self.spline.width("s"), self.carriers, coefficients.shape[1])
@@ -55,14 +50,8 @@ class Split:
         for m, (features, columns) in enumerate(zip(self.features, self.columns, strict=True)):
             weights[features, m] = coefficients[columns]
         weights = weights.reshape(len(weights), -1)
-        plain = weights[0] + self.spline.features(points, "p") @ weights[1:first]
-        return plain + self.spline.combine(points, weights[first:])
-
-
-def select(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Columns of a matrix, without a copy where they are all of them."""
-    whole = len(columns) == matrix.shape[1] and (np.diff(columns) == 1).all()
-    return matrix if whole else matrix.take(columns, axis=1)
+        spline, smooth = self.spline, self.spline.combination(weights[first:])
+        return lambda at: weights[0] + spline.features(at, "p") @ weights[1:first] + smooth(at)
 
 
 def split_basis(basis: Basis, lattice: Lattice | None = None) -> Split:

@@ -62,11 +62,7 @@ def unwhitened(basis: Basis, evaluations: int) -> tuple[Basis, np.ndarray | None
     if (found := lone_spline(basis)) is None:
         return basis, None
     spline, block = found[0], basis.blocks[basis.slices.index(found[1])]
-    if (
-        (basis.lattice is not None and basis.lattice.marginal != spline.label)
-        or evaluations * block.width**2 < _WORTH_IT
-        or not _is_well_conditioned(spline)
-    ):
+    if evaluations * block.width**2 < _WORTH_IT or not _is_well_conditioned(spline):
         return basis, None
     raw = _RawSpline(*(getattr(spline, each.name) for each in fields(spline)))
     raw_block = replace(block, pieces=(Piece(spline.label, "s", raw.width("s")),))

@@ -6,7 +6,47 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from scalespline._compiled import compiled
 from scalespline._kernels.kernel import Kernel, monomials
+
+_ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
+_ATANH_SERIES = tuple(2 / odd for odd in range(19, 0, -2))
+
+
+@compiled
+def _log(x: float) -> float:
+    """To rounding, for normal x > 0, and finite at 0. Unlike the C library's, it vectorises.
+
+    With x = f·2^e and √½ ≤ f < √2, log f = 2·atanh((f − 1)/(f + 1)).
+    """
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    fraction = np.int64(bits - (exponent << 52)).view(np.float64)
+    s, series = (fraction - 1) / (fraction + 1), 0.0
+    square = s * s
+    for coefficient in _ATANH_SERIES:
+        series = series * square + coefficient
+    return float(np.int32(exponent)) * math.log(2) + s * series
+
+
+@compiled
+def _power_times_log(
+    points: np.ndarray, knots: np.ndarray, power: int, constant: float, out: np.ndarray
+) -> None:
+    """constant·q^power·log q, for q the squared distances to the (d, k) knots."""
+    squared = np.empty(knots.shape[1])
+    for i in range(len(points)):
+        squared[:] = 0
+        for axis in range(len(knots)):
+            values, here = knots[axis], points[i, axis]
+            for j in range(len(squared)):
+                squared[j] += (values[j] - here) ** 2
+        row = out[i]
+        for j in range(len(squared)):
+            row[j] = constant * squared[j] * _log(squared[j])
+        for _ in range(power - 1):
+            for j in range(len(squared)):
+                row[j] *= squared[j]
 
 
 def null_order(m: float, d: int) -> int:
@@ -31,17 +71,17 @@ class ThinPlate(Kernel):
     def cross(self, points: np.ndarray, knots: np.ndarray) -> np.ndarray:
         m, d = self.m, points.shape[1]
         half = m - d / 2
-        squared = cdist(points / self.unit, knots / self.unit, "sqeuclidean")
+        points, knots = points / self.unit, knots / self.unit
         constant = self.unit ** (2 * half) / (4**m * math.pi ** (d / 2) * math.gamma(m))
         if half.is_integer():
             constant *= (-1) ** (int(half) + 1) / math.gamma(half + 1)  # log r = ½·log r²
-            squared += 1e-300
-            values = np.log(squared)
-            values *= squared if half == 1 else squared**half
-        else:
-            constant *= math.gamma(-half)
-            values = squared * np.sqrt(squared) if half == 1.5 else squared**half
-        values *= constant
+            values = np.empty((len(points), len(knots)))
+            rows, columns = np.ascontiguousarray(points), np.ascontiguousarray(knots.T)
+            _power_times_log(rows, columns, int(half), constant, values)
+            return values
+        squared = cdist(points, knots, "sqeuclidean")
+        values = squared * np.sqrt(squared) if half == 1.5 else squared**half
+        values *= constant * math.gamma(-half)
         return values
 
     def diagonal(self, points: np.ndarray) -> np.ndarray:

@@ -112,8 +112,8 @@ def _joined(parts: list[pd.Categorical]) -> pd.Categorical:
 
 def _unusable(values: Any) -> np.ndarray | None:
     """Which entries are missing or infinite; None, cheaply, if none is."""
-    bad = values.codes < 0 if isinstance(values, pd.Categorical) else ~np.isfinite(values)
-    return bad if bad.any() else None
+    good = values.codes >= 0 if isinstance(values, pd.Categorical) else np.isfinite(values)
+    return None if good.all() else ~good
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from scalespline._basis.unwhitened import unwhitened
 from scalespline._cluster.runner import share, task
 from scalespline._scan.rows import Rows
 from scalespline._sums.exact import ExactCollector
-from scalespline._sums.moments import MomentCollector, Moments, dense_sums, lattice_sums
+from scalespline._sums.moments import MomentCollector, Moments
+from scalespline._sums.reduction import dense_sums, lattice_sums
 from scalespline._sums.source import RowSource
 from scalespline._sums.statistics import Sums, Weighted
 
@@ -116,18 +117,13 @@ class Summer:
         )
 
     def _reduce(self, basis: Basis, moments: Moments) -> Sums:
-        cheaper, matrix = unwhitened(basis, len(moments.cells))
-        split, runner = split_basis(cheaper), self.source.runner
+        split, runner = split_basis(basis), self.source.runner
         if not len(moments.cells):
             return dense_sums(split, moments)
         patches = list(split.lattice.patches(moments.cells))
         count, shared = min(len(patches), runner.threads), (share(split), share(moments))
         leaves = [task(lattice_sums, *shared, share(patches[i::count])) for i in range(count)]
-        return (
-            dense_sums(split, moments)
-            .plus(runner.reduce(leaves, add_all, "reducing"))
-            .mapped(matrix)
-        )
+        return dense_sums(split, moments).plus(runner.reduce(leaves, add_all, "reducing"))
 
 
 def _halvings(fine: Lattice, coarse: Lattice) -> int | None:

@@ -5,7 +5,7 @@ coarser by a power of two, without another pass.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -17,22 +17,17 @@ from scalespline._basis.cells import (
     add_moments,
     add_sparse_product,
     add_surface_moments,
-    banded_product,
 )
 from scalespline._basis.lattice import (
     CUBIC,
     SEXTIC,
     Lattice,
     Placed,
-    piece_products,
-    pieces,
     ranks_of,
     stencil,
 )
-from scalespline._basis.split import Split, select
+from scalespline._basis.split import Split
 from scalespline._sums.statistics import Sums, Weighted
-
-_PANEL = 192
 
 
 def _gather(keys: list[np.ndarray], *tables: list[Any]) -> list[Any]:
@@ -138,7 +133,7 @@ class MomentCollector:
     ) -> None:
         """A lone smooth of two axes, as in most big fits: no carriers, and nothing to cross."""
         each = np.zeros(0) if weights is None else np.array(weights)
-        room = np.empty((len(target), 4))
+        room = np.empty((len(target), 3 if weights is None else 4))
         add_surface_moments(
             placed.cells, placed.within, each, target, out.squares, out.targets, room
         )
@@ -179,75 +174,3 @@ class MomentCollector:
                 crosses.append(stencil(splines, places[here.cells], len(nodes)).T @ by_level)
         out.group_cross = sum(crosses, out.group_cross).tocsr()
         return out
-
-
-def dense_sums(split: Split, moments: Moments) -> Sums:
-    """The part of the model's sums that does not involve the lattice."""
-    dense, columns = moments.dense, split.dense_columns
-    sums = Sums.zeros(split.basis.width, split.basis.levels)
-    sums.moment[columns], sums.group_cross[:, columns] = dense.moment, dense.group_cross
-    sums.gram[np.ix_(columns, columns)] = dense.gram
-    return replace(dense, moment=sums.moment, gram=sums.gram, group_cross=sums.group_cross)
-
-
-def lattice_sums(split: Split, moments: Moments, patches: list[np.ndarray]) -> Sums:
-    """C'(B'WB)C and the rest, over some patches of cells."""
-    lattice, levels = split.lattice, split.basis.levels
-    sums = Sums.zeros(split.basis.width, levels)
-    owner = _node_owners(moments) if len(moments.nodes) else None
-    for members in patches:
-        nodes, places = lattice.nodes_of(moments.cells[members])
-        features = lattice.coefficients(split.node_features, nodes)
-        own = [select(features, each) for each in split.features]
-        neighbours, positions = lattice.bands(places, len(nodes))
-        for pair, (a, b) in enumerate(zip(*split.pairs, strict=True)):
-            local = moments.squares[members, pair] @ piece_products(lattice.d).T
-            bands = np.bincount(positions.ravel(), local.ravel(), neighbours.size)
-            spread = banded_product(bands.reshape(neighbours.shape), neighbours, own[b])
-            block = _symmetric_product(own[a], spread) if a == b else own[a].T @ spread
-            _add_symmetric(sums.gram, split.columns[a], split.columns[b], block / (1 + (a == b)))
-        for m, columns in enumerate(split.columns):
-            local = moments.targets[members, m] @ pieces(lattice.d).T
-            sums.moment[columns] += np.bincount(places.ravel(), local.ravel(), len(nodes)) @ own[m]
-        if owner is not None:
-            # Patches share their edge nodes; each node counts in the patch of one of its cells.
-            stored = np.searchsorted(moments.nodes, nodes).clip(max=len(moments.nodes) - 1)
-            mine = (moments.nodes[stored] == nodes) & np.isin(owner[stored], members)
-            by_level = moments.group_cross[stored[mine]].tocsc()
-            for m, columns in enumerate(split.columns):
-                block = own[m][mine].T @ moments.dense_cross[stored[mine], m]
-                _add_symmetric(sums.gram, columns, split.dense_columns, block)
-                crossed = by_level[:, m * levels : (m + 1) * levels].T.tocsr()
-                present = np.flatnonzero(np.diff(crossed.indptr))
-                sums.group_cross[np.ix_(present, columns)] += crossed[present] @ own[m][mine]
-    return sums
-
-
-def _symmetric_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """left'·right where that is known to be symmetric, from its upper panels alone."""
-    product = np.empty((left.shape[1], left.shape[1]))
-    for start in range(0, len(product), _PANEL):
-        panel = left[:, start : start + _PANEL].T @ right[:, start:]
-        product[start:, start : start + _PANEL] = panel.T
-        product[start : start + _PANEL, start:] = panel
-    return product
-
-
-def _node_owners(moments: Moments) -> np.ndarray:
-    """For each stored node, the place of one cell that touches it, or −1."""
-    nodes, places = moments.lattice.nodes_of(moments.cells)
-    owners = np.empty(len(nodes), np.int64)
-    owners[places] = np.arange(len(places))[:, None]
-    found = np.searchsorted(nodes, moments.nodes).clip(max=len(nodes) - 1)
-    return np.where(nodes[found] == moments.nodes, owners[found], -1)
-
-
-def _add_symmetric(
-    gram: np.ndarray, rows: np.ndarray, columns: np.ndarray, block: np.ndarray
-) -> None:
-    if len(rows) == len(columns) == len(gram) and (np.diff(rows) == 1).all():
-        gram += block
-        gram += block.T
-    else:
-        gram[np.ix_(rows, columns)] += block
-        gram[np.ix_(columns, rows)] += block.T

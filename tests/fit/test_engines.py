@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from surveys import gap_in_standard_errors, surface, survey
 
 import scalespline as ss
-from scalespline._basis import unwhitened
+from scalespline._basis import nodes, unwhitened
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*saturated")
 
@@ -85,12 +85,51 @@ def test_a_point_predicts_the_same_alone_as_in_a_crowd(terms):
     assert_allclose(model.predict(crowd).estimate, together.estimate, atol=1e-9)
 
 
-@pytest.mark.parametrize("engine", ["exact", "lattice"])
-def test_whitening_after_the_sum_changes_nothing(monkeypatch, engine):
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "tps(x, y, k=700) + u + re(g)",
+        "tps(x, y, k=600) + u + u:tps(x, y, k=400)",
+        "matern(x, y, k=700, range=0.1)",
+    ],
+)
+def test_the_far_field_changes_nothing(monkeypatch, terms):
+    data, used, original = rich_survey(), [], nodes.neighbourhood
+    crowd = survey(9000, 1).assign(x=lambda d: d.x / 5 - 0.05, y=lambda d: d.y / 5)
+    places = [crowd, crowd.drop(columns="g"), crowd[:300]]
+
+    def results():
+        model = ss.fit(f"z ~ {terms}", data, engine="lattice", criterion="reml")
+        return [model.predict(each, se=True) for each in places]
+
+    monkeypatch.setattr(nodes, "neighbourhood", lambda *a: used.append(original(*a)) or used[-1])
+    quick = results()
+    assert sum(box is not None for box in used) > 10
+    monkeypatch.setattr(nodes, "neighbourhood", lambda *_: None)
+    for ours, plain in zip(quick, results(), strict=True):
+        _, worst, se = gap_in_standard_errors(ours, plain)
+        assert worst < 1e-3
+        assert se < 1e-3
+
+
+def test_a_kernel_that_is_rough_far_from_its_knot_gets_no_far_field():
+    def kinked(distance):  # the spherical variogram, negated
+        u = np.minimum(distance / 0.4, 1)
+        return 0.5 * u**3 - 1.5 * u
+
+    kinked.order = 1
+    box = np.full(2, 0.4), np.full(2, 0.6), np.ones(2), 5000
+    for term, usable in [("tps(x, y, k=600)", True), ('radial(x, y, k=600, kernel="a")', False)]:
+        model = ss.fit(f"z ~ {term}", survey(2000), kernels={"a": kinked}, smoothing=1.0)
+        (spline,) = model._fitted.basis.marginals.values()
+        assert (nodes.neighbourhood(spline, *box) is not None) == usable
+
+
+def test_whitening_after_the_sum_changes_nothing(monkeypatch):
     formula, data, new = "z ~ u + tps(x, y, k=80) + re(g)", rich_survey(), survey(50, 1)
-    plain = ss.fit(formula, data, engine=engine).predict(new, se=True)
+    plain = ss.fit(formula, data, engine="exact").predict(new, se=True)
     monkeypatch.setattr(unwhitened, "_WORTH_IT", 0)
-    model = ss.fit(formula, data, engine=engine)
+    model = ss.fit(formula, data, engine="exact")
     assert unwhitened.unwhitened(model._fitted.basis, 1)[1] is not None
     assert_allclose(model.predict(new, se=True), plain, atol=1e-7)
     ill_conditioned = ss.fit("z ~ tps(x, k=200)", data)._fitted.basis
