@@ -136,6 +136,11 @@ class Basis:
         assert isinstance(marginal, Spline)
         return marginal
 
+    def roughness(self, block: Block) -> float:
+        """`Spline.roughness` for a smooth main effect, and 0 for any other block."""
+        lone = self.marginals[block.pieces[0].marginal] if len(block.all_pieces) == 1 else None
+        return lone.roughness if block.penalised and isinstance(lone, Spline) else 0.0
+
     def indices(self, chosen: Callable[[Block], bool]) -> np.ndarray:
         return np.flatnonzero(
             np.repeat([chosen(b) for b in self.blocks], [b.width for b in self.blocks] or 0)

@@ -82,8 +82,8 @@ def add_surface_moments(
 ) -> None:
     """`add_moments` of w and of w·y at once, for two axes. Empty `weights` mean 1.
 
-    They are first sorted by cell into `rows` (s, t, y and any w), so that each cell's 65 sums are fetched
-    once, and not once a row.
+    They are first sorted by cell into `rows` (s, t, y and any w), so that each cell's 65 sums
+    are fetched once, and not once a row.
     """
     ends = np.zeros(len(squares) + 1, np.uint32)
     for cell in cells:
@@ -134,26 +134,14 @@ def evaluate_polynomials(
     span = len(powers)
     out = np.empty((len(cells), coefficients.shape[1]))
     if len(within) == 2 and coefficients.shape[1] == 1:
-        # Along a map's row, the cell and t repeat, and so does the polynomial in s.
-        along, start, flat = np.empty(span), 0, out.reshape(-1)
-        while start < len(cells):
-            cell, t, stop = cells[start], within[-1][start], start + 1
-            while stop < len(cells) and cells[np.uint64(stop)] == cell:
-                if within[-1][np.uint64(stop)] != t:
-                    break
-                stop += 1
-            source = coefficients[np.uint64(cell), 0]
-            for a in range(span):
+        for i in range(len(cells)):
+            source, total = coefficients[np.uint64(cells[i]), 0], 0.0
+            for a in range(span - 1, -1, -1):
                 inner = 0.0
                 for b in range(span - 1, -1, -1):
-                    inner = inner * t + source[a * span + b]
-                along[a] = inner
-            for i in range(np.uint64(start), np.uint64(stop)):
-                s, total = within[0][i], 0.0
-                for a in range(span - 1, -1, -1):
-                    total = total * s + along[a]
-                flat[i] = total
-            start = stop
+                    inner = inner * within[-1][i] + source[a * span + b]
+                total = total * within[0][i] + inner
+            out[i, 0] = total
         return out
     terms = np.empty(coefficients.shape[2])
     for i in range(len(cells)):
@@ -164,6 +152,38 @@ def evaluate_polynomials(
                 total += source[q] * terms[q]
             out[i, f] = total
     return out
+
+
+@compiled
+def evaluate_crossed(
+    down_cells: np.ndarray,
+    down: np.ndarray,
+    starts: np.ndarray,
+    across: np.ndarray,
+    powers: tuple,
+    coefficients: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out[f, i, j] = Σ_ab coefficients[down_cells[i], c, f, a, b] · down[i]^a · across[j]^b.
+
+    Column j is in cell c from `starts`[c] up to the next start.
+    """
+    span = len(powers)
+    along = np.empty(span)
+    for f in range(len(out)):
+        for i in range(len(down)):
+            row = out[f, i]
+            for c in range(len(starts) - 1):
+                for b in range(span):
+                    inner = 0.0
+                    for a in range(span - 1, -1, -1):
+                        inner = inner * down[i] + coefficients[down_cells[i], c, f, a, b]
+                    along[b] = inner
+                for j in range(starts[c], starts[c + 1]):
+                    total = 0.0
+                    for b in range(span - 1, -1, -1):
+                        total = total * across[j] + along[b]
+                    row[j] = total
 
 
 @compiled

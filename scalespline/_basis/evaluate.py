@@ -9,7 +9,15 @@ import numpy as np
 
 from scalespline._basis.basis import Basis, Inputs, Piece, batches
 from scalespline._basis.cells import band_products
-from scalespline._basis.lattice import CUBIC, SEXTIC, Placed, piece_products, pieces, stencil
+from scalespline._basis.lattice import (
+    CUBIC,
+    SEXTIC,
+    Placed,
+    Placement,
+    piece_products,
+    pieces,
+    stencil,
+)
 from scalespline._basis.marginals import Random
 from scalespline._basis.nodes import node_features_and_priors, split_prior, squares
 from scalespline._basis.spline import Spline
@@ -61,25 +69,23 @@ def combine(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndarray) -> n
         return out
     split = split_basis(basis)
     placed = split.lattice.place(inputs[split.lattice.marginal])
-    nodes, places = split.lattice.nodes_of(placed.keys)
-    combination = _Combination(split, nodes, places, coefficients)
+    combination = Combination(split, placed.keys, coefficients)
     for rows, part, count in batches(inputs, n, combination.row_width):
         out[rows] = combination.at(placed[rows], part, count)
     return out
 
 
-class _Combination:
+class Combination:
     """X·coefficients in some cells of the lattice."""
 
-    def __init__(
-        self, split: Split, nodes: np.ndarray, places: np.ndarray, coefficients: np.ndarray
-    ) -> None:
+    def __init__(self, split: Split, cells: np.ndarray, coefficients: np.ndarray) -> None:
+        nodes, places = split.lattice.nodes_of(cells)
         self.split, self.dense = split, coefficients[split.dense_columns]
         fields = split.lattice.coefficients(split.node_combinations(coefficients), nodes)
         self.polynomials = _cell_polynomials(fields, places, split.lattice.d)
         self.row_width = fields.shape[1] + split.dense.width
 
-    def at(self, placed: Placed, inputs: Inputs, n: int) -> np.ndarray:
+    def at(self, placed: Placement, inputs: Inputs, n: int) -> np.ndarray:
         values = _carried(self.split, placed.evaluate(self.polynomials, CUBIC), inputs, n)
         if len(self.dense):
             values += self.split.dense.columns(inputs, n) @ self.dense
@@ -124,11 +130,13 @@ def mean_and_variance(
         return estimate, variance
     split = split_basis(basis)
     for patch_rows, placed in _by_patch(split, inputs[split.lattice.marginal]):
-        patch = _Patch(split, placed, mean, uncertainty)
+        patch = Patch(split, placed.keys, len(placed.cells), uncertainty)
+        # Not from the patch, whose far field is approximate: estimates must not vary by tile.
+        combination = Combination(split, placed.keys, mean[:, None])
         local = {label: values[patch_rows] for label, values in inputs.items()}
         results = estimate[patch_rows], variance[patch_rows]
         for rows, part, count in batches(local, len(placed.cells), patch.row_width):
-            results[0][rows] = patch.mean.at(placed[rows], part, count)[:, 0]
+            results[0][rows] = combination.at(placed[rows], part, count)[:, 0]
             results[1][rows] = patch.variance(placed[rows], part, count)
         if not isinstance(patch_rows, slice):
             estimate[patch_rows], variance[patch_rows] = results
@@ -165,10 +173,12 @@ class _Priors:
         self.smooth: dict[str, np.ndarray] = {}
         missed: dict[str, np.ndarray] = {}
         for piece in _smooth_pieces(basis):
+            if piece in given:
+                continue
             marginal, where = basis.marginals[piece.marginal], inputs[piece.marginal]
             if isinstance(marginal, Random):
                 self.variances[piece] = 1.0 * (where >= 0), 1.0 * (where < 0)
-            elif isinstance(marginal, Spline) and piece not in given:
+            elif isinstance(marginal, Spline):
                 label = marginal.label
                 if label not in missed:
                     self.smooth[label], missed[label] = marginal.unspanned(where)
@@ -191,7 +201,8 @@ class _Priors:
                 spanned[piece], missed = self.variances[piece]
                 marginal = self.basis.marginals[piece.marginal]
                 if isinstance(marginal, Spline):
-                    missed = marginal.beyond_level(missed, piece.width)
+                    counted = self.basis.roughness(block)
+                    missed = marginal.beyond_level(missed, piece.width, counted)
                 whole.append(spanned[piece] + missed)
             held = math.prod(spanned[piece] for piece in block.pieces)
             if block.joint:
@@ -224,18 +235,16 @@ def _by_row(
     return matrix, variance + np.einsum("ij,ij->i", spread, matrix)
 
 
-class _Patch:
-    """Node features for some neighbouring cells, turned into polynomials where rows are many."""
+class Patch:
+    """Variances in some neighbouring cells: by polynomials, unless the `rows` in them are few."""
 
     def __init__(
-        self, split: Split, placed: Placed, mean: np.ndarray, uncertainty: Uncertainty
+        self, split: Split, cells: np.ndarray, rows: int | None, uncertainty: Uncertainty
     ) -> None:
         self.split, self.uncertainty = split, uncertainty
         basis, lattice = split.basis, split.lattice
         self.pieces = [each for each in _smooth_pieces(basis) if each.marginal == lattice.marginal]
-        nodes, self.places = lattice.nodes_of(placed.keys)
-        # Not from the features, whose far field is approximate: estimates must not vary by patch.
-        self.mean = _Combination(split, nodes, self.places, mean[:, None])
+        nodes, self.places = lattice.nodes_of(cells)
         widths = [piece.width for piece in self.pieces]
         self.features, priors = node_features_and_priors(split, nodes, widths)
         self.nodes = len(nodes)
@@ -247,7 +256,7 @@ class _Patch:
         )
         pairs = len(split.pairs[0])
         seen_levels = basis.group is not None
-        self.by_row = seen_levels or len(placed.cells) < len(nodes) * (1 + pairs / 8)
+        self.by_row = seen_levels or (rows is not None and rows < len(nodes) * (1 + pairs / 8))
         self.row_width = (
             basis.width if self.by_row else pairs + split.carriers * (1 + split.dense.width)
         )
@@ -278,15 +287,16 @@ class _Patch:
             quadratic.append(bands.ravel()[positions] @ piece_products(d))
         self.quadratic_polynomials = np.stack(quadratic, axis=1)
 
-    def _given(self, placed: Placed) -> dict[Piece, _Variances]:
+    def _given(self, placed: Placement) -> dict[Piece, _Variances]:
         values = np.maximum(placed.evaluate(self.prior_polynomials, CUBIC), 0)
         return {
             each: (values[:, 2 * i], values[:, 2 * i + 1]) for i, each in enumerate(self.pieces)
         }
 
-    def variance(self, placed: Placed, inputs: Inputs, n: int) -> np.ndarray:
+    def variance(self, placed: Placement, inputs: Inputs, n: int) -> np.ndarray:
         split, uncertainty = self.split, self.uncertainty
         if self.by_row:
+            assert isinstance(placed, Placed)
             matrix = stencil(placed.splines(), self.places[placed.cells], self.nodes)
             features = self.features.finish(matrix @ self.features.left)
             known = {split.lattice.marginal: features[:, 1 + split.spline.width("p") :]}

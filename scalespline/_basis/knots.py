@@ -61,6 +61,13 @@ def k_means(points: np.ndarray, count: int, iterations: int = 25) -> np.ndarray:
     return np.unique(KDTree(points).query(centres)[1])
 
 
+def typical_points(points: np.ndarray, count: int) -> np.ndarray:
+    """A sample that no rotation, shift or change of units alters: by distance from the centroid."""
+    radii = np.linalg.norm(points - points.mean(axis=0), axis=1)
+    order = np.argsort(np.round(radii / max(radii.max(), 1e-300), 7), kind="stable")
+    return order[(2 * np.arange(count) + 1) * len(order) // (2 * count)]
+
+
 def spacing(knots: np.ndarray) -> float:
     """The lower quartile of the distances to the nearest other knot."""
     return float(np.quantile(KDTree(knots).query(knots, k=2)[0][:, 1], 0.25))

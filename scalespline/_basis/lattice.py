@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +28,7 @@ _PIECES = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]])
 _FILTER = np.array([1, -10, 54, -10, 1]) / 36
 HALO = len(_FILTER) // 2
 _SUBDIVISION = np.array([1, 4, 6, 4, 1]) / 8
-_PATCH_SIDE = {1: 4096, 2: 48, 3: 16}
+PATCH_SIDE = {1: 4096, 2: 48, 3: 16}
 _DENSE_BOX = 2**22
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -63,6 +64,13 @@ def stencil(weights: np.ndarray, places: np.ndarray, width: int) -> sparse.csr_a
     return sparse.csr_array((data, places.ravel(), starts), shape=(len(places), width))
 
 
+class Placement(Protocol):
+    """Rows in some cells of the lattice."""
+
+    def evaluate(self, coefficients: np.ndarray, powers: tuple[int, ...]) -> np.ndarray:
+        """(n, f), from polynomial coefficients by (cell, f, monomial)."""
+
+
 @dataclass(frozen=True)
 class Placed:
     """Rows on the lattice: the occupied cells' keys, each row's cell, and its position in it."""
@@ -83,7 +91,6 @@ class Placed:
         return values
 
     def evaluate(self, coefficients: np.ndarray, powers: tuple[int, ...]) -> np.ndarray:
-        """(n, f), from polynomial coefficients by (cell, f, monomial)."""
         coefficients = np.ascontiguousarray(coefficients)
         return loops.evaluate_polynomials(self.cells, self.within, powers, coefficients)
 
@@ -164,7 +171,7 @@ class Lattice:
         """Places in `keys`, in compact groups that are small enough to hold dense features."""
         indices = self.unpack(keys)
         extent = np.ptp(indices, axis=0) + 1
-        side = np.ceil(extent / np.ceil(extent / _PATCH_SIDE[self.d])).astype(np.int64)
+        side = np.ceil(extent / np.ceil(extent / PATCH_SIDE[self.d])).astype(np.int64)
         patch = self.pack((indices - indices.min(axis=0)) // side)
         order = np.argsort(patch, kind="stable")
         yield from np.split(order, np.flatnonzero(np.diff(patch[order])) + 1)

@@ -23,7 +23,8 @@ from scalespline._kernels.sphere import Sphere
 from scalespline._kernels.stationary import Convolution, Matern, PoweredExponential
 from scalespline._kernels.thin_plate import ThinPlate, null_order
 
-_PROBES = 64
+_PROBES, _TYPICAL = 64, 128
+_LEAST_NOISE_CELLS = 400
 _WIDE_DEGREES, _TOO_WIDE_DEGREES = 20, 45
 _FIELDS = ("matern", "powexp")
 
@@ -56,6 +57,7 @@ class Smooth:
     knots: np.ndarray
     mesh: tuple[np.ndarray, np.ndarray]
     probes: np.ndarray
+    typical: np.ndarray
     full_rank: bool
     diameter: float
     free: dict[str, Free] = field(default_factory=dict)
@@ -74,6 +76,7 @@ class Smooth:
             self.knots,
             self.mesh,
             self.probes,
+            self.typical,
         )
 
 
@@ -127,25 +130,14 @@ def design_smooth(
     if not isinstance(knots, str):
         chosen = designs.distinct_rows(knots)
     elif isinstance(kernel, Convolution):
-        chosen, area = _noise_grid(
-            limits,
-            chart,
-            int(
-                atom.options.get("k", 0)
-                if isinstance(atom.options.get("k"), float)
-                else max(rank, 400)
-            ),
-        )
+        given = atom.options.get("k")
+        count = int(given) if isinstance(given, float) else max(rank, _LEAST_NOISE_CELLS)
+        chosen, area = _noise_grid(limits, chart, count)
         kernel = replace(kernel, cell_area=area)
     elif atom.function == "lines":
         chosen = _interior_quantiles(points, rank)
-    elif rank >= len(points):
-        chosen, following = points, points[:: max(1, len(points) // _PROBES)]
-    elif knots == "farthest":
-        order = designs.farthest_points(embedded, rank + _PROBES)
-        chosen, following = points[order[:rank]], points[order[rank:]]
     else:
-        chosen = points[designs.DESIGNS[knots](embedded, rank)]
+        chosen, following = _designed(knots, points, embedded, rank)
     if kernel.conditional and len(chosen) < min(needed + 1, len(points)):
         raise ScalesplineError(f"{atom.label} needs more than {needed} knots; raise k.")
     if isinstance(kernel, Convolution) and not isinstance(knots, str):
@@ -161,23 +153,31 @@ def design_smooth(
     if mesh is not None and full_rank and kernel.conditional:
         # The projected kernel R_s(·, x) also has terms at the mesh's points.
         chosen = designs.distinct_rows(np.vstack([chosen, mesh]))
+    spacing = designs.spacing(chart.embed(chosen)) if len(chosen) > 1 else diameter
     return Smooth(
-        atom,
-        chart,
-        kernel,
-        chosen,
-        census.mesh(axes) if mesh is None else (mesh, np.full(len(mesh), 1 / len(mesh))),
-        np.vstack([following, chosen[:8]]) if not kernel.explicit else following,
-        full_rank,
-        diameter,
-        _free_parameters(
-            atom,
-            chart,
-            kernel,
-            diameter,
-            designs.spacing(chart.embed(chosen)) if len(chosen) > 1 else diameter,
-        ),
+        atom=atom,
+        chart=chart,
+        kernel=kernel,
+        knots=chosen,
+        mesh=census.mesh(axes) if mesh is None else (mesh, np.full(len(mesh), 1 / len(mesh))),
+        probes=following if kernel.explicit else np.vstack([following, chosen[:8]]),
+        typical=points[designs.typical_points(embedded, min(_TYPICAL, len(points)))],
+        full_rank=full_rank,
+        diameter=diameter,
+        free=_free_parameters(atom, chart, kernel, diameter, spacing),
     )
+
+
+def _designed(
+    design: str, points: np.ndarray, embedded: np.ndarray, rank: int
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The knots, and the points that they cover worst if the design yields those too."""
+    if rank >= len(points):
+        return points, points[:: max(1, len(points) // _PROBES)]
+    if design == "farthest":
+        order = designs.farthest_points(embedded, rank + _PROBES)
+        return points[order[:rank]], points[order[rank:]]
+    return points[designs.DESIGNS[design](embedded, rank)], None
 
 
 def _null_dimension(atom: Atom, kernel: Kernel, embedded: np.ndarray) -> int:

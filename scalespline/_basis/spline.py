@@ -24,7 +24,8 @@ class Spline:
 
     Columns of z are in falling order of prior variance. `unbiased` gives weights on the knots
     that reproduce t; it and the two arrays after it serve `unspanned`. `levels[r]` is the most
-    prior variance that the first r columns miss among the data.
+    prior variance that the first r columns miss among the data. `roughness` is the mean that all
+    of a random field's columns miss there; for other kernels it is 0.
     """
 
     label: str
@@ -39,6 +40,7 @@ class Spline:
     unbiased_gram: np.ndarray
     unbiased_centring: np.ndarray
     levels: np.ndarray
+    roughness: float
 
     @cached_property
     def embedded_knots(self) -> np.ndarray:
@@ -87,18 +89,19 @@ class Spline:
         moved = np.einsum("ij,ij->i", null @ self.unbiased_gram - 2 * unbiased, null)
         return np.maximum(self.kernel.diagonal(embedded) + moved - held, 0)
 
-    def beyond_level(self, missed: np.ndarray, rank: int) -> np.ndarray:
+    def beyond_level(self, missed: np.ndarray, rank: int, counted: float = 0.0) -> np.ndarray:
         """The share of the missed prior variance that a standard error should carry.
 
         Up to its level among the data it is already in σ, and it would swamp the true error of a
         smooth surface. It is phased in from there to three times the level, or to the whole prior.
+        `counted` is a part that the caller adds everywhere.
         """
         level = self.levels[rank]
         top = 3 * level
         if self.kernel.stationary:
             level, top = min(level, 0.9), min(top, 1.0)
         ramp = np.clip((missed - level) / max(top - level, 1e-300), 0, 1)
-        return missed * ramp * ramp * (3 - 2 * ramp)
+        return (missed - counted) * ramp * ramp * (3 - 2 * ramp)
 
 
 def whiten(gram: np.ndarray) -> np.ndarray:
@@ -133,8 +136,12 @@ def build_spline(
     knots: np.ndarray,
     mesh: tuple[np.ndarray, np.ndarray],
     probes: np.ndarray,
+    typical: np.ndarray,
 ) -> Spline:
-    """`mesh` is points and weights; `probes` are data points that the knots cover worst."""
+    """`mesh` is points and weights; `probes` are the data points that the knots cover worst.
+
+    `typical` are data points from all over the survey.
+    """
     at = chart.embed(knots)
     null, gram = kernel.null(at), kernel.cross(at, at)
     order = null.shape[1]
@@ -180,7 +187,9 @@ def build_spline(
         unbiased.T @ gram @ unbiased,
         -(unbiased.T @ gram) @ whitening,
         np.zeros(0),
+        0.0,
     )
     features, missed = spline.unspanned(probes)
     tails = np.cumsum(np.column_stack([missed, features[:, ::-1] ** 2]), axis=1)[:, ::-1]
-    return replace(spline, levels=tails.max(axis=0))
+    roughness = float(spline.unspanned(typical)[1].mean()) if kernel.stationary else 0.0
+    return replace(spline, levels=tails.max(axis=0), roughness=roughness)

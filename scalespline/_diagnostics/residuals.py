@@ -65,7 +65,7 @@ class Residuals(Predictor):
         weights = slope**2 / noise * (1 if rows.weights is None else rows.weights)
         return Misfit(
             eta.mean,
-            eta.sd**2,
+            np.maximum(eta.sd**2 - sum(p.weight * p.roughness for p in self.posteriors), 0),
             (rows.response / size - mean) / slope,
             weights,
             max(self.scale, 1e-300),

@@ -31,6 +31,7 @@ _AFFORDABLE = 1.5e12  # operations: about half a minute on two cores
 _COMFORTABLE_BYTES, _MOST_BYTES = 120e6, 500e6  # of one task's moments
 _KEPT_FOR_ITERATION, _KEPT_FOR_REFINEMENT = 500e6, 100e6  # bytes of rows
 _CHECKED_ROWS = 300
+_REFINEMENTS = 3
 
 Estimator = Callable[[Callable[[Shape], Basis], Estimate | None], Estimate]
 """Estimates a model, given its basis by shape and perhaps an estimate to start from."""
@@ -136,24 +137,30 @@ class Engine:
                 self.summer.finest = lattice
             near = on(lattice.scaled(2), None)
         checked = self._check(on(lattice, near))
-        for _ in range(3 * may_pass_again):
+        return self._refined(checked, on) if may_pass_again else checked
+
+    def _refined(
+        self, checked: Checked, on: Callable[[Lattice | None, Estimate], Estimate]
+    ) -> Checked:
+        """On a finer lattice, or else exactly, as far as that is needed and affordable."""
+        lattice = checked.estimate.basis.lattice
+        assert lattice is not None
+        exact_cost = self._cost(lattice).exact
+        exact = self.name == "auto" and exact_cost < _AFFORDABLE
+        most = (
+            max(2 * exact_cost, _AFFORDABLE / 2) if exact else max(exact_cost / 10, 4 * _AFFORDABLE)
+        )
+        room = _MOST_BYTES if self.name == "lattice" else _COMFORTABLE_BYTES
+        for attempt in range(_REFINEMENTS + 1):
             assert checked.gap is not None
             if checked.gap.excess <= 1 or checked.estimate.separated:
-                break
+                return checked
             lattice = lattice.scaled(float(np.clip(0.9 * checked.gap.excess**-0.5, 0.25, 0.85)))
             price = self._cost(lattice)
-            exact = self.name == "auto" and price.exact < _AFFORDABLE
-            most = (
-                max(2 * price.exact, _AFFORDABLE / 2)
-                if exact
-                else max(price.exact / 10, 4 * _AFFORDABLE)
-            )
-            if price.lattice > most or price.memory > (
-                _MOST_BYTES if self.name == "lattice" else _COMFORTABLE_BYTES
-            ):
-                return Checked(on(None, checked.estimate)) if exact else checked
+            if attempt == _REFINEMENTS or price.lattice > most or price.memory > room:
+                break
             checked = self._check(on(lattice, checked.estimate))
-        return checked
+        return Checked(on(None, checked.estimate)) if exact else checked
 
     def _check(self, estimate: Estimate) -> Checked:
         posterior = posterior_of(

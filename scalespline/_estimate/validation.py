@@ -99,7 +99,8 @@ def cross_validate(
         posterior = posterior_of(basis, system, estimate.scale, estimate.dispersion)
         mean, variance = posterior.at(basis.locate(rows.variables), len(rows), spread=True)
         weights, target, _ = weigh(rows)
-        spread = np.sqrt(variance + estimate.scale / (1 if weights is None else weights) + 1e-300)
+        noise = posterior.beyond_roughness(estimate.scale / (1 if weights is None else weights))
+        spread = np.sqrt(variance + noise + 1e-300)
         table[str(fold)] = {
             "n": sums.n,
             "rmse": _squared_error(sums, system) / sums.n,

@@ -46,3 +46,8 @@ class Surface(Protocol):
 
     def __call__(self, frame: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """Values for a `Frame`, in shape (n,) or (draws, n). NaN where an input is missing."""
+
+    def crossed(
+        self, down: Mapping[str, Any], across: Mapping[str, Any]
+    ) -> dict[str, np.ndarray] | None:
+        """The same at every pair of two columns' values, row by row; None if that is no quicker."""

@@ -48,13 +48,25 @@ class Painter:
             k: (v.draws, *shape) if v.draws else shape for k, v in self.surface.layers.items()
         }
         if wanted is None or wanted.all():
-            values = self._at({name: each.ravel() for name, each in columns.items()})
+            values = self._crossed(blocks) or self._at({k: v.ravel() for k, v in columns.items()})
             return {name: values[name].reshape(each) for name, each in shapes.items()}
         tiles = {name: np.full(each, np.nan) for name, each in shapes.items()}
         if wanted.any():
             for name, each in self._at({k: v[wanted] for k, v in columns.items()}).items():
                 tiles[name][..., wanted] = each
         return tiles
+
+    def _crossed(self, blocks: tuple[np.ndarray, ...]) -> dict[str, np.ndarray] | None:
+        """Where one input runs down the tile and the only other across it."""
+        inputs = {k: v for k, v in zip(self.names, blocks, strict=True) if k != _MASK}
+        down = {k: v for k, v in inputs.items() if v.shape == (v.size, 1) and v.size > 1}
+        across = {k: v for k, v in inputs.items() if v.shape == (1, v.size) and v.size > 1}
+        if self.crs or (len(inputs), len(down), len(across)) != (2, 1, 1):
+            return None
+        kinds = self.surface.inputs
+        return self.surface.crossed(
+            *(frame_from(each, {name: kinds[name] for name in each}) for each in (down, across))
+        )
 
     def _at(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         surface = self.surface

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scalespline._basis.basis import Basis, Block, Inputs
+from scalespline._basis.crossed import Crossed
 from scalespline._basis.evaluate import Uncertainty, combine, mean_and_variance
 from scalespline._solve.system import System
 
@@ -43,24 +44,48 @@ class Posterior:
             uncertainty=uncertainty,
         )
 
+    @property
+    def roughness(self) -> float:
+        """The variance of the fields between their knots, which the noise estimate holds too."""
+        basis, prior = self.basis, self.uncertainty.prior
+        return sum(prior[b.label] * basis.roughness(b) for b in basis.blocks if b.penalised)
+
+    def beyond_roughness(self, noise: np.ndarray | float) -> np.ndarray:
+        """What a new response adds to the variance from `at`."""
+        return np.maximum(noise - self.roughness, 0)
+
     def at(self, inputs: Inputs, n: int, spread: bool) -> tuple[np.ndarray, np.ndarray]:
         """The linear predictor's mean and, with `spread`, its variance (else zeros)."""
-        basis, uncertainty = self.basis, self.uncertainty
+        basis = self.basis
         codes = inputs[basis.group.label] if basis.group else None
-        new_levels = 0.0
-        if basis.group and codes is not None and (codes < 0).all():
+        if codes is not None and (codes < 0).all():
             # No row needs the levels' covariances, so a map keeps its fast path.
-            new_levels = uncertainty.prior[basis.group.label]
             basis, codes = replace(basis, group=None), None
         if spread:
-            mean, variance = mean_and_variance(basis, inputs, n, self.mean, uncertainty)
-            variance += new_levels
-            np.maximum(variance, 0, out=variance)
+            mean, variance = mean_and_variance(basis, inputs, n, self.mean, self.uncertainty)
+            self._complete(variance, new_level=codes is None)
         else:
             mean, variance = combine(basis, inputs, n, self.mean[:, None])[:, 0], np.zeros(n)
         if codes is not None:
             mean += np.where(codes >= 0, self.group_mean[codes], 0)
         return mean, variance
+
+    def on_grid(
+        self, down: np.ndarray, across: np.ndarray, swapped: bool, spread: bool
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """`at` for a new level of any group, or None where `Crossed` does not apply."""
+        grid = Crossed.of(replace(self.basis, group=None), down, across, swapped)
+        if grid is None:
+            return None
+        mean, variance = grid.mean_and_variance(self.mean, self.uncertainty if spread else None)
+        if spread:
+            self._complete(variance, new_level=True)
+        return mean, variance
+
+    def _complete(self, variance: np.ndarray, new_level: bool) -> None:
+        group = self.basis.group if new_level else None
+        variance += self.roughness + (self.uncertainty.prior[group.label] if group else 0.0)
+        np.maximum(variance, 0, out=variance)
 
     def sample(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Joint draws of the dense coefficients (p, count) and the group's (levels, count)."""

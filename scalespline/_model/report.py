@@ -61,8 +61,9 @@ def make_report(
     if gap and gap.excess > _GAP_WORTH_A_WARNING:
         doubts.append(
             f"The lattice departs from the exact kernel by {gap.rms:.2g} standard errors rms and "
-            f"{gap.worst:.2g} at worst, and could not be refined. The fit is valid for the "
-            'lattice\'s own basis; engine="exact" removes the difference, at O(k²) a row.'
+            f"{gap.worst:.2g} at worst, and by {gap.se:.0%} in the standard errors. It could not "
+            'be refined. The fit is valid for the lattice\'s own basis; engine="exact" removes '
+            "the difference, at O(k²) a row."
         )
     return Report(
         n=n,
@@ -215,8 +216,8 @@ def _unresolved_fields(estimate: Estimate, posterior: Posterior) -> Iterator[str
             if missed > typical / 4 > 0:
                 yield (
                     f"Between its knots, {label} varies by up to {math.sqrt(missed):.2g} (sd) "
-                    "more than they carry. Confidence intervals among the data leave that out; "
-                    "raise k to take it in."
+                    "more than they carry. Standard errors allow for that, but its range and "
+                    "variance may be overstated. Raise k for a sharper map."
                 )
 
 

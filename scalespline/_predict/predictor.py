@@ -235,11 +235,51 @@ class Predictor:
                 out[name][..., good] = values
         return out
 
+    def crossed(
+        self, down: Mapping[str, Any], across: Mapping[str, Any]
+    ) -> dict[str, np.ndarray] | None:
+        """Values at every pair of two columns' values, or None if that is no quicker."""
+        request, own = self.request, {**down, **across}
+        names = [each.column or "" for atom in self.atoms for each in atom.arguments]
+        by_pixel = self.detail or request.draws or request.max_distance is not None
+        if by_pixel or self.with_offset or sorted(names) != sorted(own) or self._spatial is None:
+            return None
+        longest = max(map(len, own.values()))
+        frame = {name: np.resize(values, longest) for name, values in own.items()}
+        variables, _, bad = self.encoder.predictors(frame, self.atoms, False)
+        if bad is not None or len(self._spatial[1]) != 2:
+            return None
+        keys = dict(zip(names, self._spatial[1], strict=True))
+        rows, columns = (variables[keys[name]][: len(values)] for name, values in own.items())
+        members = []
+        for each in self.posteriors:
+            if not (
+                member := each.on_grid(rows, columns, names[0] in across, request.needs_variance)
+            ):
+                return None
+            members.append(member)
+        noise = np.ones(len(rows) * len(columns) * (request.interval == "prediction"))
+        return self._masked(self._summaries(self._mixture(members), noise), None)
+
     def _predict(
         self, variables: Variables, offset: np.ndarray | None, noise: np.ndarray, n: int
     ) -> dict[str, np.ndarray]:
+        out = self._summaries(self.linear_predictor(variables, offset, n), noise)
+        if self.request.draws:
+            draws = self._draws(self._locate(variables, n), n) + (0 if offset is None else offset)
+            out["draws"] = draws if self.on_link else self.family.mean(draws)
+        limit = self.request.max_distance
+        return self._masked(out, None if limit is None else self._distance(variables) > limit)
+
+    def _masked(self, out: dict[str, np.ndarray], doubtful: Any) -> dict[str, np.ndarray]:
+        if self.request.max_se is not None:
+            doubtful = (out["se"] > self.request.max_se) | (False if doubtful is None else doubtful)
+        if doubtful is None:
+            return out
+        return {name: np.where(doubtful, np.nan, out[name]) for name in self.layers}
+
+    def _summaries(self, eta: Mixture, noise: np.ndarray) -> dict[str, np.ndarray]:
         request, family = self.request, self.family
-        eta = self.linear_predictor(variables, offset, n)
         linked = self.on_link or isinstance(family, Gaussian)
         to_scale = Gaussian().mean if linked else family.mean
         out = {"estimate": to_scale(eta.mean)}
@@ -254,15 +294,6 @@ class Predictor:
                 out[end] = self._new_response(eta, (1 + tail) / 2, noise)
         if request.exceed is not None:
             out["exceedance"] = eta.above(request.exceed if linked else family.link(request.exceed))
-        if request.draws:
-            out["draws"] = to_scale(
-                self._draws(self._locate(variables, n), n) + (0 if offset is None else offset)
-            )
-        if request.max_se is not None or request.max_distance is not None:
-            doubtful = np.zeros(n, bool) if request.max_se is None else out["se"] > request.max_se
-            if request.max_distance is not None:
-                doubtful |= self._distance(variables) > request.max_distance
-            out = {name: np.where(doubtful, np.nan, out[name]) for name in self.layers}
         return out
 
     def _locate(self, variables: Variables, n: int) -> Inputs:
@@ -275,13 +306,16 @@ class Predictor:
     def linear_predictor(self, variables: Variables, offset: np.ndarray | None, n: int) -> Mixture:
         inputs = self._locate(variables, n)
         members = [each.at(inputs, n, self.request.needs_variance) for each in self.posteriors]
+        eta = self._mixture(members)
+        eta = eta if offset is None else replace(eta, means=eta.means + offset)
+        return self._with_detail(eta, variables)
+
+    def _mixture(self, members: list[tuple[np.ndarray, np.ndarray]]) -> Mixture:
         means, variances = (
             np.stack(each) if len(each) > 1 else each[0][None]
             for each in zip(*members, strict=True)
         )
-        weights = np.array([each.weight for each in self.posteriors])
-        eta = Mixture(weights, means if offset is None else means + offset, variances)
-        return self._with_detail(eta, variables)
+        return Mixture(np.array([each.weight for each in self.posteriors]), means, variances)
 
     def _with_detail(self, eta: Mixture, variables: Variables) -> Mixture:
         """The other terms are centred, so their errors are taken as independent of the field's."""
@@ -294,11 +328,15 @@ class Predictor:
 
     def _new_response(self, eta: Mixture, probability: float, noise: np.ndarray) -> np.ndarray:
         """`noise` holds each row's weight (Gaussian) or trials (binomial)."""
-        dispersions = np.array([each.dispersion for each in self.posteriors])
         if isinstance(self.family, Gaussian):
-            widened = eta.variances + 1 / (dispersions[:, None] * noise)
+            added = [
+                each.beyond_roughness(1 / (each.dispersion * noise)) for each in self.posteriors
+            ]
+            widened = eta.variances + np.array(added)
             return replace(eta, variances=widened).quantile(probability)
-        dispersion = float(np.exp(eta.weights @ np.log(dispersions)))
+        dispersion = float(
+            np.exp(eta.weights @ np.log([each.dispersion for each in self.posteriors]))
+        )
         return eta.response_quantile(probability, self.family, noise, dispersion) / noise
 
     def _draws(self, inputs: Inputs, n: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from surveys import gap_in_standard_errors, survey
 
 import scalespline as ss
+from scalespline._basis.crossed import Crossed
 from scalespline._predict import dense_grids
 from scalespline._predict.request import Request
 
@@ -41,6 +42,30 @@ def test_a_map_holds_the_pointwise_predictions(engine, tmp_path):
         model.formula,
         ss.__version__,
     )
+
+
+@pytest.mark.parametrize(
+    ("formula", "settings", "options"),
+    [
+        ("z ~ tps(x, y, k=40)", {}, {"se": True, "interval": "prediction", "max_se": 0.3}),
+        ("z ~ tps(y, x, k=40) + re(g)", {"coords": ("x", "y")}, {"se": True, "exceed": 0.1}),
+        (
+            "z ~ matern(x, y, k=40, range=2e4)",
+            {"crs": "EPSG:4326"},
+            {"se": True, "terms": "matern(x, y)"},
+        ),
+        ("positive ~ tps(x, y, k=40)", {"family": "binomial"}, {}),
+    ],
+)
+def test_a_surface_placed_by_axis_equals_one_placed_by_pixel(
+    monkeypatch, formula, settings, options
+):
+    data, calls, original = survey(1000), [], Crossed.mean_and_variance
+    model = ss.fit(formula, data.assign(positive=data.z > 0), engine="lattice", **settings)
+    grid = ss.grid(x=(-0.6, 1.6, 0.007), y=(1.5, -0.2, -0.008))
+    monkeypatch.setattr(Crossed, "mean_and_variance", lambda *a: calls.append(1) or original(*a))
+    assert_is_pointwise(model.predict(grid, **options).compute(), model, grid, **options)
+    assert calls
 
 
 def test_a_space_time_cube_with_a_lazy_raster(tmp_path):

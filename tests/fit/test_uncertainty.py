@@ -98,3 +98,18 @@ def test_the_summary_says_when_knots_leave_part_of_a_field_out():
     few, every = (ss.fit(f"z ~ matern(x, y, nu=0.5, range=0.3, k={k})", data) for k in (20, 300))
     assert "Between its knots" in few.summary()
     assert "Between its knots" not in every.summary()
+
+
+@pytest.mark.filterwarnings("ignore:.*saturated")
+@pytest.mark.parametrize("nu", [0.5, 1.5])
+def test_a_field_with_few_knots_is_still_covered(nu):
+    covered = []
+    for seed in range(6):
+        data = ss.simulate(3000, nu=nu, range=0.15, noise=0.5, seed=seed).compute()
+        model, new = ss.fit(f"z ~ matern(x, y, nu={nu}, k=60)", data[:2000]), data[2000:]
+        for interval, truth in [("confidence", new.field), ("prediction", new.z)]:
+            bounds = model.predict(new, interval=interval)
+            covered.append(truth.between(bounds.lower, bounds.upper).mean())
+    confidence, prediction = np.reshape(covered, (-1, 2)).mean(axis=0)
+    assert 0.9 < confidence < 0.99
+    assert 0.93 < prediction < 0.97
