@@ -31,7 +31,6 @@ class Estimate:
 
     scales: tuple[Scale, ...]
     nugget: float
-    linear_trend: bool
     log_likelihood: float
     converged: bool
 
@@ -54,19 +53,10 @@ def estimate_covariance(tiles: Tiles, fixed: Fixed, linear_trend: bool, seed: in
             richer = search.climb(extend(best), rival=best.terms.loss - _CLEAR_GAIN)
             if richer.terms.loss < best.terms.loss - _CLEAR_GAIN:
                 best = richer
-    # A second scale may be standing in for a regional slope.
-    if len(best.vector) > 1 + _PER_SCALE and not linear_trend and tiles.spans_plane:
-        tilted = _Search(likelihood, fixed, tiles.extent, linear_trend=True)
-        # Integrate the two slopes against a prior of sd 3·(the values' sd) / width.
-        rival = best.terms.loss - _CLEAR_GAIN - math.log(18 * math.pi * search.spread)
-        rival += 2 * math.log(search.width)
-        richer = tilted.climb(tilted.trial(best.vector, best.free), rival)
-        if richer.terms.loss < rival:
-            best, linear_trend = richer, True
     scales, nugget = search.unpack(best.vector)
     scales = tuple(sorted(scales, key=lambda scale: -scale.variance))
     total = likelihood.log_likelihood(Covariance(scales, nugget, tiles.extent), linear_trend)
-    return Estimate(scales, nugget, linear_trend, total, best.converged)
+    return Estimate(scales, nugget, total, best.converged)
 
 
 class _Search:

@@ -145,8 +145,7 @@ def fit_detail(
     bounds
         The positions' box, [[west, south], [east, north]].
     linear_trend
-        Whether the field's unknown mean must be a plane. If not, it is a constant, or a plane
-        where a second scale is needed and the likelihood clearly prefers one.
+        Whether the field's unknown mean is a plane, and not a constant.
     covariance
         The parameters that the user fixed.
     folder
@@ -161,7 +160,7 @@ def fit_detail(
     if not found.converged:
         warn("The covariance of detail=True was still improving when its search ended. Fix nu.")
     return Detail(
-        found.scales, found.nugget, found.log_likelihood, found.converged, found.linear_trend, tiles
+        found.scales, found.nugget, found.log_likelihood, found.converged, linear_trend, tiles
     )
 
 

@@ -3,11 +3,14 @@
 The locations are cut into blocks, the blocks' averages into blocks again, and so on up to one.
 The differences within all these blocks are a complete set of contrasts. Each block's have their
 joint density, and blocks are taken as independent. Of a level with many blocks, a sample serves.
+
+Those levels alone see little at lags near a block's width, where gaps are predicted. So the search
+also uses a level halfway between each two, and samples every level alike.
 """
 
 import math
-from collections import defaultdict
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -20,8 +23,11 @@ from scalespline._detail.tree import REPEATS, SCATTER, cut_into_blocks
 _BLOCK = 128
 _BLOCK_OF_SMALL_SURVEY = 256
 _SMALL_SURVEY = 3000
+_HALFWAY = 11  # √_BLOCK
 _TILES_READ = 96
-_NODES_A_LEVEL = (24_000, 8_000)  # the locations, then each level of averages
+_NODES_A_LEVEL = 6000
+
+_Level = tuple[list[np.ndarray], float]  # blocks, and how many each stands for in the whole
 
 
 @dataclass(frozen=True)
@@ -85,35 +91,42 @@ class BlockLikelihood:
         return (self.repeats * math.log(nugget) + self.scatter / nugget) / 2
 
 
-def _sample_levels(tiles: Tiles, rng: np.random.Generator) -> list[tuple[list[np.ndarray], float]]:
-    """For each level, finest first, some of its blocks and how many each stands for."""
-    size = _BLOCK_OF_SMALL_SURVEY if tiles.starts[-1] <= _SMALL_SURVEY else _BLOCK
+def _sample_levels(tiles: Tiles, rng: np.random.Generator) -> list[_Level]:
+    """Some blocks of each level, the finest first. Halfway levels stand for nothing."""
+    small = tiles.starts[-1] <= _SMALL_SURVEY
+    size = _BLOCK_OF_SMALL_SURVEY if small else _BLOCK
     read = _spread_sample(len(tiles.roots), _TILES_READ, rng)
-    within: defaultdict[int, list[np.ndarray]] = defaultdict(list)
-    for tile in read:
-        for depth, blocks in enumerate(_levels(tiles.read(tile), size)):
-            within[depth] += blocks
     unread = tiles.starts[-1] / np.diff(tiles.starts)[read].sum()
-    levels = [(blocks, unread) for blocks in within.values()]
-    levels += [(blocks, 1.0) for blocks in _levels(tiles.roots, size)]
-
-    sampled = []
-    for depth, (blocks, weight) in enumerate(levels):
-        contrasts = np.array([len(block) - 1 for block in blocks])
-        wanted = math.ceil(len(blocks) * _NODES_A_LEVEL[min(depth, 1)] / contrasts.sum())
-        kept = _spread_sample(len(blocks), wanted, rng)
-        sampled.append(
-            ([blocks[i] for i in kept], weight * contrasts.sum() / contrasts[kept].sum())
-        )
-    return sampled
+    blocks, halfway, averages = zip(*(_step(tiles.read(tile), size) for tile in read), strict=True)
+    levels = [([*chain(*blocks)], unread), ([] if small else [*chain(*halfway)], 0.0)]
+    above = _levels(np.concatenate(averages), size, unread)
+    # Beyond the width of a tile, the tiles' own averages know the whole survey.
+    levels += above if len(read) == len(tiles.roots) else above[:2] + _levels(tiles.roots, size, 1)
+    return [_thinned(blocks, weight, rng) for blocks, weight in levels if blocks]
 
 
-def _levels(items: np.ndarray, size: int) -> list[list[np.ndarray]]:
-    levels = []
+def _step(items: np.ndarray, size: int) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
+    """The items' blocks, the halfway level's blocks, and the first blocks' averages."""
+    blocks, averages = cut_into_blocks(items, size)
+    halfway = (
+        cut_into_blocks(cut_into_blocks(items, _HALFWAY)[1], size)[0] if len(blocks) > 1 else []
+    )
+    return [b for b in blocks if len(b) > 1], [b for b in halfway if len(b) > 1], averages
+
+
+def _levels(items: np.ndarray, size: int, weight: float) -> list[_Level]:
+    levels: list[_Level] = []
     while len(items) > 1:
-        blocks, items = cut_into_blocks(items, size)
-        levels.append([block for block in blocks if len(block) > 1])
+        blocks, halfway, items = _step(items, size)
+        levels += [(blocks, weight), (halfway, 0.0)]
     return levels
+
+
+def _thinned(blocks: list[np.ndarray], weight: float, rng: np.random.Generator) -> _Level:
+    contrasts = np.array([len(block) - 1 for block in blocks])
+    wanted = math.ceil(len(blocks) * _NODES_A_LEVEL / contrasts.sum())
+    kept = _spread_sample(len(blocks), wanted, rng)
+    return [blocks[i] for i in kept], weight * contrasts.sum() / contrasts[kept].sum()
 
 
 def _spread_sample(count: int, wanted: int, rng: np.random.Generator) -> np.ndarray:
