@@ -14,8 +14,7 @@ from scalespline._diagnostics.residuals import Residuals
 from scalespline._diagnostics.variogram import variogram
 from scalespline._errors import ScalesplineError, check_choice
 from scalespline._estimate.survey import check_rows
-from scalespline._formula.terms import term_label
-from scalespline._model.fitted import Fitted
+from scalespline._model.figures import Figures
 from scalespline._predict.containers import by_row
 from scalespline._scan.rows import Rows
 from scalespline._scan.scan import scan
@@ -25,24 +24,7 @@ from scalespline._sums.source import RowSource
 Options = Mapping[str, Any] | None
 
 
-class Checks:
-    _fitted: Fitted
-
-    @property
-    def terms(self) -> list[str]:
-        """The labels of the formula's terms."""
-        return [term_label(term) for term in self._fitted.encoder.formula.terms]
-
-    @property
-    def edf_by_term(self) -> pd.Series:
-        """Each term's share of `edf`, the intercept and unpenalised parts included."""
-        shares = dict.fromkeys(["Intercept", *self.terms], 0.0)
-        for block in self._fitted.basis.blocks:
-            shares[block.term] += 0 if block.penalised else block.width
-        for term, edf in self._fitted.report.subspaces[["term", "edf"]].to_numpy():
-            shares[term] += edf
-        return pd.Series(shares, name="edf")
-
+class Checks(Figures):
     def _partitions(self, data: Any, read_options: Options, storage_options: Options) -> list[Any]:
         table = open_table(data, read_options=read_options, storage_options=storage_options)
         return table.partitions(self._fitted.encoder.kinds)

@@ -73,7 +73,9 @@ def plot_map(dataset: xr.Dataset) -> Any:
                 vmax=high,
                 rasterized=True,
             )
-            figure.colorbar(mesh, ax=panel, shrink=0.85)
+            figure.colorbar(
+                mesh, ax=panel, shrink=0.85, extend="max" if name == "se" else "neither"
+            )
             label(panel, title, x, y)
             kinds = [part[dim].dtype.kind for dim in (x, y)]
             for axis, dim, kind in zip((panel.xaxis, panel.yaxis), (x, y), kinds, strict=True):
