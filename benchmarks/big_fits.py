@@ -29,27 +29,42 @@ def read_file(path):
         )
 
 
+def read_with_dask(paths):
+    return dd.read_parquet(paths).map_partitions(lambda rows: rows[:1].copy()).compute()
+
+
 def in_threads(function, items):
     with ThreadPoolExecutor(CPU_COUNT) as pool:
         return list(pool.map(function, items))
 
 
+def files(folder, n):
+    return sorted(Path(folder).glob("*.parquet"))[: int(n) // ROWS]
+
+
+def reading_child(folder, n, _):
+    """Apart from the fit, whose peak memory it would otherwise count in."""
+    paths = files(folder, n)
+    report(seconds=2 * min(timed(read_with_dask, paths)[0] for _ in range(3)))
+
+
 def child(source, n):
-    count = int(n) // ROWS
+    count, bare = int(n) // ROWS, None
     if source == "lazy":
         data = dd.from_map(partition, range(count), meta=survey(1)[:0])
         getting = timed(in_threads, lambda seed: len(partition(seed)), [*range(count)] * 2)[0]
     else:
-        data = sorted(Path(source).glob("*.parquet"))[:count]
+        data = files(source, n)
         in_threads(read_file, data)  # into the page cache, for both sides
-        getting = timed(in_threads, read_file, data * 2)[0]
+        bare = timed(in_threads, read_file, data * 2)[0]
+        getting = in_child(__file__, source, n, "dask")["seconds"]
     ss.fit("z ~ tps(x, y, k=20)", survey(200_000), engine="lattice")  # loads the compiled loops
     seconds, model = timed(ss.fit, FORMULA, data)
     new = survey(10_000, 1)
     error = rmse(model.predict(new).estimate, surface(new.x, new.y))
-    report(
-        **{"fit seconds": seconds, "rows twice": getting, "ratio": seconds / getting, "RMSE": error}
-    )
+    row = {"fit seconds": seconds, "rows twice": getting, "ratio": seconds / getting}
+    row |= {"bare pyarrow twice": bare, "ratio to that": seconds / bare} if bare else {}
+    report(**row, RMSE=error)
 
 
 def main():
@@ -69,4 +84,7 @@ def main():
 
 
 if __name__ == "__main__":
-    child(*sys.argv[2:]) if "--child" in sys.argv else main()
+    if "--child" in sys.argv:
+        (reading_child if "dask" in sys.argv else child)(*sys.argv[2:])
+    else:
+        main()

@@ -69,6 +69,8 @@ def plot_map(dataset: xr.Dataset) -> Any:
                 _positions(part, y),
                 part.values,
                 cmap=colours,
+                # Errors beyond the survey can dwarf those within it.
+                norm="log" if name == "se" and 0 < 30 * low < high else "linear",
                 vmin=low,
                 vmax=high,
                 rasterized=True,

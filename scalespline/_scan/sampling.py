@@ -69,6 +69,44 @@ def _lowest_in_each_cell(
     return chosen[chosen >= 0], True
 
 
+@compiled
+def _record_holders(
+    points: np.ndarray, hashes: np.ndarray, scale: float, first: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """Indices of the points outside a box of cells, or with their cell's lowest hash so far."""
+    cells = np.int64(sizes.prod())
+    lowest = np.full(cells, ~np.uint64(0))
+    kept, count, places = np.empty(len(hashes), np.int32), 0, np.empty(512)
+    for start in range(0, len(hashes), len(places)):
+        size = min(len(places), len(hashes) - start)
+        places[:] = 0
+        for axis in range(len(points)):
+            values, low, width = points[axis, start : start + size], first[axis], sizes[axis]
+            for j in range(size):
+                cell = np.floor(values[j] * scale) - low
+                places[j] = places[j] * width + (cell if 0 <= cell < width else np.inf)
+        for j in range(size):
+            if places[j] < cells:
+                if hashes[start + j] > lowest[np.uint64(places[j])]:
+                    continue
+                lowest[np.uint64(places[j])] = hashes[start + j]
+            kept[count], count = start + j, count + 1
+    return kept[:count]
+
+
+def _thinned(
+    points: np.ndarray, hashes: np.ndarray, exponent: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Drop most points that cannot be their cell's lowest, far quicker than by hashing cells."""
+    scale = 2.0**-exponent
+    cells = np.floor(points[:, :: 1 + len(hashes) // 4096] * scale)
+    sizes = np.ptp(cells, axis=1) + 1
+    if np.log(sizes).sum() > np.log(len(hashes) / 4):
+        return points, hashes
+    kept = _record_holders(points, hashes, scale, cells.min(axis=1), sizes)
+    return points.take(kept, axis=1), hashes[kept]
+
+
 @dataclass(frozen=True)
 class Strata:
     """One point from each occupied cell of the finest dyadic grid that has few enough of them.
@@ -94,6 +132,8 @@ class Strata:
         if exponent == _EVERY_POINT and len(hashes) > 4 * capacity:
             head = np.ascontiguousarray(points[:, : 2 * capacity])
             exponent = cls.of(head, hashes[: 2 * capacity], capacity).exponent
+        if exponent != _EVERY_POINT and len(hashes) > 4 * capacity:
+            points, hashes = _thinned(points, hashes, exponent)
         chosen, fits = _lowest_in_each_cell(points, hashes, exponent, capacity)
         if not fits and exponent == _EVERY_POINT:
             # Walk down from a grid so coarse that it surely fits.

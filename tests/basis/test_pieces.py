@@ -56,6 +56,17 @@ def test_samples_merge_to_the_sample_of_the_whole(kind, seed):
     assert_array_equal(getattr(merged, "counts", 0), getattr(whole, "counts", 0))
 
 
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_strata_hold_the_lowest_hash_of_each_cell(d):
+    points = np.random.default_rng(d).normal(size=(d, 60_000))
+    hashes = hash_points(points, 0)
+    strata, order = Strata.of(points, hashes, 300), np.argsort(hashes)
+    first = np.unique(np.floor(points[:, order] / 2.0**strata.exponent), axis=1, return_index=True)[
+        1
+    ]
+    assert_array_equal(np.sort(strata.hashes), np.sort(hashes[order[first]]))
+
+
 def test_strata_keep_a_lone_outlier():
     points = np.c_[np.random.default_rng(0).random((2, 50_000)), [900, -40]]
     assert Strata.of(points, hash_points(points, 0), 500).points.max() == 900
