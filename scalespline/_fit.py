@@ -73,7 +73,8 @@ def fit(
         values are dropped and counted.
     family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma"}
     trials, weights : str, optional
-        Columns holding the binomial's number of trials, and each row's weight.
+        Columns holding the binomial's number of trials, and each row's weight: a precision for
+        the Gaussian and the Gamma, and a frequency for counts.
     criterion : {"gcv", "reml", "ml"}, optional
         By default GCV for Gaussian spline models, else REML.
     alpha : float

@@ -77,7 +77,7 @@ def parametric_null_test(fitted: Fitted, simulations: int, seed: int) -> NullTes
     degrees = sums.n - null
     keep = np.flatnonzero(e > 1e-10 * e[-1])[-degrees:]
     e, squares = e[keep], ((scale * projected[:, -1]) @ vectors[:, keep]) ** 2 / e[keep]
-    mu = np.geomspace(e[0], 100 * e[-1], 60)[:, None]
+    mu = np.geomspace(1e-5 * e[0], 100 * e[-1], 120)[:, None]
 
     def ratio(coordinates: np.ndarray, sum_of_squares: np.ndarray) -> np.ndarray:
         explained = np.minimum((e / (e + mu)) @ coordinates / sum_of_squares, 1 - 1e-15)

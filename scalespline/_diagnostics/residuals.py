@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scalespline._data.table import Kind
-from scalespline._estimate.pirls import size_of
+from scalespline._estimate.likelihood import information, size_of
 from scalespline._maps.surface import Layer
 from scalespline._model.fitted import Fitted
 from scalespline._predict.predictor import Predictor
@@ -57,12 +57,8 @@ class Residuals(Predictor):
             size_of(rows),
         )
         mean, slope = family.mean(eta.mean), np.maximum(family.mean_slope(eta.mean), 1e-150)
-        noise = (
-            1.0
-            if isinstance(family, Gaussian)
-            else np.maximum(family.variance(mean, size, self.dispersion), 1e-300)
-        )
-        weights = slope**2 / noise * (1 if rows.weights is None else rows.weights)
+        dispersion = 1.0 if isinstance(family, Gaussian) else self.dispersion
+        weights = information(family, rows, eta.mean, dispersion)
         return Misfit(
             eta.mean,
             np.maximum(eta.sd**2 - sum(p.weight * p.roughness for p in self.posteriors), 0),

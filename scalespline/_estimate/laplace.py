@@ -16,13 +16,12 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
 from scalespline._basis.smooths import Free
 from scalespline._estimate.estimate import Estimate
+from scalespline._estimate.likelihood import linearise, log_likelihood
 from scalespline._estimate.pirls import (
     DISPERSION_BOUNDS,
     Working,
     is_separated,
     laplace_value,
-    linearise,
-    log_likelihood,
 )
 from scalespline._estimate.rule import Rule, layout_of
 from scalespline._scan.rows import Rows

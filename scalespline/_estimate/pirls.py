@@ -1,5 +1,6 @@
 """Other families, out of core: penalised IRLS, with λ chosen on each working model (PQL)."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from scalespline._basis.design import Shape
 from scalespline._basis.evaluate import combine
 from scalespline._basis.smooths import Free
 from scalespline._estimate.estimate import Estimate
+from scalespline._estimate.likelihood import information, linearise, log_likelihood, size_of
 from scalespline._estimate.rule import Rule, layout_of
 from scalespline._estimate.tuning import Tuned, Tuner, check_null_space
 from scalespline._scan.rows import Rows
@@ -25,32 +27,12 @@ _NUDGE = 1e-2
 _ITERATIONS = 60
 
 
-def size_of(rows: Rows) -> Any:
-    return 1.0 if rows.trials is None else rows.trials
-
-
-def log_likelihood(family: Family, rows: Rows, eta: np.ndarray, dispersion: float) -> float:
-    each = family.log_density(rows.response, eta, size_of(rows), dispersion)
-    return float(each.sum() if rows.weights is None else each @ rows.weights)
-
-
-def linearise(
-    family: Family, rows: Rows, eta: np.ndarray, dispersion: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The working weights w, the working response less the offset, and dw/dη."""
-    score, weights, slope = family.derivatives(rows.response, eta, size_of(rows), dispersion)
-    weights = np.maximum(weights, 1e-12)
-    target = eta + score / weights - (0 if rows.offset is None else rows.offset)
-    if rows.weights is not None:
-        weights, slope = weights * rows.weights, slope * rows.weights
-    return weights, target, slope
-
-
 @dataclass(frozen=True)
 class Working:
     """The working model about some coefficients; without a basis, about the data themselves.
 
-    Totals: the log-likelihood at the dispersion and a nudge either side, and the misfitted rows.
+    Totals: the log-likelihood at the dispersion and a nudge either side; the misfitted rows; and
+    Σ √w and Σ √w·∂log w/∂log dispersion. With `expected`, the weights w are Fisher's.
     """
 
     family: Family
@@ -58,6 +40,7 @@ class Working:
     basis: Basis | None = None
     coefficients: np.ndarray | None = None
     group_effects: np.ndarray | None = None
+    expected: bool = False
 
     def eta(self, rows: Rows) -> np.ndarray:
         if self.basis is None or self.coefficients is None or self.group_effects is None:
@@ -71,12 +54,17 @@ class Working:
     def __call__(self, rows: Rows) -> Weighted:
         family, eta = self.family, self.eta(rows)
         nudges = (0, -_NUDGE, _NUDGE) if family.dispersion_name else (0,)
-        totals = np.zeros(4)
+        totals = np.zeros(6)
         for i, nudge in enumerate(nudges):
             totals[i] = log_likelihood(family, rows, eta, self.dispersion * math.exp(nudge))
         binomial = isinstance(family, Binomial)
         totals[3] = np.count_nonzero(rows.response != size_of(rows) * (eta > 0)) if binomial else 1
-        return Weighted(*linearise(family, rows, eta, self.dispersion)[:2], totals)
+        if family.dispersion_name:
+            here, nudged = (
+                information(family, rows, eta, self.dispersion * math.exp(h)) for h in (0, _NUDGE)
+            )
+            totals[4:] = np.sqrt(here).sum(), np.sqrt(here) @ np.log(nudged / here) / _NUDGE
+        return Weighted(*linearise(family, rows, eta, self.dispersion, self.expected)[:2], totals)
 
     def penalty(self, penalties: np.ndarray) -> float:
         """Σ nλ·‖u‖², leaving out any subspace that the penalties have just dropped."""
@@ -95,13 +83,22 @@ class Working:
         return replace(other, coefficients=dense, group_effects=group)
 
 
-def _next_dispersion(working: Working, totals: np.ndarray) -> float:
+def _dispersion_slope(totals: np.ndarray, edf: float) -> float:
+    """Of the Laplace approximation, in the log dispersion.
+
+    Its determinant adds −½·Σ h·∂log w. The leverages h sum to the edf, and are taken to go as √w.
+    """
+    return float(
+        (totals[2] - totals[1]) / (2 * _NUDGE) - edf * totals[5] / max(totals[4], 1e-300) / 2
+    )
+
+
+def _next_dispersion(working: Working, totals: np.ndarray, slope: float) -> float:
     """A Newton step in its logarithm, at the current means."""
     if not working.family.dispersion_name or working.basis is None:
         return working.dispersion
     middle, below, above = totals[:3]
-    slope, curvature = (above - below) / (2 * _NUDGE), (2 * middle - above - below) / _NUDGE**2
-    step = slope / max(curvature, abs(slope) / 2, 1e-6)
+    step = slope / max((2 * middle - above - below) / _NUDGE**2, abs(slope) / 2, 1e-6)
     return float(np.clip(working.dispersion * math.exp(step), *DISPERSION_BOUNDS))
 
 
@@ -165,13 +162,12 @@ class Pirls:
 
     def run(self, near: Estimate | None = None) -> Estimate:
         """`near` is the same model on a coarser lattice, whose kernel parameters stand."""
-        working, shape = Working(self.family, 1.0), {k: each.start for k, each in self.free.items()}
+        # GCV needs Pearson's residuals: with observed weights, a Gamma's can have no finite mean.
+        model = functools.partial(Working, self.family, expected=self.rule.criterion == "gcv")
+        working, shape = model(1.0), {key: each.start for key, each in self.free.items()}
         if near is not None:
             coefficients = near.system.coefficients, near.system.group_effects
-            working, shape = (
-                Working(self.family, near.dispersion, near.basis, *coefficients),
-                near.shape,
-            )
+            working, shape = model(near.dispersion, near.basis, *coefficients), near.shape
         basis = self.basis_at(shape)
         sums = self.summer.sums(basis, working)
         check_null_space(basis, sums)
@@ -187,8 +183,11 @@ class Pirls:
             tuned = tuner.smooth(shape, rho)
             grid, system = tuned.grid or grid, tuned.system()
             steps.append((system.penalties, tuned.best.value))
-            dispersion = _next_dispersion(working, sums.totals)
-            distance = self._distance(working, basis, system, dispersion)
+            integrated = system.edf - basis.null_width * (self.rule.criterion == "ml")
+            slope = _dispersion_slope(sums.totals, integrated)
+            dispersion = _next_dispersion(working, sums.totals, slope)
+            distance = self._distance(working, basis, system)
+            distance += abs(slope * math.log(dispersion / working.dispersion))
             separated = working.basis is not None and is_separated(sums, basis.null_width)
             settled = distance < self.tolerance * max(1, system.edf / 4)
             if tune_shape and not separated and (settled or (iteration == 2 and not shape_passes)):
@@ -199,7 +198,7 @@ class Pirls:
             if settled or separated or iteration == _ITERATIONS - 1:
                 break
             basis, shape = tuned.basis, tuned.shape
-            new = Working(self.family, dispersion, basis, system.coefficients, system.group_effects)
+            new = model(dispersion, basis, system.coefficients, system.group_effects)
             working, sums = self._step(working, -2 * sums.totals[0], new, system.penalties)
         assert tuned is not None
         fit = -2 * sums.totals[0] + working.penalty(system.penalties)
@@ -220,8 +219,8 @@ class Pirls:
             separated=separated,
         )
 
-    def _distance(self, working: Working, basis: Basis, system: System, dispersion: float) -> float:
-        """The step's squared length, Σ w·Δη², with the dispersion's share."""
+    def _distance(self, working: Working, basis: Basis, system: System) -> float:
+        """The step's squared length, Σ w·Δη²."""
         if (
             working.basis is None
             or working.coefficients is None
@@ -234,7 +233,5 @@ class Pirls:
         length = dense @ sums.gram @ dense + group @ (
             sums.group_weight * group + 2 * sums.group_cross @ dense
         )
-        slope = (sums.totals[2] - sums.totals[1]) / (2 * _NUDGE)
-        length += abs(slope * math.log(dispersion / working.dispersion))
         # A diverging coefficient moves in large steps that cost almost no likelihood.
         return math.inf if np.abs(dense[: basis.null_width]).max() > 0.5 else float(length)

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from scalespline._basis.spline import Spline
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.laplace import Laplace, Matrix, Mode
-from scalespline._estimate.pirls import linearise, size_of
+from scalespline._estimate.likelihood import linearise, log_likelihood, scores
 from scalespline._solve.system import Layout, System
 from scalespline._sums.statistics import Sums
 
@@ -111,8 +111,7 @@ class Whitened:
         eta = self.frame.turned.times(*self._unscaled(dense, group)).T + (
             0 if rows.offset is None else rows.offset
         )
-        each = self.family.log_density(rows.response, eta, size_of(rows), self.dispersion)
-        fit = each.sum(axis=1) if rows.weights is None else each @ rows.weights
+        fit = log_likelihood(self.family, rows, eta, self.dispersion)
         prior = self._precision @ dense**2 + (group**2).sum(axis=0)
         return fit - prior / 2 + self._log_jacobian, eta, dense, group
 
@@ -128,9 +127,8 @@ class Whitened:
             self.system.scaled,
             self._evaluate(xi[:, None]),
         )
-        score = self.family.derivatives(rows.response, eta[0], size_of(rows), self.dispersion)[0]
         pull, group_pull = self.frame.turned.transposed(
-            score if rows.weights is None else score * rows.weights
+            scores(self.family, rows, eta[0], self.dispersion)
         )
         by_group = scaled.group_scale * group_pull - group[:, 0]
         by_dense = (

@@ -2,37 +2,23 @@
 
 import copy
 import functools
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from scalespline._basis.basis import Basis
 from scalespline._basis.coding import parametric_coding
-from scalespline._basis.evaluate import Uncertainty
 from scalespline._estimate.laplace import Laplace
 from scalespline._inference.chains import effective_size, r_hat
+from scalespline._inference.draws import Draw, as_mixture
 from scalespline._inference.latent import Frame, Hamiltonian, Latent, Whitened
 from scalespline._inference.parameters import log_prior, named, within_bounds
 from scalespline._inference.result import Result
 from scalespline._inference.settings import Settings
-from scalespline._model.posterior import Posterior
 
 _CELL = 0.6  # kernel parameters move on a grid of this many posterior standard deviations
-_MEMBERS = 40
+_KEPT_BASES = 40
 _STEPS = 3
-
-
-@dataclass(frozen=True)
-class Draw:
-    basis: Basis
-    dense: np.ndarray
-    group: np.ndarray
-    prior_variances: np.ndarray
-    dispersion: float
-    parameters: dict[str, float]
-    cell: tuple[int, ...]
 
 
 def run_chain(
@@ -45,7 +31,7 @@ def run_chain(
     cell_size = _CELL * np.linalg.norm(root[shaped], axis=1)
     latent = Latent(laplace, laplace.mode(*laplace.unpack(centre)))
 
-    @functools.lru_cache(maxsize=_MEMBERS)
+    @functools.lru_cache(maxsize=_KEPT_BASES)
     def frame(cell: tuple[int, ...]) -> Frame:
         x = centre.copy()
         x[shaped] += cell_size * cell
@@ -93,28 +79,8 @@ def run_chain(
     return draws
 
 
-def _member(draws: list[Draw], weight: float) -> Posterior:
-    """The moments of the draws that share a basis."""
-    dense, group = np.array([d.dense for d in draws]), np.array([d.group for d in draws])
-    spread, group_spread, count = dense - dense.mean(axis=0), group - group.mean(axis=0), len(draws)
-    basis, priors = draws[0].basis, np.mean([d.prior_variances for d in draws], axis=0)
-    uncertainty = Uncertainty(
-        spread.T @ spread / count,
-        dict(zip(basis.subspaces, priors.tolist(), strict=True)),
-        group.var(axis=0),
-        group_spread.T @ spread / count,
-    )
-    dispersion = float(np.median([d.dispersion for d in draws]))
-    return Posterior(weight, basis, dense.mean(axis=0), group.mean(axis=0), uncertainty, dispersion)
-
-
 def summarise_chains(*chains: list[Draw]) -> Result:
-    cells: dict[tuple[int, ...], list[Draw]] = {}
-    for draw in (draw for chain in chains for draw in chain):
-        cells.setdefault(draw.cell, []).append(draw)
-    kept = sorted(cells.values(), key=len, reverse=True)[:_MEMBERS]
-    members = tuple(_member(each, len(each) / sum(map(len, kept))) for each in kept)
-
+    members = as_mixture([draw for chain in chains for draw in chain])
     coding = parametric_coding(members[0].basis)
     coefficients = np.array(
         [[coding.matrix @ d.dense[coding.columns] for d in chain] for chain in chains]

@@ -73,6 +73,23 @@ class _Likelihood:
             | named(self.laplace, target.frame.matrix, target.penalties, target.dispersion)
         )
 
+    def plausible(self, step: np.ndarray, radius: float) -> np.ndarray:
+        """The step, shortened until the Laplace likelihood falls no more than a normal's would.
+
+        In the logarithm of a small variance it is flat downwards, but steep upwards.
+        """
+
+        def value(z: np.ndarray) -> float:
+            x = within_bounds(self.laplace, (self.centre + self.root @ z)[: self.count])
+            return self.laplace.mode(*self.laplace.unpack(x)).value
+
+        limit = value(0 * step) + 1.5 * radius**2
+        for _ in range(12 * bool(radius)):
+            if value(step) <= limit:
+                break
+            step = 0.8 * step
+        return step
+
     def member(self, z: np.ndarray, xi: np.ndarray, weight: float) -> Posterior:
         """The sampled mean, with the working model's covariance, which includes β's."""
         target = self.target(z)
@@ -146,9 +163,11 @@ def maximise(laplace: Laplace, settings: Settings, seed: int) -> Result:
     spread = np.vstack(
         [np.linalg.cholesky(inverse[:count, :count]), np.zeros((len(z) - count, count))]
     )
+    points, shares = sigma_points(count)
+    steps = [likelihood.plausible(spread @ at, float(np.linalg.norm(at))) for at in points]
     members = (
-        likelihood.member(z + spread @ at, xi @ weights, float(w))
-        for at, w in zip(*sigma_points(count), strict=True)
+        likelihood.member(z + step, xi @ weights, float(share))
+        for step, share in zip(steps, shares, strict=True)
     )
     return Result(
         tuple(members),

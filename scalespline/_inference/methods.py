@@ -83,12 +83,15 @@ def beyond_laplace(
         if method == "mcml" or not d.startswith(("The range", "The variance", "The fit did"))
     ]
     doubts += [f"{_NAMES[method]} did not converge: {result.doubt}."] if result.doubt else []
+    coefficients = coefficient_table(parametric_coding(estimate.basis), result.posteriors)
+    if result.draws is not None:  # the mixture holds only a sample of them
+        coefficients[:] = result.parameters.loc[coefficients.index, ["estimate", "sd"]].to_numpy()
     remark = "The edf, smoothing, score and log-likelihood are the starting Laplace fit's."
     report = replace(
         report,
         method=_NAMES[method],
         converged=result.doubt is None,
-        coefficients=coefficient_table(parametric_coding(estimate.basis), result.posteriors),
+        coefficients=coefficients,
         covariance_parameters=covariance,
         parameters=result.parameters,
         posterior_draws=result.draws,

@@ -88,6 +88,8 @@ class Checks(Figures):
     def drop_terms(self, *, client: Any = None) -> pd.DataFrame:
         """What a Gaussian fit loses without each term or subspace, from its kept sums.
 
+        Every smoothing parameter is chosen afresh on both sides, even one that the fit held fixed.
+
         Parameters
         ----------
         client

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from scalespline._solve.families import Family
 
-_NODES = np.linspace(-4.5, 4.5, 61)
+_NODES, _SPACING = np.linspace(-4.5, 4.5, 61, retstep=True)
 _NODE_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 _ROWS = 4096
 
@@ -60,19 +60,24 @@ class Mixture:
         )
 
     def response_quantile(
-        self, probability: float, family: Family, size: np.ndarray, dispersion: float
+        self, probability: float, family: Family, size: np.ndarray, dispersion: np.ndarray
     ) -> np.ndarray:
         """Of a new response: the family's distribution, averaged over a normal linear predictor."""
-        out = np.empty(len(self.mean))
-        for start in range(0, len(out), _ROWS):
-            rows = slice(start, start + _ROWS)
+        # Noise that is narrower than the nodes' spacing would make steps. It is nearly normal.
+        z = ndtri(probability)
+        noise = 1 / family.information(self.mean + z * self.sd, size, dispersion)
+        sharp = noise < (_SPACING * self.sd) ** 2
+        out = size * family.mean(self.mean + z * np.sqrt(self.sd**2 + noise * sharp))
+        out, broad = np.round(out) if family.discrete else out, np.flatnonzero(~sharp)
+        for start in range(0, len(broad), _ROWS):
+            rows = broad[start : start + _ROWS]
             means = family.mean(self.mean[rows] + _NODES[:, None] * self.sd[rows])
-            out[rows] = _response_quantile(probability, family, means, size[rows], dispersion)
+            out[rows] = _response_quantile(probability, family, means, size[rows], dispersion[rows])
         return out
 
 
 def _response_quantile(
-    probability: float, family: Family, means: np.ndarray, size: np.ndarray, dispersion: float
+    probability: float, family: Family, means: np.ndarray, size: np.ndarray, dispersion: np.ndarray
 ) -> np.ndarray:
     def cdf(y: np.ndarray) -> np.ndarray:
         return _NODE_WEIGHTS @ family.cdf(y, means, size, dispersion)

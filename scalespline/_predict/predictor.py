@@ -74,13 +74,9 @@ class Predictor:
             )
         ]
         self.atoms = [atom for atom in used if atom.label not in self.new_levels]
-        gaussian = isinstance(self.family, Gaussian)
-        noise = self.encoder.weights if gaussian else self.encoder.trials
-        wanted = (
-            request.interval == "prediction"
-            and noise
-            and (not gaussian or _folded(noise) in present)
-        )
+        discrete = self.family.discrete
+        noise = self.encoder.trials if discrete else self.encoder.weights
+        wanted = request.interval == "prediction" and (discrete or _folded(noise) in present)
         self.noise_column = noise if wanted else None
         self.draws = self._draw_coefficients() if request.draws else []
         splines = [fitted.basis.spline(atom.label) for atom in self.atoms if atom.is_smooth]
@@ -327,7 +323,7 @@ class Predictor:
         return replace(eta, means=eta.means + (mean + self.detail_shift), variances=variances)
 
     def _new_response(self, eta: Mixture, probability: float, noise: np.ndarray) -> np.ndarray:
-        """`noise` holds each row's weight (Gaussian) or trials (binomial)."""
+        """`noise` holds each row's weight (Gaussian, Gamma) or trials (binomial)."""
         if isinstance(self.family, Gaussian):
             added = [
                 each.beyond_roughness(1 / (each.dispersion * noise)) for each in self.posteriors
@@ -337,7 +333,9 @@ class Predictor:
         dispersion = float(
             np.exp(eta.weights @ np.log([each.dispersion for each in self.posteriors]))
         )
-        return eta.response_quantile(probability, self.family, noise, dispersion) / noise
+        one = np.ones(len(noise))
+        size, precision = (noise, one) if self.family.discrete else (one, noise)
+        return eta.response_quantile(probability, self.family, size, dispersion * precision) / size
 
     def _draws(self, inputs: Inputs, n: int) -> np.ndarray:
         out = np.empty((self.request.draws or 0, n))

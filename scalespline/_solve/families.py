@@ -25,6 +25,7 @@ class Family(ABC):
     link_name: ClassVar[str] = "log"
     dispersion_name: ClassVar[str | None] = None
     discrete: ClassVar[bool] = True
+    """Weights multiply a discrete row's log-likelihood, and a continuous row's dispersion."""
 
     def link(self, mean: Any) -> np.ndarray:
         return np.log(mean)
@@ -35,6 +36,11 @@ class Family(ABC):
     def mean_slope(self, eta: np.ndarray) -> np.ndarray:
         return _exp(eta)
 
+    def information(self, eta: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
+        """The expected −l″."""
+        variance = self.variance(self.mean(eta), size, dispersion)
+        return np.maximum(self.mean_slope(eta), 1e-150) ** 2 / np.maximum(variance, 1e-300)
+
     def starting_mean(self, y: np.ndarray, size: Any) -> np.ndarray:
         return y + 0.1
 
@@ -44,21 +50,21 @@ class Family(ABC):
 
     @abstractmethod
     def log_density(
-        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: float
+        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: Any
     ) -> np.ndarray: ...
 
     @abstractmethod
     def derivatives(
-        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: float
+        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """l′, w = −l″ and w′."""
 
     @abstractmethod
-    def variance(self, mean: np.ndarray, size: Any, dispersion: float) -> np.ndarray:
+    def variance(self, mean: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
         """Of the response, or for the binomial of the observed share."""
 
     @abstractmethod
-    def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, dispersion: float) -> np.ndarray: ...
+    def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, dispersion: Any) -> np.ndarray: ...
 
 
 class Gaussian(Family):
@@ -83,20 +89,18 @@ class Gaussian(Family):
     def fault(self, y: np.ndarray, size: Any) -> tuple[np.ndarray, str]:
         return np.zeros(1, bool), "numbers"
 
-    def log_density(
-        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: float
-    ) -> np.ndarray:
+    def log_density(self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
         return (np.log(dispersion / (2 * np.pi)) - dispersion * (y - eta) ** 2) / 2
 
     def derivatives(
-        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: float
+        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return dispersion * (y - eta), np.full_like(eta, dispersion), np.zeros_like(eta)
 
-    def variance(self, mean: np.ndarray, size: Any, dispersion: float) -> np.ndarray:
+    def variance(self, mean: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
         return np.full_like(mean, 1 / dispersion)
 
-    def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, dispersion: float) -> np.ndarray:
+    def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
         return special.ndtr((y - mean) * np.sqrt(dispersion))
 
 
@@ -124,46 +128,42 @@ class Binomial(Family):
         )
         return super().fault(y, size)[0] | (y > size), wanted
 
-    def log_density(
-        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: float
-    ) -> np.ndarray:
+    def log_density(self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
         kernel = y * eta - size * np.logaddexp(0, eta)
         if np.isscalar(size):
             return kernel
         return kernel - special.betaln(y + 1, size - y + 1) - np.log1p(size)
 
     def derivatives(
-        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: float
+        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         p = special.expit(eta)
         weight = size * p * (1 - p)
         return y - size * p, weight, weight * (1 - 2 * p)
 
-    def variance(self, mean: np.ndarray, size: Any, dispersion: float) -> np.ndarray:
+    def variance(self, mean: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
         return mean * (1 - mean) / size
 
-    def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, dispersion: float) -> np.ndarray:
+    def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
         return np.where(y >= size, 1.0, special.betainc(np.maximum(size - y, 1), y + 1, 1 - mean))
 
 
 class Poisson(Family):
     name = "poisson"
 
-    def log_density(
-        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: float
-    ) -> np.ndarray:
+    def log_density(self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
         return y * eta - _exp(eta) - special.gammaln(y + 1)
 
     def derivatives(
-        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: float
+        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         mean = _exp(eta)
         return y - mean, mean, mean
 
-    def variance(self, mean: np.ndarray, size: Any, dispersion: float) -> np.ndarray:
+    def variance(self, mean: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
         return mean
 
-    def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, dispersion: float) -> np.ndarray:
+    def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
         return special.gammaincc(y + 1, mean)
 
 
@@ -171,22 +171,20 @@ class NegativeBinomial(Family):
     name = "negative_binomial"
     dispersion_name = "theta"
 
-    def log_density(
-        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: float
-    ) -> np.ndarray:
+    def log_density(self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
         logit = eta - np.log(dispersion)
         ways = -special.betaln(y + 1, dispersion) - np.log(y + dispersion)
         return ways + y * logit - (y + dispersion) * np.logaddexp(0, logit)
 
     def derivatives(
-        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: float
+        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return Binomial().derivatives(y, eta - np.log(dispersion), y + dispersion, 1.0)
 
-    def variance(self, mean: np.ndarray, size: Any, dispersion: float) -> np.ndarray:
+    def variance(self, mean: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
         return mean + mean**2 / dispersion
 
-    def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, dispersion: float) -> np.ndarray:
+    def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
         return special.betainc(dispersion, y + 1, dispersion / (dispersion + mean))
 
 
@@ -201,23 +199,21 @@ class Gamma(Family):
     def fault(self, y: np.ndarray, size: Any) -> tuple[np.ndarray, str]:
         return y <= 0, "positive numbers"
 
-    def log_density(
-        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: float
-    ) -> np.ndarray:
+    def log_density(self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
         log_ratio = np.log(y) - eta
         constant = dispersion * np.log(dispersion) - special.gammaln(dispersion)
         return constant + dispersion * (log_ratio - _exp(log_ratio)) - np.log(y)
 
     def derivatives(
-        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: float
+        self, y: np.ndarray, eta: np.ndarray, size: Any, dispersion: Any
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         weight = dispersion * y * _exp(-eta)
         return weight - dispersion, weight, -weight
 
-    def variance(self, mean: np.ndarray, size: Any, dispersion: float) -> np.ndarray:
+    def variance(self, mean: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
         return mean**2 / dispersion
 
-    def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, dispersion: float) -> np.ndarray:
+    def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, dispersion: Any) -> np.ndarray:
         return special.gammainc(dispersion, dispersion * y / mean)
 
 

@@ -210,3 +210,48 @@ def test_a_hundred_thousand_levels(family):
         "z ~ tps(x, k=12) + re(site)", pd.DataFrame({"x": x, "z": z, "site": site}), family=family
     )
     assert model.covariance_parameters.variance["re(site)"] == pytest.approx(0.25, rel=0.05)
+
+
+@pytest.mark.parametrize("family", ["negative_binomial", "gamma"])
+def test_pql_allows_for_the_edf_in_its_dispersion(family):
+    rng, site = np.random.default_rng(0), np.repeat(np.arange(2000), 2)
+    z = distribution(family, 2 + rng.normal(0, 0.7, 2000)[site], 3).rvs(random_state=rng)
+    laplace, pql = (
+        ss.fit("z ~ re(site)", {"z": z, "site": site}, family=family, method=method)
+        for method in ("laplace", "pql")
+    )
+    assert pql.converged
+    assert pql.dispersion == pytest.approx(laplace.dispersion, rel=0.1)
+
+
+def test_gcv_finds_a_curve_under_very_skewed_noise():
+    rng, x = np.random.default_rng(1), np.linspace(0, 1, 2000)
+    data = pd.DataFrame(
+        {"x": x, "z": distribution("gamma", np.sin(6 * x), 0.3).rvs(random_state=rng)}
+    )
+    model = ss.fit("z ~ tps(x, k=30)", data, family="gamma", criterion="gcv")
+    assert (model.predict(data, scale="link").estimate - np.sin(6 * x)).std() < 0.15
+
+
+@pytest.mark.parametrize("method", ["laplace", "pql"])
+def test_gamma_weights_are_precisions(method):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.random(4000), "w": rng.integers(1, 50, 4000)})
+    data["z"] = distribution("gamma", data.x, 2 * data.w).rvs(random_state=rng)
+    model = ss.fit("z ~ x", data, family="gamma", weights="w", method=method)
+    assert model.dispersion == pytest.approx(2, rel=0.07)
+    light = data[data.w <= 4]
+    bounds = model.predict(light, interval="prediction")
+    assert 0.91 < light.z.between(bounds.lower, bounds.upper).mean() < 0.99
+
+
+@pytest.mark.parametrize("level", [0.5, 0.8, 0.99])
+def test_large_counts_at_a_new_site(level):
+    rng, site = np.random.default_rng(0), np.arange(100) % 25
+    z = rng.poisson(np.exp(8 + rng.normal(size=25)[site]))
+    model, new = ss.fit("z ~ re(site)", {"z": z, "site": site}, family="poisson"), {"site": [99]}
+    confidence, prediction = (
+        model.predict(new, interval=kind, level=level) for kind in ("confidence", "prediction")
+    )
+    assert_allclose(prediction, confidence, rtol=0.01)
+    assert prediction.upper[0] >= np.floor(confidence.upper[0])

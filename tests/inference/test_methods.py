@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 from dense import matern
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, stats
 from scipy.special import logsumexp
 
 import scalespline as ss
 from scalespline._inference.chains import effective_size, r_hat
+from scalespline._inference.draws import Draw, as_mixture
 
 COUNTS = np.array([0, 0, 1, 0, 3, 7, 1, 12])
 DATA = pd.DataFrame({"z": COUNTS, "g": list("abcdefgh")})
@@ -147,3 +148,27 @@ def test_simulated_fields_have_the_matern_covariance(nu):
 
 def test_simulation_is_lazy_at_any_size():
     assert ss.simulate(10**9, family="poisson").npartitions == 10_000
+
+
+def test_mcmc_keeps_the_skew_of_a_rare_count():
+    model = ss.fit("z ~ 1", {"z": [1] + [0] * 29}, family="poisson", method="mcmc")
+    ends = model.predict(pd.DataFrame(index=[0]), interval="confidence")
+    assert ends.upper[0] == pytest.approx(stats.gamma(1, scale=1 / 30).ppf(0.975), rel=0.15)
+
+
+def test_the_mixture_keeps_the_spread_of_rarely_visited_cells():
+    basis = ss.fit("z ~ 1", {"z": [1.0, 2, 4]})._fitted.basis
+    values, none = np.random.default_rng(0).normal(size=4000), np.zeros(0)
+    draws = [Draw(basis, np.array([v]), none, none, 1.0, {}, (round(100 * v),)) for v in values]
+    weights, means = np.array([(each.weight, each.mean[0]) for each in as_mixture(draws)]).T
+    assert len(weights) <= 40
+    assert weights.sum() == pytest.approx(1)
+    assert weights @ means**2 == pytest.approx(values.var(), rel=0.06)
+
+
+def test_mcml_with_a_variance_near_zero():
+    data = {"g": np.arange(300) % 10, "z": np.random.default_rng(18).poisson(3, 300)}
+    model = ss.fit("z ~ re(g)", data, family="poisson", method="mcml")
+    assert model.coefficients.se["Intercept"] == pytest.approx(
+        model.parameters.sd["Intercept"], rel=0.25
+    )
