@@ -79,6 +79,8 @@ def _axis(text: str) -> tuple[str, Any]:
 
 
 def predict(options: Namespace) -> None:
+    if options.points and options.crs:
+        raise ScalesplineError("--crs is for a grid. Give --points in the model's own CRS.")
     gridded = _given(options, ("resolution", "like", "crs"))
     if bool(options.points) == bool(options.grid or gridded):
         raise ScalesplineError("Give either --points, or a grid by --grid, --resolution or --like.")
@@ -111,6 +113,7 @@ def _predict_points(model: ss.Model, request: Request, options: Namespace) -> No
         )
     reading = checked_options(_fields(options, ReadOptions))
     source = open_source(options.points, options.storage_options, reading)
+    model._fitted.place.check_crs(source.crs, source.position)
     predictor = Predictor(model._fitted, request, list(source.dtypes))
     blank = 0
 

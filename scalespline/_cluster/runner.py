@@ -14,6 +14,7 @@ from dask.system import CPU_COUNT
 from tqdm import tqdm
 
 from scalespline._cluster.blas import single_threaded_blas
+from scalespline._errors import ScalesplineError
 
 _FAN_IN = 4
 _thread = threading.local()
@@ -66,6 +67,8 @@ class Runner:
     """Computes tasks on the given client, else on the active one, else on threads."""
 
     def __init__(self, client: Any = None, progress: bool | None = None) -> None:
+        if client is not None and not hasattr(client, "nthreads"):
+            raise ScalesplineError(f"client must be a distributed.Client, not {client!r}.")
         self.client = client if client is not None else _active_client()
         self.progress = _person_is_watching() if progress is None else progress
 

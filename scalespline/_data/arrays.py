@@ -94,11 +94,32 @@ class ArraySource(Source):
 def from_columns(data: Any, options: ReadOptions) -> ArraySource:
     """A pandas frame, or a mapping of equally shaped arrays."""
     variables = {}
+    if isinstance(data, Mapping):
+        _check_aligned(data)
     for name, column in named_columns(data).items():
         values = _sliceable(column)
         dims = tuple("row" if axis == 0 else f"axis {axis}" for axis in range(values.ndim))
         variables[name] = Variable(dims, values)
     return _Columns(variables, options, points=points_of(data))
+
+
+def _check_aligned(columns: Mapping[str, Any]) -> None:
+    """Values are paired by position, so labels that pair them otherwise must not pass unseen."""
+    first: dict[Any, tuple[str, Any]] = {}
+    for name, column in columns.items():
+        if isinstance(column, pd.Series):
+            labels = {"index": column.index}
+        elif hasattr(column, "dims") and hasattr(column, "indexes"):
+            labels = {"dimensions": pd.Index(column.dims), **column.indexes}
+        else:
+            continue
+        for key, own in labels.items():
+            other, theirs = first.setdefault((key, len(own)), (name, own))
+            if not own.equals(theirs) and own.isin(theirs).all():
+                raise ScalesplineError(
+                    f"Columns {other!r} and {name!r} are in different orders ({key}). "
+                    "Put them in one DataFrame or Dataset, which aligns them."
+                )
 
 
 class _Columns(ArraySource):

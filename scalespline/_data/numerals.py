@@ -122,5 +122,6 @@ def _not_a_number(value: str, decimal: str, name: str) -> Unreadable:
     term = name if name.isidentifier() else f"`{name}`"
     return Unreadable(
         f"holds {value!r}, which is not a number. If it marks a missing value, pass "
-        f"{option('na_values', [value])}; if the column holds labels, write factor({term})."
+        f"{option('na_values', [value])}; if the column holds labels, write factor({term}), or "
+        "recode a response as 0 and 1."
     )

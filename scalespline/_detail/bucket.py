@@ -137,7 +137,9 @@ def _write_tiles(
     if not len(locations):
         return None
     # Rows that agree exactly are more likely copies than proof that there is no noise.
-    locations[locations[:, SCATTER] == 0, REPEATS] = 0
+    copies = locations[:, SCATTER] == 0
+    locations[copies, WEIGHT] /= 1 + locations[copies, REPEATS]
+    locations[copies, REPEATS] = 0
     tiles = [each for each in np.split(locations, np.searchsorted(keys, edges[1:-1])) if len(each)]
     roots = np.array([build_tree(location_nodes(tile))[0].copy() for tile in tiles])
     digest = hashlib.sha256(locations.data).digest()

@@ -10,11 +10,14 @@ from scalespline._detail.tree import (
     EAST,
     NORTH,
     SOUTH,
+    VALUE,
     WEIGHT,
     WEST,
     XX,
     XY,
     YY,
+    X,
+    Y,
     build_tree,
     location_nodes,
 )
@@ -57,7 +60,20 @@ class Tiles:
     def rows(self, start: int, stop: int) -> np.ndarray:
         """Some locations, as stored."""
         rows: np.ndarray = self.locations[start:stop]
-        # zarr reads a missing chunk as zeros.
-        if len(rows) < stop - start or not (rows[:, WEIGHT] > 0).all():
-            raise ScalesplineError("The model's stored rows are damaged or gone. Fit it again.")
+        # zarr reads a missing chunk as zeros, and a replaced store as if nothing had happened.
+        whole = len(rows) == stop - start and (rows[:, WEIGHT] > 0).all()
+        if not (whole and self._match_roots(rows, start, stop)):
+            raise ScalesplineError(
+                "The model's stored rows are damaged, replaced or gone. Load or fit it again."
+            )
         return rows
+
+    def _match_roots(self, rows: np.ndarray, start: int, stop: int) -> bool:
+        """Whether each tile that the rows hold whole has the average that the index gives."""
+        for tile in np.flatnonzero((self.starts[:-1] >= start) & (self.starts[1:] <= stop)):
+            own = rows[self.starts[tile] - start : self.starts[tile + 1] - start]
+            values = own[:, [X, Y, VALUE]]
+            gap = np.average(values, 0, own[:, WEIGHT]) - self.roots[tile, [X, Y, VALUE]]
+            if not (np.abs(gap) <= 1e-11 * np.abs(values).max(axis=0)).all():
+                return False
+        return True

@@ -28,9 +28,10 @@ from scalespline._sums.statistics import Sums
 
 def kept_sums(fitted: Fitted, action: str) -> Sums:
     if fitted.sums is None:
+        why = "detail=True" if fitted.detail else f"the {fitted.family} family"
         raise ScalesplineError(
-            f"{action} needs the sums that a plain Gaussian fit keeps; this model has none. "
-            "Call fit again."
+            f"{action} works from the sums that a plain Gaussian fit keeps, and a fit with {why} "
+            "has none. Make a new fit with the rows, terms or settings that you want."
         )
     return fitted.sums
 
@@ -58,6 +59,7 @@ def _anything(_: Any) -> None:
 
 def add_rows(fitted: Fitted, table: Table, runner: Runner) -> Fitted:
     sums, encoder, basis = kept_sums(fitted, "update"), fitted.encoder, fitted.basis
+    fitted.place.check_crs(table.crs, table.position)
     partitions = table.partitions(encoder.kinds)
     scanned = scan(partitions, encoder, _anything, 0, runner, recentre=False)
     census, place = scanned.census, fitted.place

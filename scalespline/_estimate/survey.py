@@ -21,7 +21,7 @@ from scalespline._data.sources import open_table
 from scalespline._data.table import Table
 from scalespline._errors import ScalesplineError
 from scalespline._formula.terms import Formula
-from scalespline._maps.georeference import as_crs
+from scalespline._maps.georeference import as_crs, role_by_name
 from scalespline._model.fitted import Place
 from scalespline._scan.rows import Dropped, Encoder, Rows
 from scalespline._scan.scan import Scan, scan
@@ -100,6 +100,11 @@ def _position(
         coords = None if None in names else names
         if crs is None and first and first.function == "sphere" and coords:
             crs = "EPSG:4326"
+        if crs is not None and coords and list(map(role_by_name, coords)) == ["Y", "X"]:
+            raise ScalesplineError(
+                f"{coords[0]!r} would be read as x and {coords[1]!r} as y. Are they swapped? Write "
+                f"{coords[1]!r} first in the term, or name the x and y columns with coords=."
+            )
     if crs is None and coords and table.position and set(coords) == set(table.position):
         crs = table.crs
     if crs is not None and coords is None:

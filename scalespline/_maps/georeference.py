@@ -34,6 +34,11 @@ def crs_of(grid: xr.Dataset) -> pyproj.CRS | None:
     return as_crs(grid.attrs["crs"]) if "crs" in grid.attrs else None
 
 
+def role_by_name(name: str) -> str | None:
+    """The axis, X or Y, that a usual name of a position stands for."""
+    return next((axis for axis, names in _NAMES.items() if name.casefold() in names), None)
+
+
 def horizontal_axes(grid: xr.Dataset) -> tuple[str, str] | None:
     """The x and y coordinates, by their CF attributes or else their usual names."""
 
@@ -44,7 +49,7 @@ def horizontal_axes(grid: xr.Dataset) -> tuple[str, str] | None:
             for k, v in coords
             if v.attrs.get("axis") == axis or v.attrs.get("standard_name") in _NAMES[axis]
         ]
-        named = [k for k, _ in coords if str(k).casefold() in _NAMES[axis]]
+        named = [k for k, _ in coords if role_by_name(str(k)) == axis]
         return next(map(str, marked + named), None)
 
     x, y = find("X"), find("Y")

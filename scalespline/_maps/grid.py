@@ -17,6 +17,7 @@ from scalespline._maps.georeference import as_crs, crs_of, georeferenced, horizo
 from scalespline._maps.read import open_raster
 
 MAX_CELLS, MAX_AXIS = 10**11, 10**7
+_COARSEST_DEGREES = 20
 _Axis = tuple[int, Callable[[], xr.Variable]]  # its length is known before anything is allocated
 
 
@@ -157,6 +158,11 @@ def _around(
         west, south, east, north = transformer.transform_bounds(west, south, east, north, 21)
         east += 360 * (crs.is_geographic and east < west)
         x, y = ("lon", "lat") if crs.is_geographic else ("x", "y")
+    if (system := crs or model.crs) and system.is_geographic and max(dx, dy) > _COARSEST_DEGREES:
+        raise ScalesplineError(
+            f"The resolution {max(dx, dy):g} is in degrees here. For metres, give the grid a "
+            "projected crs."
+        )
     axes = {
         x: (math.floor(west / dx + 1e-9) * dx, math.ceil(east / dx - 1e-9) * dx, dx),
         y: (math.ceil(north / dy - 1e-9) * dy, math.floor(south / dy + 1e-9) * dy, -dy),

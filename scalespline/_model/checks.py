@@ -27,6 +27,7 @@ Options = Mapping[str, Any] | None
 class Checks(Figures):
     def _partitions(self, data: Any, read_options: Options, storage_options: Options) -> list[Any]:
         table = open_table(data, read_options=read_options, storage_options=storage_options)
+        self._fitted.place.check_crs(table.crs, table.position)
         return table.partitions(self._fitted.encoder.kinds)
 
     def _sample(
@@ -83,7 +84,7 @@ class Checks(Figures):
             In the order of `data`, with NaN for the rows that a fit drops.
         """
         opening = {"read_options": read_options, "storage_options": storage_options}
-        return by_row(lambda _: Residuals(self._fitted), data, opening)
+        return by_row(lambda _: Residuals(self._fitted), self._fitted.place, data, opening)
 
     def drop_terms(self, *, client: Any = None) -> pd.DataFrame:
         """What a Gaussian fit loses without each term or subspace, from its kept sums.

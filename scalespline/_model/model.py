@@ -1,6 +1,7 @@
 """The fitted model as users see it."""
 
 from collections.abc import Mapping, Sequence
+from inspect import signature
 from typing import Any
 
 import dask.array as da
@@ -9,7 +10,7 @@ import xarray as xr
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
 from scalespline._data.sources import open_table
-from scalespline._errors import ScalesplineError, warn
+from scalespline._errors import ScalesplineError, check_choice, warn
 from scalespline._estimate.again import add_rows, solve_again
 from scalespline._estimate.rule import make_rule
 from scalespline._kernels.radial import RadialFunction
@@ -162,6 +163,12 @@ class Model(Checks):
         if not isinstance(grid, xr.Dataset):
             raise ScalesplineError(
                 f"The grid must be an xarray Dataset, as from ss.grid, not {type(grid).__name__}."
+            )
+        for name in options:
+            check_choice(
+                "option",
+                name,
+                [*signature(self.to_zarr).parameters, *signature(Request).parameters],
             )
         write_map(
             grid_predictor(self._fitted, Request(se=se, **options), grid),

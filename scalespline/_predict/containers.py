@@ -15,11 +15,12 @@ from scalespline._basis.basis import Basis
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner, share, task
 from scalespline._data.columns import frame_from, named_columns
+from scalespline._data.geometry import points_of
 from scalespline._data.options import checked_options
 from scalespline._data.sources import open_source, open_table
 from scalespline._data.table import Frame
 from scalespline._maps.lazy import predict_dataset
-from scalespline._model.fitted import Fitted
+from scalespline._model.fitted import Fitted, Place
 from scalespline._predict.dense_grids import for_grid
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
@@ -66,15 +67,20 @@ def predict_any(fitted: Fitted, request: Request, data: Any, opening: Mapping[st
             return predict_dataset(predictor, data)
         constant = predictor({}, 1)
         return xr.Dataset({k: (("draw",) * (v.ndim - 1), v[..., 0]) for k, v in constant.items()})
-    return by_row(functools.partial(Predictor, fitted, request), data, opening)
+    return by_row(functools.partial(Predictor, fitted, request), fitted.place, data, opening)
 
 
-def by_row(make: Callable[[list[str]], Predictor], data: Any, opening: Mapping[str, Any]) -> Any:
+def by_row(
+    make: Callable[[list[str]], Predictor], place: Place, data: Any, opening: Mapping[str, Any]
+) -> Any:
     """`make` gives the function to apply, from the data's column names. `opening` is for files."""
     reading = opening["read_options"]
     if isinstance(data, pd.DataFrame):
+        if points := points_of(data):
+            place.check_crs(points.crs, points.names)
         return _predict_frame(data, make(list(named_columns(data))), reading)
     table = open_source(data, opening["storage_options"], checked_options(reading))
+    place.check_crs(table.crs, table.position)
     predictor = make(list(table.dtypes))
     if _is_dask_frame(data):
         table.kinds(list(predictor.inputs))
@@ -124,7 +130,9 @@ def model_matrix(fitted: Fitted, data: Any) -> da.Array:
     """Lazy sources keep their own chunks, of unknown length; the others are counted and cut."""
     encoder, basis = fitted.encoder, fitted.basis
     columns = encoder.columns_of(encoder.formula.atoms, offsets=False) or encoder.kinds
-    partitions, width = open_table(data).partitions(columns), basis.width + basis.levels
+    table = open_table(data)
+    fitted.place.check_crs(table.crs, table.position)
+    partitions, width = table.partitions(columns), basis.width + basis.levels
     shared, size = (share(encoder), share(basis)), max(1, _BASIS_CHUNK_VALUES // width)
     if _is_dask_frame(data):
         pieces = [(each, 0, np.inf) for each in partitions]

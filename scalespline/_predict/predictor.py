@@ -10,17 +10,18 @@ from scipy.spatial import KDTree
 
 from scalespline._basis.basis import INTERCEPT, Inputs
 from scalespline._basis.chart import EARTH, UNIT_SPHERE, mean_radius
-from scalespline._basis.evaluate import combine
 from scalespline._basis.marginals import Variables
 from scalespline._data.table import Kind
 from scalespline._errors import ScalesplineError, warn
 from scalespline._formula.terms import find_label, term_label
 from scalespline._maps.surface import Layer
 from scalespline._model.fitted import Fitted
+from scalespline._predict.draws import Draws
+from scalespline._predict.layers import Layers
 from scalespline._predict.mixture import Mixture
 from scalespline._predict.request import Request
 from scalespline._scan.rows import take
-from scalespline._solve.families import FAMILIES, Binomial, Gaussian
+from scalespline._solve.families import FAMILIES
 from scalespline._store.codec import fingerprint_of
 from scalespline._version import __version__
 
@@ -53,8 +54,11 @@ class Predictor:
         self.detail, self.detail_shift = fitted.detail, 0.0
         if request.terms is not None or fitted.detail:
             self._choose_terms(fitted)
-        self.on_link = request.scale == "link" or request.terms is not None
-        self._check_request()
+        self._layers = Layers(request, self.family, self.posteriors)
+        if request.draws and self.detail:
+            raise ScalesplineError(
+                "A model with detail=True gives no posterior draws of its field."
+            )
         basis, present = self.posteriors[0].basis, set(map(_folded, available))
         detailed = self.detail.term if self.detail else None
         used = [
@@ -78,7 +82,9 @@ class Predictor:
         noise = self.encoder.trials if discrete else self.encoder.weights
         wanted = request.interval == "prediction" and (discrete or _folded(noise) in present)
         self.noise_column = noise if wanted else None
-        self.draws = self._draw_coefficients() if request.draws else []
+        if request.interval == "prediction" and noise and not wanted:
+            warn(f"Without the column {noise!r}, prediction intervals are for a weight of 1.")
+        self._draws = Draws(self.posteriors, request.draws, request.seed) if request.draws else None
         splines = [fitted.basis.spline(atom.label) for atom in self.atoms if atom.is_smooth]
         # Distance is measured in the smooth of the position columns, or else of the most axes.
         position = set(self.place.coords or ())
@@ -104,38 +110,6 @@ class Predictor:
         group = basis.group is not None and basis.group.label in labels
         self.posteriors = tuple(each.only(labels, group) for each in fitted.posteriors)
 
-    def _check_request(self) -> None:
-        request, gaussian = self.request, isinstance(self.family, Gaussian)
-        if request.interval == "prediction" and self.on_link and not gaussian:
-            raise ScalesplineError(
-                'A prediction interval is for the response; use scale="response".'
-            )
-        if request.exceed is not None and not self.on_link and not gaussian:
-            top = 1 if isinstance(self.family, Binomial) else np.inf
-            if not 0 < request.exceed < top:
-                raise ScalesplineError(
-                    f"exceed must lie between 0 and {top} for the {self.family.name} family; "
-                    f"it is {request.exceed:g}."
-                )
-        if request.draws and self.detail:
-            raise ScalesplineError(
-                "A model with detail=True gives no posterior draws of its field."
-            )
-
-    def _draw_coefficients(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
-        """By member: which draws are its own, their coefficients, and a new level's effect."""
-        generator = np.random.default_rng(self.request.seed)
-        weights = [each.weight for each in self.posteriors]
-        owners = generator.choice(len(weights), self.request.draws, p=weights)
-        drawn = []
-        for index, posterior in enumerate(self.posteriors):
-            own, group = np.flatnonzero(owners == index), posterior.basis.group
-            spread = np.sqrt(posterior.uncertainty.prior[group.label]) if group else 0.0
-            drawn.append(
-                (own, *posterior.sample(len(own), generator), generator.normal(0, spread, len(own)))
-            )
-        return drawn
-
     @property
     def inputs(self) -> Mapping[str, Kind]:
         columns = self.encoder.columns_of(self.atoms, self.with_offset)
@@ -143,26 +117,7 @@ class Predictor:
 
     @property
     def layers(self) -> Mapping[str, Layer]:
-        request, subject = self.request, self.encoder.formula.response.text
-        if self.on_link and not isinstance(self.family, Gaussian):
-            subject = f"{self.family.link_name} of {subject}"
-        if request.terms is not None:
-            terms = [request.terms] if isinstance(request.terms, str) else request.terms
-            subject = f"{' + '.join(terms)} in {subject}"
-        names = {"estimate": f"estimate of {subject}"}
-        if request.se:
-            names["se"] = f"standard error of {subject}"
-        if request.interval:
-            for end in ("lower", "upper"):
-                names[end] = (
-                    f"{end} end of the {100 * request.level:g}% {request.interval} interval"
-                )
-        if request.exceed is not None:
-            names["exceedance"] = f"probability that {subject} exceeds {request.exceed:g}"
-        layers = {name: Layer({"long_name": text}) for name, text in names.items()}
-        if request.draws:
-            layers["draws"] = Layer({"long_name": f"posterior draws of {subject}"}, request.draws)
-        return layers
+        return self._layers.described(self.encoder.formula.response.text)
 
     @property
     def position(self) -> tuple[str, str] | None:
@@ -202,14 +157,7 @@ class Predictor:
         """`length` is needed only where the prediction reads no column."""
         n = len(next(iter(frame.values()))) if frame else length or 0
         variables, offset, bad = self.encoder.predictors(dict(frame), self.atoms, self.with_offset)
-        noise = (
-            frame[self.noise_column]
-            if self.noise_column
-            else np.ones(n * (self.request.interval == "prediction"))
-        )
-        if self.noise_column:
-            unusable = ~(np.isfinite(noise) & (noise > 0))
-            bad = unusable if bad is None else bad | unusable
+        noise = self._noise(frame)
         if bad is None and n:
             return self._predict(variables, offset, noise, n)
         good = np.zeros(0, bool) if bad is None else ~bad
@@ -221,15 +169,24 @@ class Predictor:
             for name, layer in self.layers.items()
         }
         if good.any():
-            offset, noise = (
-                None if offset is None else offset[good],
-                noise[good] if len(noise) else noise,
-            )
-            for name, values in self._predict(
-                take(variables, good), offset, noise, int(good.sum())
-            ).items():
+            offset, noise = (None if each is None else each[good] for each in (offset, noise))
+            found = self._predict(take(variables, good), offset, noise, int(good.sum()))
+            for name, values in found.items():
                 out[name][..., good] = values
         return out
+
+    def _noise(self, frame: Mapping[str, Any]) -> np.ndarray | None:
+        """Each row's weight or trials, for a prediction interval."""
+        if not self.noise_column:
+            return None
+        values = frame[self.noise_column]
+        odd = (values < 0) | np.isinf(values) | (self.family.discrete & (values > np.floor(values)))
+        if odd.any():
+            wanted = "whole counts" if self.family.discrete else "weights that are not negative"
+            raise ScalesplineError(
+                f"Column {self.noise_column!r} must hold {wanted}; found {values[odd][0]:g}."
+            )
+        return values
 
     def crossed(
         self, down: Mapping[str, Any], across: Mapping[str, Any]
@@ -249,48 +206,22 @@ class Predictor:
         rows, columns = (variables[keys[name]][: len(values)] for name, values in own.items())
         members = []
         for each in self.posteriors:
-            if not (
-                member := each.on_grid(rows, columns, names[0] in across, request.needs_variance)
-            ):
+            member = each.on_grid(rows, columns, names[0] in across, request.needs_variance)
+            if member is None:
                 return None
             members.append(member)
-        noise = np.ones(len(rows) * len(columns) * (request.interval == "prediction"))
-        return self._masked(self._summaries(self._mixture(members), noise), None)
+        return self._layers.of(self._mixture(members))
 
     def _predict(
-        self, variables: Variables, offset: np.ndarray | None, noise: np.ndarray, n: int
+        self, variables: Variables, offset: np.ndarray | None, noise: np.ndarray | None, n: int
     ) -> dict[str, np.ndarray]:
-        out = self._summaries(self.linear_predictor(variables, offset, n), noise)
-        if self.request.draws:
-            draws = self._draws(self._locate(variables, n), n) + (0 if offset is None else offset)
-            out["draws"] = draws if self.on_link else self.family.mean(draws)
-        limit = self.request.max_distance
-        return self._masked(out, None if limit is None else self._distance(variables) > limit)
-
-    def _masked(self, out: dict[str, np.ndarray], doubtful: Any) -> dict[str, np.ndarray]:
-        if self.request.max_se is not None:
-            doubtful = (out["se"] > self.request.max_se) | (False if doubtful is None else doubtful)
-        if doubtful is None:
-            return out
-        return {name: np.where(doubtful, np.nan, out[name]) for name in self.layers}
-
-    def _summaries(self, eta: Mixture, noise: np.ndarray) -> dict[str, np.ndarray]:
-        request, family = self.request, self.family
-        linked = self.on_link or isinstance(family, Gaussian)
-        to_scale = Gaussian().mean if linked else family.mean
-        out = {"estimate": to_scale(eta.mean)}
-        if request.se or request.max_se is not None:
-            out["se"] = eta.sd if linked else eta.sd * family.mean_slope(eta.mean)
-        for end, tail in (
-            (("lower", -request.level), ("upper", request.level)) if request.interval else ()
-        ):
-            if request.interval == "confidence":
-                out[end] = to_scale(eta.quantile((1 + tail) / 2))
-            else:
-                out[end] = self._new_response(eta, (1 + tail) / 2, noise)
-        if request.exceed is not None:
-            out["exceedance"] = eta.above(request.exceed if linked else family.link(request.exceed))
-        return out
+        draws, limit = None, self.request.max_distance
+        if self._draws:
+            draws = self._draws.at(self._locate(variables, n), n) + (
+                0 if offset is None else offset
+            )
+        far = None if limit is None else self._distance(variables) > limit
+        return self._layers.of(self.linear_predictor(variables, offset, n), noise, draws, far)
 
     def _locate(self, variables: Variables, n: int) -> Inputs:
         unseen = {
@@ -321,30 +252,3 @@ class Predictor:
         mean, variance = self.detail.field.predict(points, se=self.request.needs_variance)
         variances = eta.variances + (0 if variance is None else variance)
         return replace(eta, means=eta.means + (mean + self.detail_shift), variances=variances)
-
-    def _new_response(self, eta: Mixture, probability: float, noise: np.ndarray) -> np.ndarray:
-        """`noise` holds each row's weight (Gaussian, Gamma) or trials (binomial)."""
-        if isinstance(self.family, Gaussian):
-            added = [
-                each.beyond_roughness(1 / (each.dispersion * noise)) for each in self.posteriors
-            ]
-            widened = eta.variances + np.array(added)
-            return replace(eta, variances=widened).quantile(probability)
-        dispersion = float(
-            np.exp(eta.weights @ np.log([each.dispersion for each in self.posteriors]))
-        )
-        one = np.ones(len(noise))
-        size, precision = (noise, one) if self.family.discrete else (one, noise)
-        return eta.response_quantile(probability, self.family, size, dispersion * precision) / size
-
-    def _draws(self, inputs: Inputs, n: int) -> np.ndarray:
-        out = np.empty((self.request.draws or 0, n))
-        for posterior, (own, dense, by_level, new_level) in zip(
-            self.posteriors, self.draws, strict=True
-        ):
-            if len(own):
-                values, group = combine(posterior.basis, inputs, n, dense), posterior.basis.group
-                if group:
-                    values += np.vstack([by_level, new_level])[inputs[group.label]]
-                out[own] = values.T
-        return out

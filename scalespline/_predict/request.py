@@ -1,7 +1,7 @@
 """What a prediction is asked for."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 
@@ -42,6 +42,11 @@ class Request:
         for name, limit in (("max_se", self.max_se), ("max_distance", self.max_distance)):
             if limit is not None and not (isinstance(limit, Real) and limit > 0):
                 raise ScalesplineError(f"{name} must be a positive number, not {limit!r}.")
+        labels = [self.terms] if isinstance(self.terms, str) else self.terms
+        if labels is not None and not (
+            isinstance(labels, Collection) and all(isinstance(each, str) for each in labels)
+        ):
+            raise ScalesplineError(f"terms must be a label or a list of labels, not {labels!r}.")
         if self.interval == "prediction" and self.terms is not None:
             raise ScalesplineError('A component has no prediction interval; use "confidence".')
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from surveys import gentle, survey
 
@@ -128,3 +129,34 @@ def test_saturated_knots_are_reported_with_the_remedy():
     with pytest.warns(ss.ScalesplineWarning, match="saturated.*Raise k.*detail=True"):
         model = ss.fit("z ~ tps(x, y, k=12)", survey(3000, noise=0.01))
     assert "saturated" in model.summary()
+
+
+def test_labelled_arrays_in_different_orders_are_refused():
+    data, square = survey(36), xr.DataArray(np.eye(6), dims=("a", "b"))
+    for columns in ({"z": data.z.sort_values(), "x": data.x}, {"z": square, "x": square.T}):
+        with pytest.raises(ss.ScalesplineError, match="different orders"):
+            ss.fit("z ~ x", columns)
+
+
+def test_prediction_intervals_and_their_weights_or_trials():
+    data = survey(100).assign(m=5, count=np.arange(100) % 4)
+    weighted = ss.fit("z ~ x", data, weights="w")
+    with pytest.warns(ss.ScalesplineWarning, match="weight of 1"):
+        weighted.predict(data[["x"]], interval="prediction")
+    row = weighted.predict(data[:1].assign(w=0), interval="prediction").iloc[0]
+    assert row.isna().tolist() == [False, True, True]
+    binomial = ss.fit("count ~ x", data, family="binomial", trials="m")
+    with pytest.raises(ss.ScalesplineError, match=r"'m'.*2\.5"):
+        binomial.predict(data.assign(m=2.5), interval="prediction")
+
+
+def test_mistaken_arguments_are_named(tmp_path):
+    data = survey(30)
+    model, grid = ss.fit("z ~ x", data), ss.grid(x=[0, 1])
+    for call, message in [
+        (lambda: ss.fit("z ~ x", data, client=4), "Client"),
+        (lambda: model.predict(data, terms=0), "label"),
+        (lambda: model.to_zarr(grid, tmp_path / "map", overwite=True), "'overwrite'"),
+    ]:
+        with pytest.raises(ss.ScalesplineError, match=message):
+            call()

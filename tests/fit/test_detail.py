@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from dense import krige, matern
@@ -94,3 +95,21 @@ def test_what_it_cannot_do(model):
     ]:
         with pytest.raises(ss.ScalesplineError, match=message):
             call()
+
+
+def test_copies_of_rows_change_nothing():
+    data = survey(300)
+    once, twice = (
+        ss.fit("z ~ tps(x, y, k=20)", each, detail=True) for each in (data, pd.concat([data, data]))
+    )
+    assert twice.sigma == pytest.approx(once.sigma, rel=1e-6)
+
+
+def test_a_loaded_model_notices_that_its_store_was_replaced(tmp_path):
+    data, store = survey(300), tmp_path / "model.zarr"
+    ss.fit("z ~ tps(x, y, k=20)", data, detail=True).save(store)
+    loaded = ss.load(store)
+    ss.fit("z ~ tps(x, y, k=20)", data.assign(z=-data.z), detail=True).save(store, overwrite=True)
+    for action in (lambda: loaded.predict(data), lambda: loaded.save(tmp_path / "copy.zarr")):
+        with pytest.raises(ss.ScalesplineError, match="replaced"):
+            action()

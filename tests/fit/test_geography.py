@@ -3,6 +3,7 @@
 import numpy as np
 import pyproj
 import pytest
+from geopandas import GeoDataFrame, points_from_xy
 from numpy.testing import assert_allclose
 from surveys import gap_in_standard_errors, survey
 
@@ -78,7 +79,7 @@ def test_great_circles_only_where_the_covariance_is_valid():
 
 def test_swapped_columns_are_suspected():
     with pytest.raises(ss.ScalesplineError, match="swapped"):
-        ss.fit("z ~ tps(lat, lon)", placed(survey(50), 120), crs=WGS84)
+        ss.fit("z ~ tps(lat, lon)", placed(survey(50), 120), crs=WGS84, coords=("lat", "lon"))
 
 
 def test_a_geodataframe_brings_its_crs():
@@ -92,3 +93,28 @@ def test_a_geodataframe_brings_its_crs():
     assert_allclose(
         model.predict(points), ss.fit("z ~ tps(lon, lat)", data, crs=WGS84).predict(data)
     )
+
+
+def test_a_latitude_by_name_is_not_read_as_x():
+    data = placed(survey(100), 10)
+    with pytest.raises(ss.ScalesplineError, match="swapped"):
+        ss.fit("z ~ tps(lat, lon)", data, crs=WGS84)
+    assert ss.fit("z ~ tps(lat, lon)", data, crs=WGS84, coords=("lon", "lat")).converged
+
+
+def test_a_resolution_in_metres_is_not_taken_for_degrees():
+    model = ss.fit("z ~ tps(lon, lat, k=10)", placed(survey(100), 10), crs=WGS84)
+    with pytest.raises(ss.ScalesplineError, match="in degrees"):
+        ss.grid(model, resolution=1000)
+
+
+@pytest.mark.parametrize("action", ["predict", "update", "residuals", "diagnostics", "basis"])
+def test_points_in_another_crs_are_refused(action, tmp_path):
+    data = placed(survey(100), 10)
+    points = GeoDataFrame(data[["z"]], geometry=points_from_xy(data.lon, data.lat), crs=WGS84)
+    points.to_parquet(tmp_path / "points.parquet")
+    use = getattr(ss.fit("z ~ tps(x, y, k=15)", points.to_crs(32632)), action)
+    assert use(points.to_crs(32632)) is not None
+    for each in (points, tmp_path / "points.parquet"):
+        with pytest.raises(ss.ScalesplineError, match=r"in WGS 84, and the model in .*UTM"):
+            use(each)

@@ -92,7 +92,7 @@ def test_the_trust_mask():
     assert list(masked.columns) == ["estimate"]
 
 
-@pytest.mark.filterwarnings("ignore:.*saturated")
+@pytest.mark.filterwarnings("ignore:.*saturated", "ignore:.*nearly interpolates")
 def test_the_summary_says_when_knots_leave_part_of_a_field_out():
     data = ss.simulate(300, nu=0.5, range=0.3, noise=0.2).compute()
     few, every = (ss.fit(f"z ~ matern(x, y, nu=0.5, range=0.3, k={k})", data) for k in (20, 300))

@@ -1,0 +1,110 @@
+"""From the linear predictor's posterior to the layers that a request asks for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scalespline._errors import ScalesplineError
+from scalespline._maps.surface import Layer
+from scalespline._model.posterior import Posterior
+from scalespline._predict.mixture import Mixture
+from scalespline._predict.request import Request
+from scalespline._solve.families import Binomial, Family, Gaussian
+
+Values = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Layers:
+    request: Request
+    family: Family
+    posteriors: Sequence[Posterior]
+
+    def __post_init__(self) -> None:
+        request = self.request
+        if isinstance(self.family, Gaussian):
+            return
+        if request.interval == "prediction" and self.on_link:
+            raise ScalesplineError(
+                'A prediction interval is for the response; use scale="response".'
+            )
+        top = 1 if isinstance(self.family, Binomial) else np.inf
+        if request.exceed is not None and not self.on_link and not 0 < request.exceed < top:
+            raise ScalesplineError(
+                f"exceed must lie between 0 and {top} for the {self.family.name} family; "
+                f"it is {request.exceed:g}."
+            )
+
+    @property
+    def on_link(self) -> bool:
+        return self.request.scale == "link" or self.request.terms is not None
+
+    @property
+    def scale(self) -> Family:
+        """The family whose link leads from the layers' scale to the predictor's."""
+        return Gaussian() if self.on_link else self.family
+
+    def described(self, response: str) -> dict[str, Layer]:
+        request, subject = self.request, response
+        if self.on_link and not isinstance(self.family, Gaussian):
+            subject = f"{self.family.link_name} of {subject}"
+        if request.terms is not None:
+            terms = [request.terms] if isinstance(request.terms, str) else request.terms
+            subject = f"{' + '.join(terms)} in {subject}"
+        names = {"estimate": f"estimate of {subject}"}
+        if request.se:
+            names["se"] = f"standard error of {subject}"
+        if request.interval:
+            interval = f"{100 * request.level:g}% {request.interval} interval"
+            names |= {end: f"{end} end of the {interval}" for end in ("lower", "upper")}
+        if request.exceed is not None:
+            names["exceedance"] = f"probability that {subject} exceeds {request.exceed:g}"
+        layers = {name: Layer({"long_name": text}) for name, text in names.items()}
+        if request.draws:
+            layers["draws"] = Layer({"long_name": f"posterior draws of {subject}"}, request.draws)
+        return layers
+
+    def of(
+        self,
+        eta: Mixture,
+        noise: np.ndarray | None = None,
+        draws: np.ndarray | None = None,
+        far: np.ndarray | None = None,
+    ) -> Values:
+        """`noise` holds each row's weight or trials, if not 1. Rows that are `far` are masked."""
+        request, scale = self.request, self.scale
+        out = {"estimate": scale.mean(eta.mean)}
+        if request.se or request.max_se is not None:
+            se = eta.sd if isinstance(scale, Gaussian) else eta.sd * scale.mean_slope(eta.mean)
+            out |= {"se": se} if request.se else {}
+            if request.max_se is not None:
+                far = (se > request.max_se) | (False if far is None else far)
+        if request.interval:
+            out["lower"] = self._end(eta, (1 - request.level) / 2, noise)
+            out["upper"] = self._end(eta, (1 + request.level) / 2, noise)
+        if request.exceed is not None:
+            out["exceedance"] = eta.above(scale.link(request.exceed))
+        if draws is not None:
+            out["draws"] = scale.mean(draws)
+        return out if far is None else {k: np.where(far, np.nan, v) for k, v in out.items()}
+
+    def _end(self, eta: Mixture, probability: float, noise: np.ndarray | None) -> np.ndarray:
+        if self.request.interval == "confidence":
+            return self.scale.mean(eta.quantile(probability))
+        if noise is None:
+            return self._new_response(eta, probability, np.ones(len(eta.mean)))
+        known = noise > 0
+        return np.where(
+            known, self._new_response(eta, probability, np.where(known, noise, 1)), np.nan
+        )
+
+    def _new_response(self, eta: Mixture, probability: float, noise: np.ndarray) -> np.ndarray:
+        members = self.posteriors
+        if isinstance(self.family, Gaussian):
+            added = [each.beyond_roughness(1 / (each.dispersion * noise)) for each in members]
+            return replace(eta, variances=eta.variances + np.array(added)).quantile(probability)
+        dispersion = np.exp(eta.weights @ np.log([each.dispersion for each in members]))
+        one = np.ones(len(noise))
+        size, precision = (noise, one) if self.family.discrete else (one, noise)
+        return eta.response_quantile(probability, self.family, size, dispersion * precision) / size
