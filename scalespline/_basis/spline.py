@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from scalespline._basis.chart import Chart
 from scalespline._basis.marginals import Variables
@@ -116,6 +117,19 @@ def whiten(gram: np.ndarray) -> np.ndarray:
     return vectors * (signs / np.sqrt(values[keep]))
 
 
+def _whiten_beside(gram: np.ndarray, null: np.ndarray) -> np.ndarray:
+    """`whiten` among the vectors orthogonal to `null`, whose few reflectors cost only O(k²)."""
+    reflectors, scales = lapack.dgeqrf(null)[:2]
+
+    def reflected(matrix: np.ndarray, side: str, transposed: str) -> np.ndarray:
+        return lapack.dormqr(side, transposed, reflectors, scales, matrix, 64 * len(gram))[0]
+
+    order = null.shape[1]
+    inner = whiten(reflected(reflected(gram, "L", "T"), "R", "N")[order:, order:])
+    padded = np.pad(inner, ((order, 0), (0, 0)))
+    return np.ascontiguousarray(reflected(padded, "L", "N")) if padded.size else padded
+
+
 def _orthonormal_map(columns: np.ndarray, label: str, where: str) -> np.ndarray:
     """R⁻¹ of the columns' QR decomposition, refusing points that do not determine them."""
     triangle = np.linalg.qr(columns, mode="r")
@@ -150,9 +164,8 @@ def build_spline(
         # Kernel coefficients c with T'c = 0 have J = c'Ec, whatever the mesh.
         to_orthonormal = _orthonormal_map(null, label, "points")
         unbiased = null @ to_orthonormal @ to_orthonormal.T
-        allowed = np.linalg.qr(null, mode="complete").Q[:, order:]
         try:
-            whitening = allowed @ whiten(allowed.T @ gram @ allowed)
+            whitening = _whiten_beside(gram, null)
         except np.linalg.LinAlgError:
             raise ScalesplineError(
                 f"The kernel of {label} is not conditionally positive definite at its order."

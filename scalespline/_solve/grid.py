@@ -63,6 +63,15 @@ def _path_at(
     )
 
 
+def _lowest_near(scores: np.ndarray, dip: int) -> float:
+    """The vertex of a parabola through a dip of the path, which spares Newton a step."""
+    near = scores[max(dip - 1, 0) : dip + 2]
+    if len(near) < 3 or not np.isfinite(near).all():
+        return _PATH[dip]
+    before, after = near[0] - near[1], near[2] - near[1]
+    return _PATH[dip] + (_PATH[1] - _PATH[0]) * (before - after) / (2 * (before + after))
+
+
 def search(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid]:
     """The distinct local minima that were found, the lowest first."""
     moving = problem.free.copy()
@@ -82,7 +91,7 @@ def search(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid]:
     for i, j in zip(thetas[order], lambdas[order], strict=True):
         unlike = all(abs(math.log(edf[i, j] / each)) > 0.25 for each in seen)
         if len(starts) < allowed and unlike and scores[i, j] < scores.min() + 30:
-            starts.append(offsets[i] + moving * _PATH[j])
+            starts.append(offsets[i] + moving * _lowest_near(scores[i], j))
             seen.append(edf[i, j])
     minima: list[Minimum] = []
     found = [minimise(problem, start) for start in starts or [offsets[0]]]
