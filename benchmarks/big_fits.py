@@ -49,21 +49,25 @@ def reading_child(folder, n, _):
 
 
 def child(source, n):
-    count, bare = int(n) // ROWS, None
+    count, with_dask = int(n) // ROWS, None
     if source == "lazy":
         data = dd.from_map(partition, range(count), meta=survey(1)[:0])
         getting = timed(in_threads, lambda seed: len(partition(seed)), [*range(count)] * 2)[0]
     else:
         data = files(source, n)
         in_threads(read_file, data)  # into the page cache, for both sides
-        bare = timed(in_threads, read_file, data * 2)[0]
-        getting = in_child(__file__, source, n, "dask")["seconds"]
-    ss.fit("z ~ tps(x, y, k=20)", survey(200_000), engine="lattice")  # loads the compiled loops
+        getting = timed(in_threads, read_file, data * 2)[0]
+        with_dask = in_child(__file__, source, n, "dask")["seconds"]
+    ss.fit("z ~ tps(x, y, k=20)", survey(600_000), engine="lattice")  # loads the compiled loops
     seconds, model = timed(ss.fit, FORMULA, data)
     new = survey(10_000, 1)
     error = rmse(model.predict(new).estimate, surface(new.x, new.y))
     row = {"fit seconds": seconds, "rows twice": getting, "ratio": seconds / getting}
-    row |= {"bare pyarrow twice": bare, "ratio to that": seconds / bare} if bare else {}
+    row |= (
+        {"dask.dataframe twice": with_dask, "ratio to dask": seconds / with_dask}
+        if with_dask
+        else {}
+    )
     report(**row, RMSE=error)
 
 

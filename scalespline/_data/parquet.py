@@ -19,7 +19,7 @@ from scalespline._data.options import ReadOptions
 from scalespline._data.source import BATCH_ROWS, Batch, Source
 from scalespline._errors import ScalesplineError
 
-_PARTITION_ROWS = 8 * BATCH_ROWS
+_PARTITION_ROWS = 12 * BATCH_ROWS
 _LEAST_PARTITIONS = 4
 _SMALL_BATCH_ROWS = 1 << 17
 _Item = TypeVar("_Item")
@@ -99,7 +99,7 @@ def _read(
     """Small row groups are read together, and large ones in parts."""
     sized = [(group, reader.metadata.row_group(group).num_rows) for group in groups]
     for run in _runs(sized, _SMALL_BATCH_ROWS) or [[]]:
-        if run and reader.metadata.row_group(run[0]).num_rows > BATCH_ROWS:
+        if run and reader.metadata.row_group(run[0]).num_rows > _SMALL_BATCH_ROWS:
             yield from reader.iter_batches(BATCH_ROWS, run, names, use_threads=False)
         else:
             yield reader.read_row_groups(run, names, use_threads=False)

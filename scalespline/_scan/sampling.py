@@ -73,25 +73,26 @@ def _lowest_in_each_cell(
 def _record_holders(
     points: np.ndarray, hashes: np.ndarray, scale: float, first: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
-    """Indices of the points outside a box of cells, or with their cell's lowest hash so far."""
+    """Indices of the points outside a box of cells, and of each cell's lowest hash within it."""
     cells = np.int64(sizes.prod())
-    lowest = np.full(cells, ~np.uint64(0))
-    kept, count, places = np.empty(len(hashes), np.int32), 0, np.empty(512)
+    lowest, holders = np.full(cells, ~np.uint64(0)), np.full(cells, -1)
+    outside, count, places = np.empty(len(hashes), np.int64), 0, np.empty(512)
     for start in range(0, len(hashes), len(places)):
-        size = min(len(places), len(hashes) - start)
+        own = hashes[start : start + len(places)]
         places[:] = 0
         for axis in range(len(points)):
-            values, low, width = points[axis, start : start + size], first[axis], sizes[axis]
-            for j in range(size):
+            values, low, width = points[axis, start : start + len(own)], first[axis], sizes[axis]
+            for j in range(len(own)):
                 cell = np.floor(values[j] * scale) - low
-                places[j] = places[j] * width + (cell if 0 <= cell < width else np.inf)
-        for j in range(size):
-            if places[j] < cells:
-                if hashes[start + j] > lowest[np.uint64(places[j])]:
-                    continue
-                lowest[np.uint64(places[j])] = hashes[start + j]
-            kept[count], count = start + j, count + 1
-    return kept[:count]
+                places[j] = places[j] * width + (cell if (cell >= 0) & (cell < width) else np.inf)
+        for j in range(len(own)):
+            if places[j] >= cells:
+                outside[count], count = start + j, count + 1
+                continue
+            place = np.uint64(np.int64(places[j]))
+            if own[j] <= lowest[place]:
+                lowest[place], holders[place] = own[j], start + j
+    return np.concatenate((outside[:count], holders[holders >= 0]))
 
 
 def _thinned(
@@ -170,7 +171,13 @@ class Sample:
         return len(self.hashes) < self.capacity
 
     @classmethod
-    def of(cls, points: np.ndarray, hashes: np.ndarray, capacity: int) -> Self:
+    def of(
+        cls, points: np.ndarray, hashes: np.ndarray, capacity: int, beside: Self | None = None
+    ) -> Self:
+        """With `beside`, it need hold only what a merge with that sample would keep."""
+        if beside is not None and not beside.complete:
+            low = np.flatnonzero(hashes <= beside.hashes[-1])
+            return cls._lowest(points.take(low, axis=1), hashes[low], None, capacity)
         share = 1.1 * capacity / len(hashes)
         while True:  # sort only the few lowest hashes, widening the cut if they were repeats
             low = np.flatnonzero(hashes <= np.uint64(min(int(share * 2**64), 2**64 - 1)))
@@ -183,7 +190,7 @@ class Sample:
     def _lowest(
         cls, points: np.ndarray, hashes: np.ndarray, counts: np.ndarray | None, capacity: int
     ) -> Self:
-        order = np.argsort(hashes)
+        order = np.argsort(hashes, kind=None if counts is None else "stable")  # merges two runs
         ordered = hashes[order]
         starts = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1]][: len(order)])
         running = np.arange(len(order) + 1) if counts is None else np.r_[0, counts[order].cumsum()]

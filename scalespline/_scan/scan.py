@@ -92,7 +92,7 @@ def _summarise(
         {key: (float(values.min()), float(values.max())) for key, values in numbers.items()},
         levels,
         strata,
-        Sample.of(*hashed(keys), SAMPLE_SIZE),
+        Sample.of(*hashed(keys), SAMPLE_SIZE, prior.sample),
         _lowest(rows, hash_points(np.vstack([hashed(keys)[0], target]), seed)) if scoring else None,
     )
 

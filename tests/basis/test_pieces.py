@@ -67,6 +67,16 @@ def test_strata_hold_the_lowest_hash_of_each_cell(d):
     assert_array_equal(np.sort(strata.hashes), np.sort(hashes[order[first]]))
 
 
+def test_a_sample_beside_another_merges_to_the_same():
+    points = np.round(np.random.default_rng(0).normal(size=(2, 6000)), 1)
+    first, second, whole = (
+        (p.copy(), hash_points(p.copy(), 0)) for p in (points[:, :4000], points[:, 4000:], points)
+    )
+    earlier, expected = Sample.of(*first, 100), Sample.of(*whole, 100)
+    merged = earlier.merge(Sample.of(*second, 100, beside=earlier))
+    assert_array_equal([merged.hashes, merged.counts], [expected.hashes, expected.counts])
+
+
 def test_strata_keep_a_lone_outlier():
     points = np.c_[np.random.default_rng(0).random((2, 50_000)), [900, -40]]
     assert Strata.of(points, hash_points(points, 0), 500).points.max() == 900
