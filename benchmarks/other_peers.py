@@ -34,7 +34,7 @@ def scipy_rbf(data, model):
 
 PEERS = [
     ("fields::Tps (GCV)", 3000, fields),
-    ("gss::ssanova (500 knots)", 20_000, gss),
+    ("gss::ssanova (500 knots)", 2000, gss),
     ("Verde SplineCV (4 dampings)", 3000, verde_spline),
     ("scipy RBFInterpolator (given our λ)", 10_000, scipy_rbf),
 ]

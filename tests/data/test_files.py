@@ -17,6 +17,7 @@ from scalespline._errors import ScalesplineError
 def test_parquet_by_row_groups(read, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(parquet, "BATCH_ROWS", 300)
+    monkeypatch.setattr(parquet, "_SMALL_BATCH_ROWS", 100)
     pd.DataFrame({"x": np.arange(8000)}).to_parquet("a.parquet", row_group_size=1000)
     table = open_table("a.parquet")
     monkeypatch.chdir("/")
