@@ -16,7 +16,10 @@ def fields(data, _):
 
 
 def gss(data, _):
-    call = "{set.seed(1); ssanova(z ~ p, data=data.frame(z=d$z, p=I(cbind(d$x, d$y))), nbasis=500)}"
+    # Its default normalising mesh, all the data, takes it minutes at 2,000 rows.
+    kind = "list(p=list('tp', list(order=2, mesh=cbind(d$x, d$y)[1:50, ], weight=1)))"
+    rows = "data.frame(z=d$z, p=I(cbind(d$x, d$y)))"
+    call = f"{{set.seed(1); ssanova(z ~ p, data={rows}, nbasis=500, type={kind})}}"
     return in_r("gss", call, "predict(m, data.frame(p=I(cbind(new$x, new$y))))", data, NEW)
 
 
@@ -34,7 +37,7 @@ def scipy_rbf(data, model):
 
 PEERS = [
     ("fields::Tps (GCV)", 3000, fields),
-    ("gss::ssanova (500 knots)", 2000, gss),
+    ("gss::ssanova (500 knots, mesh of 50)", 5000, gss),
     ("Verde SplineCV (4 dampings)", 3000, verde_spline),
     ("scipy RBFInterpolator (given our λ)", 10_000, scipy_rbf),
 ]
