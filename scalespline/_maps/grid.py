@@ -81,15 +81,22 @@ def grid(
     return georeferenced(result, position, system)
 
 
-def _axis(name: str, value: Any) -> _Axis:
-    if not isinstance(value, tuple):
+def _listed_axis(name: str, value: Any) -> _Axis:
+    """A list of values, or a single one that is held fixed."""
+    try:
         listed = np.ndim(value) > 0
         values = _values(value if listed else [value])
-        if values.ndim != 1 or not values.size or pd.isna(values).any():
-            raise ScalesplineError(f"The axis {name} must be a flat list of values, none missing.")
-        return len(
-            values
-        ), lambda: xr.Variable(name, values) if listed else xr.Variable(name, values)[0]
+    except ValueError:  # a ragged list
+        listed, values = True, np.zeros(0)
+    if values.ndim != 1 or not values.size or pd.isna(values).any():
+        raise ScalesplineError(f"The axis {name} must be a flat list of values, none missing.")
+    variable = xr.Variable(name, values)
+    return len(values), lambda: variable if listed else variable[0]
+
+
+def _axis(name: str, value: Any) -> _Axis:
+    if not isinstance(value, tuple):
+        return _listed_axis(name, value)
     if len(value) != 3:
         raise ScalesplineError(f"The axis {name} must be (first, last, step), or a list of values.")
     first, last, step = value

@@ -102,3 +102,8 @@ def test_nothing_is_relabelled_or_guessed(model):
     for times in [("01/02/2024", "03/02/2024", "1D"), ("2024-01-01", "2024-01-02", "1MS")]:
         with pytest.raises(ss.ScalesplineError, match="2024-01-31"):
             ss.grid(time=times)
+
+
+def test_a_ragged_list_is_refused():
+    with pytest.raises(ss.ScalesplineError, match="flat list"):
+        ss.grid(x=[1, [2, 3]])
