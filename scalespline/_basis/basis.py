@@ -136,10 +136,14 @@ class Basis:
         assert isinstance(marginal, Spline)
         return marginal
 
+    def main_smooth(self, block: Block) -> Spline | None:
+        """The spline whose smooth part alone makes up the block, if there is one."""
+        lone = self.marginals[block.pieces[0].marginal] if len(block.all_pieces) == 1 else None
+        return lone if block.penalised and isinstance(lone, Spline) else None
+
     def roughness(self, block: Block) -> float:
         """`Spline.roughness` for a smooth main effect, and 0 for any other block."""
-        lone = self.marginals[block.pieces[0].marginal] if len(block.all_pieces) == 1 else None
-        return lone.roughness if block.penalised and isinstance(lone, Spline) else 0.0
+        return spline.roughness if (spline := self.main_smooth(block)) else 0.0
 
     def indices(self, chosen: Callable[[Block], bool]) -> np.ndarray:
         return np.flatnonzero(

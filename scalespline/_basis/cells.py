@@ -134,13 +134,20 @@ def evaluate_polynomials(
     span = len(powers)
     out = np.empty((len(cells), coefficients.shape[1]))
     if len(within) == 2 and coefficients.shape[1] == 1:
+        # Along a map's row, the cell and t repeat, and so does the polynomial in s.
+        along, cell, t = np.empty(span), -1, 0.0
         for i in range(len(cells)):
-            source, total = coefficients[np.uint64(cells[i]), 0], 0.0
+            if cells[i] != cell or within[-1][i] != t:
+                cell, t = cells[i], within[-1][i]
+                source = coefficients[np.uint64(cell), 0]
+                for a in range(span):
+                    inner = 0.0
+                    for b in range(span - 1, -1, -1):
+                        inner = inner * t + source[a * span + b]
+                    along[a] = inner
+            s, total = within[0][i], 0.0
             for a in range(span - 1, -1, -1):
-                inner = 0.0
-                for b in range(span - 1, -1, -1):
-                    inner = inner * within[-1][i] + source[a * span + b]
-                total = total * within[0][i] + inner
+                total = total * s + along[a]
             out[i, 0] = total
         return out
     terms = np.empty(coefficients.shape[2])

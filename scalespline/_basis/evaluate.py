@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -95,8 +95,7 @@ class Combination:
 def _combine_exactly(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndarray) -> np.ndarray:
     features, total = basis.features(inputs), np.zeros((n, coefficients.shape[1]))
     for block, where in zip(basis.blocks, basis.slices, strict=True):
-        lone = basis.marginals[block.pieces[0].marginal] if len(block.all_pieces) == 1 else None
-        if isinstance(lone, Spline) and block.penalised:
+        if lone := basis.main_smooth(block):
             total += lone.combination(coefficients[where])(inputs[lone.label])
         else:
             total += block.columns(features, n) @ coefficients[where]
@@ -270,20 +269,18 @@ class Patch:
         """
         split, covariance, d = self.split, self.uncertainty.covariance, self.split.lattice.d
         own = [self.features.columns(features) for features in split.features]
-        linear = 2 * covariance[:, split.dense_columns]
-        fields = np.hstack(
-            [c.times(linear[columns]) for c, columns in zip(own, split.columns, strict=True)]
-        )
-        self.linear_polynomials = _cell_polynomials(fields, self.places, d)
+        if split.dense.width:
+            linear = 2 * covariance[:, split.dense_columns]
+            fields = [c.times(linear[at]) for c, at in zip(own, split.columns, strict=True)]
+            self.linear_polynomials = _cell_polynomials(np.hstack(fields), self.places, d)
         neighbours, positions = split.lattice.bands(self.places, self.nodes)
         quadratic = []
         for a, b in zip(*split.pairs, strict=True):
-            left, right = own[a], own[b]
-            inner = left.left if left.right is None else left.right
-            spread = self.uncertainty.times(inner, split.columns[a], split.columns[b])
-            spread = spread if right.right is None else spread @ right.right.T
-            spread = spread if left.right is None else left.left @ spread
-            bands = band_products(spread, right.left, neighbours) * (1 if a == b else 2)
+            covary = partial(
+                self.uncertainty.times, rows=split.columns[a], columns=split.columns[b]
+            )
+            spread = own[a].towards(own[b], covary)
+            bands = band_products(spread, own[b].left, neighbours) * (1 if a == b else 2)
             quadratic.append(bands.ravel()[positions] @ piece_products(d))
         self.quadratic_polynomials = np.stack(quadratic, axis=1)
 

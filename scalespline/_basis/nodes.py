@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scalespline._basis.far_field import Neighbourhood, neighbourhood
-from scalespline._basis.lattice import HALO
+from scalespline._basis.lattice import HALO, Function
 from scalespline._basis.split import Split
 
 
@@ -28,6 +28,13 @@ class Factored:
 
     def times(self, matrix: np.ndarray) -> np.ndarray:
         return self.left @ (matrix if self.right is None else self.right @ matrix)
+
+    def towards(self, other: "Factored", middle: Function) -> np.ndarray:
+        """S such that S·`other.left`' = self·V·other', where `middle` multiplies rows by V."""
+        spread = middle(self.left if self.right is None else self.right)
+        if other.right is not None:
+            spread = spread @ other.right.T
+        return spread if self.right is None else self.left @ spread
 
     def finish(self, rows: np.ndarray) -> np.ndarray:
         """From X·`left` to X times the whole."""

@@ -35,6 +35,7 @@ class _Likelihood:
     def __init__(self, laplace: Laplace) -> None:
         self.laplace, x = laplace, laplace.optimise()[0]
         mode = laplace.mode(*laplace.unpack(x))
+        self._lowest = mode.value
         self.latent, self.count, null = Latent(laplace, mode), len(x), mode.system.layout.null
         self.centre = np.r_[x, mode.system.coefficients[:null]]
         self.root = np.zeros((len(self.centre),) * 2)
@@ -78,14 +79,9 @@ class _Likelihood:
 
         In the logarithm of a small variance it is flat downwards, but steep upwards.
         """
-
-        def value(z: np.ndarray) -> float:
-            x = within_bounds(self.laplace, (self.centre + self.root @ z)[: self.count])
-            return self.laplace.mode(*self.laplace.unpack(x)).value
-
-        limit = value(0 * step) + 1.5 * radius**2
         for _ in range(12 * bool(radius)):
-            if value(step) <= limit:
+            x = within_bounds(self.laplace, (self.centre + self.root @ step)[: self.count])
+            if self.laplace.mode(*self.laplace.unpack(x)).value <= self._lowest + 1.5 * radius**2:
                 break
             step = 0.8 * step
         return step

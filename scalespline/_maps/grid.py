@@ -165,7 +165,8 @@ def _around(
         west, south, east, north = transformer.transform_bounds(west, south, east, north, 21)
         east += 360 * (crs.is_geographic and east < west)
         x, y = ("lon", "lat") if crs.is_geographic else ("x", "y")
-    if (system := crs or model.crs) and system.is_geographic and max(dx, dy) > _COARSEST_DEGREES:
+    system = crs or model.crs
+    if system and system.is_geographic and max(dx, dy) > _COARSEST_DEGREES:
         raise ScalesplineError(
             f"The resolution {max(dx, dy):g} is in degrees here. For metres, give the grid a "
             "projected crs."
@@ -174,7 +175,7 @@ def _around(
         x: (math.floor(west / dx + 1e-9) * dx, math.ceil(east / dx - 1e-9) * dx, dx),
         y: (math.ceil(north / dy - 1e-9) * dy, math.floor(south / dy + 1e-9) * dy, -dy),
     }
-    return axes, crs or model.crs
+    return axes, system
 
 
 def _like(

@@ -14,10 +14,10 @@ class Draws:
 
     def __init__(self, posteriors: Sequence[Posterior], count: int, seed: int) -> None:
         generator = np.random.default_rng(seed)
-        self._owners = generator.choice(len(posteriors), count, p=[p.weight for p in posteriors])
-        self._members = []
+        owners = generator.choice(len(posteriors), count, p=[p.weight for p in posteriors])
+        self._count, self._members = count, []
         for index, posterior in enumerate(posteriors):
-            own, group = np.flatnonzero(self._owners == index), posterior.basis.group
+            own, group = np.flatnonzero(owners == index), posterior.basis.group
             dense, by_level = posterior.sample(len(own), generator)
             spread = np.sqrt(posterior.uncertainty.prior[group.label]) if group else 0.0
             # The last row serves any new level, whose code is −1.
@@ -27,7 +27,7 @@ class Draws:
 
     def at(self, inputs: Inputs, n: int) -> np.ndarray:
         """(draws, n)."""
-        out = np.empty((len(self._owners), n))
+        out = np.empty((self._count, n))
         for own, basis, dense, by_level in self._members:
             values = combine(basis, inputs, n, dense)
             if basis.group:
