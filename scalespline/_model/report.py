@@ -172,10 +172,13 @@ def _saturation(
                 advice += ' or use k="auto"'
             if gaussian and len(block.all_pieces) == 1 and len(splines[0][1].axes) == 2:
                 advice += ", or pass detail=True to map at the survey's full resolution"
+            unseen = (
+                "" if basis.roughness(block) else ", and its standard errors leave that blur out"
+            )
             yield (
                 f"The knots of {block.label} are saturated (edf {edf:.0f} of {block.width}): the "
-                "data hold finer structure than they can carry, so the fit is blurred, and its "
-                f"standard errors leave that blur out. {advice}."
+                f"data hold finer structure than they can carry, so the fit is blurred{unseen}. "
+                f"{advice}."
             )
 
 
