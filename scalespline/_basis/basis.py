@@ -165,6 +165,13 @@ class Basis:
         marginals = [*self.marginals.values(), *([self.group] if self.group else [])]
         return {marginal.label: marginal.locate(variables) for marginal in marginals}
 
+    def locate_seen(self, variables: Variables) -> Inputs:
+        """For rows that are to be fitted, whose group levels must all be known."""
+        inputs = self.locate(variables)
+        if self.group:
+            self.group.refuse_unseen(variables, inputs[self.group.label])
+        return inputs
+
     def features(self, inputs: Inputs, known: dict[str, np.ndarray] | None = None) -> Features:
         """Each part is evaluated once. `known` holds smooth parts that the caller already has."""
 

@@ -12,37 +12,37 @@ from scalespline._compiled import compiled
 
 
 @compiled
-def place_on_axis(
-    values: np.ndarray,
-    origin: float,
-    step: float,
-    first: int,
-    size: int,
-    boxed: np.ndarray,
-    within: np.ndarray,
-) -> None:
-    """Extend each row's index in a box by one axis, and note its position within the cell."""
-    inverse = 1 / step
-    for i in range(len(values)):
-        position = (values[i] - origin) * inverse
-        cell = min(max(np.floor(position), first), first + size - 1)
-        within[i] = position - cell
-        # Adding 2⁵² leaves a whole number in the low bits: a conversion that vectorises.
-        boxed[i] = boxed[i] * size + (np.float64(cell - first + 2.0**52).view(np.int64) & 2**52 - 1)
+def within_cell(value: float, origin: float, inverse: float) -> float:
+    position = (value - origin) * inverse
+    return position - np.floor(position)
 
 
 @compiled
-def renumber(boxed: np.ndarray, size: int) -> np.ndarray:
-    """Replace box indices by their ranks among the occupied ones, which are returned."""
-    rank = np.zeros(size, np.int32)
-    for index in boxed:
-        rank[np.uint64(index)] = 1
-    occupied = np.flatnonzero(rank)
-    for position, index in enumerate(occupied):
-        rank[index] = position
-    for i in range(len(boxed)):
-        boxed[i] = rank[np.uint64(boxed[i])]
-    return occupied
+def place_on_axis(values: np.ndarray, origin: float, inverse: float, within: np.ndarray) -> None:
+    for i in range(len(values)):
+        within[i] = within_cell(values[i], origin, inverse)
+
+
+@compiled
+def count_in_box(
+    axes: tuple,
+    origin: np.ndarray,
+    inverse: np.ndarray,
+    first: np.ndarray,
+    sizes: np.ndarray,
+    bins: np.ndarray,
+) -> np.ndarray:
+    """Note each row's flat index in a box of cells, and count the rows of each."""
+    counts = np.zeros(int(sizes.prod()), np.uint32)
+    for i in range(len(bins)):
+        flat = 0.0
+        for axis in range(len(axes)):
+            cell = np.floor((axes[axis][i] - origin[axis]) * inverse[axis]) - first[axis]
+            flat = flat * sizes[axis] + cell
+        bins[i] = min(np.uint32(np.int32(flat)), np.uint32(len(counts) - 1))
+    for index in bins:
+        counts[index] += 1
+    return counts
 
 
 @compiled
@@ -68,62 +68,6 @@ def add_moments(
             target, scale = moments[cells[i], f], factors[i, f]
             for q in range(len(terms)):
                 target[q] += scale * terms[q]
-
-
-@compiled
-def add_surface_moments(
-    cells: np.ndarray,
-    within: tuple,
-    weights: np.ndarray,
-    target: np.ndarray,
-    squares: np.ndarray,
-    targets: np.ndarray,
-    rows: np.ndarray,
-) -> None:
-    """`add_moments` of w and of w·y at once, for two axes. Empty `weights` mean 1.
-
-    They are first sorted by cell into `rows` (s, t, y and any w), so that each cell's 65 sums
-    are fetched once, and not once a row.
-    """
-    ends = np.zeros(len(squares) + 1, np.uint32)
-    for cell in cells:
-        ends[np.uint64(cell + 1)] += 1
-    for cell in range(len(squares)):
-        ends[cell + 1] += ends[cell]
-    for i in range(len(cells)):
-        cell = np.uint64(cells[i])
-        j = ends[cell]
-        ends[cell] = j + 1
-        rows[j, 0], rows[j, 1], rows[j, 2] = within[0][i], within[1][i], target[i]
-        if len(weights):
-            rows[j, 3] = weights[i]
-    run = np.empty((4, 512))
-    start = 0
-    for cell in range(len(squares)):
-        while start < ends[cell]:
-            count = min(ends[cell] - start, run.shape[1])
-            for j in range(count):
-                row = np.uint64(start + j)
-                run[0, j], run[1, j], run[2, j] = rows[row, 0], rows[row, 1], rows[row, 2]
-                run[3, j] = rows[row, 3] if len(weights) else 1.0
-            s, t, y, w = run[0], run[1], run[2], run[3]
-            for a in range(7):  # w holds w·s^a; the sums over j vectorise
-                m0 = m1 = m2 = m3 = m4 = m5 = m6 = y0 = y1 = y2 = y3 = 0.0
-                for j in range(count):
-                    t1, w0 = t[j], w[j]
-                    t2, wy = t1 * t1, w0 * y[j]
-                    t3 = t2 * t1
-                    w3 = w0 * t3
-                    m0, m1, m2, m3 = m0 + w0, m1 + w0 * t1, m2 + w0 * t2, m3 + w3
-                    m4, m5, m6 = m4 + w3 * t1, m5 + w3 * t2, m6 + w3 * t3
-                    y0, y1, y2, y3 = y0 + wy, y1 + wy * t1, y2 + wy * t2, y3 + wy * t3
-                    w[j] = w0 * s[j]
-                for b, total in enumerate((m0, m1, m2, m3, m4, m5, m6)):
-                    squares[cell, 0, 7 * a + b] += total
-                if a < 4:
-                    for b, total in enumerate((y0, y1, y2, y3)):
-                        targets[cell, 0, 4 * a + b] += total
-            start += count
 
 
 @compiled

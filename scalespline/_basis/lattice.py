@@ -8,7 +8,7 @@ that are touched. Cells and nodes are named by integer keys that pack their indi
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from scalespline._basis import cells as loops
+from scalespline._compiled import read_only
 from scalespline._errors import ScalesplineError
 
 MAX_DIMENSION = 3
@@ -69,6 +70,15 @@ class Placement(Protocol):
 
     def evaluate(self, coefficients: np.ndarray, powers: tuple[int, ...]) -> np.ndarray:
         """(n, f), from polynomial coefficients by (cell, f, monomial)."""
+
+
+@dataclass(frozen=True)
+class Binned:
+    """Each row's bin, and each bin's count. The bins that hold rows are the cells `keys`."""
+
+    keys: np.ndarray
+    bins: np.ndarray
+    counts: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -125,28 +135,37 @@ class Lattice:
     def scaled(self, factor: float) -> "Lattice":
         return replace(self, step=self.step * factor)
 
-    def place(self, points: np.ndarray) -> Placed:
-        axes = [np.ascontiguousarray(axis) for axis in points.T]
-        ends = np.array([[axis.min(), axis.max()] for axis in axes]).T
-        first, last = np.floor((ends - self.origin) / self.step)
+    def bin(self, axes: Sequence[np.ndarray], ends: np.ndarray) -> Binned:
+        """`ends` is (2, d): the least and the greatest value of each axis."""
+        inverse = 1 / self.step
+        first, last = np.floor((ends - self.origin) * inverse)
         if max(-first.min(), last.max()) >= self.reach - 8:
             raise ScalesplineError(
                 f"A point is more than {self.reach:,} lattice cells from the knots of "
                 f'{self.marginal}. Check its units, or fit with engine="exact".'
             )
-        first, sizes = first.astype(np.int64), (last - first + 1).astype(np.int64).tolist()
-        boxed = np.zeros(len(points), np.int64)
+        sizes = last - first + 1
+        if sizes.prod() > _DENSE_BOX:
+            cells = np.floor((np.array(axes).T - self.origin) * inverse).astype(np.int64)
+            keys, ranks = ranks_of(self.pack(cells))
+            return Binned(keys, ranks.astype(np.uint32), np.bincount(ranks).astype(np.uint32))
+        bins, columns = np.empty(len(axes[0]), np.uint32), tuple(map(read_only, axes))
+        counts = loops.count_in_box(columns, read_only(self.origin), inverse, first, sizes, bins)
+        along = [
+            (np.arange(int(low), int(high) + 1) + self.reach) * stride
+            for low, high, stride in zip(first, last, self._strides, strict=True)
+        ]
+        return Binned(functools.reduce(np.add.outer, along).ravel()[counts > 0], bins, counts)
+
+    def place(self, points: np.ndarray) -> Placed:
+        axes = [read_only(axis) for axis in points.T]
+        binned = self.bin(axes, np.array([[axis.min(), axis.max()] for axis in axes]).T)
+        ranks = np.empty(len(binned.counts), np.int64)
+        ranks[binned.counts > 0] = np.arange(len(binned.keys))
         within = tuple(np.empty(points.shape[::-1]))
         for j, axis in enumerate(axes):
-            loops.place_on_axis(
-                axis, self.origin[j], self.step[j], first[j], sizes[j], boxed, within[j]
-            )
-        if math.prod(sizes) <= _DENSE_BOX:
-            occupied = loops.renumber(boxed, math.prod(sizes))
-        else:
-            occupied, boxed = ranks_of(boxed)
-        keys = self.pack(np.column_stack(np.unravel_index(occupied, sizes)) + first)
-        return Placed(keys, boxed, within)
+            loops.place_on_axis(axis, self.origin[j], 1 / self.step[j], within[j])
+        return Placed(binned.keys, ranks[binned.bins], within)
 
     def _offsets(self, steps: range) -> np.ndarray:
         return np.array(list(itertools.product(steps, repeat=self.d)))

@@ -1,7 +1,9 @@
 """Which spline gets the lattice, how fine it is, what it costs, and how far off it is."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -101,19 +103,35 @@ class Gap(NamedTuple):
         return max(self.rms / 0.05, self.worst / 0.25, self.se / 0.02)
 
 
+def _in_turn(calls: Sequence[Callable[[], Any]]) -> list[Any]:
+    return [call() for call in calls]
+
+
 def interpolation_gap(
-    basis: Basis, typical: Inputs, mean: np.ndarray, uncertainty: Uncertainty
+    basis: Basis,
+    typical: Inputs,
+    mean: np.ndarray,
+    uncertainty: Uncertainty,
+    results_of: Callable[[Sequence[Callable[[], Any]]], list[Any]] = _in_turn,
 ) -> Gap:
-    """`typical` are rows like the data's. The knots borrow their other variables from them."""
+    """`typical` are rows like the data's. The knots borrow their other variables from them.
+
+    `results_of` makes some calls, which may run side by side.
+    """
     assert basis.lattice is not None
     label, exact_basis = basis.lattice.marginal, replace(basis, lattice=None)
     knots, rows = basis.spline(label).knots[:_CHECKED_KNOTS], len(typical[label])
     n = rows + len(knots)
     inputs = {key: values[np.arange(n) % rows] for key, values in typical.items()}
     inputs[label] = np.vstack([typical[label], knots])
-    exact, variance = mean_and_variance(exact_basis, inputs, n, mean, uncertainty)
+    (exact, variance), interpolated = results_of(
+        [
+            partial(mean_and_variance, exact_basis, inputs, n, mean, uncertainty),
+            partial(combine, basis, inputs, n, mean[:, None]),
+        ]
+    )
     floor = 1e-24 * np.mean(exact**2) + 1e-300
-    gap = np.abs(combine(basis, inputs, n, mean[:, None])[:, 0] - exact)
+    gap = np.abs(interpolated[:, 0] - exact)
     gap /= np.sqrt(np.maximum(variance, floor))
     worst = np.argsort(gap)[-_CHECKED_VARIANCES:]
     inputs = {key: values[worst] for key, values in inputs.items()}

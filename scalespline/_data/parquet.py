@@ -1,5 +1,6 @@
 """Parquet and GeoParquet files as a table."""
 
+import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -67,10 +68,9 @@ class ParquetSource(Source):
         with ThreadPoolExecutor(8) as pool:
             counts = list(pool.map(self._row_counts, self.files))
         groups = [((f, g), rows) for f, each in enumerate(counts) for g, rows in enumerate(each)]
-        limit = min(_PARTITION_ROWS, sum(map(sum, counts)) // _LEAST_PARTITIONS)
         layout = [
             [(self.files[f], [g for _, g in own]) for f, own in groupby(run, key=lambda at: at[0])]
-            for run in _runs(groups, limit)
+            for run in _equal_runs(groups)
         ]
         return layout or [[(self.files[0], [])]]
 
@@ -87,7 +87,7 @@ def _opened(file: File) -> Iterator[pq.ParquetFile]:
     with file.reading("Parquet"):
         if file.is_local:
             with pa.OSFile(file.url) as stream:
-                yield pq.ParquetFile(stream, pre_buffer=False, buffer_size=1 << 20)
+                yield pq.ParquetFile(stream, pre_buffer=False, buffer_size=1 << 14)
         else:
             with file.open() as stream:
                 yield pq.ParquetFile(stream, pre_buffer=False)
@@ -116,6 +116,17 @@ def _runs(sized: Sequence[tuple[_Item, int]], limit: int) -> list[list[_Item]]:
         runs[-1].append(item)
         total += size
     return runs
+
+
+def _equal_runs(sized: Sequence[tuple[_Item, int]]) -> list[list[_Item]]:
+    """Partitions of nearly one size, so that the workers finish together."""
+    total = sum(size for _, size in sized)
+    count, before = max(math.ceil(total / _PARTITION_ROWS), _LEAST_PARTITIONS), 0
+    runs: list[list[_Item]] = [[] for _ in range(count)]
+    for item, size in sized:
+        runs[(before + size // 2) * count // (total + 1)].append(item)
+        before += size
+    return [run for run in runs if run]
 
 
 def _folder_keys(file: File) -> dict[str, pa.Scalar]:

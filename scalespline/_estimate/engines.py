@@ -2,8 +2,10 @@
 
 import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from scalespline._basis.resolution import (
     lattice_spline,
     touched_nodes,
 )
+from scalespline._cluster.runner import share, task
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.estimate import Estimate
 from scalespline._model.posterior import posterior_of
@@ -168,6 +171,10 @@ class Engine:
         )
         basis = replace(estimate.basis, group=None)
         typical = _typical_inputs(self.design, basis)
-        return Checked(
-            estimate, interpolation_gap(basis, typical, posterior.mean, posterior.uncertainty)
-        )
+
+        def on_workers(calls: Sequence[Callable[[], Any]]) -> list[Any]:
+            tasks = [task(operator.call, share(call)) for call in calls]
+            return self.summer.source.runner.compute(tasks, "checking")
+
+        gap = interpolation_gap(basis, typical, posterior.mean, posterior.uncertainty, on_workers)
+        return Checked(estimate, gap)

@@ -16,6 +16,9 @@ from scalespline._errors import ScalesplineError
 from scalespline._formula.expression import Expression
 from scalespline._formula.parser import parse
 from scalespline._formula.terms import Atom, Formula
+from scalespline._scan.extent import Extent, extent_of
+
+RESPONSE = "~"  # no variable's key
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,12 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.response)
+
+    @cached_property
+    def extents(self) -> dict[str, Extent]:
+        """Of the response and the numeric variables. Found once, for all who need them."""
+        columns = {RESPONSE: self.response, **self.variables}
+        return {k: extent_of(v) for k, v in columns.items() if isinstance(v, np.ndarray)}
 
     def __getitem__(self, index: Any) -> "Rows":
         extras = (self.weights, self.trials, self.offset)
@@ -199,7 +208,9 @@ class Encoder:
             self.trials or "the trials": rows.trials,
             "the offset": rows.offset,
         }
-        masks = {k: _unusable(v) for k, v in named.items() if v is not None}
+        finite = {key for key, extent in rows.extents.items() if extent.finite}
+        finite |= {self.formula.response.text} if RESPONSE in finite else set()
+        masks = {k: _unusable(v) for k, v in named.items() if v is not None and k not in finite}
         bad, dropped = np.zeros(len(rows), bool), Dropped()
         if any(mask is not None for mask in masks.values()):
             absent = np.zeros(len(rows), bool)

@@ -14,10 +14,11 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ODD = np.uint64(0xD6E8FEB86659FD93)
 _HALF = np.uint64(32)
 _EVERY_POINT = -400  # the exponent at which each distinct point is a cell of its own
+EVERY_HASH = np.uint64(2**64 - 1)
 
 
 @compiled
-def _mix(state: np.uint64, value: float) -> np.uint64:
+def mix(state: np.uint64, value: float) -> np.uint64:
     state ^= np.float64(value + 0.0).view(np.uint64)  # adding 0 turns −0 into 0
     state = (state ^ (state >> _HALF)) * _GOLDEN
     state = (state ^ (state >> _HALF)) * _ODD
@@ -28,11 +29,15 @@ def _mix(state: np.uint64, value: float) -> np.uint64:
 def _mix_into(hashes: np.ndarray, points: np.ndarray) -> None:
     for axis in range(points.shape[0]):
         for i in range(points.shape[1]):
-            hashes[i] = _mix(hashes[i], points[axis, i])
+            hashes[i] = mix(hashes[i], points[axis, i])
+
+
+def first_state(seed: int) -> np.uint64:
+    return np.uint64((seed + 1) * int(_GOLDEN) % 2**64)
 
 
 def hash_points(points: np.ndarray, seed: int) -> np.ndarray:
-    hashes = np.full(points.shape[1], (seed + 1) * int(_GOLDEN) % 2**64, np.uint64)
+    hashes = np.full(points.shape[1], first_state(seed))
     _mix_into(hashes, points)
     return hashes
 
@@ -53,7 +58,7 @@ def _lowest_in_each_cell(
         keys[:] = _GOLDEN
         for axis in range(points.shape[0]):
             for j in range(count):
-                keys[j] = _mix(keys[j], np.floor(points[axis, start + j] * scale))
+                keys[j] = mix(keys[j], np.floor(points[axis, start + j] * scale))
         for j in range(count):
             key, i = keys[j] | np.uint64(1), start + j
             slot = np.int64(key >> shift)
@@ -67,45 +72,6 @@ def _lowest_in_each_cell(
                 continue
             table[slot, 0], table[slot, 1], chosen[slot] = key, hashes[i], i
     return chosen[chosen >= 0], True
-
-
-@compiled
-def _record_holders(
-    points: np.ndarray, hashes: np.ndarray, scale: float, first: np.ndarray, sizes: np.ndarray
-) -> np.ndarray:
-    """Indices of the points outside a box of cells, and of each cell's lowest hash within it."""
-    cells = np.int64(sizes.prod())
-    lowest, holders = np.full(cells, ~np.uint64(0)), np.full(cells, -1)
-    outside, count, places = np.empty(len(hashes), np.int64), 0, np.empty(512)
-    for start in range(0, len(hashes), len(places)):
-        own = hashes[start : start + len(places)]
-        places[:] = 0
-        for axis in range(len(points)):
-            values, low, width = points[axis, start : start + len(own)], first[axis], sizes[axis]
-            for j in range(len(own)):
-                cell = np.floor(values[j] * scale) - low
-                places[j] = places[j] * width + (cell if (cell >= 0) & (cell < width) else np.inf)
-        for j in range(len(own)):
-            if places[j] >= cells:
-                outside[count], count = start + j, count + 1
-                continue
-            place = np.uint64(np.int64(places[j]))
-            if own[j] <= lowest[place]:
-                lowest[place], holders[place] = own[j], start + j
-    return np.concatenate((outside[:count], holders[holders >= 0]))
-
-
-def _thinned(
-    points: np.ndarray, hashes: np.ndarray, exponent: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Drop most points that cannot be their cell's lowest, far quicker than by hashing cells."""
-    scale = 2.0**-exponent
-    cells = np.floor(points[:, :: 1 + len(hashes) // 4096] * scale)
-    sizes = np.ptp(cells, axis=1) + 1
-    if np.log(sizes).sum() > np.log(len(hashes) / 4):
-        return points, hashes
-    kept = _record_holders(points, hashes, scale, cells.min(axis=1), sizes)
-    return points.take(kept, axis=1), hashes[kept]
 
 
 @dataclass(frozen=True)
@@ -130,11 +96,6 @@ class Strata:
         cls, points: np.ndarray, hashes: np.ndarray, capacity: int, exponent: int = _EVERY_POINT
     ) -> Self:
         """`exponent` is a known lower bound. Cells nest, so a subset's exponent is one too."""
-        if exponent == _EVERY_POINT and len(hashes) > 4 * capacity:
-            head = np.ascontiguousarray(points[:, : 2 * capacity])
-            exponent = cls.of(head, hashes[: 2 * capacity], capacity).exponent
-        if exponent != _EVERY_POINT and len(hashes) > 4 * capacity:
-            points, hashes = _thinned(points, hashes, exponent)
         chosen, fits = _lowest_in_each_cell(points, hashes, exponent, capacity)
         if not fits and exponent == _EVERY_POINT:
             # Walk down from a grid so coarse that it surely fits.
@@ -170,21 +131,24 @@ class Sample:
     def complete(self) -> bool:
         return len(self.hashes) < self.capacity
 
+    @property
+    def bar(self) -> np.uint64:
+        """The highest hash that a merge with this sample could keep."""
+        return EVERY_HASH if self.complete else self.hashes[-1]
+
     @classmethod
     def of(
-        cls, points: np.ndarray, hashes: np.ndarray, capacity: int, beside: Self | None = None
+        cls, points: np.ndarray, hashes: np.ndarray, capacity: int, bar: np.uint64 = EVERY_HASH
     ) -> Self:
-        """With `beside`, it need hold only what a merge with that sample would keep."""
-        if beside is not None and not beside.complete:
-            low = np.flatnonzero(hashes <= beside.hashes[-1])
-            return cls._lowest(points.take(low, axis=1), hashes[low], None, capacity)
-        share = 1.1 * capacity / len(hashes)
+        """Hashes above `bar` may be left out."""
+        allowed, count = hashes[hashes <= bar], capacity + capacity // 10
         while True:  # sort only the few lowest hashes, widening the cut if they were repeats
-            low = np.flatnonzero(hashes <= np.uint64(min(int(share * 2**64), 2**64 - 1)))
+            cut = np.partition(allowed, count)[count] if count < len(allowed) else bar
+            low = np.flatnonzero(hashes <= cut)
             sample = cls._lowest(points.take(low, axis=1), hashes[low], None, capacity)
-            if share >= 1 or not sample.complete:
+            if cut == bar or not sample.complete:
                 return sample
-            share *= 8
+            count *= 8
 
     @classmethod
     def _lowest(

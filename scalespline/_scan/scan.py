@@ -15,10 +15,13 @@ from scalespline._basis.ranks import candidates_needed
 from scalespline._cluster.runner import Runner, share, stop_if_cancelled, task
 from scalespline._data.table import Frame
 from scalespline._errors import ScalesplineError
-from scalespline._scan.rows import Dropped, Encoder, Rows, concatenate, wrap_longitude
-from scalespline._scan.sampling import Sample, Strata, hash_points
+from scalespline._scan.extent import extent_of
+from scalespline._scan.rows import RESPONSE, Dropped, Encoder, Rows, concatenate, wrap_longitude
+from scalespline._scan.sampling import EVERY_HASH, Sample, Strata, hash_points
+from scalespline._scan.sieve import contenders
 
 SAMPLE_SIZE = 20_001
+_FIRST_ROWS = 1 << 16
 Axes = tuple[str, ...]
 _Scored = tuple[Rows, np.ndarray]
 
@@ -49,9 +52,6 @@ class Scan:
     scored: Rows | None
 
 
-_RESPONSE = "~"  # no variable's key
-
-
 def _numeric_keys(encoder: Encoder) -> Axes:
     atoms = [atom for atom in encoder.formula.atoms if not encoder.is_grouping(atom)]
     return tuple(dict.fromkeys(key for atom in atoms for key in axes_of(atom)))
@@ -62,20 +62,28 @@ def _lowest(rows: Rows, hashes: np.ndarray) -> _Scored:
     return rows[chosen], hashes[chosen]
 
 
-def _summarise(
-    rows: Rows, dropped: Dropped, encoder: Encoder, seed: int, scoring: bool, prior: _Partial
-) -> _Partial:
-    keys = _numeric_keys(encoder)
-
-    @functools.cache
-    def hashed(axes: Axes) -> tuple[np.ndarray, np.ndarray]:
-        points = np.array([rows.variables[key] for key in axes]).reshape(len(axes), len(rows))
-        return points, hash_points(points, seed)
-
+def _samples(
+    rows: Rows, encoder: Encoder, seed: int, prior: _Partial
+) -> tuple[dict[Axes, Strata], Sample]:
+    """They hold all that a merge with `prior` would keep."""
+    keys, capacities = _numeric_keys(encoder), candidates_needed(encoder.formula)
+    bar = prior.sample.bar if prior.sample else EVERY_HASH
     strata = {}
-    for axes, capacity in candidates_needed(encoder.formula).items():
-        known = (prior.strata[axes].exponent,) if axes in prior.strata else ()
-        strata[axes] = Strata.of(*hashed(axes), capacity, *known)
+    for axes in dict.fromkeys([*capacities, keys]):
+        known = prior.strata.get(axes)
+        columns = [rows.variables[key] for key in axes]
+        own_bar = bar if axes == keys or not prior.n else np.uint64(0)
+        points = contenders(columns, len(rows), seed, known, own_bar)
+        hashes = hash_points(points, seed)
+        if axes in capacities:
+            exponent = (known.exponent,) if known else ()
+            strata[axes] = Strata.of(points, hashes, capacities[axes], *exponent)
+        if axes == keys:
+            sample = Sample.of(points, hashes, SAMPLE_SIZE, bar)
+    return strata, sample
+
+
+def _summarise(rows: Rows, encoder: Encoder, seed: int, scoring: bool, prior: _Partial) -> _Partial:
     levels = {}
     for key, values in rows.variables.items():
         if isinstance(values, pd.Categorical):
@@ -83,17 +91,22 @@ def _summarise(
             levels[key] = +Counter(
                 dict(zip(values.categories.tolist(), counts.tolist(), strict=True))
             )
-    target = rows.response if rows.offset is None else rows.response - rows.offset
-    numbers = {_RESPONSE: target} | {key: rows.variables[key] for key in keys}
+    target, response = rows.response, rows.extents[RESPONSE]
+    if rows.offset is not None:
+        response = extent_of(target := target - rows.offset)
+    extents = rows.extents | {RESPONSE: response}
+    scored = None
+    if scoring:
+        columns = [rows.variables[key] for key in _numeric_keys(encoder)]
+        scored = _lowest(rows, hash_points(np.array([*columns, target]), seed))
     return _Partial(
         len(rows),
-        dropped,
-        float(target.sum()),
-        {key: (float(values.min()), float(values.max())) for key, values in numbers.items()},
+        Dropped(),
+        response.total,
+        {key: (each.low, each.high) for key, each in extents.items()},
         levels,
-        strata,
-        Sample.of(*hashed(keys), SAMPLE_SIZE, prior.sample),
-        _lowest(rows, hash_points(np.vstack([hashed(keys)[0], target]), seed)) if scoring else None,
+        *_samples(rows, encoder, seed, prior),
+        scored,
     )
 
 
@@ -141,12 +154,13 @@ def _scan_partition(
         stop_if_cancelled()
         rows, dropped = encoder.rows(frame)
         check(rows)
-        part = (
-            _summarise(rows, dropped, encoder, seed, scoring, total)
-            if len(rows)
-            else _empty(dropped)
-        )
-        total = _merge(total, part)
+        total.dropped.add(dropped)
+        start = 0
+        while start < len(rows):  # in growing parts, each sifted by the samples of those before
+            size = max(_FIRST_ROWS, 4 * total.n)
+            part = rows if len(rows) <= size and not start else rows[start : start + size]
+            total = _merge(total, _summarise(part, encoder, seed, scoring, total))
+            start += size
     return total
 
 
@@ -176,7 +190,7 @@ def scan(
     sample = dict(zip(_numeric_keys(encoder), total.sample.points, strict=True))
     candidates = {axes: each.points.T.copy() for axes, each in total.strata.items()}
     extremes = dict(total.extremes)
-    level = float(np.clip(total.total / total.n, *extremes.pop(_RESPONSE)))
+    level = float(np.clip(total.total / total.n, *extremes.pop(RESPONSE)))
     scored = total.scored[0] if total.scored else None
     if recentre and (key := encoder.longitude or "") in sample:
         views = [points[:, axes.index(key)] for axes, points in candidates.items() if key in axes]

@@ -1,15 +1,17 @@
 """The λ/θ grid, one task for each θ, and Newton from its best points."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.polynomial import Chebyshev
 
 from scalespline._cluster.runner import Runner, share, task
 from scalespline._solve.newton import Minimum, Problem, minimise
 from scalespline._solve.path import score_path
 
 _PATH = np.linspace(4, -28, 65)
+_FITTED_REACH = 5  # points of a path on each side of a dip
 _THETA_SPAN = 9.0
 _GRID_WORK = 8e9  # Σ p³ over the grid's tasks
 _SMALL = 700  # columns up to which Newton is cheap enough to start from several points
@@ -64,12 +66,25 @@ def _path_at(
 
 
 def _lowest_near(scores: np.ndarray, dip: int) -> float:
-    """The vertex of a parabola through a dip of the path, which spares Newton a step."""
-    near = scores[max(dip - 1, 0) : dip + 2]
-    if len(near) < 3 or not np.isfinite(near).all():
+    """The bottom of a polynomial through a dip of the path, which spares Newton its first steps."""
+    reach = min(dip, len(scores) - 1 - dip, _FITTED_REACH)
+    while reach and not np.isfinite(scores[dip - reach : dip + reach + 1]).all():
+        reach -= 1
+    if not reach:
         return _PATH[dip]
-    before, after = near[0] - near[1], near[2] - near[1]
-    return _PATH[dip] + (_PATH[1] - _PATH[0]) * (before - after) / (2 * (before + after))
+    near = slice(dip - reach, dip + reach + 1)
+    slope = Chebyshev.fit(_PATH[near], scores[near] - scores[dip], 2 * reach).deriv()
+    flat = [each.real for each in slope.roots().tolist() if each.imag == 0]
+    nearest = min(flat, key=lambda each: abs(each - _PATH[dip]), default=math.inf)
+    return nearest if abs(nearest - _PATH[dip]) < _PATH[0] - _PATH[1] else _PATH[dip]
+
+
+def _descend(problem: Problem, grid: Grid, origin: np.ndarray, theta: int, dip: int) -> Minimum:
+    """Newton from a dip of the grid, which is the first of the steps."""
+    found = minimise(problem, origin + grid.moving * _lowest_near(grid.scores[theta], dip))
+    first = problem.penalties(origin + grid.moving * _PATH[dip]), float(grid.scores[theta, dip])
+    lower = grid.moving.any() and found.steps and found.steps[0][1] < first[1]
+    return replace(found, steps=[first, *found.steps]) if lower else found
 
 
 def search(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid]:
@@ -86,16 +101,14 @@ def search(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid]:
     thetas, lambdas = np.nonzero(dips)
     order = np.argsort(scores[thetas, lambdas], kind="stable")
     allowed = 4 if len(problem.sums.moment) <= _SMALL and problem.layout.levels <= 10_000 else 1
-    starts: list[np.ndarray] = []
-    seen: list[float] = []
+    starts: list[tuple[int, int]] = []
     for i, j in zip(thetas[order], lambdas[order], strict=True):
-        unlike = all(abs(math.log(edf[i, j] / each)) > 0.25 for each in seen)
+        unlike = all(abs(math.log(edf[i, j] / edf[each])) > 0.25 for each in starts)
         if len(starts) < allowed and unlike and scores[i, j] < scores.min() + 30:
-            starts.append(offsets[i] + moving * _lowest_near(scores[i], j))
-            seen.append(edf[i, j])
+            starts.append((i, j))
+    found = [_descend(problem, grid, offsets[i], i, j) for i, j in starts]
     minima: list[Minimum] = []
-    found = [minimise(problem, start) for start in starts or [offsets[0]]]
-    for each in sorted(found, key=lambda minimum: minimum.value):
+    for each in sorted(found or [minimise(problem, offsets[0])], key=lambda minimum: minimum.value):
         if all(np.abs(each.edf_by_subspace - m.edf_by_subspace).sum() > 0.5 for m in minima):
             minima.append(each)
     return minima, grid

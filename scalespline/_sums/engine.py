@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,22 +25,19 @@ FoldOf = Callable[[Rows], np.ndarray]
 
 def _collect(
     batches: Iterable[Rows],
-    collector: Any,
-    basis: Basis,
+    new_collector: Callable[[], Any],
     weigh: Weigh,
     fold_of: FoldOf | None,
     folds: int,
 ) -> list[Any]:
+    collector = new_collector()
     totals = [collector.empty() for _ in range(folds)]
     for batch in batches:
         owners = None if fold_of is None else fold_of(batch)
         for fold in range(folds):
             rows = batch if owners is None else batch[owners == fold]
             if len(rows):
-                inputs = basis.locate(rows.variables)
-                if basis.group:
-                    basis.group.refuse_unseen(rows.variables, inputs[basis.group.label])
-                totals[fold] = collector.add(totals[fold], inputs, weigh(rows))
+                totals[fold] = collector.add(totals[fold], rows, weigh(rows))
     return totals
 
 
@@ -83,13 +81,13 @@ class Summer:
         if self._exact is None or self._exact[0] is not weigh or self._exact[1] is not basis:
             cheaper, matrix = unwhitened(basis, self.n)
             by_fold = [
-                each.mapped(matrix) for each in self._pass(ExactCollector(cheaper), cheaper, weigh)
+                each.mapped(matrix) for each in self._pass(partial(ExactCollector, cheaper), weigh)
             ]
             self._exact = weigh, basis, by_fold
         return self._exact[2]
 
-    def _pass(self, collector: Any, basis: Basis, weigh: Weigh) -> list[Any]:
-        arguments = collector, basis, weigh, self.fold_of, self.folds
+    def _pass(self, new_collector: Callable[[], Any], weigh: Weigh) -> list[Any]:
+        arguments = new_collector, weigh, self.fold_of, self.folds
         return self.source.fold(_collect, _add_by_fold, "summing", *arguments)
 
     def _moments(self, basis: Basis, weigh: Weigh) -> list[Moments]:
@@ -98,7 +96,7 @@ class Summer:
             finer = self.finest is not None and _halvings(self.finest, wanted.lattice) is not None
             split = split_basis(basis, self.finest) if finer else wanted
             self._held = None  # free the old moments before the new ones are made
-            self._held = weigh, split, [self._pass(MomentCollector(split), basis, weigh)]
+            self._held = weigh, split, [self._pass(partial(MomentCollector, split), weigh)]
         assert self._held is not None
         _, split, ladder = self._held
         level = _halvings(split.lattice, wanted.lattice) or 0

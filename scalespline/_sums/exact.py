@@ -1,7 +1,8 @@
 """Sums of the kernel columns themselves, at O(p²) a row."""
 
-from scalespline._basis.basis import Basis, Inputs
+from scalespline._basis.basis import Basis
 from scalespline._cluster.runner import stop_if_cancelled
+from scalespline._scan.rows import Rows
 from scalespline._sums.statistics import Sums, Weighted
 
 _BATCH_ROWS = 4096
@@ -14,8 +15,8 @@ class ExactCollector:
     def empty(self) -> Sums:
         return Sums.zeros(self.basis.width, self.basis.levels)
 
-    def add(self, total: Sums, inputs: Inputs, weighted: Weighted) -> Sums:
-        group = self.basis.group
+    def add(self, total: Sums, batch: Rows, weighted: Weighted) -> Sums:
+        group, inputs = self.basis.group, self.basis.locate_seen(batch.variables)
         for start in range(0, len(weighted.target), _BATCH_ROWS):
             stop_if_cancelled()
             rows = slice(start, start + _BATCH_ROWS)

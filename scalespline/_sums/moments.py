@@ -12,22 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from scalespline._basis.basis import Inputs, batches
-from scalespline._basis.cells import (
-    add_crosses,
-    add_moments,
-    add_sparse_product,
-    add_surface_moments,
-)
-from scalespline._basis.lattice import (
-    CUBIC,
-    SEXTIC,
-    Lattice,
-    Placed,
-    ranks_of,
-    stencil,
-)
+from scalespline._basis.cells import add_crosses, add_moments, add_sparse_product
+from scalespline._basis.lattice import CUBIC, SEXTIC, Lattice, ranks_of, stencil
 from scalespline._basis.split import Split
+from scalespline._scan.rows import Rows
 from scalespline._sums.statistics import Sums, Weighted
+from scalespline._sums.surface import add_surface_moments
 
 
 def _gather(keys: list[np.ndarray], *tables: list[Any]) -> list[Any]:
@@ -51,6 +41,14 @@ def _added(parts: list[Any], places: list[np.ndarray], count: int) -> Any:
             np.ones((len(rows), 1)), rows[:, None].copy(), flat, total.reshape(count, width)
         )
     return total
+
+
+def _places_among(known: np.ndarray, keys: np.ndarray) -> np.ndarray | None:
+    """Both are sorted. None unless every key is known."""
+    if np.array_equal(known, keys):
+        return np.arange(len(keys))
+    places = np.searchsorted(known, keys)
+    return places if places[-1] < len(known) and np.array_equal(known[places], keys) else None
 
 
 @dataclass
@@ -92,8 +90,11 @@ class Moments:
 
 
 class MomentCollector:
+    """One task's own: it keeps its room for sorting, since fresh pages cost as much as the sort."""
+
     def __init__(self, split: Split) -> None:
         self.split = split
+        self._room = np.empty(0)
 
     def empty(self) -> Moments:
         return self._zeros(np.zeros(0, np.int64), np.zeros(0, np.int64))
@@ -111,40 +112,40 @@ class MomentCollector:
             sparse.csr_array((len(nodes), split.carriers * split.basis.levels)),
         )
 
-    def add(self, total: Moments, inputs: Inputs, weighted: Weighted) -> Moments:
+    def add(self, total: Moments, rows: Rows, weighted: Weighted) -> Moments:
         split, (weights, target, totals) = self.split, weighted
-        placed = split.lattice.place(inputs[split.lattice.marginal])
         alone = split.products == ((),) and not split.dense.width and not split.basis.group
         if alone and split.lattice.d == 2:
-            slots = np.searchsorted(total.cells, placed.keys).clip(max=len(total.cells) - 1)
-            known = len(total.cells) and np.array_equal(total.cells[slots], placed.keys)
-            part = total if known else self._zeros(placed.keys, total.nodes)
-            if len(part.cells) > len(placed.keys):
-                placed = Placed(part.cells, slots.take(placed.cells), placed.within)
-            self._add_surface(part, placed, weights, target)
+            part = self._add_surface(total, rows, weights, target)
         else:
-            part = self._add_general(placed, inputs, weights, target)
+            part = self._add_general(split.basis.locate_seen(rows.variables), weights, target)
         part.dense.totals = part.dense.totals + totals
         return total.plus(part) if len(total.cells) and part is not total else part
 
-    @staticmethod
     def _add_surface(
-        out: Moments, placed: Placed, weights: np.ndarray | None, target: np.ndarray
-    ) -> None:
-        """A lone smooth of two axes, as in most big fits: no carriers, and nothing to cross."""
-        each = np.zeros(0) if weights is None else np.array(weights)
-        room = np.empty((len(target), 3 if weights is None else 4))
-        add_surface_moments(
-            placed.cells, placed.within, each, target, out.squares, out.targets, room
+        self, total: Moments, rows: Rows, weights: np.ndarray | None, target: np.ndarray
+    ) -> Moments:
+        """No carriers, and nothing to cross. Adds to `total` itself if that has all the cells."""
+        lattice, keys = self.split.lattice, self.split.spline.axes
+        axes = [rows.variables[key] for key in keys]
+        binned = lattice.bin(axes, np.array([rows.extents[key][:2] for key in keys]).T)
+        out, slots = total, _places_among(total.cells, binned.keys)
+        if slots is None:
+            out, slots = self._zeros(binned.keys, total.nodes), np.arange(len(binned.keys))
+        columns = [*axes, target] if weights is None else [*axes, target, weights]
+        if len(self._room) < len(columns) * len(rows):
+            self._room = np.empty(len(columns) * len(rows))
+        out.dense.square += add_surface_moments(
+            lattice, binned, columns, slots, out.squares, out.targets, self._room
         )
-        scaled = target if weights is None else weights * target
         out.dense.n += len(target)
-        out.dense.square += float(scaled @ target)
+        return out
 
     def _add_general(
-        self, placed: Placed, inputs: Inputs, weights: np.ndarray | None, target: np.ndarray
+        self, inputs: Inputs, weights: np.ndarray | None, target: np.ndarray
     ) -> Moments:
         split, group = self.split, self.split.basis.group
+        placed = split.lattice.place(inputs[split.lattice.marginal])
         nodes, places = split.lattice.nodes_of(placed.keys)
         out = self._zeros(placed.keys, nodes)
         order = np.argsort(placed.cells.astype(np.min_scalar_type(len(placed.keys))), kind="stable")

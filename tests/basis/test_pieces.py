@@ -73,7 +73,7 @@ def test_a_sample_beside_another_merges_to_the_same():
         (p.copy(), hash_points(p.copy(), 0)) for p in (points[:, :4000], points[:, 4000:], points)
     )
     earlier, expected = Sample.of(*first, 100), Sample.of(*whole, 100)
-    merged = earlier.merge(Sample.of(*second, 100, beside=earlier))
+    merged = earlier.merge(Sample.of(*second, 100, earlier.bar))
     assert_array_equal([merged.hashes, merged.counts], [expected.hashes, expected.counts])
 
 

@@ -1,0 +1,99 @@
+"""Two things that compiled loops cannot say in Python: four floats as one value, and prefetch.
+
+numba vectorises across a loop's iterations only, which does not pay on runs of twenty rows.
+LLVM turns both into whatever the processor has.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+_VECTOR, _INT = ir.VectorType(ir.DoubleType(), 4), ir.IntType(32)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_LANES = _LanesType("lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _instruction(typing: Callable[..., Any]) -> Callable[..., Any]:
+    """From a function of the arguments' types, which gives a signature and a code builder."""
+    return intrinsic(prefer_literal=True)(typing)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any) -> Any:
+    """Of the flat index in the second argument, within the contiguous array in the first."""
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.bitcast(builder.gep(array.data, [arguments[1]]), kind.as_pointer())
+
+
+@_instruction
+def lanes(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Four floats, which add to other lanes and multiply by a float."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.Constant(_VECTOR, ir.Undefined)
+        for index, value in enumerate(arguments):
+            vector = builder.insert_element(vector, value, _INT(index))
+        return vector
+
+    return _LANES(*[types.float64] * 4), build
+
+
+@_instruction
+def _plus(_: Any, a: Any, b: Any) -> Any:
+    return _LANES(a, b), lambda _, builder, __, pair: builder.fadd(*pair, flags=["contract"])
+
+
+@_instruction
+def _times(_: Any, a: Any, b: Any) -> Any:
+    return _LANES(a, b), lambda _, builder, __, pair: builder.fmul(*pair, flags=["contract"])
+
+
+@overload(operator.add, strict=False)
+def _add(a: Any, b: Any) -> Any:
+    return (lambda a, b: _plus(a, b)) if a == b == _LANES else None
+
+
+@overload(operator.mul, strict=False)
+def _multiply(a: Any, b: Any) -> Any:
+    return (lambda a, b: _times(a, lanes(b, b, b, b))) if a == _LANES else None
+
+
+@_instruction
+def add_lanes(_: Any, array: Any, start: Any, values: Any, count: Any) -> Any:
+    """array.flat[start : start + count] += values[:count], for a constant count. Unchecked."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        width = count.literal_value
+        head = ir.Constant(ir.VectorType(_INT, width), list(range(width)))
+        addend = builder.shuffle_vector(arguments[2], arguments[2], head)
+        address = _address(context, builder, signature, arguments, addend.type)
+        builder.store(builder.fadd(builder.load(address, align=8), addend), address, align=8)
+
+    return types.none(array, types.int64, _LANES, count), build
+
+
+@_instruction
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to fetch array.flat[index], which will soon be written. Any index is harmless."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, _INT(1), _INT(3), _INT(1)])  # write, keep near, data
+
+    return types.none(array, types.int64), build
