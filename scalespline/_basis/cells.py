@@ -138,6 +138,33 @@ def evaluate_crossed(
 
 
 @compiled
+def lay_out_bands(
+    places: np.ndarray, band: np.ndarray, neighbours: np.ndarray, positions: np.ndarray
+) -> None:
+    """Node b of a cell is neighbour `band`[a, b] of its node a, at this flat position."""
+    width, count = neighbours.shape[1], places.shape[1]
+    for cell in range(len(places)):
+        for a in range(count):
+            node = np.uint64(places[cell, a])
+            for b in range(count):
+                neighbours[node, np.uint64(band[a, b])] = places[cell, b]
+                positions[cell, np.uint64(a * count + b)] = places[cell, a] * width + band[a, b]
+
+
+@compiled
+def filtered(values: np.ndarray, places: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """out[i] = Σ_o weights[o] · values[places[i, o]], for five weights."""
+    out = np.empty((len(places), values.shape[1]))
+    w0, w1, w2, w3, w4 = weights
+    for i in range(len(places)):
+        target, n = out[i], places[i]
+        v0, v1, v2, v3, v4 = values[n[0]], values[n[1]], values[n[2]], values[n[3]], values[n[4]]
+        for j in range(len(target)):
+            target[j] = w0 * v0[j] + w1 * v1[j] + w2 * v2[j] + w3 * v3[j] + w4 * v4[j]
+    return out
+
+
+@compiled
 def band_products(left: np.ndarray, right: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     """out[i, o] = left[i] · right[neighbours[i, o]]."""
     out = np.empty(neighbours.shape)

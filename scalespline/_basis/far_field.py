@@ -14,8 +14,8 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from scalespline._basis.basis import row_products
 from scalespline._basis.spline import Spline
+from scalespline._compiled import compiled
 
 _POINTS = 11  # along each axis
 _MARGIN = 0.8  # of the box's half-side: knots within it are near
@@ -27,6 +27,44 @@ _LAGRANGE = np.linalg.inv(chebvander(_ROOTS, _POINTS - 1))
 
 def _square(axis: np.ndarray) -> np.ndarray:
     return np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
+
+
+@compiled
+def _lagrange(t: float, out: np.ndarray) -> None:
+    out[:] = 0
+    chebyshev, before = 1.0, t  # T₀, and T₋₁ = T₁
+    for degree in range(_POINTS):
+        for a in range(_POINTS):
+            out[a] += chebyshev * _LAGRANGE[degree, a]
+        chebyshev, before = 2 * t * chebyshev - before, chebyshev
+
+
+@compiled
+def _fill_local(unit: np.ndarray, rough: np.ndarray, anchored: np.ndarray, out: np.ndarray) -> None:
+    """Lagrange polynomials at the `unit` points, then `rough` less the interpolant of `anchored`.
+
+    Nodes come in runs with one first coordinate, along which the interpolant has 11 terms, not 121.
+    """
+    across, down = np.empty(_POINTS), np.empty(_POINTS)
+    on_line = np.empty((_POINTS, rough.shape[1]))
+    for i in range(len(unit)):
+        if i == 0 or unit[i, 0] != unit[i - 1, 0]:
+            _lagrange(unit[i, 0], across)
+            on_line[:] = 0
+            for anchor in range(_POINTS**2):
+                target, weight = on_line[anchor % _POINTS], across[anchor // _POINTS]
+                for j in range(len(target)):
+                    target[j] += weight * anchored[anchor, j]
+        _lagrange(unit[i, 1], down)
+        row, remainder = out[i], out[i, _POINTS**2 :]
+        for a in range(_POINTS):
+            for b in range(_POINTS):
+                row[a * _POINTS + b] = across[a] * down[b]
+        for j in range(len(remainder)):
+            smooth = 0.0
+            for b in range(_POINTS):
+                smooth += down[b] * on_line[b, j]
+            remainder[j] = rough[i, j] - smooth
 
 
 @dataclass(frozen=True)
@@ -47,13 +85,17 @@ class Neighbourhood:
     def _raw(self) -> tuple[np.ndarray, np.ndarray]:
         return self.spline.raw(self.anchors)
 
+    @cached_property
+    def _near_at_anchors(self) -> np.ndarray:
+        return self._raw[1].take(self.near, axis=1)
+
     def local(self, points: np.ndarray) -> np.ndarray:
         """The Lagrange polynomials, then the near knots' remainders."""
-        spline, unit = self.spline, (points - self.centre) / self.half
-        lagrange = row_products([chebvander(t, _POINTS - 1) @ _LAGRANGE for t in unit.T], len(unit))
+        spline, unit = self.spline, np.ascontiguousarray((points - self.centre) / self.half)
         rough = spline.kernel.cross(spline.chart.embed(points), spline.embedded_knots[self.near])
-        rough -= lagrange @ self._raw[1][:, self.near]
-        return np.hstack([lagrange, rough])
+        values = np.empty((len(points), _POINTS**2 + len(self.near)))
+        _fill_local(unit, np.ascontiguousarray(rough), self._near_at_anchors, values)
+        return values
 
     def of_knots(self, weights: np.ndarray) -> np.ndarray:
         """M such that e(x)·`weights` ≈ local(x)·M."""
@@ -68,18 +110,26 @@ class Neighbourhood:
         return self.of_smooth(self._raw[0] @ weights)
 
     @cached_property
-    def whitened(self) -> np.ndarray:
-        return self.of_knots(self.spline.whitening)
+    def _probes(self) -> np.ndarray:
+        """On the box's rim and at its centre; interpolation errs most on the rim."""
+        unit = _square(np.linspace(-1, 1, 5))
+        return self.centre + self.half * unit[np.abs(unit).max(axis=1) != 0.5]
+
+    @cached_property
+    def _features(self) -> list[np.ndarray]:
+        """At the anchors and at the probes, from one reading of the whitening."""
+        null, cross = map(np.vstack, zip(self._raw, self.spline.raw(self._probes), strict=True))
+        features = cross @ self.spline.whitening
+        features += null @ self.spline.centring
+        return np.split(features, [_POINTS**2])
 
     @cached_property
     def smooth_part(self) -> np.ndarray:
-        return self.whitened + self.of_null(self.spline.centring)
+        """M such that z(x) ≈ local(x)·M."""
+        return np.vstack([self._features[0], self.spline.whitening[self.near]])
 
     def is_accurate(self) -> bool:
-        """On the box's rim and at its centre; interpolation errs most on the rim."""
-        probes = _square(np.linspace(-1, 1, 5))
-        probes = self.centre + self.half * probes[np.abs(probes).max(axis=1) != 0.5]
-        error = self.local(probes) @ self.smooth_part - self.spline.features(probes, "s")
+        error = self.local(self._probes) @ self.smooth_part - self._features[1]
         return bool((error**2).sum(axis=1).max() < _TOLERANCE**2 * self.spline.levels[-1])
 
 

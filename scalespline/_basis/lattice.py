@@ -135,8 +135,8 @@ class Lattice:
     def scaled(self, factor: float) -> "Lattice":
         return replace(self, step=self.step * factor)
 
-    def bin(self, axes: Sequence[np.ndarray], ends: np.ndarray) -> Binned:
-        """`ends` is (2, d): the least and the greatest value of each axis."""
+    def bin(self, axes: Sequence[np.ndarray], ends: np.ndarray, bins: np.ndarray) -> Binned:
+        """`ends` is (2, d): each axis's least and greatest value. Fills the uint32 `bins`."""
         inverse = 1 / self.step
         first, last = np.floor((ends - self.origin) * inverse)
         if max(-first.min(), last.max()) >= self.reach - 8:
@@ -147,9 +147,9 @@ class Lattice:
         sizes = last - first + 1
         if sizes.prod() > _DENSE_BOX:
             cells = np.floor((np.array(axes).T - self.origin) * inverse).astype(np.int64)
-            keys, ranks = ranks_of(self.pack(cells))
-            return Binned(keys, ranks.astype(np.uint32), np.bincount(ranks).astype(np.uint32))
-        bins, columns = np.empty(len(axes[0]), np.uint32), tuple(map(read_only, axes))
+            keys, bins[:] = ranks_of(self.pack(cells))
+            return Binned(keys, bins, np.bincount(bins).astype(np.uint32))
+        columns = tuple(map(read_only, axes))
         counts = loops.count_in_box(columns, read_only(self.origin), inverse, first, sizes, bins)
         along = [
             (np.arange(int(low), int(high) + 1) + self.reach) * stride
@@ -159,7 +159,8 @@ class Lattice:
 
     def place(self, points: np.ndarray) -> Placed:
         axes = [read_only(axis) for axis in points.T]
-        binned = self.bin(axes, np.array([[axis.min(), axis.max()] for axis in axes]).T)
+        ends = np.array([[axis.min(), axis.max()] for axis in axes]).T
+        binned = self.bin(axes, ends, np.empty(len(points), np.uint32))
         ranks = np.empty(len(binned.counts), np.int64)
         ranks[binned.counts > 0] = np.arange(len(binned.keys))
         within = tuple(np.empty(points.shape[::-1]))
@@ -181,10 +182,10 @@ class Lattice:
         """
         local = self._offsets(range(4))
         band = (local[None, :] - local[:, None] + 3) @ 7 ** np.arange(self.d)
-        positions = places[:, :, None] * 7**self.d + band
-        neighbours = np.zeros(nodes * 7**self.d, np.int64)
-        neighbours[positions] = places[:, None, :]
-        return neighbours.reshape(nodes, -1), positions.reshape(len(places), -1)
+        neighbours = np.zeros((nodes, 7**self.d), np.int64)
+        positions = np.empty((len(places), band.size), np.int64)
+        loops.lay_out_bands(places, band, neighbours, positions)
+        return neighbours, positions
 
     def patches(self, keys: np.ndarray) -> Iterator[np.ndarray]:
         """Places in `keys`, in compact groups that are small enough to hold dense features."""
@@ -197,14 +198,14 @@ class Lattice:
 
     def coefficients(self, function: Function, nodes: np.ndarray) -> np.ndarray:
         """C: the B-spline coefficients of a function with (m, f) values, at the nodes."""
-        filters = []
+        stencils = []
         for stride in self._strides:
             nodes, places = ranks_of(nodes[:, None] + stride * np.arange(-HALO, HALO + 1))
-            filters.append(stencil(_FILTER, places, len(nodes)))
+            stencils.append(places)
         points = self.origin + self.unpack(nodes) * self.step
         values = np.concatenate([function(points[i : i + 512]) for i in range(0, len(points), 512)])
-        for matrix in reversed(filters):
-            values = matrix @ values
+        for places in reversed(stencils):
+            values = loops.filtered(np.ascontiguousarray(values, np.float64), places, _FILTER)
         return values
 
     def interpolate(self, function: Function, points: np.ndarray) -> np.ndarray:

@@ -108,7 +108,7 @@ class _LocalPriors:
     def __init__(self, box: Neighbourhood, widths: Sequence[int]) -> None:
         spline, smooth = box.spline, box.smooth_part
         self.box, self.unbiased = box, box.of_knots(spline.unbiased)
-        self.held = _gram(box.whitened + box.of_null(spline.unbiased_centring))
+        self.held = _gram(smooth + box.of_null(spline.unbiased_centring - spline.centring))
         self.parts = [(_gram(smooth[:, :width]), _gram(smooth[:, width:])) for width in widths]
 
     def __call__(self, points: np.ndarray) -> np.ndarray:

@@ -134,8 +134,13 @@ def interpolation_gap(
     gap = np.abs(interpolated[:, 0] - exact)
     gap /= np.sqrt(np.maximum(variance, floor))
     worst = np.argsort(gap)[-_CHECKED_VARIANCES:]
-    inputs = {key: values[worst] for key, values in inputs.items()}
-    near = mean_and_variance(basis, inputs, len(worst), mean, uncertainty)[1]
+
+    def interpolated_variance(rows: np.ndarray) -> np.ndarray:
+        own = {key: values[rows] for key, values in inputs.items()}
+        return mean_and_variance(basis, own, len(rows), mean, uncertainty)[1]
+
+    halves = [partial(interpolated_variance, each) for each in np.array_split(worst, 2)]
+    near = np.concatenate(results_of(halves))
     ratio = np.sqrt(np.maximum(near, floor) / np.maximum(variance[worst], floor))
     rms = np.sqrt(np.mean(gap[:rows] ** 2))
     return Gap(float(rms), float(gap.max()), float(np.abs(ratio - 1).max()))

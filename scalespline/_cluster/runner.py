@@ -99,6 +99,11 @@ class Runner:
             level = [task(merge, *group) if len(group) > 1 else group[0] for group in groups]
         return self.compute(level, label, steps=leaves)[0]
 
+    def call_here(self, calls: Sequence[Callable[[], Any]]) -> list[Any]:
+        """The calls' results, from threads of this process even where there is a client."""
+        with ThreadPoolExecutor(min(self.threads, CPU_COUNT)) as pool:
+            return list(pool.map(_call, calls))
+
     def _on_threads(self, tasks: list[Delayed], counted: set[Any], bar: tqdm) -> list[Any]:
         def advance(key: Any, *_: Any) -> None:
             if key in counted:

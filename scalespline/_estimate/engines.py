@@ -2,10 +2,8 @@
 
 import functools
 import math
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +20,6 @@ from scalespline._basis.resolution import (
     lattice_spline,
     touched_nodes,
 )
-from scalespline._cluster.runner import share, task
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.estimate import Estimate
 from scalespline._model.posterior import posterior_of
@@ -171,10 +168,6 @@ class Engine:
         )
         basis = replace(estimate.basis, group=None)
         typical = _typical_inputs(self.design, basis)
-
-        def on_workers(calls: Sequence[Callable[[], Any]]) -> list[Any]:
-            tasks = [task(operator.call, share(call)) for call in calls]
-            return self.summer.source.runner.compute(tasks, "checking")
-
-        gap = interpolation_gap(basis, typical, posterior.mean, posterior.uncertainty, on_workers)
+        here = self.summer.source.runner.call_here  # sending the covariance would cost more
+        gap = interpolation_gap(basis, typical, posterior.mean, posterior.uncertainty, here)
         return Checked(estimate, gap)

@@ -23,11 +23,10 @@ class Centred:
     level: float
 
     def __call__(self, rows: Rows) -> Weighted:
-        target = rows.response - self.level
-        if rows.offset is not None:
-            target -= rows.offset
-        log_weight = 0.0 if rows.weights is None else np.log(rows.weights).sum()
-        return Weighted(rows.weights, target, np.array([log_weight]))
+        totals = np.array([0.0 if rows.weights is None else np.log(rows.weights).sum()])
+        if rows.offset is None:
+            return Weighted(rows.weights, rows.response, totals, self.level)
+        return Weighted(rows.weights, rows.response - self.level - rows.offset, totals)
 
 
 def estimate_gaussian(

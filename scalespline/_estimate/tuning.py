@@ -50,6 +50,8 @@ class Tuned:
                 f"{problem.sums.n} rows are too few to choose the smoothing by this criterion, "
                 f'beside {problem.layout.null} unpenalised columns. Try criterion="reml".'
             )
+        if self.best.system and np.array_equal(self.best.system.penalties, penalties):
+            return self.best.system
         try:
             return System(problem.sums, problem.layout, penalties)
         except np.linalg.LinAlgError:
@@ -101,9 +103,12 @@ class Tuner:
         """Choose the λ at one shape: by Newton from `rho` or the user's start, else by the grid."""
         basis, problem = self._problem(shape)
         rho = self.rule.first_rho(basis, problem) if rho is None else rho
-        if rho is not None:
-            return Tuned(shape, basis, problem, [minimise(problem, rho)])
-        return Tuned(shape, basis, problem, *search(problem, self.runner))
+        minima, grid = (
+            search(problem, self.runner) if rho is None else ([minimise(problem, rho)], None)
+        )
+        if self.free:  # a search over shapes holds several, and a system is two p × p matrices
+            minima = [replace(each, system=None) for each in minima]
+        return Tuned(shape, basis, problem, minima, grid)
 
     def tune(self, start: Tuned, nearby: bool = False) -> Tuned:
         """Choose the shape too. With `nearby`, the start is trusted to be in the right valley."""

@@ -98,7 +98,7 @@ def cross_validate(
             ) from None
         posterior = posterior_of(basis, system, estimate.scale, estimate.dispersion)
         mean, variance = posterior.at(basis.locate(rows.variables), len(rows), spread=True)
-        weights, target, _ = weigh(rows)
+        weights, target = rows.weights, weigh(rows).target
         noise = posterior.beyond_roughness(estimate.scale / (1 if weights is None else weights))
         spread = np.sqrt(variance + noise + 1e-300)
         table[str(fold)] = {

@@ -46,13 +46,14 @@ class Problem:
 
 @dataclass(frozen=True)
 class Minimum:
-    """`steps` holds the nλ and the score of each iterate."""
+    """`steps` holds the nλ and the score of each iterate. `system` is the last one's, if kept."""
 
     rho: np.ndarray
     value: float
     edf_by_subspace: np.ndarray
     converged: bool
     steps: list[tuple[np.ndarray, float]]
+    system: System | None = None
 
 
 def _direction(problem: Problem, system: System, rho: np.ndarray) -> tuple[np.ndarray, float]:
@@ -103,8 +104,8 @@ def minimise(problem: Problem, rho: np.ndarray, tolerance: float = 1e-9) -> Mini
                 steps.append((system.penalties, value))
                 break
             if promise < 1e-6 + 100 * rounding:
-                return Minimum(rho, value, system.edf_by_subspace, True, steps)
+                return Minimum(rho, value, system.edf_by_subspace, True, steps, system)
         else:
             converged = promise < 1e-2 + 1e3 * rounding  # what is left is lost in rounding
             break
-    return Minimum(rho, value, system.edf_by_subspace, converged, steps)
+    return Minimum(rho, value, system.edf_by_subspace, converged, steps, system)

@@ -17,11 +17,12 @@ class ExactCollector:
 
     def add(self, total: Sums, batch: Rows, weighted: Weighted) -> Sums:
         group, inputs = self.basis.group, self.basis.locate_seen(batch.variables)
-        for start in range(0, len(weighted.target), _BATCH_ROWS):
+        targets = weighted.target
+        for start in range(0, len(targets), _BATCH_ROWS):
             stop_if_cancelled()
             rows = slice(start, start + _BATCH_ROWS)
             part = {label: values[rows] for label, values in inputs.items()}
-            target = weighted.target[rows]
+            target = targets[rows]
             weights = None if weighted.weights is None else weighted.weights[rows]
             codes = part[group.label] if group else None
             total.add_rows(self.basis.columns(part, len(target)), codes, weights, target)

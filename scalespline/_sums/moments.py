@@ -17,7 +17,7 @@ from scalespline._basis.lattice import CUBIC, SEXTIC, Lattice, ranks_of, stencil
 from scalespline._basis.split import Split
 from scalespline._scan.rows import Rows
 from scalespline._sums.statistics import Sums, Weighted
-from scalespline._sums.surface import add_surface_moments
+from scalespline._sums.surface import add_runs, sort_by_cell
 
 
 def _gather(keys: list[np.ndarray], *tables: list[Any]) -> list[Any]:
@@ -94,7 +94,7 @@ class MomentCollector:
 
     def __init__(self, split: Split) -> None:
         self.split = split
-        self._room = np.empty(0)
+        self._bins, self._sorted = np.empty(0, np.uint32), np.empty(0)
 
     def empty(self) -> Moments:
         return self._zeros(np.zeros(0, np.int64), np.zeros(0, np.int64))
@@ -113,32 +113,30 @@ class MomentCollector:
         )
 
     def add(self, total: Moments, rows: Rows, weighted: Weighted) -> Moments:
-        split, (weights, target, totals) = self.split, weighted
+        split = self.split
         alone = split.products == ((),) and not split.dense.width and not split.basis.group
         if alone and split.lattice.d == 2:
-            part = self._add_surface(total, rows, weights, target)
+            part = self._add_surface(total, rows, weighted)
         else:
-            part = self._add_general(split.basis.locate_seen(rows.variables), weights, target)
-        part.dense.totals = part.dense.totals + totals
+            inputs = split.basis.locate_seen(rows.variables)
+            part = self._add_general(inputs, weighted.weights, weighted.target)
+        part.dense.totals = part.dense.totals + weighted.totals
         return total.plus(part) if len(total.cells) and part is not total else part
 
-    def _add_surface(
-        self, total: Moments, rows: Rows, weights: np.ndarray | None, target: np.ndarray
-    ) -> Moments:
+    def _add_surface(self, total: Moments, rows: Rows, weighted: Weighted) -> Moments:
         """No carriers, and nothing to cross. Adds to `total` itself if that has all the cells."""
-        lattice, keys = self.split.lattice, self.split.spline.axes
+        lattice, keys, n = self.split.lattice, self.split.spline.axes, len(rows)
+        if len(self._bins) < n:
+            self._bins, self._sorted = np.empty(n, np.uint32), np.empty(4 * n)
         axes = [rows.variables[key] for key in keys]
-        binned = lattice.bin(axes, np.array([rows.extents[key][:2] for key in keys]).T)
+        ends = np.array([(rows.extents[key].low, rows.extents[key].high) for key in keys]).T
+        binned = lattice.bin(axes, ends, self._bins[:n])
         out, slots = total, _places_among(total.cells, binned.keys)
         if slots is None:
             out, slots = self._zeros(binned.keys, total.nodes), np.arange(len(binned.keys))
-        columns = [*axes, target] if weights is None else [*axes, target, weights]
-        if len(self._room) < len(columns) * len(rows):
-            self._room = np.empty(len(columns) * len(rows))
-        out.dense.square += add_surface_moments(
-            lattice, binned, columns, slots, out.squares, out.targets, self._room
-        )
-        out.dense.n += len(target)
+        runs = sort_by_cell(lattice, binned, axes, weighted, self._sorted)
+        out.dense.square += add_runs(*runs, slots, out.squares, out.targets)
+        out.dense.n += n
         return out
 
     def _add_general(

@@ -9,11 +9,19 @@ from scalespline._basis.cells import add_sparse_product
 
 
 class Weighted(NamedTuple):
-    """Rows' weights (None for 1) and targets, and any further totals that the caller wants."""
+    """Rows' weights (None for 1) and targets, and any further totals that the caller wants.
+
+    The target comes as `values` less `level`, so that a loop over the rows needs no copy.
+    """
 
     weights: np.ndarray | None
-    target: np.ndarray
+    values: np.ndarray
     totals: np.ndarray
+    level: float = 0.0
+
+    @property
+    def target(self) -> np.ndarray:
+        return self.values - self.level if self.level else self.values
 
 
 @dataclass

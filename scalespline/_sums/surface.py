@@ -12,6 +12,7 @@ from scalespline._basis.cells import within_cell
 from scalespline._basis.lattice import Binned, Lattice
 from scalespline._compiled import compiled, read_only
 from scalespline._sums.lanes import add_lanes, lanes, prefetch
+from scalespline._sums.statistics import Weighted
 
 _AHEAD = 64  # rows: about the time that memory takes to answer
 
@@ -21,25 +22,45 @@ def _sort_by_bin(
     columns: tuple,
     origin: np.ndarray,
     inverse: np.ndarray,
+    level: float,
     bins: np.ndarray,
     counts: np.ndarray,
     rows: np.ndarray,
 ) -> None:
-    """Fill `rows` with s, t, y and any w."""
     width = np.uint64(len(columns))
     free, total = np.empty(len(counts), np.uint32), 0
     for b in range(len(counts)):
         free[b], total = total, total + counts[b]
     across, down = (origin[0], inverse[0]), (origin[1], inverse[1])
     for i in range(len(bins)):
-        later = bins[np.uint64(min(i + _AHEAD, len(bins) - 1))]
-        prefetch(rows, width * free[later] + np.uint64(len(columns) - 1))
+        later = width * free[bins[np.uint64(min(i + _AHEAD, len(bins) - 1))]]
+        prefetch(rows, later)
+        prefetch(rows, later + width - np.uint64(1))  # a row can straddle two cache lines
         at = width * free[bins[i]]
         free[bins[i]] += 1
         rows[at] = within_cell(columns[0][i], *across)
         rows[at + np.uint64(1)] = within_cell(columns[1][i], *down)
-        for j in range(2, len(columns)):
-            rows[at + np.uint64(j)] = columns[j][i]
+        rows[at + np.uint64(2)] = columns[2][i] - level
+        if len(columns) == 4:
+            rows[at + np.uint64(3)] = columns[-1][i]
+
+
+def sort_by_cell(
+    lattice: Lattice,
+    binned: Binned,
+    axes: Sequence[np.ndarray],
+    weighted: Weighted,
+    room: np.ndarray,
+) -> tuple[np.ndarray, tuple[int, ...], np.ndarray]:
+    """Write each row's s, t, y and any w into the flat `room`.
+
+    Returns the room, a tuple as long as a row, and each occupied cell's count of rows.
+    """
+    weights = [] if weighted.weights is None else [weighted.weights]
+    columns = tuple(map(read_only, [*axes, weighted.values, *weights]))
+    placing = read_only(lattice.origin), 1 / lattice.step, float(weighted.level)
+    _sort_by_bin(columns, *placing, binned.bins, binned.counts, room)
+    return room, (0,) * len(columns), binned.counts[binned.counts > 0]
 
 
 @compiled
@@ -57,14 +78,15 @@ def _store(sums: Any, a: int, slot: int, squares: np.ndarray, targets: np.ndarra
 
 
 @compiled
-def _add_sorted(
-    columns: tuple,
+def add_runs(
     rows: np.ndarray,
+    columns: tuple,
     counts: np.ndarray,
     slots: np.ndarray,
     squares: np.ndarray,
     targets: np.ndarray,
 ) -> float:
+    """Add Σ w·s^a·t^b and Σ w·y·s^a·t^b to each cell's slot, and return Σ w·y²."""
     width = np.uint64(len(columns))
     start, square, zero = np.uint64(0), 0.0, lanes(0.0, 0.0, 0.0, 0.0)
     for cell, slot in enumerate(slots):
@@ -88,22 +110,3 @@ def _add_sorted(
             _store(sums, a, slot, squares, targets)
         start, square = stop, square + own
     return square
-
-
-def add_surface_moments(
-    lattice: Lattice,
-    binned: Binned,
-    columns: Sequence[np.ndarray],
-    slots: np.ndarray,
-    squares: np.ndarray,
-    targets: np.ndarray,
-    room: np.ndarray,
-) -> float:
-    """Add Σ w·s^a·t^b and Σ w·y·s^a·t^b to each cell's slot, and return Σ w·y².
-
-    `columns` are the two axes, y, and any w. `room` has space for them all, and is overwritten.
-    """
-    typed = tuple(map(read_only, columns))
-    origin, inverse = read_only(lattice.origin), 1 / lattice.step
-    _sort_by_bin(typed, origin, inverse, binned.bins, binned.counts, room)
-    return _add_sorted(typed, room, binned.counts[binned.counts > 0], slots, squares, targets)
