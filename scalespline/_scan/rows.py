@@ -210,18 +210,23 @@ class Encoder:
         }
         finite = {key for key, extent in rows.extents.items() if extent.finite}
         finite |= {self.formula.response.text} if RESPONSE in finite else set()
-        masks = {k: _unusable(v) for k, v in named.items() if v is not None and k not in finite}
+        masks = {
+            name: mask
+            for name, values in named.items()
+            if values is not None and name not in finite and (mask := _unusable(values)) is not None
+        }
+        if not masks and rows.weights is None and rows.trials is None:
+            return rows, Dropped(), np.broadcast_to(True, len(rows))
         bad, dropped = np.zeros(len(rows), bool), Dropped()
-        if any(mask is not None for mask in masks.values()):
+        if masks:
             absent = np.zeros(len(rows), bool)
             for name, column in frame.items():
                 gaps = pd.isna(column)
                 dropped.missing += Counter({name: int(gaps.sum())})
                 absent |= gaps
             for name, mask in masks.items():
-                if mask is not None:
-                    dropped.not_finite += Counter({name: int((mask & ~absent).sum())})
-                    bad |= mask
+                dropped.not_finite += Counter({name: int((mask & ~absent).sum())})
+                bad |= mask
         if rows.weights is not None:
             if (negative := rows.weights[~bad & (rows.weights < 0)]).size:
                 raise ScalesplineError(
