@@ -27,16 +27,22 @@ def _ordered(bits: Any) -> Any:
 
 
 @compiled
+def _including(extent: Any, value: float) -> Any:
+    key = _ordered(np.float64(value).view(np.int64))  # an integer minimum vectorises
+    return min(extent[0], key), max(extent[1], key), extent[2] + value
+
+
+@compiled
 def _extent(values: np.ndarray) -> tuple[float, float, float]:
-    low, high, total = 2**63 - 1, -(2**63) + 1, 0.0
-    for i in range(len(values)):  # an integer minimum vectorises, and a float's does not
-        key = _ordered(np.float64(values[i]).view(np.int64))
-        low, high, total = min(low, key), max(high, key), total + values[i]
-    return (
-        np.int64(_ordered(low)).view(np.float64),
-        np.int64(_ordered(high)).view(np.float64),
-        total,
-    )
+    extent, n = (2**63 - 1, 1 - 2**63, 0.0), len(values) // 4
+    a, b, c, d = values[:n], values[n:], values[2 * n :], values[3 * n :]
+    for i in range(n):  # memory delivers four streams faster than one
+        extent = _including(_including(extent, a[i]), b[i])
+        extent = _including(_including(extent, c[i]), d[i])
+    for value in values[4 * n :]:
+        extent = _including(extent, value)
+    low, high = np.int64(_ordered(extent[0])), np.int64(_ordered(extent[1]))
+    return low.view(np.float64), high.view(np.float64), extent[2]
 
 
 def extent_of(values: np.ndarray) -> Extent:
