@@ -4,6 +4,7 @@ import argparse
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from operator import itemgetter
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -22,15 +23,18 @@ def partition(seed):
 
 
 def read_file(path):
-    """The fastest plain reading: one thread a file, a row group at a time."""
+    """With pyarrow's defaults: one thread a file, a row group at a time."""
     with pq.ParquetFile(path) as file:
         return sum(
             file.read_row_group(i, use_threads=False).num_rows for i in range(file.num_row_groups)
         )
 
 
-def read_with_dask(paths):
-    return dd.read_parquet(paths).map_partitions(lambda rows: rows[:1].copy()).compute()
+def read_file_tuned(path):
+    """With the fit's own settings, which are faster."""
+    with pq.ParquetFile(path, pre_buffer=False, buffer_size=1 << 14) as file:
+        groups = range(file.num_row_groups)
+        return sum(len(b) for i in groups for b in file.iter_batches(2**20, [i], use_threads=False))
 
 
 def in_threads(function, items):
@@ -42,14 +46,8 @@ def files(folder, n):
     return sorted(Path(folder).glob("*.parquet"))[: int(n) // ROWS]
 
 
-def reading_child(folder, n, _):
-    """Apart from the fit, whose peak memory it would otherwise count in."""
-    paths = files(folder, n)
-    report(seconds=2 * min(timed(read_with_dask, paths)[0] for _ in range(3)))
-
-
 def child(source, n):
-    count, with_dask = int(n) // ROWS, None
+    count, tuned = int(n) // ROWS, None
     if source == "lazy":
         data = dd.from_map(partition, range(count), meta=survey(1)[:0])
         getting = timed(in_threads, lambda seed: len(partition(seed)), [*range(count)] * 2)[0]
@@ -57,30 +55,35 @@ def child(source, n):
         data = files(source, n)
         in_threads(read_file, data)  # into the page cache, for both sides
         getting = timed(in_threads, read_file, data * 2)[0]
-        with_dask = in_child(__file__, source, n, "dask")["seconds"]
+        tuned = timed(in_threads, read_file_tuned, data * 2)[0]
     ss.fit("z ~ tps(x, y, k=20)", survey(600_000), engine="lattice")  # loads the compiled loops
     seconds, model = timed(ss.fit, FORMULA, data)
     new = survey(10_000, 1)
     error = rmse(model.predict(new).estimate, surface(new.x, new.y))
     row = {"fit seconds": seconds, "rows twice": getting, "ratio": seconds / getting}
-    row |= (
-        {"dask.dataframe twice": with_dask, "ratio to dask": seconds / with_dask}
-        if with_dask
-        else {}
+    report(**row, **({"ratio to tuned reading": seconds / tuned} if tuned else {}), RMSE=error)
+
+
+def median_round(source, n, rounds):
+    """Each round is a new process. A few seconds on a shared machine vary by a fifth."""
+    results = sorted(
+        (in_child(__file__, source, n) for _ in range(rounds)), key=itemgetter("ratio")
     )
-    report(**row, RMSE=error)
+    ratios = f"{results[0]['ratio']:.2f} to {results[-1]['ratio']:.2f}"
+    return results[rounds // 2] | {"ratios of all rounds": ratios}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lazy", type=float, nargs="*", default=[1e9])
     parser.add_argument("--parquet", type=float, nargs="*", default=[1e7, 1e8])
+    parser.add_argument("--rounds", type=int, default=9, help="of each Parquet fit")
     options, rows = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as folder:
         count = int(max(options.parquet, default=0)) // ROWS
         in_threads(lambda i: partition(i).to_parquet(f"{folder}/{i:04}.parquet"), range(count))
         for n in map(int, options.parquet):
-            rows.append({"source": "Parquet", "n": n} | in_child(__file__, folder, n))
+            rows.append({"source": "Parquet", "n": n} | median_round(folder, n, options.rounds))
     rows += [
         {"source": "lazy", "n": n} | in_child(__file__, "lazy", n) for n in map(int, options.lazy)
     ]
@@ -89,6 +92,6 @@ def main():
 
 if __name__ == "__main__":
     if "--child" in sys.argv:
-        (reading_child if "dask" in sys.argv else child)(*sys.argv[2:])
+        child(*sys.argv[2:])
     else:
         main()
