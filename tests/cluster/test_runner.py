@@ -33,6 +33,10 @@ def runner(request, client):
     return runner
 
 
+def test_calls_here_stay_in_this_process(runner):
+    assert runner.call_here([os.getpid, lambda: 2]) == [os.getpid(), 2]
+
+
 def test_results_keep_their_order(runner):
     table = share({"values": [10, 20, 30]})
     tasks = [task(lambda shared, i: shared["values"][i], table, i) for i in (2, 0, 1)]

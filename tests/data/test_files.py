@@ -95,3 +95,12 @@ def test_s3(read):
         assert read(output, "xe", options) == {"x": [1.5, 2.5], "e": [-1.5, -2.5]}
         with pytest.raises(ScalesplineError, match="no file s3://survey/b"):
             read("s3://survey/b.csv", "x", options)
+
+
+def test_parquet_partitions_are_of_one_size(tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet, "_PARTITION_ROWS", 1250)
+    pd.DataFrame({"x": np.arange(10_000)}).to_parquet(tmp_path / "a.parquet", row_group_size=200)
+    parts = dask.compute(*open_table(tmp_path / "a.parquet").partitions({"x": "number"}))
+    values = [np.concatenate([frame["x"] for frame in part]) for part in parts]
+    assert sorted(map(len, values)) == [1200] * 6 + [1400] * 2
+    assert np.concatenate(values).tolist() == list(range(10_000))

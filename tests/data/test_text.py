@@ -81,7 +81,7 @@ def test_files_without_a_header(read, file):
         ("x,y\noops,2\n1,4\n2,5\n3,6\n", "holds 'oops'"),
         ("x,g\n1,Cádiz\n2,León\n3,".encode() + b"\xe9\n", "UTF-8 but for some bytes"),
         ("x,x\n1,2\n", "More than one"),
-        (gzip.compress(PLAIN.encode())[:-12], "Cannot read"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-12], "Cannot read"),
         (bytes(range(256)), "not a text table"),
     ],
 )

@@ -39,6 +39,7 @@ def test_ship_tracks(shared):
 
 MODELS = [
     "tps(x, k=30)",
+    "tps(x, y, k=60)",
     "tps(x, y, t, k=20, m=3)",
     "tps(x, y, k=60) + cubic(t, k=8) + u + f",
     "tps(x, y, k=60) + tps(t, k=8) + tps(x, y, k=12):tps(t, k=4)",
@@ -76,7 +77,7 @@ def test_lattice_sums_are_those_of_its_own_model_matrix(terms):
     assert_allclose(sums.moment, (data.w * (data.z - fitted.level)) @ matrix[:, :p], atol=1e-7)
 
 
-@pytest.mark.parametrize("terms", MODELS[:5])
+@pytest.mark.parametrize("terms", MODELS[:6])
 def test_a_point_predicts_the_same_alone_as_in_a_crowd(terms):
     model = ss.fit(f"z ~ {terms}", rich_survey(), engine="lattice")
     crowd = survey(60_000, 1).assign(x=lambda d: 3 * d.x - 1, y=lambda d: d.y / 4).drop(columns="g")
