@@ -1,6 +1,7 @@
 """Fits with k = 1000 to more rows than memory holds, beside the time to get the rows twice."""
 
 import argparse
+import os
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -42,33 +43,48 @@ def in_threads(function, items):
         return list(pool.map(function, items))
 
 
-def files(folder, n):
-    return sorted(Path(folder).glob("*.parquet"))[: int(n) // ROWS]
+def evict(paths):
+    """Drop the files from the page cache, so that they are next read from the disk."""
+    for path in paths:
+        with open(path, "rb") as file:
+            os.fsync(file)
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
-def child(source, n):
+def cache(paths):
+    in_threads(read_file, paths)
+
+
+STARTS = {"Parquet on disk": evict, "Parquet in the page cache": cache}
+
+
+def child(source, n, folder=None):
     count, tuned = int(n) // ROWS, None
+    ss.fit("z ~ tps(x, y, k=20)", survey(600_000), engine="lattice")  # loads the compiled loops
     if source == "lazy":
         data = dd.from_map(partition, range(count), meta=survey(1)[:0])
         getting = timed(in_threads, lambda seed: len(partition(seed)), [*range(count)] * 2)[0]
+        seconds, model = timed(ss.fit, FORMULA, data)
     else:
-        data = files(source, n)
-        in_threads(read_file, data)  # into the page cache, for both sides
-        getting = timed(in_threads, read_file, data * 2)[0]
-        tuned = timed(in_threads, read_file_tuned, data * 2)[0]
-    ss.fit("z ~ tps(x, y, k=20)", survey(600_000), engine="lattice")  # loads the compiled loops
-    seconds, model = timed(ss.fit, FORMULA, data)
+        data = sorted(Path(folder).glob("*.parquet"))[:count]
+
+        def from_the_start(*call):
+            STARTS[source](data)
+            return timed(*call)
+
+        getting = from_the_start(in_threads, read_file, data * 2)[0]
+        tuned = from_the_start(in_threads, read_file_tuned, data * 2)[0]
+        seconds, model = from_the_start(ss.fit, FORMULA, data)
     new = survey(10_000, 1)
     error = rmse(model.predict(new).estimate, surface(new.x, new.y))
     row = {"fit seconds": seconds, "rows twice": getting, "ratio": seconds / getting}
     report(**row, **({"ratio to tuned reading": seconds / tuned} if tuned else {}), RMSE=error)
 
 
-def median_round(source, n, rounds):
+def median_round(rounds, *arguments):
     """Each round is a new process. A few seconds on a shared machine vary by a fifth."""
-    results = sorted(
-        (in_child(__file__, source, n) for _ in range(rounds)), key=itemgetter("ratio")
-    )
+    results = [in_child(__file__, *arguments) for _ in range(rounds)]
+    results.sort(key=itemgetter("ratio"))
     ratios = f"{results[0]['ratio']:.2f} to {results[-1]['ratio']:.2f}"
     return results[rounds // 2] | {"ratios of all rounds": ratios}
 
@@ -82,8 +98,10 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         count = int(max(options.parquet, default=0)) // ROWS
         in_threads(lambda i: partition(i).to_parquet(f"{folder}/{i:04}.parquet"), range(count))
-        for n in map(int, options.parquet):
-            rows.append({"source": "Parquet", "n": n} | median_round(folder, n, options.rounds))
+        for source in STARTS if hasattr(os, "posix_fadvise") else [*STARTS][1:]:
+            for n in map(int, options.parquet):
+                figures = median_round(options.rounds, source, n, folder)
+                rows.append({"source": source, "n": n} | figures)
     rows += [
         {"source": "lazy", "n": n} | in_child(__file__, "lazy", n) for n in map(int, options.lazy)
     ]
