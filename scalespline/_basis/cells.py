@@ -13,6 +13,7 @@ from scalespline._compiled import compiled
 
 @compiled
 def within_cell(value: float, origin: float, inverse: float) -> float:
+    """`count_in_box` and `Lattice.bin` must round the position alike, or a row changes its cell."""
     position = (value - origin) * inverse
     return position - np.floor(position)
 

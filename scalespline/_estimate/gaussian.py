@@ -63,6 +63,6 @@ def estimate_gaussian(
         log_likelihood=(system.sums.totals[0] - likelihood.value(system)) / 2,
         converged=(tuned.best.converged or not tuned.problem.free.any()) and tuned.shape_converged,
         steps=(near.steps if near else []) + tuned.best.steps,
-        minima=tuned.minima + (near.minima[1:] if near else []),
+        minima=[each.without_system() for each in tuned.minima + (near.minima[1:] if near else [])],
         grid=near.grid if near else tuned.grid,
     )

@@ -106,8 +106,8 @@ class Tuner:
         minima, grid = (
             search(problem, self.runner) if rho is None else ([minimise(problem, rho)], None)
         )
-        if self.free:  # a search over shapes holds several, and a system is two p × p matrices
-            minima = [replace(each, system=None) for each in minima]
+        if self.free:  # a search over shapes holds several at once
+            minima = [each.without_system() for each in minima]
         return Tuned(shape, basis, problem, minima, grid)
 
     def tune(self, start: Tuned, nearby: bool = False) -> Tuned:

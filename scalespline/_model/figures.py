@@ -86,7 +86,10 @@ class Figures:
 
     @property
     def search(self) -> xr.Dataset:
-        """The grid's `score`, `edf` and `smoothing`; and `newton_score` and `newton_smoothing`."""
+        """The grid's `score`, `edf` and `smoothing`; and `newton_score` and `newton_smoothing`.
+
+        Newton's steps begin at the point of the grid that they refine, if there is one.
+        """
         return self._fitted.report.search.copy(deep=True)
 
     @property

@@ -72,6 +72,7 @@ def _samples(
     for axes in dict.fromkeys([*capacities, keys]):
         known = prior.strata.get(axes)
         columns = [rows.variables[key] for key in axes]
+        # Other axes feed no sample, so no hash need pass for its sake once there are strata.
         own_bar = bar if axes == keys or not prior.n else np.uint64(0)
         points = contenders(columns, len(rows), seed, known, own_bar)
         hashes = hash_points(points, seed)

@@ -1,7 +1,7 @@
 """Newton's method in ρ = log(nλ / strength), with λ = ∞ as an ordinary answer."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -54,6 +54,10 @@ class Minimum:
     converged: bool
     steps: list[tuple[np.ndarray, float]]
     system: System | None = None
+
+    def without_system(self) -> "Minimum":
+        """Lighter by two p × p matrices."""
+        return replace(self, system=None)
 
 
 def _direction(problem: Problem, system: System, rho: np.ndarray) -> tuple[np.ndarray, float]:

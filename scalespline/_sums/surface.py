@@ -1,6 +1,7 @@
 """The moments of a lone smooth of two axes: the loops in which most big fits spend their time.
 
 Rows are first sorted by cell, so that a cell's 49 + 16 sums stay in registers for all its rows.
+Offsets are unsigned, which spares numba's test for a negative index.
 """
 
 from collections.abc import Sequence
@@ -86,7 +87,10 @@ def add_runs(
     squares: np.ndarray,
     targets: np.ndarray,
 ) -> float:
-    """Add Σ w·s^a·t^b and Σ w·y·s^a·t^b to each cell's slot, and return Σ w·y²."""
+    """Add Σ w·s^a·t^b and Σ w·y·s^a·t^b to each cell's slot, and return Σ w·y².
+
+    Only the length of `columns` matters: it fixes a row's width when the loop is compiled.
+    """
     width = np.uint64(len(columns))
     start, square, zero = np.uint64(0), 0.0, lanes(0.0, 0.0, 0.0, 0.0)
     for cell, slot in enumerate(slots):
