@@ -13,7 +13,9 @@ from scalespline._basis.spline import Spline
 
 _WORTH_IT = 2e10  # evaluations × k²
 _TOLERATED_ERROR = 2e-5  # of ε·k·κ²; there, estimates move by about 0.002 standard errors
-_CACHED_ROWS = 32
+# dask's workers give every freed block back to the system. At 16 MB a new one comes in huge pages;
+# blocks that fit the cache would spend half their time in page faults.
+_BLOCK_VALUES = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,9 @@ class _RawSpline(Spline):
         embedded, order = self.chart.embed(points), len(self.centring)
         matrix = np.empty((len(points), self.width(part)))
         matrix[:, :order] = self.kernel.null(embedded)
-        for start in range(0, len(points), _CACHED_ROWS):
-            rows = slice(start, start + _CACHED_ROWS)
+        count = max(_BLOCK_VALUES // len(self.knots), 1)
+        for start in range(0, len(points), count):
+            rows = slice(start, start + count)
             matrix[rows, order:] = self.kernel.cross(embedded[rows], self.embedded_knots)
         return matrix
 
