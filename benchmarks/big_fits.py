@@ -82,7 +82,7 @@ def child(source, n, folder=None):
 
 
 def median_round(rounds, *arguments):
-    """Each round is a new process. A few seconds on a shared machine vary by a fifth."""
+    """Each round is a new process. A few seconds on a shared machine vary by a third."""
     results = [in_child(__file__, *arguments) for _ in range(rounds)]
     results.sort(key=itemgetter("ratio"))
     ratios = f"{results[0]['ratio']:.2f} to {results[-1]['ratio']:.2f}"
