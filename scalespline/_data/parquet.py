@@ -86,7 +86,7 @@ class ParquetSource(Source):
 def _opened(file: File) -> Iterator[pq.ParquetFile]:
     with file.reading("Parquet"):
         if file.is_local:
-            with pa.OSFile(file.url) as stream:
+            with pa.OSFile(file.url) as stream:  # data pages larger than the buffer skip it
                 yield pq.ParquetFile(stream, pre_buffer=False, buffer_size=1 << 14)
         else:
             with file.open() as stream:

@@ -90,7 +90,7 @@ class Moments:
 
 
 class MomentCollector:
-    """One task's own: it keeps its room for sorting, since fresh pages cost as much as the sort."""
+    """One task's own: it keeps its room for sorting, to spare each batch the page faults."""
 
     def __init__(self, split: Split) -> None:
         self.split = split
