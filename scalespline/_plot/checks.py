@@ -43,6 +43,7 @@ def plot_search(fitted: Fitted) -> Any:
     label(grid, "The grid" if scores.size else "No grid was searched", "edf", name)
     path.plot(search["newton_score"].values, "o-", color=RED)
     label(path, "The Newton path", "step", name)
+    path.ticklabel_format(axis="y", useOffset=False)
     for subspace in search["subspace"].values:
         steps = np.log10(search["newton_smoothing"].sel(subspace=subspace).values)
         dropped = " → ∞" if np.isinf(report.subspaces.loc[subspace, "smoothing"]) else ""
