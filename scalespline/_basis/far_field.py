@@ -118,9 +118,7 @@ class Neighbourhood:
     @cached_property
     def _features(self) -> list[np.ndarray]:
         """At the anchors and at the probes, from one reading of the whitening."""
-        null, cross = map(np.vstack, zip(self._raw, self.spline.raw(self._probes), strict=True))
-        features = cross @ self.spline.whitening
-        features += null @ self.spline.centring
+        features = self.spline.features(np.vstack([self.anchors, self._probes]), "s")
         return np.split(features, [_POINTS**2])
 
     @cached_property

@@ -8,14 +8,11 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from scalespline._basis.basis import Basis, Piece
+from scalespline._basis.basis import Basis, Piece, batches
 from scalespline._basis.spline import Spline
 
 _WORTH_IT = 2e10  # evaluations × k²
 _TOLERATED_ERROR = 2e-5  # of ε·k·κ²; there, estimates move by about 0.002 standard errors
-# dask's workers give every freed block back to the system. At 16 MB a new one comes in huge pages;
-# blocks that fit the cache would spend half their time in page faults.
-_BLOCK_VALUES = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -31,9 +28,8 @@ class _RawSpline(Spline):
         embedded, order = self.chart.embed(points), len(self.centring)
         matrix = np.empty((len(points), self.width(part)))
         matrix[:, :order] = self.kernel.null(embedded)
-        count = max(_BLOCK_VALUES // len(self.knots), 1)
-        for start in range(0, len(points), count):
-            rows = slice(start, start + count)
+        # Not in blocks that fit the cache: on dask's workers, their page faults double the time.
+        for rows, _, _ in batches({}, len(points), len(self.knots)):
             matrix[rows, order:] = self.kernel.cross(embedded[rows], self.embedded_knots)
         return matrix
 
