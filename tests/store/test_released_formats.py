@@ -1,19 +1,27 @@
 """Stores that earlier releases wrote open whole."""
 
+import json
+import re
 import shutil
+import tarfile
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from store.format_1_terms import KERNELS, MODELS, flattened, questions
 
 import scalespline as ss
+
+FIGURE = re.compile(r"\d+\.\d+")
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     path = tmp_path_factory.mktemp("format_1")
     shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), path)
+    with tarfile.open(Path(__file__).with_name("format_1_terms.tar.xz")) as archive:
+        archive.extractall(path / "terms", filter="data")
     return path
 
 
@@ -30,3 +38,24 @@ def test_a_map_of_format_1(folder):
     assert_allclose(
         stored.se, ss.load(folder / "detail.zarr").predict(stored, se=True).se, rtol=1e-5
     )
+
+
+@pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
+@pytest.mark.parametrize("name", MODELS)
+def test_every_term_family_and_method_of_format_1(folder, name):
+    model = ss.load(folder / "terms" / f"{name}.zarr", kernels=KERNELS)
+    new, more = (pd.read_parquet(folder / "terms" / f"{each}.parquet") for each in ("new", "more"))
+    asked = questions(model, new, more)
+    released = json.loads((folder / "terms" / f"{name}.json").read_text())
+    assert {"figures", "mean", "terms"} <= set(released)
+    for question, answers in released.items():
+        found = flattened(asked[question]())
+        # A search for the smoothing stops within its own tolerance of the optimum.
+        rtol, atol = (1e-4, 1e-4) if question in ("refit", "update") else (1e-6, 1e-9)
+        for path, values in answers.items():
+            if question == "summary":  # Its wording may change, but it loses no figure.
+                assert set(FIGURE.findall(values[0])) <= set(FIGURE.findall(found[path][0]))
+            elif values and isinstance(values[0], float):
+                assert_allclose(found[path], values, rtol, atol, err_msg=question + path)
+            else:
+                assert found[path] == values, question + path
