@@ -10,7 +10,7 @@ from scalespline._errors import ScalesplineError, ScalesplineWarning
 from scalespline._version import __version__
 
 if _typing.TYPE_CHECKING:
-    from scalespline._diagnostics.before import precheck
+    from scalespline._diagnostics.design_checks import precheck
     from scalespline._fit import fit
     from scalespline._kernels.radial import RadialFunction
     from scalespline._maps.grid import grid
@@ -40,7 +40,7 @@ _HOMES = {
     "grid": "_maps.grid",
     "load": "_model.model",
     "open_map": "_maps.read",
-    "precheck": "_diagnostics.before",
+    "precheck": "_diagnostics.design_checks",
     "simulate": "_simulate",
 }
 

@@ -9,25 +9,25 @@ from scalespline._basis.design import Choices, Design
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
 from scalespline._errors import ScalesplineError, check_choice
-from scalespline._estimate.detail import add_detail, detailed_atom
+from scalespline._estimate.criteria import CRITERIA
 from scalespline._estimate.engines import ENGINES
 from scalespline._estimate.gaussian import Centred
+from scalespline._estimate.posterior import posterior_of
 from scalespline._estimate.procedure import Procedure
 from scalespline._estimate.rule import make_rule
 from scalespline._estimate.survey import dropped_notes, memory_of, open_survey
 from scalespline._estimate.validation import check_folds, cross_validate, make_blocks
+from scalespline._families.family import Binomial, Family, Gaussian, family_named
+from scalespline._formula.formula import Formula
 from scalespline._formula.parser import parse
-from scalespline._formula.terms import Formula
 from scalespline._inference.methods import beyond_laplace
 from scalespline._inference.settings import KEYS, Settings, settings_for
 from scalespline._kernels.radial import RadialFunction
-from scalespline._model.fitted import Fitted
 from scalespline._model.model import Model, announced
-from scalespline._model.posterior import posterior_of
-from scalespline._model.report import make_report
-from scalespline._solve.criteria import CRITERIA
-from scalespline._solve.families import Binomial, Family, Gaussian, family_named
-from scalespline._sums.engine import Summer
+from scalespline._passes.accumulator import Accumulator
+from scalespline._posterior.fine_scale import add_detail, detailed_atom
+from scalespline._posterior.fitted import Fitted
+from scalespline._posterior.report import make_report
 
 _BEYOND_LAPLACE = tuple(KEYS)
 _METHODS = ("auto", "laplace", "pql", *_BEYOND_LAPLACE)
@@ -159,15 +159,15 @@ def fit(
             storage_options=storage_options,
             read_options=read_options,
         )
-        scan, census = survey.scan, survey.scan.census
+        scan, summary = survey.scan, survey.scan.summary
         choices = Choices(knots, mesh or {}, kernels or {}, survey.geography, memory_of(runner))
-        design = Design(parsed, census, choices)
+        design = Design(parsed, summary, choices)
         rule = make_rule(parsed, design.basis(), criterion, alpha, smoothing, start)
-        blocks = make_blocks(census, survey.coords, folds, block) if folds else None
-        summer = Summer(survey.source, census.n, blocks, folds or 1)
+        blocks = make_blocks(summary, survey.coords, folds, block) if folds else None
+        accumulator = Accumulator(survey.source, summary.n, blocks, folds or 1)
         weigh = Centred(scan.level if gaussian else 0.0)
         first_method = "laplace" if method in _BEYOND_LAPLACE else method
-        procedure = Procedure(distribution, rule, first_method, engine, summer, weigh)
+        procedure = Procedure(distribution, rule, first_method, engine, accumulator, weigh)
         design, checked = procedure.run(design, choices)
 
         estimate, place = checked.estimate, survey.place(design)
@@ -181,7 +181,7 @@ def fit(
             report, doubts=(*doubts, *report.doubts), remarks=(*remarks, *report.remarks)
         )
         if blocks and scan.scored:
-            by_fold = summer.sums_by_fold(basis, weigh)
+            by_fold = accumulator.sums_by_fold(basis, weigh)
             table = cross_validate(estimate, by_fold, blocks, scan.scored, weigh)
             report = replace(report, cross_validation=table)
     sums = system.sums if gaussian else None

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from scalespline._basis.lattice import Lattice
-from scalespline._basis.marginals import Factor, Linear, Random, Variables
-from scalespline._basis.spline import Spline
+from scalespline._terms.splines.spline import Spline
+from scalespline._terms.term import Factor, Linear, Random, Variables
 
 Marginal = Linear | Factor | Random | Spline
 Inputs = dict[str, np.ndarray]

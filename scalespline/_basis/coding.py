@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scalespline._basis.basis import INTERCEPT, Basis, Block, Piece, row_products
-from scalespline._basis.marginals import Factor, Linear
 from scalespline._errors import ScalesplineError
+from scalespline._terms.term import Factor, Linear
 
 
 @dataclass(frozen=True)

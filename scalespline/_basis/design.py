@@ -1,4 +1,4 @@
-"""From a formula and the census to a basis, for any values of the kernels' free parameters."""
+"""From a formula and the scan to a basis, for any values of the kernels' free parameters."""
 
 import itertools
 import math
@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from scalespline._basis.basis import INTERCEPT, Basis, Block, Joint, Marginal, Piece
-from scalespline._basis.census import Census
-from scalespline._basis.knots import DESIGNS, distinct_rows
-from scalespline._basis.marginals import Factor, Linear, Random, axes_of, ordered_levels
-from scalespline._basis.ranks import FULL_INTERACTION_POINTS, interaction_ranks
-from scalespline._basis.smooths import (
+from scalespline._errors import ScalesplineError, check_choice, warn
+from scalespline._formula.formula import Atom, Formula, Term, find_label, term_label
+from scalespline._kernels.radial import RadialFunction
+from scalespline._terms.scan_summary import ScanSummary
+from scalespline._terms.splines.knots import DESIGNS, distinct_rows
+from scalespline._terms.splines.ranks import FULL_INTERACTION_POINTS, interaction_ranks
+from scalespline._terms.splines.smooths import (
     Free,
     Geography,
     Smooth,
@@ -22,10 +24,8 @@ from scalespline._basis.smooths import (
     design_smooth,
     wanted_rank,
 )
-from scalespline._basis.spline import Spline, whiten
-from scalespline._errors import ScalesplineError, check_choice, warn
-from scalespline._formula.terms import Atom, Formula, Term, find_label, term_label
-from scalespline._kernels.radial import RadialFunction
+from scalespline._terms.splines.spline import Spline, whiten
+from scalespline._terms.term import Factor, Linear, Random, axes_of, ordered_levels
 
 Shape = dict[tuple[str, str], float]
 """Values of free kernel parameters, by marginal label and parameter name."""
@@ -102,18 +102,18 @@ class Design:
     def __init__(
         self,
         formula: Formula,
-        census: Census,
+        summary: ScanSummary,
         choices: Choices,
         ranks: Mapping[str, int] | None = None,
     ) -> None:
-        self.formula, self.census, self.memory = formula, census, choices.memory
+        self.formula, self.summary, self.memory = formula, summary, choices.memory
         smooth_atoms = [atom for atom in formula.atoms if atom.is_smooth]
         named = choices.knots
         if isinstance(named, str):
             check_choice("design of knots", named, DESIGNS)
             named = {atom.label: named for atom in smooth_atoms}
         knots = _by_label(named, smooth_atoms, "knots")
-        numeric = [atom for atom in formula.atoms if atom.label not in census.levels]
+        numeric = [atom for atom in formula.atoms if atom.label not in summary.levels]
         meshes = _by_label(choices.mesh, numeric, "mesh")
         self.smooths: dict[str, Smooth] = {}
         self._fixed: dict[str, Marginal] = {}
@@ -122,13 +122,13 @@ class Design:
             if not atom.is_smooth:
                 self._fixed[label] = self._plain(atom, meshes.get(label))
                 continue
-            points = candidate_points(atom, census)
-            rank = (ranks or {}).get(label) or wanted_rank(atom, census, len(points))
+            points = candidate_points(atom, summary)
+            rank = (ranks or {}).get(label) or wanted_rank(atom, summary, len(points))
             design = knots.get(label, "farthest")
             check_memory(rank if isinstance(design, str) else len(design), 0, self.memory, label)
             self.smooths[label] = design_smooth(
                 atom,
-                census,
+                summary,
                 points,
                 rank,
                 choices.geography,
@@ -176,8 +176,8 @@ class Design:
 
     def _plain(self, atom: Atom, mesh: np.ndarray | None) -> Marginal:
         label = atom.label
-        if label in self.census.levels:
-            counts = self.census.levels[label]
+        if label in self.summary.levels:
+            counts = self.summary.levels[label]
             levels = ordered_levels(counts)
             if len(levels) < 2:
                 raise ScalesplineError(f"{label} has the one level {levels[0]!r}; it needs two.")
@@ -186,14 +186,14 @@ class Design:
                 return Random(label, levels)
             check_memory(len(levels), 0, self.memory, f"The factor {label} (try re())")
             return Factor(
-                label, levels, np.array([counts[each] for each in levels]) / self.census.n
+                label, levels, np.array([counts[each] for each in levels]) / self.summary.n
             )
-        low, high = self.census.extremes[label]
+        low, high = self.summary.extremes[label]
         if low == high:
             raise ScalesplineError(
                 f"{label} is {low:g} in every row, so it is collinear with the intercept."
             )
-        values, weights = self.census.mesh((label,)) if mesh is None else (mesh, None)
+        values, weights = self.summary.mesh((label,)) if mesh is None else (mesh, None)
         centre = float(np.average(values[:, 0], weights=weights))
         spread = math.sqrt(np.average((values[:, 0] - centre) ** 2, weights=weights))
         return Linear(label, centre, spread if spread > 1e-9 * (high - low) else high - low)
@@ -234,12 +234,12 @@ class Design:
     def _joint_points(self, term: Term) -> dict[str, np.ndarray] | None:
         """The distinct points of a term's smooths together, if the term is to have full rank."""
         atoms = [atom for atom in term if atom.is_smooth]
-        if not atoms or len(term) == 1 or not self.census.sample_is_complete:
+        if not atoms or len(term) == 1 or not self.summary.sample_is_complete:
             return None
         if not all(self.smooths[a.label].full_rank and not self._own_rank(a) for a in atoms):
             return None
         keys = list(dict.fromkeys(key for atom in atoms for key in axes_of(atom)))
-        points = distinct_rows(self.census.mesh(tuple(keys))[0])
+        points = distinct_rows(self.summary.mesh(tuple(keys))[0])
         asked = all(self.smooths[atom.label].atom.options.get("k") == "all" for atom in atoms)
         if not asked and len(points) > FULL_INTERACTION_POINTS:
             return None

@@ -18,10 +18,10 @@ from scalespline._basis.lattice import (
     pieces,
     stencil,
 )
-from scalespline._basis.marginals import Random
 from scalespline._basis.nodes import node_features_and_priors, split_prior, squares
-from scalespline._basis.spline import Spline
 from scalespline._basis.split import Split, split_basis
+from scalespline._terms.splines.spline import Spline
+from scalespline._terms.term import Random
 
 _Variances = tuple[np.ndarray, np.ndarray]  # of a piece's prior: spanned by its columns, and not
 

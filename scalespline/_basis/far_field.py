@@ -14,8 +14,8 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from scalespline._basis.spline import Spline
 from scalespline._compiled import compiled
+from scalespline._terms.splines.spline import Spline
 
 _POINTS = 11  # along each axis
 _MARGIN = 0.8  # of the box's half-side: knots within it are near

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scalespline._basis.basis import Basis, Inputs
-from scalespline._basis.chart import Chart
 from scalespline._basis.evaluate import Uncertainty, combine, mean_and_variance
-from scalespline._basis.knots import spacing
 from scalespline._basis.lattice import MAX_DIMENSION, Lattice
-from scalespline._basis.spline import Spline
 from scalespline._basis.split import split_basis
+from scalespline._terms.chart import Chart
+from scalespline._terms.splines.knots import spacing
+from scalespline._terms.splines.spline import Spline
 
 # At the knots, where kernels are least smooth, 5.6 cells keep standard errors within 2%.
 _CELLS_PER_KNOT_GAP = {1: 12.0, 2: 5.6, 3: 4.0}

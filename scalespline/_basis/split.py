@@ -11,7 +11,7 @@ import numpy as np
 
 from scalespline._basis.basis import Basis, Block, Features, Piece, row_products
 from scalespline._basis.lattice import Function, Lattice
-from scalespline._basis.spline import Spline
+from scalespline._terms.splines.spline import Spline
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from scalespline._basis.basis import Basis, Piece, batches
-from scalespline._basis.spline import Spline
+from scalespline._terms.splines.spline import Spline
 
 _WORTH_IT = 2e10  # evaluations × k²
 _TOLERATED_ERROR = 2e-5  # of ε·k·κ²; there, estimates move by about 0.002 standard errors

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from scalespline._compiled import compiled
+from scalespline._detail.blurred_variogram import add_variograms, variogram, variogram_table
 from scalespline._detail.lapack import factorize
 from scalespline._detail.tree import LUMPINESS, WEIGHT, XX, XY, YY, X, Y
-from scalespline._detail.variogram import add_variograms, variogram, variogram_table
 from scalespline._errors import ScalesplineError
 
 _JITTERS = 10.0 ** np.arange(-13, 0, 2)  # relative to the diagonal

@@ -7,13 +7,13 @@ import pandas as pd
 
 from scalespline._cluster.runner import Runner
 from scalespline._errors import ScalesplineError
-from scalespline._estimate.again import kept_sums
+from scalespline._estimate.criteria import Criterion, floored
+from scalespline._estimate.newton import Problem, minimise
 from scalespline._estimate.rule import layout_of
-from scalespline._formula.terms import term_label
-from scalespline._model.fitted import Fitted
-from scalespline._solve.criteria import Criterion, floored
-from scalespline._solve.grid import search
-from scalespline._solve.newton import Problem, minimise
+from scalespline._estimate.search import search
+from scalespline._formula.formula import term_label
+from scalespline._posterior.fitted import Fitted
+from scalespline._posterior.refit import kept_sums
 
 _DENSE_LEVELS = 4000
 

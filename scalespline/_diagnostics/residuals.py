@@ -7,12 +7,12 @@ import numpy as np
 
 from scalespline._data.table import Kind
 from scalespline._estimate.likelihood import information, size_of
+from scalespline._families.family import Gaussian
 from scalespline._maps.surface import Layer
-from scalespline._model.fitted import Fitted
+from scalespline._passes.rows import Rows
+from scalespline._posterior.fitted import Fitted
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
-from scalespline._scan.rows import Rows
-from scalespline._solve.families import Gaussian
 
 
 class Misfit(NamedTuple):

@@ -7,11 +7,11 @@ from scipy.spatial.distance import pdist
 from scalespline._diagnostics.residuals import Residuals
 from scalespline._errors import ScalesplineError
 from scalespline._kernels.stationary import Stationary, matern
-from scalespline._model.fitted import Fitted
+from scalespline._passes.rows import Rows
+from scalespline._passes.sampling import hash_points
+from scalespline._posterior.fitted import Fitted
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
-from scalespline._scan.rows import Rows
-from scalespline._scan.sampling import hash_points
 
 _PAIRED_ROWS = 3000
 

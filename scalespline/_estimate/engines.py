@@ -10,7 +10,6 @@ import numpy as np
 from scalespline._basis.basis import Basis, Inputs
 from scalespline._basis.design import Design, Shape
 from scalespline._basis.lattice import MAX_DIMENSION, Lattice
-from scalespline._basis.marginals import Factor, Random, axes_of
 from scalespline._basis.resolution import (
     Cost,
     Gap,
@@ -22,8 +21,9 @@ from scalespline._basis.resolution import (
 )
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.estimate import Estimate
-from scalespline._model.posterior import posterior_of
-from scalespline._sums.engine import Summer
+from scalespline._estimate.posterior import posterior_of
+from scalespline._passes.accumulator import Accumulator
+from scalespline._terms.term import Factor, Random, axes_of
 
 ENGINES = ("auto", "exact", "lattice")
 ALWAYS_EXACT_ROWS = 32_768
@@ -54,8 +54,8 @@ def lattice_for(design: Design, label: str) -> Lattice:
 
 def _typical_inputs(design: Design, basis: Basis) -> Inputs:
     """Rows like the data's, with every factor's levels in turn."""
-    variables = {key: values[:_CHECKED_ROWS] for key, values in design.census.sample.items()}
-    turn = np.arange(min(len(design.census.counts), _CHECKED_ROWS))
+    variables = {key: values[:_CHECKED_ROWS] for key, values in design.summary.sample.items()}
+    turn = np.arange(min(len(design.summary.counts), _CHECKED_ROWS))
     return {
         label: turn % len(each.levels)
         if isinstance(each, Factor | Random)
@@ -71,8 +71,15 @@ class Engine:
     refined, or given up, only where the rows are few enough to have been kept.
     """
 
-    def __init__(self, name: str, design: Design, summer: Summer, iterative: bool) -> None:
-        self.name, self.design, self.summer, self.iterative = name, design, summer, iterative
+    def __init__(
+        self, name: str, design: Design, accumulator: Accumulator, iterative: bool
+    ) -> None:
+        self.name, self.design, self.accumulator, self.iterative = (
+            name,
+            design,
+            accumulator,
+            iterative,
+        )
         self._basis = design.basis()
         spline = lattice_spline(self._basis)
         self.lattice_label = spline.label if spline else None
@@ -83,10 +90,10 @@ class Engine:
             )
 
     def _cost(self, lattice: Lattice) -> Cost:
-        census, axes = self.design.census, axes_of(self.design.smooths[lattice.marginal].atom)
-        nodes = touched_nodes(lattice, census.candidates[axes], census.complete[axes])
-        price = cost(self._basis, lattice, nodes, census.n)
-        return replace(price, memory=price.memory * self.summer.folds)
+        summary, axes = self.design.summary, axes_of(self.design.smooths[lattice.marginal].atom)
+        nodes = touched_nodes(lattice, summary.candidates[axes], summary.complete[axes])
+        price = cost(self._basis, lattice, nodes, summary.n)
+        return replace(price, memory=price.memory * self.accumulator.folds)
 
     def _within_memory(self, lattice: Lattice) -> Lattice:
         """Interactions and folds multiply the moments; up to a point, a coarser lattice pays."""
@@ -94,12 +101,12 @@ class Engine:
         return lattice.scaled(float(np.clip(excess ** (1 / lattice.d), 1, 2.4)))
 
     def _first(self, anchor: Lattice | None) -> Lattice | None:
-        small = self.design.census.n <= ALWAYS_EXACT_ROWS
+        small = self.design.summary.n <= ALWAYS_EXACT_ROWS
         if self.lattice_label is None or self.name == "exact" or (self.name == "auto" and small):
             return None
         lattice = self._within_memory(lattice_for(self.design, self.lattice_label))
         if anchor is not None:
-            self.summer.finest = anchor = self._within_memory(anchor)
+            self.accumulator.finest = anchor = self._within_memory(anchor)
             lattice = anchor.scaled(
                 2.0 ** max(round(math.log2(lattice.step[0] / anchor.step[0])), 0)
             )
@@ -119,7 +126,7 @@ class Engine:
 
     def run(self, estimator: Estimator, anchor: Lattice | None = None) -> Checked:
         """With `anchor`, lattices are multiples of it, so that several ranks share one pass."""
-        design, source, lattice = self.design, self.summer.source, self._first(anchor)
+        design, source, lattice = self.design, self.accumulator.source, self._first(anchor)
 
         def on(chosen: Lattice | None, near: Estimate | None) -> Estimate:
             return estimator(functools.partial(basis_on, design, chosen), near)
@@ -128,13 +135,13 @@ class Engine:
             lattice is None or k != lattice.marginal for k, _ in design.free
         )
         budget = _KEPT_FOR_ITERATION if repeats else _KEPT_FOR_REFINEMENT * bool(lattice or anchor)
-        may_pass_again = source.keep(design.census.n, budget) or self.iterative
+        may_pass_again = source.keep(design.summary.n, budget) or self.iterative
         if lattice is None:
             return Checked(on(None, None))
         near = None
         if (self.iterative or design.free) and lattice.d > 1:  # search where steps are cheap
             if not self.iterative and anchor is None:
-                self.summer.finest = lattice
+                self.accumulator.finest = lattice
             near = on(lattice.scaled(2), None)
         checked = self._check(on(lattice, near))
         return self._refined(checked, on) if may_pass_again else checked
@@ -168,6 +175,6 @@ class Engine:
         )
         basis = replace(estimate.basis, group=None)
         typical = _typical_inputs(self.design, basis)
-        here = self.summer.source.runner.call_here  # sending the covariance would cost more
+        here = self.accumulator.source.runner.call_here  # sending the covariance would cost more
         gap = interpolation_gap(basis, typical, posterior.mean, posterior.uncertainty, here)
         return Checked(estimate, gap)

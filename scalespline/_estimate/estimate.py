@@ -6,9 +6,9 @@ import numpy as np
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
-from scalespline._solve.grid import Grid
-from scalespline._solve.newton import Minimum
-from scalespline._solve.system import System
+from scalespline._estimate.newton import Minimum
+from scalespline._estimate.search import Grid
+from scalespline._solvers.dense import System
 
 
 @dataclass(frozen=True)

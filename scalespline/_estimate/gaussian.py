@@ -7,13 +7,13 @@ import numpy as np
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
-from scalespline._basis.smooths import Free
 from scalespline._cluster.runner import Runner
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.rule import Rule, layout_of
 from scalespline._estimate.tuning import SCALE, Tuner, check_null_space
-from scalespline._scan.rows import Rows
-from scalespline._sums.statistics import Sums, Weighted
+from scalespline._passes.rows import Rows
+from scalespline._passes.sums import Sums, Weighted
+from scalespline._terms.splines.smooths import Free
 
 
 @dataclass(frozen=True)

@@ -14,21 +14,21 @@ from scipy import optimize
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
-from scalespline._basis.smooths import Free
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.likelihood import linearise, log_likelihood
-from scalespline._estimate.pirls import (
+from scalespline._estimate.newton import HIGHEST, LOWEST
+from scalespline._estimate.pql import (
     DISPERSION_BOUNDS,
     Working,
     is_separated,
     laplace_value,
 )
 from scalespline._estimate.rule import Rule, layout_of
-from scalespline._scan.rows import Rows
-from scalespline._solve.families import Family
-from scalespline._solve.newton import HIGHEST, LOWEST
-from scalespline._solve.system import System
-from scalespline._sums.statistics import Sums
+from scalespline._families.family import Family
+from scalespline._passes.rows import Rows
+from scalespline._passes.sums import Sums
+from scalespline._solvers.dense import System
+from scalespline._terms.splines.smooths import Free
 
 _DIFFERENCE = 1e-4
 

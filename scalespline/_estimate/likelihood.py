@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from scalespline._scan.rows import Rows
-from scalespline._solve.families import Family
+from scalespline._families.family import Family
+from scalespline._passes.rows import Rows
 
 
 def size_of(rows: Rows) -> Any:

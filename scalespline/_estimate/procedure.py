@@ -6,18 +6,18 @@ from dataclasses import dataclass
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Choices, Design, Shape
-from scalespline._basis.ranks import auto_ranks
 from scalespline._cluster.runner import share, task
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.engines import Checked, Engine, lattice_for
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.gaussian import Centred, estimate_gaussian
 from scalespline._estimate.laplace import estimate_laplace
-from scalespline._estimate.pirls import Pirls
+from scalespline._estimate.pql import Pql
 from scalespline._estimate.rule import Rule
-from scalespline._solve.families import Family, Gaussian
-from scalespline._sums.engine import Summer
-from scalespline._sums.statistics import Sums
+from scalespline._families.family import Family, Gaussian
+from scalespline._passes.accumulator import Accumulator
+from scalespline._passes.sums import Sums
+from scalespline._terms.splines.ranks import auto_ranks
 
 LAPLACE_ROWS, LAPLACE_WORK = 100_000, 5e9  # n, and n·p²
 _WORTH_A_RANK = 2.0  # on the scale of −2·log-likelihood
@@ -31,7 +31,7 @@ class Procedure:
     rule: Rule
     method: str
     engine: str
-    summer: Summer
+    accumulator: Accumulator
     weigh: Centred
 
     def _gaussian(
@@ -40,9 +40,9 @@ class Procedure:
         @functools.lru_cache(maxsize=1)
         def cached(items: tuple) -> tuple[Basis, Sums]:
             basis = basis_at(dict(items))
-            return basis, self.summer.sums(basis, self.weigh)
+            return basis, self.accumulator.sums(basis, self.weigh)
 
-        runner = self.summer.source.runner
+        runner = self.accumulator.source.runner
         return estimate_gaussian(
             lambda at: cached(tuple(at.items())), design.free, self.rule, runner, near
         )
@@ -50,7 +50,7 @@ class Procedure:
     def _general(
         self, design: Design, basis_at: Callable[[Shape], Basis], near: Estimate | None
     ) -> Estimate:
-        n, source = design.census.n, self.summer.source
+        n, source = design.summary.n, self.accumulator.source
         small = n <= LAPLACE_ROWS and n * design.basis().width ** 2 <= LAPLACE_WORK
         laplace = self.method == "laplace" or (
             self.method == "auto" and small and self.rule.criterion != "gcv"
@@ -61,7 +61,7 @@ class Procedure:
                 'Use method="pql", or lower k.'
             )
         tolerance = 1.0 if laplace else 1e-2  # for Laplace it is only a start
-        start = Pirls(basis_at, design.free, self.family, self.rule, self.summer, tolerance).run(
+        start = Pql(basis_at, design.free, self.family, self.rule, self.accumulator, tolerance).run(
             near
         )
         if not laplace or start.separated:
@@ -72,7 +72,7 @@ class Procedure:
 
     def at_rank(self, design: Design, anchor_design: Design | None = None) -> Checked:
         gaussian = isinstance(self.family, Gaussian)
-        engine = Engine(self.engine, design, self.summer, iterative=not gaussian)
+        engine = Engine(self.engine, design, self.accumulator, iterative=not gaussian)
         anchor = None
         if anchor_design is not None:
             label = engine.lattice_label
@@ -89,12 +89,12 @@ class Procedure:
         steps = [
             dict(zip(ladders, ranks, strict=True)) for ranks in zip(*ladders.values(), strict=True)
         ]
-        largest = Design(design.formula, design.census, choices, steps[-1])
+        largest = Design(design.formula, design.summary, choices, steps[-1])
         best = design, self.at_rank(design, largest)
         for ranks in steps[1:]:
             if all(best[0].smooths[label].full_rank for label in ranks):
                 break
-            larger = Design(design.formula, design.census, choices, ranks)
+            larger = Design(design.formula, design.summary, choices, ranks)
             checked = self.at_rank(larger, largest)
             if best[1].estimate.value - checked.estimate.value < _WORTH_A_RANK:
                 break

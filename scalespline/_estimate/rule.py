@@ -9,11 +9,11 @@ import numpy as np
 
 from scalespline._basis.basis import Basis
 from scalespline._errors import ScalesplineError, check_choice
-from scalespline._formula.terms import Formula, find_label, term_label
-from scalespline._solve.criteria import CRITERIA, Criterion
-from scalespline._solve.newton import Problem
-from scalespline._solve.system import Layout
-from scalespline._sums.statistics import Sums
+from scalespline._estimate.criteria import CRITERIA, Criterion
+from scalespline._estimate.newton import Problem
+from scalespline._formula.formula import Formula, find_label, term_label
+from scalespline._passes.sums import Sums
+from scalespline._solvers.dense import Layout
 
 
 def layout_of(basis: Basis) -> Layout:

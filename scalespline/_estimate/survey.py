@@ -9,24 +9,24 @@ import numpy as np
 import psutil
 from dask.delayed import Delayed
 
-from scalespline._basis.chart import Chart
 from scalespline._basis.design import Design
-from scalespline._basis.knots import distinct_rows
 from scalespline._basis.lattice import MAX_DIMENSION
-from scalespline._basis.marginals import axes_of
 from scalespline._basis.resolution import base_lattice
-from scalespline._basis.smooths import Geography, Smooth
 from scalespline._cluster.runner import Runner
 from scalespline._data.sources import open_table
 from scalespline._data.table import Table
 from scalespline._errors import ScalesplineError
-from scalespline._formula.terms import Formula
+from scalespline._families.family import Family, check_response
+from scalespline._formula.formula import Formula
 from scalespline._maps.georeference import as_crs, role_by_name
-from scalespline._model.fitted import Place
-from scalespline._scan.rows import Dropped, Encoder, Rows
-from scalespline._scan.scan import Scan, scan
-from scalespline._solve.families import Family, check_response
-from scalespline._sums.source import RowSource
+from scalespline._passes.row_source import RowSource
+from scalespline._passes.rows import Dropped, Encoder, Rows
+from scalespline._passes.scan import Scan, scan
+from scalespline._posterior.fitted import Place
+from scalespline._terms.chart import Chart
+from scalespline._terms.splines.knots import distinct_rows
+from scalespline._terms.splines.smooths import Geography, Smooth
+from scalespline._terms.term import axes_of
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,12 @@ class Survey:
     geography: Geography | None
 
     def place(self, design: Design) -> Place:
-        smooths, census = design.smooths, self.scan.census
+        smooths, summary = design.smooths, self.scan.summary
         footprints = {
-            k: _footprint(v, census.candidates[axes_of(v.atom)]) for k, v in smooths.items()
+            k: _footprint(v, summary.candidates[axes_of(v.atom)]) for k, v in smooths.items()
         }
         full_rank = tuple(label for label, each in smooths.items() if each.full_rank)
-        return Place(self.crs, self.coords, census.extremes, footprints, full_rank)
+        return Place(self.crs, self.coords, summary.extremes, footprints, full_rank)
 
 
 def _footprint(smooth: Smooth, candidates: np.ndarray) -> np.ndarray:

@@ -10,14 +10,14 @@ from scipy.linalg import lapack
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
-from scalespline._basis.smooths import Free
 from scalespline._cluster.runner import Runner
 from scalespline._errors import ScalesplineError
+from scalespline._estimate.newton import NEGLIGIBLE_EDF, Minimum, Problem, minimise
 from scalespline._estimate.rule import Rule
-from scalespline._solve.grid import Grid, search
-from scalespline._solve.newton import NEGLIGIBLE_EDF, Minimum, Problem, minimise
-from scalespline._solve.system import System
-from scalespline._sums.statistics import Sums
+from scalespline._estimate.search import Grid, search
+from scalespline._passes.sums import Sums
+from scalespline._solvers.dense import System
+from scalespline._terms.splines.smooths import Free
 
 SCALE = ("", "scale")
 """The noise variance as a free parameter: a fixed prior variance stops it being profiled out."""

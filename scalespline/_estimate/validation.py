@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from scalespline._basis.census import Census
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.gaussian import Centred
-from scalespline._model.posterior import posterior_of
-from scalespline._scan.rows import Rows
-from scalespline._solve.system import System
-from scalespline._sums.statistics import Sums
+from scalespline._estimate.posterior import posterior_of
+from scalespline._passes.rows import Rows
+from scalespline._passes.sums import Sums
+from scalespline._solvers.dense import System
+from scalespline._terms.scan_summary import ScanSummary
 
 _BLOCKS_PER_FOLD = 20
 _MAX_FOLDS = 50
@@ -47,22 +47,22 @@ def check_folds(folds: object, block: object) -> None:
 
 
 def make_blocks(
-    census: Census, coords: tuple[str, str] | None, folds: int, side: float | None
+    summary: ScanSummary, coords: tuple[str, str] | None, folds: int, side: float | None
 ) -> Blocks:
     axes = (
         coords
-        if coords and set(coords) <= set(census.sample)
-        else next(iter(census.candidates), None)
+        if coords and set(coords) <= set(summary.sample)
+        else next(iter(summary.candidates), None)
     )
     if axes is None:
         raise ScalesplineError(
             "Blocked cross-validation needs a smooth term, whose axes it blocks."
         )
     if side is None:  # by the bulk of the data, so that an outlier does not set the scale
-        widths = np.ptp(np.quantile(census.mesh(axes)[0], [0.01, 0.99], axis=0), axis=0)
+        widths = np.ptp(np.quantile(summary.mesh(axes)[0], [0.01, 0.99], axis=0), axis=0)
         widths = widths[widths > 0]
         side = float((widths.prod() / (_BLOCKS_PER_FOLD * folds)) ** (1 / max(len(widths), 1)))
-    return Blocks(axes, tuple(census.extremes[key][0] for key in axes), side, folds)
+    return Blocks(axes, tuple(summary.extremes[key][0] for key in axes), side, folds)
 
 
 def normal_crps(error: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Any
 
 from scalespline._errors import ScalesplineError, suggest
 from scalespline._formula.expression import FUNCTIONS, Expression
-from scalespline._formula.terms import MARGINALS, Atom, Formula, Term, term_label
+from scalespline._formula.formula import MARGINALS, Atom, Formula, Term, term_label
 from scalespline._formula.tokens import Tokens
 
 MAX_TERMS = 256

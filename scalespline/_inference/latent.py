@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from scalespline._basis.spline import Spline
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.laplace import Laplace, Matrix, Mode
 from scalespline._estimate.likelihood import linearise, log_likelihood, scores
-from scalespline._solve.system import Layout, System
-from scalespline._sums.statistics import Sums
+from scalespline._passes.sums import Sums
+from scalespline._solvers.dense import Layout, System
+from scalespline._terms.splines.spline import Spline
 
 _INTERCEPT_PRECISION = 1e-4  # of each standardised unpenalised coefficient: N(0, 100²)
 

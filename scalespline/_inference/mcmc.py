@@ -9,8 +9,8 @@ import xarray as xr
 
 from scalespline._basis.coding import parametric_coding
 from scalespline._estimate.laplace import Laplace
+from scalespline._inference.chain_mixture import Draw, as_mixture
 from scalespline._inference.chains import effective_size, r_hat
-from scalespline._inference.draws import Draw, as_mixture
 from scalespline._inference.latent import Frame, Hamiltonian, Latent, Whitened
 from scalespline._inference.parameters import log_prior, named, within_bounds
 from scalespline._inference.result import Result

@@ -13,6 +13,7 @@ from scipy.special import logsumexp, softmax
 
 from scalespline._basis.coding import parametric_coding
 from scalespline._estimate.laplace import Laplace
+from scalespline._estimate.posterior import Posterior, posterior_of
 from scalespline._inference.latent import Frame, Hamiltonian, Latent, Whitened
 from scalespline._inference.parameters import (
     differences,
@@ -23,8 +24,7 @@ from scalespline._inference.parameters import (
 )
 from scalespline._inference.result import Result
 from scalespline._inference.settings import Settings
-from scalespline._model.posterior import Posterior, posterior_of
-from scalespline._solve.system import System
+from scalespline._solvers.dense import System
 
 _ROUNDS, _BATCHES, _STEP = 4, 20, 0.05
 

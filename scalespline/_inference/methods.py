@@ -12,14 +12,14 @@ from scalespline._errors import ScalesplineError
 from scalespline._estimate.engines import basis_on
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.laplace import Laplace
+from scalespline._families.family import FAMILIES
 from scalespline._inference import mcmc, mcml, nested
 from scalespline._inference.parameters import posterior_mode
 from scalespline._inference.result import Result
 from scalespline._inference.settings import Settings
-from scalespline._model.fitted import Fitted
-from scalespline._model.report import coefficient_table
-from scalespline._solve.families import FAMILIES
-from scalespline._sums.source import RowSource
+from scalespline._passes.row_source import RowSource
+from scalespline._posterior.fitted import Fitted
+from scalespline._posterior.report import coefficient_table
 
 _NAMES = {"mcml": "Monte Carlo maximum likelihood", "mcmc": "MCMC", "nested": "nested Laplace"}
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import optimize
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.marginals import Random
-from scalespline._basis.spline import Spline
 from scalespline._estimate.laplace import Laplace, Matrix
 from scalespline._inference.settings import Settings
+from scalespline._terms.splines.spline import Spline
+from scalespline._terms.term import Random
 
 _WIDEST = 2.0  # the most that a flat direction's standard deviation is taken to be
 

@@ -11,13 +11,13 @@ from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
 from scalespline._data.sources import open_table
 from scalespline._errors import ScalesplineError, check_choice, warn
-from scalespline._estimate.again import add_rows, solve_again
 from scalespline._estimate.rule import make_rule
 from scalespline._kernels.radial import RadialFunction
 from scalespline._maps.write import write_map
-from scalespline._model.checks import Checks
-from scalespline._model.fitted import Fitted
-from scalespline._model.summary import Summary, summarise
+from scalespline._model.checking import Checks
+from scalespline._posterior.fitted import Fitted
+from scalespline._posterior.refit import add_rows, solve_again
+from scalespline._posterior.summary import Summary, summarise
 from scalespline._predict.containers import grid_predictor, model_matrix, predict_any
 from scalespline._predict.request import Request
 from scalespline._store.models import load_model, save_model

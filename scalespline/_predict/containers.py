@@ -20,11 +20,11 @@ from scalespline._data.options import checked_options
 from scalespline._data.sources import open_source, open_table
 from scalespline._data.table import Frame
 from scalespline._maps.lazy import predict_dataset
-from scalespline._model.fitted import Fitted, Place
+from scalespline._passes.rows import Encoder, take
+from scalespline._posterior.fitted import Fitted, Place
 from scalespline._predict.dense_grids import for_grid
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
-from scalespline._scan.rows import Encoder, take
 
 _BASIS_CHUNK_VALUES = 2**22
 

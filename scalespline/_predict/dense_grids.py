@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from scalespline._basis.basis import Basis, Inputs
-from scalespline._basis.marginals import Linear
 from scalespline._basis.resolution import base_lattice, interpolation_gap, lattice_spline
-from scalespline._basis.spline import Spline
-from scalespline._model.fitted import Fitted
-from scalespline._model.posterior import Posterior
+from scalespline._estimate.posterior import Posterior
+from scalespline._posterior.fitted import Fitted
 from scalespline._predict.request import Request
 from scalespline._predict.rotation import diagonalised
+from scalespline._terms.splines.spline import Spline
+from scalespline._terms.term import Linear
 
 _WORTH_IT = 4e11  # operations that the exact map would take
 _FINE_ENOUGH = 0.04  # of the lattice's tolerance: 0.01 standard errors at worst

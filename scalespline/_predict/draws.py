@@ -6,7 +6,7 @@ import numpy as np
 
 from scalespline._basis.basis import Inputs
 from scalespline._basis.evaluate import combine
-from scalespline._model.posterior import Posterior
+from scalespline._estimate.posterior import Posterior
 
 
 class Draws:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scalespline._errors import ScalesplineError
+from scalespline._estimate.posterior import Posterior
+from scalespline._families.family import Binomial, Family, Gaussian
 from scalespline._maps.surface import Layer
-from scalespline._model.posterior import Posterior
 from scalespline._predict.mixture import Mixture
 from scalespline._predict.request import Request
-from scalespline._solve.families import Binomial, Family, Gaussian
 
 Values = dict[str, np.ndarray]
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from scalespline._solve.families import Family
+from scalespline._families.family import Family
 
 _NODES, _SPACING = np.linspace(-4.5, 4.5, 61, retstep=True)
 _NODE_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()

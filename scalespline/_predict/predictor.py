@@ -9,20 +9,20 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from scalespline._basis.basis import INTERCEPT, Inputs
-from scalespline._basis.chart import EARTH, UNIT_SPHERE, mean_radius
-from scalespline._basis.marginals import Variables
 from scalespline._data.table import Kind
 from scalespline._errors import ScalesplineError, warn
-from scalespline._formula.terms import find_label, term_label
+from scalespline._families.family import FAMILIES
+from scalespline._formula.formula import find_label, term_label
 from scalespline._maps.surface import Layer
-from scalespline._model.fitted import Fitted
+from scalespline._passes.rows import take
+from scalespline._posterior.fitted import Fitted
 from scalespline._predict.draws import Draws
 from scalespline._predict.layers import Layers
 from scalespline._predict.mixture import Mixture
 from scalespline._predict.request import Request
-from scalespline._scan.rows import take
-from scalespline._solve.families import FAMILIES
 from scalespline._store.codec import fingerprint_of
+from scalespline._terms.chart import EARTH, UNIT_SPHERE, mean_radius
+from scalespline._terms.term import Variables
 from scalespline._version import __version__
 
 OFFSET = "offset"

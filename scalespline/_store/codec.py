@@ -16,13 +16,11 @@ import pandas as pd
 import xarray as xr
 
 from scalespline._basis.basis import Basis, Block, Joint, Piece
-from scalespline._basis.chart import Chart
 from scalespline._basis.evaluate import Uncertainty
 from scalespline._basis.lattice import Lattice
-from scalespline._basis.marginals import Factor, Linear, Random
-from scalespline._basis.spline import Spline
 from scalespline._detail.field import Detail
 from scalespline._errors import ScalesplineError
+from scalespline._estimate.posterior import Posterior
 from scalespline._estimate.rule import Rule
 from scalespline._kernels.bernoulli import Cubic, Cyclic
 from scalespline._kernels.lines import TruncatedLines
@@ -30,10 +28,12 @@ from scalespline._kernels.radial import Radial, RadialFunction
 from scalespline._kernels.sphere import Sphere
 from scalespline._kernels.stationary import Convolution, Matern, PoweredExponential
 from scalespline._kernels.thin_plate import ThinPlate
-from scalespline._model.fitted import FineScale, Fitted, Place, Report
-from scalespline._model.posterior import Posterior
-from scalespline._scan.rows import Encoder
-from scalespline._sums.statistics import Sums
+from scalespline._passes.rows import Encoder
+from scalespline._passes.sums import Sums
+from scalespline._posterior.fitted import FineScale, Fitted, Place, Report
+from scalespline._terms.chart import Chart
+from scalespline._terms.splines.spline import Spline
+from scalespline._terms.term import Factor, Linear, Random
 
 _KINDS: dict[str, type] = {
     "basis": Basis,

@@ -11,7 +11,7 @@ import zarr
 from scalespline._detail.field import Detail, load_detail
 from scalespline._errors import ScalesplineError
 from scalespline._kernels.radial import RadialFunction
-from scalespline._model.fitted import Fitted
+from scalespline._posterior.fitted import Fitted
 from scalespline._store.codec import array_digest, decode, encode, tree_digest
 from scalespline._store.location import open_store, write_store
 from scalespline._version import __version__

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 from scalespline._basis.cells import add_moments
-from scalespline._basis.knots import farthest_points
 from scalespline._basis.lattice import CUBIC, Lattice
 from scalespline._kernels.stationary import Convolution, matern
-from scalespline._scan.sampling import Sample, Strata, hash_points
+from scalespline._passes.sampling import Sample, Strata, hash_points
+from scalespline._terms.splines.knots import farthest_points
 
 
 @pytest.mark.parametrize("nu", [0.1, 0.24326, 0.5, 1, 1.5, 2.5, 4.2, 20])

@@ -5,13 +5,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from scalespline._basis.lattice import Lattice
-from scalespline._scan import scan
-from scalespline._scan.extent import extent_of
-from scalespline._scan.rows import Encoder
-from scalespline._scan.sampling import Sample, Strata, hash_points
-from scalespline._scan.sieve import contenders
-from scalespline._sums.statistics import Weighted
-from scalespline._sums.surface import add_runs, sort_by_cell
+from scalespline._passes import scan
+from scalespline._passes.extent import extent_of
+from scalespline._passes.rows import Encoder
+from scalespline._passes.sampling import Sample, Strata, hash_points
+from scalespline._passes.sieve import contenders
+from scalespline._passes.sums import Weighted
+from scalespline._passes.surface_moments import add_runs, sort_by_cell
 
 
 @pytest.mark.parametrize("n", [1, 3, 4, 37, 1000])
@@ -59,7 +59,7 @@ LAYOUTS = {
 def test_a_scan_in_parts_holds_the_samples_of_all_the_rows(monkeypatch, layout, terms):
     monkeypatch.setattr(scan, "SAMPLE_SIZE", 200)
     monkeypatch.setattr(scan, "_FIRST_ROWS", 500)
-    monkeypatch.setattr("scalespline._basis.ranks._CANDIDATES", 300)
+    monkeypatch.setattr("scalespline._terms.splines.ranks._CANDIDATES", 300)
     rng, n = np.random.default_rng(0), 30_000
     frame = dict(zip("abcde", LAYOUTS[layout](rng, n), strict=True)) | {"z": rng.random(n)}
     frames = [{k: v[i : i + 7000] for k, v in frame.items()} for i in range(0, n, 7000)]

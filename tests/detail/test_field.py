@@ -9,9 +9,9 @@ from scipy.spatial.distance import cdist
 
 from scalespline._cluster.runner import Runner, share
 from scalespline._detail import bucket
+from scalespline._detail.blurred_variogram import variogram, variogram_table
 from scalespline._detail.covariance import Fixed
 from scalespline._detail.field import fit_detail, load_detail
-from scalespline._detail.variogram import variogram, variogram_table
 from scalespline._errors import ScalesplineError
 
 GIVEN = {"nu": 1.5, "range": 0.1, "variance": 1.0, "nugget": 0.1}

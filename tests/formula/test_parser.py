@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from scalespline import ScalesplineError
+from scalespline._formula.formula import term_label
 from scalespline._formula.parser import parse
-from scalespline._formula.terms import term_label
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 

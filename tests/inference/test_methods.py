@@ -11,8 +11,8 @@ from scipy import optimize, stats
 from scipy.special import logsumexp
 
 import scalespline as ss
+from scalespline._inference.chain_mixture import Draw, as_mixture
 from scalespline._inference.chains import effective_size, r_hat
-from scalespline._inference.draws import Draw, as_mixture
 
 COUNTS = np.array([0, 0, 1, 0, 3, 7, 1, 12])
 DATA = pd.DataFrame({"z": COUNTS, "g": list("abcdefgh")})

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from scalespline._solve.criteria import Criterion
-from scalespline._solve.path import score_path
-from scalespline._solve.system import Layout, System
-from scalespline._sums.statistics import Sums
+from scalespline._estimate.criteria import Criterion
+from scalespline._passes.sums import Sums
+from scalespline._solvers.dense import Layout, System
+from scalespline._solvers.path import score_path
 
 CRITERIA = [Criterion("gcv"), Criterion("reml"), Criterion("ml"), Criterion("reml", scale=0.7)]
 N = 90

@@ -1,0 +1,1 @@
+"""The response distributions: one file for each."""

@@ -1,0 +1,150 @@
+"""The attributes of `Model`: what a fit found."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from scalespline._formula.formula import term_label
+from scalespline._posterior.fitted import Fitted
+from scalespline._terms.splines.spline import Spline
+
+
+class Attributes:
+    _fitted: Fitted
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._fitted.encoder.text
+
+    @property
+    def family(self) -> str:
+        """The name of the response's distribution."""
+        return self._fitted.family
+
+    @property
+    def engine(self) -> str:
+        """The engine that made the sums: "exact" or "lattice"."""
+        return self._fitted.engine
+
+    @property
+    def n(self) -> int:
+        """The number of rows that were used."""
+        return self._fitted.report.n
+
+    @property
+    def dropped(self) -> int:
+        """The number of rows left out for a missing or infinite value, or for having no weight."""
+        return self._fitted.report.dropped
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom: the trace of the smoother."""
+        return self._fitted.report.edf
+
+    @property
+    def sigma(self) -> float:
+        """The noise's standard deviation at weight 1. It is 1 for the other families."""
+        return self._fitted.report.sigma
+
+    @property
+    def dispersion(self) -> float | None:
+        """The negative binomial's θ (variance μ + μ²/θ) or the Gamma's shape; else None."""
+        return self._fitted.dispersion
+
+    @property
+    def score(self) -> float:
+        """The criterion's value: GCV itself, or the negative REML or ML log-likelihood."""
+        return self._fitted.report.score
+
+    @property
+    def log_likelihood(self) -> float:
+        """The marginal log-likelihood under ML, and otherwise the restricted one."""
+        return self._fitted.report.log_likelihood
+
+    @property
+    def converged(self) -> bool:
+        """Whether every iteration of the fit met its tolerance."""
+        return self._fitted.report.converged
+
+    @property
+    def smoothing(self) -> pd.Series:
+        """λ by subspace label, for (1/n)·RSS + Σ λ·J in the data's own units."""
+        return self._fitted.report.subspaces["smoothing"].copy()
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """`estimate` and `se` of the intercept and the parametric terms."""
+        return self._fitted.report.coefficients.copy()
+
+    @property
+    def covariance_parameters(self) -> pd.DataFrame:
+        """`variance`, `range` and `nu` by term label; NaN where one does not apply."""
+        return self._fitted.report.covariance_parameters.copy()
+
+    @property
+    def search(self) -> xr.Dataset:
+        """The grid's `score`, `edf` and `smoothing`; and `newton_score` and `newton_smoothing`.
+
+        Newton's steps begin at the point of the grid that they refine, if there is one.
+        """
+        return self._fitted.report.search.copy(deep=True)
+
+    @property
+    def cross_validation(self) -> pd.DataFrame | None:
+        """`n`, `rmse`, `crps` and `coverage` by fold and for "all", if `fit` was given `folds`."""
+        table = self._fitted.report.cross_validation
+        return None if table is None else table.copy()
+
+    @property
+    def posterior(self) -> xr.Dataset | None:
+        """Draws by `chain` and `draw`, as ArviZ reads them, if the method was "mcmc"."""
+        draws = self._fitted.report.posterior_draws
+        return None if draws is None else draws.copy(deep=True)
+
+    @property
+    def parameters(self) -> pd.DataFrame | None:
+        """The parameters' uncertainty and Monte Carlo checks, from "mcml", "mcmc" or "nested"."""
+        table = self._fitted.report.parameters
+        return None if table is None else table.copy()
+
+    @property
+    def knots(self) -> dict[str, np.ndarray]:
+        """Each smooth's knots, by label."""
+        marginals = self._fitted.basis.marginals.items()
+        return {label: each.knots.copy() for label, each in marginals if isinstance(each, Spline)}
+
+    @property
+    def coords(self) -> tuple[str, str] | None:
+        """The x and y columns."""
+        return self._fitted.place.coords
+
+    @property
+    def crs(self) -> Any:
+        """The pyproj CRS of `coords`, or None."""
+        import pyproj
+
+        wkt = self._fitted.place.crs
+        return None if wkt is None else pyproj.CRS.from_wkt(wkt)
+
+    @property
+    def extent(self) -> dict[str, tuple[float, float]]:
+        """The lowest and highest value of each numeric variable. Times are days since 1970."""
+        return dict(self._fitted.place.extent)
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of the formula's terms."""
+        return [term_label(term) for term in self._fitted.encoder.formula.terms]
+
+    @property
+    def edf_by_term(self) -> pd.Series:
+        """Each term's share of `edf`, the intercept and unpenalised parts included."""
+        shares = dict.fromkeys(["Intercept", *self.terms], 0.0)
+        for block in self._fitted.basis.blocks:
+            shares[block.term] += 0 if block.penalised else block.width
+        for term, edf in self._fitted.report.subspaces[["term", "edf"]].to_numpy():
+            shares[term] += edf
+        return pd.Series(shares, name="edf")

@@ -1,0 +1,178 @@
+"""The methods of `Model` that examine a fit."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from scalespline._cluster.runner import Runner
+from scalespline._data.sources import open_table
+from scalespline._diagnostics.components import Diagnostics, diagnose
+from scalespline._diagnostics.dropping import NullTest, drop_terms, parametric_null_test
+from scalespline._diagnostics.residuals import Residuals
+from scalespline._diagnostics.variogram import variogram
+from scalespline._errors import ScalesplineError, check_choice
+from scalespline._estimate.survey import check_rows
+from scalespline._families.family import FAMILIES
+from scalespline._model.attributes import Attributes
+from scalespline._passes.row_source import RowSource
+from scalespline._passes.rows import Rows
+from scalespline._passes.scan import scan
+from scalespline._predict.containers import by_row
+
+Options = Mapping[str, Any] | None
+
+
+class Checks(Attributes):
+    def _partitions(self, data: Any, read_options: Options, storage_options: Options) -> list[Any]:
+        table = open_table(data, read_options=read_options, storage_options=storage_options)
+        self._fitted.place.check_crs(table.crs, table.position)
+        return table.partitions(self._fitted.encoder.kinds)
+
+    def _sample(
+        self, data: Any, read_options: Options, storage_options: Options, client: Any
+    ) -> Rows:
+        encoder, partitions = (
+            self._fitted.encoder,
+            self._partitions(data, read_options, storage_options),
+        )
+        check = functools.partial(check_rows, FAMILIES[self._fitted.family], encoder)
+        rows = scan(
+            partitions, encoder, check, 0, Runner(client), scoring=True, recentre=False
+        ).scored
+        assert rows is not None
+        return rows
+
+    def diagnostics(
+        self,
+        data: Any,
+        *,
+        read_options: Options = None,
+        storage_options: Options = None,
+        client: Any = None,
+    ) -> Diagnostics:
+        """Gu and Wahba's collinearity indices, cosines and norms of the components, in one pass.
+
+        Parameters
+        ----------
+        data, read_options, storage_options, client
+            As in `fit`.
+
+        Returns
+        -------
+        Diagnostics
+            With `table`, `r_squared`, `edf` and `covers_zero`.
+        """
+        partitions = self._partitions(data, read_options, storage_options)
+        source = RowSource(partitions, self._fitted.encoder, Runner(client))
+        return diagnose(self._fitted, source, self.edf_by_term)
+
+    def residuals(
+        self, data: Any, *, read_options: Options = None, storage_options: Options = None
+    ) -> Any:
+        """Each row's `fitted` mean, `residual`, `standardised` residual and `leverage`.
+
+        Parameters
+        ----------
+        data, read_options, storage_options
+            As in `fit`.
+
+        Returns
+        -------
+        DataFrame or dask DataFrame
+            In the order of `data`, with NaN for the rows that a fit drops.
+        """
+        opening = {"read_options": read_options, "storage_options": storage_options}
+        return by_row(lambda _: Residuals(self._fitted), self._fitted.place, data, opening)
+
+    def drop_terms(self, *, client: Any = None) -> pd.DataFrame:
+        """What a Gaussian fit loses without each term or subspace, from its kept sums.
+
+        Every smoothing parameter is chosen afresh on both sides, even one that the fit held fixed.
+
+        Parameters
+        ----------
+        client
+            As in `fit`.
+
+        Returns
+        -------
+        DataFrame
+            `v`, the lowest GCV with it over the lowest without; and `likelihood_ratio`, twice the
+            loss in maximised log-likelihood.
+        """
+        return drop_terms(self._fitted, Runner(client))
+
+    def test_parametric(self, *, simulations: int = 1999, seed: int = 0) -> NullTest:
+        """A Monte Carlo test that a Gaussian model needs none of its penalised parts.
+
+        Parameters
+        ----------
+        simulations, seed : int
+
+        Returns
+        -------
+        NullTest
+            With `statistic` and `p_value`.
+        """
+        return parametric_null_test(self._fitted, simulations, seed)
+
+    def variogram(
+        self,
+        data: Any,
+        *,
+        bins: int = 15,
+        read_options: Options = None,
+        storage_options: Options = None,
+        client: Any = None,
+    ) -> pd.DataFrame:
+        """The residuals' variogram, from the pairs of a sample drawn in one pass.
+
+        Parameters
+        ----------
+        bins : int
+        data, read_options, storage_options, client
+            As in `fit`.
+
+        Returns
+        -------
+        DataFrame
+            The mean `distance`, `empirical` and `fitted` semivariance, and `pairs`, by bin.
+        """
+        return variogram(
+            self._fitted, self._sample(data, read_options, storage_options, client), bins
+        )
+
+    def plot(
+        self,
+        data: Any = None,
+        *,
+        kind: str = "terms",
+        read_options: Options = None,
+        storage_options: Options = None,
+        client: Any = None,
+    ) -> Any:
+        """Draw the model.
+
+        Parameters
+        ----------
+        kind : {"terms", "search", "residuals", "variogram"}
+        data, read_options, storage_options, client
+            As in `fit`. Only the last two kinds need data.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from scalespline._plot import check_panels, term_panels
+
+        check_choice("kind of plot", kind, ("terms", "search", "residuals", "variogram"))
+        if kind in ("terms", "search"):
+            return (term_panels.plot_terms if kind == "terms" else check_panels.plot_search)(
+                self._fitted
+            )
+        if data is None:
+            raise ScalesplineError(f"A plot of the {kind} needs the data.")
+        draw = check_panels.plot_residuals if kind == "residuals" else check_panels.plot_variogram
+        return draw(self._fitted, self._sample(data, read_options, storage_options, client))

@@ -1,0 +1,1 @@
+"""From rows to sums: the scan, and the exact and lattice engines."""

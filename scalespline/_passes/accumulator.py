@@ -1,0 +1,135 @@
+"""One interface over both engines, `Accumulator.sums`. The basis says which it needs."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from scalespline._basis.basis import Basis
+from scalespline._basis.lattice import Lattice
+from scalespline._basis.split import Split, split_basis
+from scalespline._basis.unwhitened import unwhitened
+from scalespline._cluster.runner import share, task
+from scalespline._passes.exact import ExactCollector
+from scalespline._passes.moments import MomentCollector, Moments
+from scalespline._passes.reduction import dense_sums, lattice_sums
+from scalespline._passes.row_source import RowSource
+from scalespline._passes.rows import Rows
+from scalespline._passes.sums import Sums, Weighted
+
+WorkingWeights = Callable[[Rows], Weighted]
+FoldOf = Callable[[Rows], np.ndarray]
+
+
+def _collect(
+    batches: Iterable[Rows],
+    new_collector: Callable[[], Any],
+    weigh: WorkingWeights,
+    fold_of: FoldOf | None,
+    folds: int,
+) -> list[Any]:
+    collector = new_collector()
+    totals = [collector.empty() for _ in range(folds)]
+    for batch in batches:
+        owners = None if fold_of is None else fold_of(batch)
+        for fold in range(folds):
+            rows = batch if owners is None else batch[owners == fold]
+            if len(rows):
+                totals[fold] = collector.add(totals[fold], rows, weigh(rows))
+    return totals
+
+
+def add_all(*parts: Any) -> Any:
+    return parts[0].plus(*parts[1:]) if len(parts) > 1 else parts[0]
+
+
+def _add_by_fold(*parts: list[Any]) -> list[Any]:
+    return [add_all(*each) for each in zip(*parts, strict=True)]
+
+
+def _independent_of_spline(split: Split) -> tuple[Any, ...]:
+    """What the moments depend on, beside the rows' weights and the lattice."""
+    used = {piece.marginal for product in split.products for piece in product}
+    used |= set(split.dense.marginals)
+    return split.products, split.dense.width, [id(split.basis.marginals[k]) for k in sorted(used)]
+
+
+class Accumulator:
+    """Remembers its last moments, so a new range or a coarser lattice needs no new pass.
+
+    Moments are gathered on `finest` where that divides the lattice that is asked for.
+    """
+
+    def __init__(
+        self, source: RowSource, n: int, fold_of: FoldOf | None = None, folds: int = 1
+    ) -> None:
+        self.source, self.n, self.fold_of, self.folds = source, n, fold_of, folds
+        self.finest: Lattice | None = None
+        self._exact: tuple[WorkingWeights, Basis, list[Sums]] | None = None
+        self._held: tuple[WorkingWeights, Split, list[list[Moments]]] | None = None
+
+    def sums(self, basis: Basis, weigh: WorkingWeights) -> Sums:
+        if basis.lattice is None:
+            return add_all(*self.sums_by_fold(basis, weigh))
+        return self._reduce(basis, add_all(*self._moments(basis, weigh)))
+
+    def sums_by_fold(self, basis: Basis, weigh: WorkingWeights) -> list[Sums]:
+        if basis.lattice is not None:
+            return [self._reduce(basis, each) for each in self._moments(basis, weigh)]
+        if self._exact is None or self._exact[0] is not weigh or self._exact[1] is not basis:
+            cheaper, matrix = unwhitened(basis, self.n)
+            by_fold = [
+                each.mapped(matrix) for each in self._pass(partial(ExactCollector, cheaper), weigh)
+            ]
+            self._exact = weigh, basis, by_fold
+        return self._exact[2]
+
+    def _pass(self, new_collector: Callable[[], Any], weigh: WorkingWeights) -> list[Any]:
+        arguments = new_collector, weigh, self.fold_of, self.folds
+        return self.source.fold(_collect, _add_by_fold, "summing", *arguments)
+
+    def _moments(self, basis: Basis, weigh: WorkingWeights) -> list[Moments]:
+        wanted = split_basis(basis)
+        if not self._holds(wanted, weigh):
+            finer = self.finest is not None and _halvings(self.finest, wanted.lattice) is not None
+            split = split_basis(basis, self.finest) if finer else wanted
+            self._held = None  # free the old moments before the new ones are made
+            self._held = weigh, split, [self._pass(partial(MomentCollector, split), weigh)]
+        assert self._held is not None
+        _, split, ladder = self._held
+        level = _halvings(split.lattice, wanted.lattice) or 0
+        while len(ladder) <= level:
+            ladder.append([each.coarsened() for each in ladder[-1]])
+        return ladder[level]
+
+    def _holds(self, wanted: Split, weigh: WorkingWeights) -> bool:
+        if self._held is None:
+            return False
+        held_weigh, split, _ = self._held
+        return (
+            held_weigh is weigh
+            and _halvings(split.lattice, wanted.lattice) is not None
+            and _independent_of_spline(split) == _independent_of_spline(wanted)
+        )
+
+    def _reduce(self, basis: Basis, moments: Moments) -> Sums:
+        split, runner = split_basis(basis), self.source.runner
+        if not len(moments.cells):
+            return dense_sums(split, moments)
+        patches = list(split.lattice.patches(moments.cells))
+        count, shared = min(len(patches), runner.threads), (share(split), share(moments))
+        leaves = [task(lattice_sums, *shared, share(patches[i::count])) for i in range(count)]
+        return dense_sums(split, moments).plus(runner.reduce(leaves, add_all, "reducing"))
+
+
+def _halvings(fine: Lattice, coarse: Lattice) -> int | None:
+    """j, if `coarse` is `fine` with 2^j times the step."""
+    level = round(math.log2(coarse.step[0] / fine.step[0]))
+    nested = fine.marginal == coarse.marginal and np.array_equal(fine.origin, coarse.origin)
+    return (
+        level
+        if nested and level >= 0 and np.array_equal(fine.step * 2**level, coarse.step)
+        else None
+    )

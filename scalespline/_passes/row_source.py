@@ -1,0 +1,74 @@
+"""The usable rows of a table, as tasks that passes can fold."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dask.delayed import Delayed
+
+from scalespline._cluster.runner import Runner, share, stop_if_cancelled, task
+from scalespline._data.table import Frame
+from scalespline._passes.rows import Encoder, Rows, concatenate
+
+
+@dataclass(frozen=True)
+class _Encoded:
+    frames: Iterable[Frame]
+    encoder: Encoder
+
+    def __iter__(self) -> Iterator[Rows]:
+        for frame in self.frames:
+            stop_if_cancelled()
+            rows = self.encoder.rows(frame)[0]
+            if len(rows):
+                yield rows
+
+
+def _read(frames: Iterable[Frame], encoder: Encoder) -> list[Rows]:
+    return list(_Encoded(frames, encoder))
+
+
+def _visit(
+    function: Callable[..., Any], batches: Iterable[Any], encoder: Encoder | None, *args: Any
+) -> Any:
+    return function(batches if encoder is None else _Encoded(batches, encoder), *args)
+
+
+def _joined(*parts: list[Rows]) -> Rows:
+    return concatenate([rows for part in parts for rows in part])
+
+
+class RowSource:
+    """Passes read the source afresh, unless `keep` has put the rows in the workers' memory."""
+
+    def __init__(self, partitions: Sequence[Delayed], encoder: Encoder, runner: Runner) -> None:
+        self.encoder, self.runner = encoder, runner
+        self._partitions = list(partitions)
+        self._shared_encoder: Delayed | None = share(encoder)
+
+    def keep(self, n: int, budget: float) -> bool:
+        """Hold the rows for repeated passes if they fit in `budget` bytes. True if held."""
+        if self._shared_encoder is not None and 8 * n * (len(self.encoder.kinds) + 1) <= budget:
+            reads = [task(_read, each, self._shared_encoder) for each in self._partitions]
+            if self.runner.client is None:
+                self._partitions = [share(each) for each in self.runner.compute(reads, "reading")]
+            else:
+                self._partitions = self.runner.client.persist(reads, optimize_graph=False)
+            self._shared_encoder = None
+        return self._shared_encoder is None
+
+    def tasks(self, function: Callable[..., Any], *args: Any) -> list[Delayed]:
+        """`function(batches of Rows, *args)` for each partition."""
+        shared = [share(each) for each in args]
+        return [
+            task(_visit, function, each, self._shared_encoder, *shared) for each in self._partitions
+        ]
+
+    def fold(
+        self, function: Callable[..., Any], merge: Callable[..., Any], label: str, *args: Any
+    ) -> Any:
+        return self.runner.reduce(self.tasks(function, *args), merge, label)
+
+    def gathered(self) -> Delayed:
+        """Every row, on one worker."""
+        return task(_joined, *self.tasks(list))

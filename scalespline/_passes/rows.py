@@ -1,0 +1,283 @@
+"""From a table's columns to the variables of a formula."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from scalespline._data.columns import label_of
+from scalespline._data.table import Frame, Kind, Table
+from scalespline._errors import ScalesplineError
+from scalespline._formula.expression import Expression
+from scalespline._formula.formula import Atom, Formula
+from scalespline._formula.parser import parse
+from scalespline._passes.extent import Extent, extent_of
+from scalespline._terms.term import Variables, variable_key
+
+RESPONSE = "~"  # no variable's key
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Complete rows. `weights`, `trials` and `offset` are None where the model has none."""
+
+    variables: Variables
+    response: np.ndarray
+    weights: np.ndarray | None
+    trials: np.ndarray | None
+    offset: np.ndarray | None
+
+    def __len__(self) -> int:
+        return len(self.response)
+
+    @cached_property
+    def extents(self) -> dict[str, Extent]:
+        """Of the response and the numeric variables. Found once, for all who need them."""
+        columns = {RESPONSE: self.response, **self.variables}
+        return {k: extent_of(v) for k, v in columns.items() if isinstance(v, np.ndarray)}
+
+    def __getitem__(self, index: Any) -> "Rows":
+        extras = (self.weights, self.trials, self.offset)
+        return Rows(
+            take(self.variables, index),
+            self.response[index],
+            *(None if each is None else each[index] for each in extras),
+        )
+
+
+def concatenate(batches: list[Rows]) -> Rows:
+    def joined(parts: list[Any]) -> Any:
+        if isinstance(parts[0], pd.Categorical):
+            as_text = [part.rename_categories(part.categories.astype(object)) for part in parts]
+            return pd.api.types.union_categoricals(as_text)
+        return None if parts[0] is None else np.concatenate(parts)
+
+    variables = {key: joined([b.variables[key] for b in batches]) for key in batches[0].variables}
+    names = ("response", "weights", "trials", "offset")
+    return Rows(variables, *(joined([getattr(b, name) for b in batches]) for name in names))
+
+
+@dataclass
+class Dropped:
+    """Rows left out: in all, for a zero weight, and by each variable that was unusable."""
+
+    total: int = 0
+    zero_weight: int = 0
+    missing: Counter[str] = field(default_factory=Counter)
+    not_finite: Counter[str] = field(default_factory=Counter)
+
+    def add(self, other: "Dropped") -> None:
+        self.total += other.total
+        self.zero_weight += other.zero_weight
+        self.missing += other.missing
+        self.not_finite += other.not_finite
+
+
+def take(variables: Variables, index: Any) -> Variables:
+    return {key: values[index] for key, values in variables.items()}
+
+
+def as_numbers(column: np.ndarray) -> np.ndarray:
+    """Times become days since 1970-01-01 UTC."""
+    if column.dtype.kind != "M":
+        return column
+    return (column - np.datetime64("1970-01-01", "us")) / np.timedelta64(1, "D")
+
+
+def wrap_longitude(degrees: np.ndarray, centre: float) -> np.ndarray:
+    """The same longitudes within 180° of `centre`, rounded so that 245.1 and −114.9 coincide."""
+    with np.errstate(invalid="ignore"):
+        return np.round(degrees - 360 * np.floor((degrees - centre) / 360 + 0.5), 10)
+
+
+def _as_labels(values: Any) -> pd.Categorical:
+    if isinstance(values, pd.Categorical):
+        return values
+    codes, distinct = pd.factorize(values)
+    return pd.Categorical.from_codes(codes, [label_of(each) for each in distinct])
+
+
+def _joined(parts: list[pd.Categorical]) -> pd.Categorical:
+    """One label for each combination, as in re(x, y)."""
+    labels = parts[0]
+    for part in parts[1:]:
+        width = max(len(part.categories), 1)
+        combined = labels.codes.astype(np.int64) * width + part.codes
+        present = (labels.codes >= 0) & (part.codes >= 0)
+        codes = np.full(len(combined), -1)
+        codes[present], distinct = pd.factorize(combined[present])
+        left, right = labels.categories[distinct // width], part.categories[distinct % width]
+        names = [
+            f"{a!r}, {b!r}" if "," in a + b else f"{a}, {b}"
+            for a, b in zip(left, right, strict=True)
+        ]
+        labels = pd.Categorical.from_codes(codes, names)
+    return labels
+
+
+def _unusable(values: Any) -> np.ndarray | None:
+    """Which entries are missing or infinite; None, cheaply, if none is."""
+    good = values.codes >= 0 if isinstance(values, pd.Categorical) else np.isfinite(values)
+    return None if good.all() else ~good
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Turns frames into rows. Under a geographic CRS, `longitude` and `latitude` name columns."""
+
+    text: str
+    kinds: dict[str, Kind]
+    weights: str | None = None
+    trials: str | None = None
+    longitude: str | None = None
+    latitude: str | None = None
+    central_longitude: float = 0.0
+
+    @classmethod
+    def for_table(
+        cls, formula: Formula, table: Table, weights: str | None, trials: str | None
+    ) -> "Encoder":
+        for option, name in (("weights", weights), ("trials", trials)):
+            if name is not None and not isinstance(name, str):
+                raise ScalesplineError(f"{option} must be the name of a column.")
+        numeric = [name for each in (formula.response, *formula.offsets) for name in each.columns]
+        numeric += [name for name in (weights, trials) if name]
+        plain: list[str] = []
+        labelled: list[str] = []
+        for atom in formula.atoms:
+            for argument in atom.arguments:
+                if argument.column is None or atom.is_smooth:
+                    numeric += argument.columns
+                else:
+                    (plain if atom.function == "plain" else labelled).append(argument.column)
+        typed = list(dict.fromkeys(numeric + plain))
+        kinds = table.kinds(typed)
+        for name in numeric:
+            if kinds[name] == "label":
+                kinds[name] = "number"  # reading it so names the first value that is not one
+        kinds |= {name: "label" for name in labelled if name not in typed}
+        return cls(formula.text, kinds, weights, trials)
+
+    @cached_property
+    def formula(self) -> Formula:
+        return parse(self.text)
+
+    def is_grouping(self, atom: Atom) -> bool:
+        if atom.function == "plain":
+            return self.kinds.get(atom.arguments[0].column or "") == "label"
+        return not atom.is_smooth
+
+    def columns_of(self, atoms: Iterable[Atom], offsets: bool) -> dict[str, Kind]:
+        expressions = [argument for atom in atoms for argument in atom.arguments]
+        expressions += self.formula.offsets if offsets else ()
+        return {name: self.kinds[name] for each in expressions for name in each.columns}
+
+    def predictors(
+        self, frame: Frame, atoms: Iterable[Atom], offsets: bool
+    ) -> tuple[Variables, np.ndarray | None, np.ndarray | None]:
+        """For every row: the atoms' variables, the offset, and which rows lack a usable value."""
+        columns = self._numbers(frame)
+        variables = self._variables(frame, columns, atoms)
+        offset = self._offset(columns, _length(frame)) if offsets else None
+        checked = [*variables.values(), *([] if offset is None else [offset])]
+        masks = [mask for mask in map(_unusable, checked) if mask is not None]
+        return variables, offset, np.logical_or.reduce(masks) if masks else None
+
+    def rows(self, frame: Frame) -> tuple[Rows, Dropped]:
+        """The complete rows with a positive weight, and an account of the others."""
+        return self.usable_rows(frame)[:2]
+
+    def usable_rows(self, frame: Frame) -> tuple[Rows, Dropped, np.ndarray]:
+        """As `rows`, with which of the frame's rows they are."""
+        columns = self._numbers(frame)
+        rows = Rows(
+            self._variables(frame, columns, self.formula.atoms),
+            self.formula.response.evaluate(columns),
+            columns[self.weights] if self.weights else None,
+            columns[self.trials] if self.trials else None,
+            self._offset(columns, _length(frame)),
+        )
+        named: dict[str, Any] = {
+            **rows.variables,
+            self.formula.response.text: rows.response,
+            self.weights or "the weights": rows.weights,
+            self.trials or "the trials": rows.trials,
+            "the offset": rows.offset,
+        }
+        finite = {key for key, extent in rows.extents.items() if extent.finite}
+        finite |= {self.formula.response.text} if RESPONSE in finite else set()
+        masks = {
+            name: mask
+            for name, values in named.items()
+            if values is not None and name not in finite and (mask := _unusable(values)) is not None
+        }
+        if not masks and rows.weights is None and rows.trials is None:
+            return rows, Dropped(), np.broadcast_to(True, len(rows))
+        bad, dropped = np.zeros(len(rows), bool), Dropped()
+        if masks:
+            absent = np.zeros(len(rows), bool)
+            for name, column in frame.items():
+                gaps = pd.isna(column)
+                dropped.missing += Counter({name: int(gaps.sum())})
+                absent |= gaps
+            for name, mask in masks.items():
+                dropped.not_finite += Counter({name: int((mask & ~absent).sum())})
+                bad |= mask
+        if rows.weights is not None:
+            if (negative := rows.weights[~bad & (rows.weights < 0)]).size:
+                raise ScalesplineError(
+                    f"The weights in column {self.weights!r} must not be negative; "
+                    f"found {negative[0]:g}."
+                )
+            dropped.zero_weight = int((~bad & (rows.weights == 0)).sum())
+            bad |= rows.weights == 0
+        if rows.trials is not None:  # no trials, no information
+            empty = ~bad & (rows.trials == 0) & (rows.response == 0)
+            dropped.zero_weight += int(empty.sum())
+            bad |= empty
+        dropped.total = int(np.count_nonzero(bad))
+        return (rows[~bad] if dropped.total else rows), dropped, ~bad
+
+    def _numbers(self, frame: Frame) -> dict[str, np.ndarray]:
+        columns = {k: as_numbers(v) for k, v in frame.items() if isinstance(v, np.ndarray)}
+        if self.latitude in columns:
+            latitude = columns[self.latitude]
+            beyond = latitude[(np.abs(latitude) > 90) & np.isfinite(latitude)]
+            if beyond.size:
+                raise ScalesplineError(
+                    f"Column {self.latitude!r} is read as latitude but holds {beyond[0]:g}. Are "
+                    "the columns swapped? Longitude comes first, in the term or in coords."
+                )
+        if self.longitude in columns:
+            name = self.longitude
+            columns[name] = wrap_longitude(columns[name], self.central_longitude)
+        return columns
+
+    def _variables(
+        self, frame: Frame, columns: Mapping[str, np.ndarray], atoms: Iterable[Atom]
+    ) -> Variables:
+        def labels(argument: Expression) -> pd.Categorical:
+            name = argument.column
+            return _as_labels(frame[name] if name else argument.evaluate(columns))
+
+        variables: Variables = {}
+        for atom in atoms:
+            if self.is_grouping(atom):
+                variables[atom.label] = _joined([labels(each) for each in atom.arguments])
+            else:
+                for argument in atom.arguments:
+                    variables[variable_key(argument)] = argument.evaluate(columns)
+        return variables
+
+    def _offset(self, columns: Mapping[str, np.ndarray], length: int) -> np.ndarray | None:
+        if not self.formula.offsets:
+            return None
+        return sum((each.evaluate(columns) for each in self.formula.offsets), np.zeros(length))
+
+
+def _length(frame: Frame) -> int:
+    return len(next(iter(frame.values()), ()))

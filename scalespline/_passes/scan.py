@@ -1,0 +1,222 @@
+"""One pass that summarises a table."""
+
+import functools
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from dask.delayed import Delayed
+
+from scalespline._cluster.runner import Runner, share, stop_if_cancelled, task
+from scalespline._data.table import Frame
+from scalespline._errors import ScalesplineError
+from scalespline._passes.extent import extent_of
+from scalespline._passes.rows import RESPONSE, Dropped, Encoder, Rows, concatenate, wrap_longitude
+from scalespline._passes.sampling import EVERY_HASH, Sample, Strata, hash_points
+from scalespline._passes.sieve import contenders
+from scalespline._terms.scan_summary import ScanSummary
+from scalespline._terms.splines.ranks import candidates_needed
+from scalespline._terms.term import axes_of
+
+SAMPLE_SIZE = 20_001
+_FIRST_ROWS = 1 << 16
+Axes = tuple[str, ...]
+_Scored = tuple[Rows, np.ndarray]
+
+
+@dataclass
+class _Partial:
+    n: int
+    dropped: Dropped
+    total: float  # of the response less the offset
+    extremes: dict[str, tuple[float, float]]
+    levels: dict[str, Counter[str]]
+    strata: dict[Axes, Strata]
+    sample: Sample | None
+    scored: _Scored | None
+
+
+@dataclass(frozen=True)
+class Scan:
+    """`encoder` is the one given, with longitudes now centred on the survey.
+
+    `level` is the mean of the response less the offset. `scored` is a sample of whole rows.
+    """
+
+    summary: ScanSummary
+    encoder: Encoder
+    dropped: Dropped
+    level: float
+    scored: Rows | None
+
+
+def _numeric_keys(encoder: Encoder) -> Axes:
+    atoms = [atom for atom in encoder.formula.atoms if not encoder.is_grouping(atom)]
+    return tuple(dict.fromkeys(key for atom in atoms for key in axes_of(atom)))
+
+
+def _lowest(rows: Rows, hashes: np.ndarray) -> _Scored:
+    chosen = np.argpartition(hashes, min(SAMPLE_SIZE, len(hashes) - 1))[:SAMPLE_SIZE]
+    return rows[chosen], hashes[chosen]
+
+
+def _samples(
+    rows: Rows, encoder: Encoder, seed: int, prior: _Partial
+) -> tuple[dict[Axes, Strata], Sample]:
+    """They hold all that a merge with `prior` would keep."""
+    keys, capacities = _numeric_keys(encoder), candidates_needed(encoder.formula)
+    bar = prior.sample.bar if prior.sample else EVERY_HASH
+    strata = {}
+    for axes in dict.fromkeys([*capacities, keys]):
+        known = prior.strata.get(axes)
+        columns = [rows.variables[key] for key in axes]
+        # Other axes feed no sample, so no hash need pass for its sake once there are strata.
+        own_bar = bar if axes == keys or not prior.n else np.uint64(0)
+        points = contenders(columns, len(rows), seed, known, own_bar)
+        hashes = hash_points(points, seed)
+        if axes in capacities:
+            exponent = (known.exponent,) if known else ()
+            strata[axes] = Strata.of(points, hashes, capacities[axes], *exponent)
+        if axes == keys:
+            sample = Sample.of(points, hashes, SAMPLE_SIZE, bar)
+    return strata, sample
+
+
+def _summarise(rows: Rows, encoder: Encoder, seed: int, scoring: bool, prior: _Partial) -> _Partial:
+    levels = {}
+    for key, values in rows.variables.items():
+        if isinstance(values, pd.Categorical):
+            counts = np.bincount(values.codes, minlength=len(values.categories))
+            levels[key] = +Counter(
+                dict(zip(values.categories.tolist(), counts.tolist(), strict=True))
+            )
+    target, response = rows.response, rows.extents[RESPONSE]
+    if rows.offset is not None:
+        response = extent_of(target := target - rows.offset)
+    extents = rows.extents | {RESPONSE: response}
+    scored = None
+    if scoring:
+        columns = [rows.variables[key] for key in _numeric_keys(encoder)]
+        scored = _lowest(rows, hash_points(np.array([*columns, target]), seed))
+    return _Partial(
+        len(rows),
+        Dropped(),
+        response.total,
+        {key: (each.low, each.high) for key, each in extents.items()},
+        levels,
+        *_samples(rows, encoder, seed, prior),
+        scored,
+    )
+
+
+def _empty(dropped: Dropped) -> _Partial:
+    return _Partial(0, dropped, 0.0, {}, {}, {}, None, None)
+
+
+def _merge(*parts: _Partial) -> _Partial:
+    dropped = Dropped()
+    for part in parts:
+        dropped.add(part.dropped)
+    filled = [part for part in parts if part.n] or [_empty(dropped)]
+    return replace(functools.reduce(_merge_two, filled), dropped=dropped)
+
+
+def _merge_two(a: _Partial, b: _Partial) -> _Partial:
+    assert a.sample is not None
+    assert b.sample is not None
+    return _Partial(
+        a.n + b.n,
+        a.dropped,
+        a.total + b.total,
+        {
+            key: (min(low, b.extremes[key][0]), max(high, b.extremes[key][1]))
+            for key, (low, high) in a.extremes.items()
+        },
+        {key: counts + b.levels[key] for key, counts in a.levels.items()},
+        {axes: strata.merge(b.strata[axes]) for axes, strata in a.strata.items()},
+        a.sample.merge(b.sample),
+        a.scored
+        and b.scored
+        and _lowest(concatenate([a.scored[0], b.scored[0]]), np.r_[a.scored[1], b.scored[1]]),
+    )
+
+
+def _scan_partition(
+    frames: Iterable[Frame],
+    encoder: Encoder,
+    check: Callable[[Rows], None],
+    seed: int,
+    scoring: bool,
+) -> _Partial:
+    total = _empty(Dropped())
+    for frame in frames:
+        stop_if_cancelled()
+        rows, dropped = encoder.rows(frame)
+        check(rows)
+        total.dropped.add(dropped)
+        start = 0
+        while start < len(rows):  # in growing parts, each sifted by the samples of those before
+            size = max(_FIRST_ROWS, 4 * total.n)
+            part = rows if len(rows) <= size and not start else rows[start : start + size]
+            total = _merge(total, _summarise(part, encoder, seed, scoring, total))
+            start += size
+    return total
+
+
+def _central_longitude(degrees: np.ndarray) -> float:
+    """Opposite the middle of the widest gap, so that no seam runs through the survey."""
+    ordered = np.unique(degrees)
+    gaps = np.diff(ordered, append=ordered[0] + 360)
+    widest = gaps.argmax()
+    return float((ordered[widest] + gaps[widest] / 2) % 360 - 180)
+
+
+def scan(
+    partitions: Sequence[Delayed],
+    encoder: Encoder,
+    check: Callable[[Rows], None],
+    seed: int,
+    runner: Runner,
+    scoring: bool = False,
+    recentre: bool = True,
+) -> Scan:
+    """Summarise the usable rows. `check` raises for values that the family cannot take."""
+    shared = share(encoder), share(check)
+    leaves = [task(_scan_partition, each, *shared, seed, scoring) for each in partitions]
+    total: _Partial = runner.reduce(leaves, _merge, "scanning")
+    if total.sample is None:
+        raise ScalesplineError(f"There are no usable rows{_why_none(total.dropped)}.")
+    sample = dict(zip(_numeric_keys(encoder), total.sample.points, strict=True))
+    candidates = {axes: each.points.T.copy() for axes, each in total.strata.items()}
+    extremes = dict(total.extremes)
+    level = float(np.clip(total.total / total.n, *extremes.pop(RESPONSE)))
+    scored = total.scored[0] if total.scored else None
+    if recentre and (key := encoder.longitude or "") in sample:
+        views = [points[:, axes.index(key)] for axes, points in candidates.items() if key in axes]
+        seen = np.concatenate([sample[key], extremes[key], *views])
+        centre = _central_longitude(seen)
+        encoder = replace(encoder, central_longitude=centre)
+        sample[key], seen = wrap_longitude(sample[key], centre), wrap_longitude(seen, centre)
+        extremes[key] = (float(seen.min()), float(seen.max()))
+        for view in views + ([scored.variables[key]] if scored else []):
+            view[:] = wrap_longitude(view, centre)
+    summary = ScanSummary(
+        n=total.n,
+        extremes=extremes,
+        levels={key: dict(counts) for key, counts in total.levels.items()},
+        candidates=candidates,
+        complete={axes: each.complete for axes, each in total.strata.items()},
+        sample=sample,
+        counts=total.sample.counts,
+        sample_is_complete=total.sample.complete,
+    )
+    return Scan(summary, encoder, total.dropped, level, scored)
+
+
+def _why_none(dropped: Dropped) -> str:
+    reasons = [f"{count:,} lack {name!r}" for name, count in dropped.missing.items()]
+    reasons += [f"{count:,} have no finite {name}" for name, count in dropped.not_finite.items()]
+    reasons += [f"{dropped.zero_weight:,} have zero weight"] if dropped.zero_weight else []
+    return f": of {dropped.total:,}, " + ", ".join(reasons) if reasons else ": the table is empty"

@@ -1,0 +1,1 @@
+"""The fitted state, and what is reported of it."""

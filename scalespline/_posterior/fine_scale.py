@@ -1,0 +1,96 @@
+"""detail=True: hand the spatial term, with the intercept, to the full-resolution field."""
+
+import functools
+import math
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from scalespline._basis.design import Design
+from scalespline._cluster.runner import share
+from scalespline._data.table import Frame
+from scalespline._detail.covariance import Fixed
+from scalespline._detail.field import fit_detail
+from scalespline._errors import ScalesplineError
+from scalespline._estimate.posterior import Posterior
+from scalespline._estimate.survey import Survey
+from scalespline._formula.formula import Atom, Formula, term_label
+from scalespline._passes.rows import Encoder
+from scalespline._posterior.fitted import FineScale, Fitted
+from scalespline._terms.splines.smooths import plane_chart
+from scalespline._terms.term import axes_of
+
+
+def detailed_atom(formula: Formula) -> Atom:
+    """The first main effect that is a tps or matern of two axes."""
+    for atom, *others in formula.terms:
+        if not others and atom.function in ("tps", "matern") and len(atom.arguments) == 2:
+            return atom
+    raise ScalesplineError("detail=True needs a term tps(x, y) or matern(x, y) of two columns.")
+
+
+def _partial_residuals(
+    encoder: Encoder, covariates: Posterior, atom: Atom, chart: Any, frame: Frame
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    rows = encoder.rows(frame)[0]
+    values = rows.response - (0 if rows.offset is None else rows.offset)
+    if len(rows):
+        values = (
+            values - covariates.at(covariates.basis.locate(rows.variables), len(rows), False)[0]
+        )
+    return (
+        chart.embed(np.column_stack([rows.variables[k] for k in axes_of(atom)])),
+        values,
+        rows.weights,
+    )
+
+
+def add_detail(fitted: Fitted, design: Design, survey: Survey, seed: int, scratch: Any) -> Fitted:
+    formula, report = design.formula, fitted.report
+    atom, spline = detailed_atom(formula), fitted.basis.spline(detailed_atom(formula).label)
+    candidates = design.summary.candidates[spline.axes]
+    chart = plane_chart(atom, spline.chart, candidates)
+    others = [label for label in map(term_label, formula.terms) if label != atom.label]
+    covariates = fitted.posteriors[0].only(others, group=True)
+    # Candidates cover every occupied cell, but the outermost rows can lie a little beyond them.
+    (west, east), (south, north) = (design.summary.extremes[key] for key in spline.axes)
+    outline = np.stack(np.meshgrid(np.linspace(west, east, 33), np.linspace(south, north, 33)), -1)
+    corners = chart.embed(outline.reshape(-1, 2))
+    fixed = {
+        k: v for k in ("nu", "range", "variance") if isinstance(v := atom.options.get(k), float)
+    }
+    field = fit_detail(
+        survey.partitions,
+        share(functools.partial(_partial_residuals, fitted.encoder, covariates, atom, chart)),
+        bounds=[corners.min(axis=0), corners.max(axis=0)],
+        linear_trend=atom.function == "tps",
+        covariance=Fixed(**fixed),
+        runner=survey.source.runner,
+        seed=seed,
+        folder=scratch,
+    )
+    labels = [atom.label, f"{atom.label}, second scale"][: len(field.scales)]
+    scales = pd.DataFrame(map(asdict, field.scales), index=labels)
+    if (scales["anisotropy"] == 1).all():
+        scales = scales.drop(columns=["anisotropy", "angle"])
+    remark = (
+        f"{atom.label} is mapped at full resolution. Sigma, the log-likelihood and its covariance "
+        "parameters are that field's; the other figures are the knot model's."
+    )
+    report = replace(
+        report,
+        sigma=math.sqrt(field.nugget),
+        log_likelihood=field.log_likelihood,
+        converged=report.converged and field.converged,
+        covariance_parameters=pd.concat(
+            [scales, report.covariance_parameters.drop(index=atom.label, errors="ignore")]
+        ),
+        # The knots' own limits no longer reach the map.
+        doubts=tuple(d for d in report.doubts if f" {atom.label} " not in d and "lattice" not in d),
+        remarks=(*(each for each in report.remarks if f" {atom.label} " not in each), remark),
+    )
+    posterior = replace(fitted.posteriors[0], dispersion=1 / max(field.nugget, 1e-300))
+    detail = FineScale(atom.label, chart, field)
+    return replace(fitted, posteriors=(posterior,), report=report, sums=None, detail=detail)

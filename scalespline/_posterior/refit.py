@@ -1,0 +1,103 @@
+"""A Gaussian model solved again from its kept sums, on the same basis."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from scalespline._basis.basis import Basis
+from scalespline._basis.design import Shape
+from scalespline._basis.resolution import Gap
+from scalespline._cluster.runner import Runner
+from scalespline._data.table import Table
+from scalespline._errors import ScalesplineError
+from scalespline._estimate.engines import Checked
+from scalespline._estimate.gaussian import Centred, estimate_gaussian
+from scalespline._estimate.posterior import posterior_of
+from scalespline._estimate.rule import Rule
+from scalespline._estimate.survey import dropped_notes, footprint_cells
+from scalespline._families.family import Gaussian
+from scalespline._passes.accumulator import Accumulator
+from scalespline._passes.row_source import RowSource
+from scalespline._passes.scan import scan
+from scalespline._passes.sums import Sums
+from scalespline._posterior.fitted import Fitted
+from scalespline._posterior.report import make_report
+
+
+def kept_sums(fitted: Fitted, action: str) -> Sums:
+    if fitted.sums is None:
+        why = "detail=True" if fitted.detail else f"the {fitted.family} family"
+        raise ScalesplineError(
+            f"{action} works from the sums that a plain Gaussian fit keeps, and a fit with {why} "
+            "has none. Make a new fit with the rows, terms or settings that you want."
+        )
+    return fitted.sums
+
+
+def solve_again(fitted: Fitted, rule: Rule, runner: Runner) -> Fitted:
+    basis, sums, old = fitted.basis, kept_sums(fitted, "refit"), fitted.report
+
+    def sums_at(_: Shape) -> tuple[Basis, Sums]:
+        return basis, sums
+
+    estimate = estimate_gaussian(sums_at, {}, rule, runner)
+    posterior = posterior_of(
+        basis, estimate.system, estimate.scale, estimate.dispersion, fitted.level
+    )
+    checked = Checked(estimate, Gap(*old.lattice_gap) if old.lattice_gap else None)
+    report = make_report(
+        fitted.encoder.formula, Gaussian(), rule, fitted.place, checked, posterior, old.dropped
+    )
+    return replace(fitted, rule=rule, posteriors=(posterior,), report=report)
+
+
+def _anything(_: Any) -> None:
+    """A Gaussian response can be any number."""
+
+
+def add_rows(fitted: Fitted, table: Table, runner: Runner) -> Fitted:
+    sums, encoder, basis = kept_sums(fitted, "update"), fitted.encoder, fitted.basis
+    fitted.place.check_crs(table.crs, table.position)
+    partitions = table.partitions(encoder.kinds)
+    scanned = scan(partitions, encoder, _anything, 0, runner, recentre=False)
+    summary, place = scanned.summary, fitted.place
+    accumulator = Accumulator(RowSource(partitions, encoder, runner), summary.n)
+    extent = {
+        key: (min(low, summary.extremes[key][0]), max(high, summary.extremes[key][1]))
+        for key, (low, high) in place.extent.items()
+    }
+    footprints, full_rank = {}, []
+    for label, old in place.footprints.items():
+        spline = basis.spline(label)
+        new = summary.candidates[spline.axes]
+        footprints[label] = np.unique(
+            np.vstack([old, footprint_cells(spline.chart, spline.knots, new)]), axis=0
+        )
+        known = len(np.unique(np.vstack([spline.knots, new]), axis=0)) == len(spline.knots)
+        full_rank += [label] if known and label in place.full_rank else []
+    grown = replace(
+        fitted,
+        sums=sums.plus(accumulator.sums(basis, Centred(fitted.level))),
+        place=replace(place, extent=extent, footprints=footprints, full_rank=tuple(full_rank)),
+        report=replace(fitted.report, dropped=fitted.report.dropped + scanned.dropped.total),
+    )
+    result = solve_again(grown, fitted.rule, runner)
+    doubts = [
+        *dropped_notes(scanned.dropped)[0],
+        *_outside(place.extent, extent),
+        *result.report.doubts,
+    ]
+    return replace(result, report=replace(result.report, doubts=tuple(doubts)))
+
+
+def _outside(
+    old: dict[str, tuple[float, float]], new: dict[str, tuple[float, float]]
+) -> Iterable[str]:
+    for key, (low, high) in old.items():
+        if np.ptp(new[key]) > 1.1 * (high - low):
+            yield (
+                f"The new rows reach well beyond the old range of {key}, and the knots stay "
+                "where they were. Fit afresh to cover them."
+            )

@@ -1,1 +1,0 @@
-"""The first pass: rows as a formula sees them, and the summary that a basis is built from."""

@@ -1,1 +1,0 @@
-"""The p × p problem: criteria and their derivatives, the grid, Newton, and families."""

@@ -1,0 +1,1 @@
+"""The kinds of term: one file or folder for each."""

@@ -1,0 +1,32 @@
+"""All that a basis is built from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+MESH_SIZE = 4096
+
+
+@dataclass(frozen=True)
+class ScanSummary:
+    """A summary of the usable rows, by variable key.
+
+    `candidates` holds well-spread points for each smooth's axes, and `complete` says whether
+    those are all the distinct ones. `sample` holds distinct rows of the numeric variables in hash
+    order, which occurred `counts` times.
+    """
+
+    n: int
+    extremes: dict[str, tuple[float, float]]
+    levels: dict[str, dict[str, int]]
+    candidates: dict[tuple[str, ...], np.ndarray]
+    complete: dict[tuple[str, ...], bool]
+    sample: dict[str, np.ndarray]
+    counts: np.ndarray
+    sample_is_complete: bool
+
+    def mesh(self, axes: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """The normalising mesh and its weights: the data where few, else a sample of them."""
+        size = None if self.sample_is_complete else MESH_SIZE
+        counts = self.counts[:size]
+        return np.column_stack([self.sample[key][:size] for key in axes]), counts / counts.sum()

@@ -1,0 +1,1 @@
+"""Smooths on knots: thin plates, other splines and random fields."""
