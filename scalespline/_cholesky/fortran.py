@@ -9,7 +9,11 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
+from numba.extending import get_cython_function_address
+from numba.extending import intrinsic as _intrinsic
+
+# An intrinsic's callers omit its first argument, which a type checker cannot know.
+intrinsic: Any = _intrinsic
 
 LEFT, RIGHT, LOWER, PLAIN, TRANSPOSED, NON_UNIT = np.frombuffer(b"LRLNTN", np.uint8)
 
@@ -47,7 +51,7 @@ def _routine(library: str, name: str) -> Any:
         for kind, value in zip(
             signature.args[0], cgutils.unpack_tuple(builder, values[0]), strict=True
         ):
-            if isinstance(kind, types.Integer) and kind.bitwidth == 64:
+            if value.type == ir.IntType(64):
                 value = builder.trunc(value, ir.IntType(32))
             if not isinstance(kind, types.CPointer):
                 value = cgutils.alloca_once_value(builder, value)

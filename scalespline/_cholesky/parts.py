@@ -70,7 +70,7 @@ def outline_parts(tree: FrontTree) -> list[Outline]:
         inside = (parent[members] >= 0) & (tree.part[parent[members]] == number)
         local[members] = np.arange(len(members))
         panels = pivots * (pivots + border)
-        fronts = np.full(len(members), -1, np.int64).repeat(len(FRONT)).view(FRONT)
+        fronts = np.full(len(members), -1, np.int64).repeat(FRONT.itemsize // 8).view(FRONT)
         fronts["pivots"], fronts["border"] = pivots, border
         fronts["parent"][inside] = local[parent[members[inside]]]
         for name, sizes in (("column", pivots), ("rows", border), ("panel", panels)):
