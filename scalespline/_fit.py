@@ -15,13 +15,13 @@ from scalespline._estimate.gaussian import Centred
 from scalespline._estimate.posterior import posterior_of
 from scalespline._estimate.procedure import Procedure
 from scalespline._estimate.rule import make_rule
-from scalespline._estimate.survey import dropped_notes, memory_of, open_survey
+from scalespline._estimate.survey import dropped_notes, open_survey
 from scalespline._estimate.validation import check_folds, cross_validate, make_blocks
 from scalespline._families.family import Binomial, Family, Gaussian, family_named
 from scalespline._formula.formula import Formula
 from scalespline._formula.parser import parse
 from scalespline._inference.methods import beyond_laplace
-from scalespline._inference.settings import KEYS, Settings, settings_for
+from scalespline._inference.settings import KEYS, Settings, check_room, settings_for
 from scalespline._kernels.radial import RadialFunction
 from scalespline._model.model import Model, announced
 from scalespline._passes.accumulator import Accumulator
@@ -160,8 +160,10 @@ def fit(
             read_options=read_options,
         )
         scan, summary = survey.scan, survey.scan.summary
-        choices = Choices(knots, mesh or {}, kernels or {}, survey.geography, memory_of(runner))
+        choices = Choices(knots, mesh or {}, kernels or {}, survey.geography, runner.memory)
         design = Design(parsed, summary, choices)
+        if method in _BEYOND_LAPLACE:
+            check_room(method, settings, design)
         rule = make_rule(parsed, design.basis(), criterion, alpha, smoothing, start)
         blocks = make_blocks(summary, survey.coords, folds, block) if folds else None
         accumulator = Accumulator(survey.source, summary.n, blocks, folds or 1)

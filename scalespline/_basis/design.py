@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from scalespline._basis.basis import INTERCEPT, Basis, Block, Joint, Marginal, Piece
+from scalespline._cluster.memory import Memory
 from scalespline._errors import ScalesplineError, check_choice, warn
 from scalespline._formula.formula import Atom, Formula, Term, find_label, term_label
 from scalespline._kernels.radial import RadialFunction
@@ -42,16 +43,18 @@ class Choices:
     mesh: Mapping[str, Any] = field(default_factory=dict)
     kernels: Mapping[str, RadialFunction] = field(default_factory=dict)
     geography: Geography | None = None
-    memory: float = math.inf
+    memory: Memory = field(default_factory=Memory)
 
 
-def check_memory(columns: int, levels: int, memory: float, what: str) -> None:
-    needed = 8.0 * columns * (_SQUARES_HELD * columns + 6 * levels)
-    if needed > memory:
-        raise ScalesplineError(
-            f"{what} would have {columns:,} columns and need about {needed / 1e9:,.1f} GB, and "
-            f"{memory / 1e9:,.1f} GB are available. Lower k, or use detail=True for fine scales."
-        )
+def check_memory(columns: int, levels: int, memory: Memory, what: str) -> None:
+    square, by_level = 8.0 * columns**2, 8.0 * columns * levels
+    memory.require(
+        f"{what} would have {columns:,} columns and",
+        "Lower k, or use detail=True for fine scales.",
+        process=_SQUARES_HELD * square + 6 * by_level,
+        one_task=6 * square + 5 * by_level,  # an eigendecomposition, or a merge of sums
+        each_task=2 * square + by_level,
+    )
 
 
 def _by_label(given: Mapping[str, Any], atoms: list[Atom], option: str) -> dict[str, Any]:

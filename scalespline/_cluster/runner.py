@@ -14,6 +14,8 @@ from dask.system import CPU_COUNT
 from tqdm import tqdm
 
 from scalespline._cluster.blas import single_threaded_blas
+from scalespline._cluster.memory import Memory, available_memory
+from scalespline._cluster.worker import current_worker, slot_released
 from scalespline._errors import ScalesplineError
 
 _FAN_IN = 4
@@ -53,22 +55,37 @@ def _person_is_watching() -> bool:
 
 
 def _active_client() -> Any:
-    if "distributed" not in sys.modules:
+    if "distributed" not in sys.modules or current_worker():
         return None
     from distributed import default_client
 
     try:
-        return default_client()
+        client = default_client()
     except ValueError:
         return None
+    return None if client.asynchronous else client
+
+
+def _client_holding(tasks: Sequence[Delayed]) -> Any:
+    """Inside a task, the worker's own client if the tasks read data that the cluster holds."""
+    if current_worker() is None:
+        return None
+    from distributed import futures_of, get_client
+
+    return get_client() if futures_of(tasks) else None
 
 
 class Runner:
-    """Computes tasks on the given client, else on the active one, else on threads."""
+    """Computes tasks on the given client, else on the active one, else on threads.
+
+    Inside a task of a cluster no client counts as active, so the work stays on that worker.
+    """
 
     def __init__(self, client: Any = None, progress: bool | None = None) -> None:
         if client is not None and not hasattr(client, "nthreads"):
             raise ScalesplineError(f"client must be a distributed.Client, not {client!r}.")
+        if getattr(client, "asynchronous", False):
+            raise ScalesplineError("client must not be asynchronous: this call waits for it.")
         self.client = client if client is not None else _active_client()
         self.progress = _person_is_watching() if progress is None else progress
 
@@ -76,8 +93,15 @@ class Runner:
     def threads(self) -> int:
         """How many tasks run at once."""
         if self.client is None:
+            if worker := current_worker():
+                return int(worker.state.nthreads)
             return int(dask.config.get("num_workers", None) or CPU_COUNT)
         return max(1, sum(self.client.nthreads().values()))
+
+    @property
+    def memory(self) -> Memory:
+        """What this process and the tasks may take."""
+        return available_memory(self.client, self.threads)
 
     def compute(
         self, tasks: Sequence[Delayed], label: str, steps: Sequence[Delayed] | None = None
@@ -88,8 +112,11 @@ class Runner:
         with tqdm(
             total=len(counted), desc=label, disable=not self.progress, leave=False, delay=0.5
         ) as bar:
-            run = self._on_threads if self.client is None else self._on_client
-            return run([*tasks, *marks], {each.key for each in counted}, bar)[: len(tasks)]
+            work = [*tasks, *marks], {each.key for each in counted}, bar
+            if (client := self.client or _client_holding(tasks)) is None:
+                return self._on_threads(*work)[: len(tasks)]
+            with slot_released():
+                return self._on_client(client, *work)[: len(tasks)]
 
     def reduce(self, leaves: Sequence[Delayed], merge: Callable[..., Any], label: str) -> Any:
         """Fold the leaves with `merge(*parts)` in a fixed tree, so that reruns round alike."""
@@ -129,20 +156,26 @@ class Runner:
             cancelled.set()
             pool.shutdown(cancel_futures=True)
 
-    def _on_client(self, tasks: list[Delayed], counted: set[Any], bar: tqdm) -> list[Any]:
-        from distributed import as_completed
+    @staticmethod
+    def _on_client(client: Any, tasks: list[Delayed], counted: set[Any], bar: tqdm) -> list[Any]:
+        from distributed import KilledWorker, as_completed
 
         with warnings.catch_warnings():
             # A basis travels once, as one node; scattering it would not survive a lost worker.
             warnings.filterwarnings("ignore", message="Sending large graph")
-            futures = self.client.compute(tasks, optimize_graph=False)
+            futures = client.compute(tasks, optimize_graph=False)
         try:
-            for future in as_completed(futures, loop=self.client.loop):
+            for future in as_completed(futures, loop=client.loop):
                 if future.status == "error":
                     future.result()
                 if future.key in counted:
                     bar.update()
-            return list(self.client.gather(futures))
-        except BaseException:
-            self.client.cancel(futures)
+            return list(client.gather(futures))
+        except BaseException as error:
+            client.cancel(futures)
+            if isinstance(error, KilledWorker):
+                raise ScalesplineError(
+                    f"Every worker that ran the task {error.task} died, most likely for lack of "
+                    "memory. Give the workers more memory or fewer threads, or lower k."
+                ) from error
             raise

@@ -14,7 +14,7 @@ from scalespline._cluster.runner import Runner
 from scalespline._estimate.engines import ALWAYS_EXACT_ROWS, basis_on, lattice_for
 from scalespline._estimate.gaussian import Centred
 from scalespline._estimate.rule import layout_of, subspaces_in_order
-from scalespline._estimate.survey import memory_of, open_survey
+from scalespline._estimate.survey import open_survey
 from scalespline._families.family import Gaussian
 from scalespline._formula.parser import parse
 from scalespline._passes.accumulator import Accumulator
@@ -86,7 +86,7 @@ def precheck(
         parsed, data, Gaussian(), runner, weights=weights, crs=crs, coords=coords, **opening
     )
     summary = survey.scan.summary
-    choices = Choices(kernels=kernels or {}, geography=survey.geography, memory=memory_of(runner))
+    choices = Choices(kernels=kernels or {}, geography=survey.geography, memory=runner.memory)
     design = Design(parsed, summary, choices)
     spline = lattice_spline(design.basis()) if summary.n > ALWAYS_EXACT_ROWS else None
     # A coarse lattice is ample for cosines, which the smoothest functions dominate.

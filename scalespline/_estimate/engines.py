@@ -112,7 +112,7 @@ class Engine:
             )
         price = self._cost(lattice)
         if self.name == "lattice":
-            if price.memory > min(8 * _MOST_BYTES, self.design.memory / 8):
+            if price.memory > min(8 * _MOST_BYTES, self.design.memory.one_task.size / 4):
                 raise ScalesplineError(
                     f"The lattice of {lattice.marginal} would need {price.memory / 1e9:.1f} GB a "
                     'task. Lower the ranks of its interactions, or use engine="exact".'

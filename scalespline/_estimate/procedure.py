@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Choices, Design, Shape
 from scalespline._cluster.runner import share, task
-from scalespline._errors import ScalesplineError
 from scalespline._estimate.engines import Checked, Engine, lattice_for
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.gaussian import Centred, estimate_gaussian
@@ -51,15 +50,16 @@ class Procedure:
         self, design: Design, basis_at: Callable[[Shape], Basis], near: Estimate | None
     ) -> Estimate:
         n, source = design.summary.n, self.accumulator.source
-        small = n <= LAPLACE_ROWS and n * design.basis().width ** 2 <= LAPLACE_WORK
+        width = design.basis().width
+        needed = 32.0 * n * width
+        small = n <= LAPLACE_ROWS and n * width**2 <= LAPLACE_WORK
+        small &= needed <= design.memory.one_task.size
         laplace = self.method == "laplace" or (
             self.method == "auto" and small and self.rule.criterion != "gcv"
         )
-        if laplace and (needed := 32.0 * n * design.basis().width) > design.memory:
-            raise ScalesplineError(
-                f"This method holds the model matrix in memory, about {needed / 1e9:,.0f} GB here. "
-                'Use method="pql", or lower k.'
-            )
+        if laplace:
+            what = "This method holds the model matrix in memory, and would"
+            design.memory.require(what, 'Use method="pql", or lower k.', one_task=needed)
         tolerance = 1.0 if laplace else 1e-2  # for Laplace it is only a start
         start = Pql(basis_at, design.free, self.family, self.rule, self.accumulator, tolerance).run(
             near

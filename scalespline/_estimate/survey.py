@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import psutil
 from dask.delayed import Delayed
 
 from scalespline._basis.design import Design
@@ -60,19 +59,6 @@ def footprint_cells(chart: Chart, knots: np.ndarray, points: np.ndarray) -> np.n
     lattice = base_lattice("", chart, knots)
     cells = distinct_rows(np.floor((points - lattice.origin) / lattice.step))
     return lattice.origin + (cells + 0.5) * lattice.step
-
-
-def memory_of(runner: Runner) -> float:
-    """The bytes that one fit may use: this machine's, and no more than a worker's."""
-    workers = runner.client.scheduler_info()["workers"].values() if runner.client else ()
-    return float(
-        min(
-            [
-                psutil.virtual_memory().total,
-                *(3 * w["memory_limit"] for w in workers if w["memory_limit"]),
-            ]
-        )
-    )
 
 
 def check_rows(family: Family, encoder: Encoder, rows: Rows) -> None:

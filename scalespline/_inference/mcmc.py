@@ -14,10 +14,9 @@ from scalespline._inference.chains import effective_size, r_hat
 from scalespline._inference.latent import Frame, Hamiltonian, Latent, Whitened
 from scalespline._inference.parameters import log_prior, named, within_bounds
 from scalespline._inference.result import Result
-from scalespline._inference.settings import Settings
+from scalespline._inference.settings import KEPT_BASES, Settings
 
 _CELL = 0.6  # kernel parameters move on a grid of this many posterior standard deviations
-_KEPT_BASES = 40
 _STEPS = 3
 
 
@@ -31,7 +30,7 @@ def run_chain(
     cell_size = _CELL * np.linalg.norm(root[shaped], axis=1)
     latent = Latent(laplace, laplace.mode(*laplace.unpack(centre)))
 
-    @functools.lru_cache(maxsize=_KEPT_BASES)
+    @functools.lru_cache(maxsize=KEPT_BASES)
     def frame(cell: tuple[int, ...]) -> Frame:
         x = centre.copy()
         x[shaped] += cell_size * cell

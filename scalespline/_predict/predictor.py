@@ -156,6 +156,8 @@ class Predictor:
     ) -> dict[str, np.ndarray]:
         """`length` is needed only where the prediction reads no column."""
         n = len(next(iter(frame.values()))) if frame else length or 0
+        if self._draws:
+            self._draws.check_room(n)
         variables, offset, bad = self.encoder.predictors(dict(frame), self.atoms, self.with_offset)
         noise = self._noise(frame)
         if bad is None and n:
