@@ -8,6 +8,7 @@ from typing import Any
 from scalespline._basis.design import Choices, Design
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
+from scalespline._data.storage.location import Location
 from scalespline._errors import ScalesplineError, check_choice
 from scalespline._estimate.criteria import CRITERIA
 from scalespline._estimate.engines import ENGINES
@@ -191,7 +192,8 @@ def fit(
         scan.encoder, distribution.name, rule, place, (posterior,), report, weigh.level, sums
     )
     if detail:
-        fitted = add_detail(fitted, design, survey, int(seed), scratch)
+        folder = None if scratch is None else Location.of(scratch, storage_options)
+        fitted = add_detail(fitted, design, survey, int(seed), folder)
     if method in _BEYOND_LAPLACE:
         fitted = beyond_laplace(
             method, fitted, estimate, design, survey.source, settings, int(seed)

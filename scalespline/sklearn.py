@@ -115,7 +115,8 @@ class SplineRegressor(RegressorMixin, _SplineEstimator):
         """The estimates and, with `return_std`, their standard errors."""
         check_is_fitted(self)
         result = self.model_.predict(self._features(X), se=return_std)
-        return tuple(result.to_numpy().T) if return_std else result["estimate"].to_numpy()
+        estimate = result["estimate"].to_numpy(copy=True)  # pandas' own array is read-only
+        return (estimate, result["se"].to_numpy(copy=True)) if return_std else estimate
 
 
 class SplineClassifier(ClassifierMixin, _SplineEstimator):

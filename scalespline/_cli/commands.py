@@ -2,8 +2,8 @@
 
 import dataclasses
 import inspect
+import io
 import json
-import os
 import re
 from argparse import Namespace
 from collections.abc import Iterable
@@ -17,12 +17,13 @@ from scalespline._cluster.connect import connect
 from scalespline._data.options import ReadOptions, checked_options
 from scalespline._data.points import write_with_predictions
 from scalespline._data.sources import open_source
+from scalespline._data.storage.location import Location
+from scalespline._data.storage.outputs import check_writable, extension_of, replacing_file
+from scalespline._data.storage.plain_zarr import attributes_of
 from scalespline._errors import ScalesplineError, warn
-from scalespline._maps.read import form_of
 from scalespline._predict.containers import as_columns
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
-from scalespline._store.location import Location, check_writable
 
 _DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?)?"
 
@@ -89,13 +90,11 @@ def predict(options: Namespace) -> None:
     if options.points:
         _predict_points(model, Request(**request), options)
         return
-    if re.search(r"\.(csv|tsv|parquet|png)$", options.output, re.IGNORECASE):
-        raise ScalesplineError("A map is written as .zarr, .tif or .nc.")
     around = (model,) if options.resolution or options.like else ()
     axes = dict(map(_axis, options.grid or ()))
     if len(axes) < len(options.grid or ()):
         raise ScalesplineError("--grid names an axis twice.")
-    grid = ss.grid(*around, **gridded, **axes)
+    grid = ss.grid(*around, **gridded, storage_options=options.storage_options, **axes)
     writing = _given(
         options, ("resume", "overwrite", "zarr_format", "dtype", "tile", "storage_options")
     )
@@ -140,22 +139,23 @@ def _predict_points(model: ss.Model, request: Request, options: Namespace) -> No
 def plot(options: Namespace) -> None:
     from scalespline._plot.maps import plot_map
 
-    if not options.output.lower().endswith((".png", ".pdf", ".svg")):
-        raise ScalesplineError("A picture is written as .png, .pdf or .svg.")
-    if os.path.exists(options.output) and not options.overwrite:
-        raise ScalesplineError(f"{options.output} exists. To replace it, use --overwrite.")
     storage = options.storage_options
-    place = Location.of(options.store, storage)
-    if form_of(place) == "zarr" and place.attributes().get("scalespline_kind") == "model":
-        figure = ss.load(options.store, storage_options=storage).plot(
-            options.data,
-            kind=options.kind,
-            read_options=_fields(options, ReadOptions),
-            storage_options=storage,
-        )
-    else:
-        figure = plot_map(ss.open_map(options.store, storage))
-    figure.savefig(options.output, dpi=120)
+    target, place = Location.of(options.output, storage), Location.of(options.store, storage)
+    if extension_of(target) not in ("png", "pdf", "svg"):
+        raise ScalesplineError("A picture is written as .png, .pdf or .svg.")
+    with replacing_file(target, options.overwrite) as stream:
+        if attributes_of(place).get("scalespline_kind") == "model":
+            figure = ss.load(options.store, storage_options=storage).plot(
+                options.data,
+                kind=options.kind,
+                read_options=_fields(options, ReadOptions),
+                storage_options=storage,
+            )
+        else:
+            figure = plot_map(ss.open_map(options.store, storage))
+        picture = io.BytesIO()  # matplotlib seeks, which a remote stream cannot
+        figure.savefig(picture, format=extension_of(target), dpi=120)
+        stream.write(picture.getvalue())
 
 
 def demo(options: Namespace) -> None:

@@ -13,6 +13,7 @@ from scalespline._data.files import File
 from scalespline._data.geometry import crs_text
 from scalespline._data.options import ReadOptions
 from scalespline._data.source import Piece, Source
+from scalespline._data.storage.plain_zarr import open_store
 from scalespline._errors import ScalesplineError, import_extra
 
 _ENCODED = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
@@ -76,8 +77,8 @@ def open_datasets(files: Sequence[File], form: str, options: ReadOptions, title:
 
 
 def _open_zarr(file: File) -> xr.Dataset:
-    remote = None if file.is_local else dict(file.storage_options) or None
-    return xr.open_zarr(file.url, chunks=None, consolidated=False, storage_options=remote)
+    store = open_store(file.url, file.storage_options)
+    return xr.open_zarr(store, chunks=None, consolidated=False)
 
 
 def _open_netcdf(file: File) -> xr.Dataset:

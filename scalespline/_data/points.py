@@ -3,9 +3,7 @@
 import contextlib
 import gzip
 import json
-import posixpath
 import re
-import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,12 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from scalespline._data.columns import column_error, folded, to_arrow
-from scalespline._data.files import File, file_at
 from scalespline._data.geometry import Points
 from scalespline._data.numerals import Unreadable, matches
 from scalespline._data.options import checked_options
 from scalespline._data.source import Batch, Source
 from scalespline._data.sources import open_source
+from scalespline._data.storage.location import Location
+from scalespline._data.storage.outputs import replacing_file
 from scalespline._data.table import Frame, Kind
 from scalespline._data.text import TextSource
 from scalespline._data.writers import write_csv, write_parquet
@@ -66,14 +65,14 @@ def write_with_predictions(
     int
         The number of rows written.
     """
-    target = file_at(output, storage_options)
+    target = Location.of(output, storage_options)
     if not (found := _EXTENSION.search(target.name)):
         raise ScalesplineError(
-            f"Cannot tell a table format from the name {target.name}. "
+            f"Cannot tell a table format from the name {target}. "
             "End it with .csv, .tsv, .csv.gz or .parquet."
         )
     extension = found[1].lower()
-    with _replacing(target, overwrite) as stream:
+    with replacing_file(target, overwrite) as stream:
         source = open_source(data, storage_options, checked_options(read_options))
         if extension in ("parquet", "pq"):
             tables = _tables(source, columns, predict, _numeric_types(source, columns))
@@ -86,37 +85,6 @@ def write_with_predictions(
             return write_csv(
                 _tables(source, columns, predict, {}), text, *_marks(source, extension)
             )
-
-
-@contextlib.contextmanager
-def _replacing(target: File, overwrite: bool) -> Iterator[Any]:
-    """A stream to a temporary name, which becomes the target only if all goes well."""
-    system, path = target.locate()
-
-    def check() -> None:
-        system.invalidate_cache()
-        if system.isdir(path):
-            raise ScalesplineError(f"{target.name} is a folder. Name a file to write.")
-        if system.exists(path) and not overwrite:
-            raise ScalesplineError(
-                f"{target.name} exists. Pass overwrite=True (--overwrite) to replace it."
-            )
-
-    folder = posixpath.dirname(path.replace("\\", "/"))
-    partial = f"{folder}/.{uuid.uuid4().hex}.partial"
-    try:
-        check()
-        if target.is_local:
-            system.makedirs(folder, exist_ok=True)
-        with system.open(partial, "wb") as stream:
-            yield stream
-        check()
-        system.mv(partial, path)
-    except OSError as error:
-        raise ScalesplineError(f"Cannot write {target.name}: {error.strerror or error}.") from error
-    finally:
-        with contextlib.suppress(OSError):
-            system.rm_file(partial)
 
 
 def _tables(

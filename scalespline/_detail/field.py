@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner, share, task
+from scalespline._data.storage.location import Location
 from scalespline._detail.bucket import bucket_rows
 from scalespline._detail.covariance import Covariance, Fixed, Scale
 from scalespline._detail.patches import predict_field
@@ -132,7 +133,7 @@ def fit_detail(
     covariance: Fixed,
     runner: Runner,
     seed: int,
-    folder: str | os.PathLike[str] | None = None,
+    folder: Location | str | os.PathLike[str] | None = None,
 ) -> Detail:
     """Sort the rows into tiles, in one pass over the source, and estimate the covariance.
 

@@ -8,9 +8,9 @@ import weakref
 from dataclasses import dataclass
 from typing import Any
 
-import fsspec
 import numpy as np
 
+from scalespline._data.storage.location import Location
 from scalespline._detail.tree import STORED
 from scalespline._errors import ScalesplineError
 
@@ -20,19 +20,19 @@ _ROW_BYTES = 8 * STORED
 class Scratch:
     """A new folder within `parent`. Pickled copies can use it, but never remove it."""
 
-    def __init__(self, parent: str | os.PathLike[str] | None) -> None:
-        place = tempfile.gettempdir() if parent is None else os.fspath(parent)
+    def __init__(self, parent: Location | str | os.PathLike[str] | None) -> None:
+        place = Location.of(tempfile.gettempdir() if parent is None else parent)
+        self._folder = place / f"scalespline-detail-{uuid.uuid4().hex}"
         try:
-            self._files, root = fsspec.url_to_fs(place)
-            self.path = f"{root.rstrip('/')}/scalespline-detail-{uuid.uuid4().hex}"
+            self._files, self.path = self._folder.locate()
             self._files.makedirs(self.path, exist_ok=True)
-            if isinstance(self._files, fsspec.get_filesystem_class("file")):
+            if place.is_local:
                 os.chmod(self.path, 0o700)  # the temporary folder is shared between users
-        except (OSError, ValueError, ImportError) as error:
+        except (OSError, ValueError) as error:
             raise ScalesplineError(
-                f"Cannot make a scratch folder in {place!r}: {error}. Name another folder."
+                f"Cannot make a scratch folder in {place}: {error}. Name another folder."
             ) from error
-        weakref.finalize(self, _remove, self._files, self.path, os.getpid())
+        weakref.finalize(self, _remove, self._folder, os.getpid())
 
     def __deepcopy__(self, _: Any) -> "Scratch":
         return self  # so that a copy of a model keeps the folder alive
@@ -64,13 +64,13 @@ class Scratch:
 
     def discard(self, names: list[str]) -> None:
         """Remove files that have served."""
-        self._files.rm([f"{self.path}/{name}" for name in names])
+        self._folder.remove_files(names)
 
 
-def _remove(files: Any, path: str, owner: int) -> None:
+def _remove(folder: Location, owner: int) -> None:
     if os.getpid() == owner:  # not in a forked child
         with contextlib.suppress(OSError, RuntimeError):
-            files.rm(path, recursive=True)
+            folder.remove()
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,30 @@
 """Cloud-optimised GeoTIFF, written and read a window at a time."""
 
+import hashlib
+import itertools
+import math
+import mmap
 import os
-from typing import Any
+import uuid
+import warnings
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+from xml.sax.saxutils import escape
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from scalespline._data.storage.ownership import Contents
 from scalespline._errors import ScalesplineError, import_extra
 from scalespline._maps.georeference import as_crs, crs_of, georeferenced, geotransform
 
+SIDECAR = ".aux.xml"
+
+_CRS_TAG = "scalespline_crs"
+_BLANK_CHECKSUM = "?" * 64
+_MOST_BANDS = 2**16 - 1
+_BLOCK_BYTES = 2**25
 _WINDOW = 1024
 _CACHE_BYTES = 256 * 2**20
 
@@ -18,7 +33,8 @@ def _rasterio() -> Any:
     return import_extra("rasterio", "geotiff", "GeoTIFF")
 
 
-def check_fits_geotiff(frame: xr.Dataset, dims: tuple[str, ...]) -> None:
+def check_fits_geotiff(frame: xr.Dataset, dims: tuple[str, ...], layers: int) -> None:
+    """`layers` counts each draw as one."""
     _rasterio()
     if (
         len(dims) < 2
@@ -28,10 +44,18 @@ def check_fits_geotiff(frame: xr.Dataset, dims: tuple[str, ...]) -> None:
         raise ScalesplineError(
             "A GeoTIFF needs evenly spaced x and y axes. Write zarr or NetCDF instead."
         )
+    if (bands := layers * math.prod(frame.sizes.get(dim, 1) for dim in dims[:-2])) > _MOST_BANDS:
+        raise ScalesplineError(
+            f"This map needs {bands:,} bands, and a GeoTIFF holds {_MOST_BANDS:,}. Write zarr or "
+            "NetCDF instead."
+        )
 
 
 def write_geotiff(dataset: xr.Dataset, path: str) -> None:
-    """North up, with one band for each layer and each place along any further dimensions."""
+    """North up, with one band for each layer and each place along any further dimensions.
+
+    The layers are dask arrays. A CRS that GeoTIFF's keys cannot hold goes into `path + SIDECAR`.
+    """
     rasterio = _rasterio()
     from rasterio.shutil import copy
 
@@ -46,42 +70,123 @@ def write_geotiff(dataset: xr.Dataset, path: str) -> None:
     )
     dx, dy = abs(numbers[1]), abs(numbers[5])
     corner = float(dataset[x][0]) - dx / 2, float(dataset[y][0]) + dy / 2
-    bands = {}
-    for name in sorted(
-        map(str, dataset.data_vars), key=lambda each: (each != "estimate", each != "se")
-    ):
-        layer = dataset[name]
-        for at in np.ndindex(layer.shape[:-2]):
-            places = [
-                f"{dim}={layer[dim].values[i]}" for dim, i in zip(layer.dims, at, strict=False)
-            ]
-            bands[" ".join([name, *places])] = layer[at]
-    height, width, crs = dataset.sizes[y], dataset.sizes[x], crs_of(dataset)
+    names = sorted(map(str, dataset.data_vars), key=lambda each: (each != "estimate", each != "se"))
+    layers, crs = [dataset[name] for name in names], crs_of(dataset)
+    descriptions = [each for layer in layers for each in _descriptions(layer)]
+    # A block of a COG holds every band, and GDAL keeps several blocks in memory.
+    cells = _BLOCK_BYTES / (len(descriptions) * layers[0].dtype.itemsize)
+    block = int(np.clip(2 ** math.floor(math.log2(cells) / 2), 16, 512))
     profile = {
-        "height": height,
-        "width": width,
-        "count": len(bands),
-        "dtype": dataset["estimate"].dtype,
+        "height": dataset.sizes[y],
+        "width": dataset.sizes[x],
+        "count": len(descriptions),
+        "dtype": layers[0].dtype,
         "crs": crs and crs.to_wkt(),
         "transform": rasterio.Affine(dx, 0, corner[0], 0, -dy, corner[1]),
         "nodata": np.nan,
+        "blockxsize": block,
+        "blockysize": block,
     }
+    tags = dataset.attrs | Contents([], {"file": _BLANK_CHECKSUM}).as_attribute()
+    tags |= {_CRS_TAG: crs.to_wkt()} if crs else {}
     plain = path + ".plain"  # the COG driver can only copy a finished raster
     with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
         with rasterio.open(
             plain, "w", "GTiff", tiled=True, interleave="band", bigtiff="if_safer", **profile
         ) as file:
-            file.update_tags(**dataset.attrs)
-            for number, (description, band) in enumerate(bands.items(), 1):
-                file.set_band_description(number, description)
-                for row in range(0, height, _WINDOW):
-                    for column in range(0, width, 8 * _WINDOW):
-                        values = band[row : row + _WINDOW, column : column + 8 * _WINDOW].values
-                        window = (row, row + values.shape[0]), (column, column + values.shape[1])
-                        file.write(values, number, window=window)
+            file.update_tags(**tags)
+            file.descriptions = descriptions
+            first = 1
+            for layer in layers:
+                _write_layer(file, layer.data, first)
+                first += math.prod(layer.shape[:-2])
         options = {"compress": "deflate", "predictor": "yes", "bigtiff": "if_safer"}
-        copy(plain, path, driver="COG", overview_resampling="average", **options)
+        copy(plain, path, driver="COG", overview_resampling="average", blocksize=block, **options)
     os.remove(plain)
+    _keep_crs(path, crs)
+    _fill_in_checksum(path)
+
+
+def _descriptions(layer: xr.DataArray) -> Iterator[str]:
+    places = [[f"{dim}={value}" for value in layer[dim].values] for dim in layer.dims[:-2]]
+    return (" ".join([str(layer.name), *each]) for each in itertools.product(*places))
+
+
+def _write_layer(file: Any, layer: da.Array, first_band: int) -> None:
+    """Each chunk is decoded once, however many bands it spans."""
+    bands = first_band + np.arange(math.prod(layer.shape[:-2])).reshape(layer.shape[:-2])
+    for region in da.core.slices_from_chunks(layer.chunks):
+        values = layer[region].compute(scheduler="synchronous")
+        file.write(
+            values.reshape(-1, *values.shape[-2:]),
+            np.ravel(bands[region[:-2]]).tolist(),
+            window=tuple((each.start, each.stop) for each in region[-2:]),
+        )
+
+
+def _keep_crs(path: str, crs: Any) -> None:
+    if os.path.exists(path + SIDECAR):
+        os.remove(path + SIDECAR)
+    with _rasterio().open(path) as file:
+        held = file.crs and as_crs(file.crs.to_wkt(version="WKT2_2019"))
+    if crs and not (held and _same_places(held, crs)):
+        with open(path + SIDECAR, "w", encoding="utf-8") as sidecar:
+            sidecar.write(f"<PAMDataset><SRS>{escape(crs.to_wkt())}</SRS></PAMDataset>\n")
+
+
+def _same_places(one: Any, other: Any) -> bool:
+    """GeoTIFF's keys hold no order of the axes, and nor does a PROJ string."""
+    if one.equals(other, ignore_axis_order=True):
+        return True
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # that a PROJ string loses the names
+        return bool(
+            one.datum == other.datum and (text := one.to_proj4()) and text == other.to_proj4()
+        )
+
+
+def _checksum(content: BinaryIO, start: int) -> str:
+    """Of the whole file, but for the checksum's own place in it."""
+    digest = hashlib.sha256(content.read(start))
+    content.seek(start + len(_BLANK_CHECKSUM))
+    while part := content.read(2**22):
+        digest.update(part)
+    return digest.hexdigest()
+
+
+def _fill_in_checksum(path: str) -> None:
+    with open(path, "r+b") as file:
+        start = _place_of(file, _BLANK_CHECKSUM)
+        checksum = _checksum(file, start)
+        file.seek(start)
+        file.write(checksum.encode())
+
+
+def _place_of(file: BinaryIO, text: str) -> int:
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        return content.find(text.encode())
+
+
+def is_intact(path: str, recorded: Contents) -> bool:
+    """Whether the file is, byte for byte, the one that recorded these contents."""
+    checksum = recorded.arrays.get("file", _BLANK_CHECKSUM)
+    with open(path, "rb") as file:
+        start = _place_of(file, checksum)
+        return start >= 0 and _checksum(file, start) == checksum
+
+
+def describe(path: str) -> tuple[dict[str, Any], list[str], bool]:
+    """The file's tags, the names of its bands, and whether it is cloud-optimised."""
+    with _rasterio().Env(GDAL_PAM_ENABLED="NO"), _rasterio().open(path, driver="GTiff") as file:
+        return (
+            file.tags(),
+            _band_names(file),
+            file.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG",
+        )
+
+
+def _band_names(file: Any) -> list[str]:
+    return [each or f"band {i}" for i, each in enumerate(file.descriptions, 1)]
 
 
 def _read_window(path: str, band: int, block_info: Any = None) -> np.ndarray:
@@ -94,14 +199,25 @@ def open_geotiff(path: str) -> xr.Dataset:
     """One variable a band, named by its description."""
     with _rasterio().open(path) as file:
         affine, shape, crs, tags = file.transform, file.shape, file.crs, file.tags()
-        names = [each or f"band {i}" for i, each in enumerate(file.descriptions, 1)]
+        names = _band_names(file)
+    # The tag serves where the sidecar was left behind. It outlives a warp, so the keys come first.
+    tagged = tags.pop(_CRS_TAG, None)
+    wkt = crs.to_wkt(version="WKT2_2019") if crs else tagged
     if affine.b or affine.d:
         raise ScalesplineError(f"{path} is a rotated raster; warp it to north up first.")
     chunks = da.core.normalize_chunks(_WINDOW, shape)
+    opening = uuid.uuid4().hex  # a cluster may still hold windows of what was there before
     bands = {
         name: (
             ("y", "x"),
-            da.map_blocks(_read_window, path, i, chunks=chunks, meta=np.empty((0, 0))),
+            da.map_blocks(
+                _read_window,
+                path,
+                i,
+                chunks=chunks,
+                meta=np.empty((0, 0)),
+                name=f"band-{i}-{opening}",
+            ),
         )
         for i, name in enumerate(names, 1)
     }
@@ -109,6 +225,4 @@ def open_geotiff(path: str) -> xr.Dataset:
         "x": ("x", affine.c + affine.a * (np.arange(shape[1]) + 0.5), {"step": affine.a}),
         "y": ("y", affine.f + affine.e * (np.arange(shape[0]) + 0.5), {"step": affine.e}),
     }
-    return georeferenced(
-        xr.Dataset(bands, coords, tags), ("x", "y"), as_crs(crs.to_wkt()) if crs else None
-    )
+    return georeferenced(xr.Dataset(bands, coords, tags), ("x", "y"), as_crs(wkt) if wkt else None)

@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -31,7 +31,14 @@ def check_size(sizes: Iterable[int]) -> None:
 
 
 def grid(
-    model: Any = None, /, *, resolution: Any = None, like: Any = None, crs: Any = None, **axes: Any
+    model: Any = None,
+    /,
+    *,
+    resolution: Any = None,
+    like: Any = None,
+    crs: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+    **axes: Any,
 ) -> xr.Dataset:
     """Make a grid of cell centres to predict on.
 
@@ -45,6 +52,8 @@ def grid(
         Take the cells and the CRS of this raster: zarr, NetCDF or GeoTIFF.
     crs : optional
         The grid's CRS, where that is not the survey's.
+    storage_options : mapping, optional
+        Passed to fsspec, if `like` is a URL.
     **axes
         By column name: a tuple ``(first, last, step)`` with both ends included, a list of values,
         or one value that is held fixed. Times take a step such as ``"7D"``.
@@ -64,6 +73,8 @@ def grid(
     if like is not None:
         if resolution is not None:
             raise ScalesplineError("Give like= or resolution=, not both.")
+        if isinstance(like, str | os.PathLike):
+            like = open_raster(like, storage_options)
         template, system = _like(like, model, system)
         axes = template | axes
     elif model is not None or resolution is not None:
@@ -181,8 +192,7 @@ def _around(
 def _like(
     raster: Any, model: Any, crs: pyproj.CRS | None
 ) -> tuple[dict[str, Any], pyproj.CRS | None]:
-    dataset = open_raster(raster) if isinstance(raster, str | os.PathLike) else raster
-    dataset = dataset.to_dataset(name="values") if isinstance(dataset, xr.DataArray) else dataset
+    dataset = raster.to_dataset(name="values") if isinstance(raster, xr.DataArray) else raster
     names = getattr(model, "coords", None)
     found = horizontal_axes(dataset) if isinstance(dataset, xr.Dataset) else None
     found = names if names and set(names) <= set(getattr(dataset, "dims", ())) else found

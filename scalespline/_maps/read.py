@@ -5,40 +5,49 @@ from typing import Any
 
 import xarray as xr
 
+from scalespline._data.storage.downloads import local_copy
+from scalespline._data.storage.location import Location, reporting
+from scalespline._data.storage.ownership import Contents
+from scalespline._data.storage.plain_zarr import PlainStore, attributes_of, is_zarr, open_store
 from scalespline._errors import ScalesplineError, import_extra
-from scalespline._maps.geotiff import open_geotiff
-from scalespline._store.location import Location, open_store, reporting
+from scalespline._maps.geotiff import SIDECAR, open_geotiff
+from scalespline._maps.names import with_own_names
 
 FORMAT = 1
-_FORMS = {".tif": "geotiff", ".tiff": "geotiff", ".nc": "netcdf"}
-
-
-def form_of(location: Location) -> str:
-    return next((v for k, v in _FORMS.items() if location.url.lower().endswith(k)), "zarr")
 
 
 def open_raster(path: Any, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
+    """A zarr store, GeoTIFF or NetCDF file. They are told apart by content, not by name."""
     location = Location.of(path, storage_options)
-    store, form = open_store(path, storage_options), form_of(location)
+    store = open_store(location)
     with reporting(location, "read"):
-        if form == "zarr":
-            try:
-                dataset = xr.open_zarr(store, consolidated=False)
-            except (ValueError, KeyError) as error:
-                raise ScalesplineError(
-                    f"{location} is not a raster in zarr, NetCDF or GeoTIFF."
-                ) from error
-        else:
-            local = location.url
-            if not location.is_local:  # GDAL and netCDF read real files
-                import fsspec
-
-                protocol = location.url.partition("://")[0]
-                local = fsspec.open_local(f"simplecache::{local}", **{protocol: location.options})
-            if form == "geotiff":
+        if is_zarr(location):
+            return with_own_names(open_zarr(store))
+        if location.is_http or not location.is_folder():
+            local = local_copy(location, [SIDECAR])  # GDAL and netCDF read real files
+            signature = Location(local, {}).read(0, 4) or b""
+            if signature[:2] in (b"II", b"MM"):
                 return open_geotiff(local)
-            import_extra("netCDF4", "netcdf", "NetCDF")
-            dataset = xr.open_dataset(local, engine="netcdf4", chunks={})
+            if signature.startswith((b"CDF", b"\x89HDF")):
+                import_extra("netCDF4", "netcdf", "NetCDF")
+                return with_own_names(xr.open_dataset(local, engine="netcdf4", chunks={}))
+    raise ScalesplineError(f"{location} is not a raster in zarr, NetCDF or GeoTIFF.")
+
+
+def open_zarr(store: PlainStore) -> xr.Dataset:
+    """Under the names that are stored."""
+    try:
+        dataset = xr.open_zarr(store, consolidated=False)
+        # Maps of format 1 may hold an axis such as "m/s" as the array "s" of a group "m".
+        for dim in set(dataset.dims) - set(dataset.coords):
+            group, _, name = str(dim).rpartition("/")
+            if group and is_zarr(store.location / group):
+                inner = xr.open_zarr(store, group=group, consolidated=False, chunks=None)
+                dataset = dataset.assign_coords({dim: inner[name].variable})
+    except ScalesplineError:
+        raise
+    except (ValueError, KeyError, TypeError) as error:
+        raise ScalesplineError(f"{store} is damaged, or is not a raster ({error}).") from error
     for variable in dataset.variables.values():
         variable.attrs.pop("_CRS", None)  # a dictionary, which to_netcdf cannot write
     return dataset
@@ -60,7 +69,15 @@ def open_map(path: Any, storage_options: Mapping[str, Any] | None = None) -> xr.
     """
     location = Location.of(path, storage_options)
     with reporting(location, "read"):
-        attrs = location.attributes() or open_raster(path, storage_options).attrs
+        if attrs := attributes_of(location):  # an unfinished store may not open at all
+            _check_finished(location, attrs)
+    dataset = open_raster(location)
+    _check_finished(location, dataset.attrs)
+    # Whatever is saved from this Dataset is the user's own, and is never to be overwritten.
+    return dataset.assign_attrs(Contents([], {}).as_attribute())
+
+
+def _check_finished(location: Location, attrs: Mapping[str, Any]) -> None:
     if attrs.get("scalespline_kind") != "map":
         raise ScalesplineError(f"{location} is not a map that scalespline wrote.")
     if int(attrs["scalespline_format"]) > FORMAT:
@@ -72,4 +89,3 @@ def open_map(path: Any, storage_options: Mapping[str, Any] | None = None) -> xr.
         raise ScalesplineError(
             f"{location} is unfinished. Write it again with resume=True (--resume)."
         )
-    return open_raster(path, storage_options)

@@ -142,12 +142,23 @@ class Tiling:
         mapping = {"grid_mapping": GRID_MAPPING} if self.crs else {}
         return self.painter.surface.layers[name].attrs | mapping
 
-    def fingerprint(self) -> str:
+    @property
+    def mask(self) -> da.Array | None:
+        """It is the last of `inputs`."""
+        return self.inputs[-1] if _MASK in self._variables else None
+
+    @property
+    def has_lazy_mask(self) -> bool:
+        return _MASK in self._variables and self._variables[_MASK].chunks is not None
+
+    def fingerprint(self, with_mask: bool) -> str:
         """Of cells and inputs. A covariate raster is told by its first, middle and last tile."""
         digest = hashlib.sha256(
             repr((self.dims, self.shape, self.crs and self.crs.to_wkt())).encode()
         )
         for (name, variable), array in zip(self._variables.items(), self.inputs, strict=True):
+            if name == _MASK and not with_mask:
+                continue
             tiles: Any = [tuple((n - 1) * i // 2 for n in array.numblocks) for i in range(3)]
             tiles = np.ndindex(array.numblocks) if name == _MASK else tiles
             parts = (array.blocks[at].compute(scheduler="synchronous") for at in tiles)
@@ -213,4 +224,7 @@ def _mask(grid: xr.Dataset, mask: Any, dims: tuple[str, ...]) -> xr.Variable:
                 raise ScalesplineError(f"The mask's {dim} coordinates are not the grid's.")
     if mask.dtype.kind not in "biuf":
         raise ScalesplineError("The mask must hold booleans or numbers.")
-    return decoded(mask.variable).fillna(0).astype(bool)
+    variable = mask.variable
+    if variable.chunks is None and not variable._in_memory:  # it is still in its file
+        variable = variable.to_base_variable().chunk(dict.fromkeys(variable.dims[-2:], _TILE_SIDE))
+    return decoded(variable).fillna(0).astype(bool)

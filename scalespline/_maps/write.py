@@ -1,27 +1,33 @@
 """Write a map: decide where it may go, fill a zarr store, and convert that if need be."""
 
+import functools
 import os
-import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import dask
 import xarray as xr
 
 from scalespline._cluster.runner import Runner
-from scalespline._errors import ScalesplineError, check_choice, import_extra
-from scalespline._maps.geotiff import check_fits_geotiff, write_geotiff
-from scalespline._maps.read import form_of, open_raster
+from scalespline._data.storage.location import Location, reporting
+from scalespline._data.storage.outputs import (
+    check_reachable,
+    check_zarr_name,
+    drafting_folder,
+    extension_of,
+)
+from scalespline._data.storage.plain_zarr import open_store
+from scalespline._errors import ScalesplineError, check_choice, warn
+from scalespline._maps.existing import Existing
+from scalespline._maps.geotiff import SIDECAR, check_fits_geotiff, write_geotiff
+from scalespline._maps.names import with_own_names, with_stored_names
+from scalespline._maps.netcdf import netcdf4, write_netcdf
+from scalespline._maps.read import open_zarr
 from scalespline._maps.surface import Surface
 from scalespline._maps.tiling import Tiling
-from scalespline._maps.zarr_map import fill, identity
-from scalespline._store.location import Location, refuse_unless_replaceable, reporting
+from scalespline._maps.zarr_map import check_names, difference, fill, identity
 
-_DIFFERENCES = {
-    "scalespline_model": "another model, or other options of the prediction",
-    "scalespline_grid": "another grid or mask",
-    "scalespline_layout": "another tile size, dtype or zarr format",
-}
+_FORMS = dict.fromkeys(("tif", "tiff", "gtif", "gtiff", "geotif", "geotiff", "cog"), "geotiff")
+_FORMS |= dict.fromkeys(("nc", "nc4", "netcdf"), "netcdf")
 _RESUME = " What is written so far is kept; mend the cause, then use resume=True (--resume)."
 
 
@@ -44,78 +50,78 @@ def write_map(
     if zarr_format not in (2, 3):
         raise ScalesplineError(f"zarr_format must be 2 or 3, not {zarr_format!r}.")
     target, tiling = Location.of(store, storage_options), Tiling(surface, grid, tile, mask)
-    form, draft = form_of(target), target.beside(".scalespline-draft")
+    form, draft = _FORMS.get(extension_of(target), "zarr"), target.beside(".scalespline-draft")
     if form == "geotiff":
-        check_fits_geotiff(tiling.frame, tiling.dims)
+        layers = sum(layer.draws or 1 for layer in surface.layers.values())
+        check_fits_geotiff(tiling.frame, tiling.dims, layers)
     elif form == "netcdf":
-        import_extra("netCDF4", "netcdf", "NetCDF")
+        netcdf4()
+    else:
+        check_zarr_name(target, "A map is written as .zarr, .tif or .nc.")
+    check_names(tiling)
+    check_reachable(target)
     tiling.try_one_cell()
     marks = identity(tiling, zarr_format, dtype)
+    compare = functools.partial(difference, tiling=tiling, marks=marks, runner=runner)
     with reporting(target, "write"):
-        place = _choose_place(target, draft, marks, resume, overwrite)
+        occupied = target.exists()
+        place = _choose_place(target, form, draft, compare, resume, overwrite)
     if place is None:
         return
     with reporting(target, "write", _RESUME):
         fill(tiling, place, marks, runner, zarr_format, dtype)
-        if form != "zarr":
-            _convert(place, target, form)
-            place.remove()
-        elif place != target:
-            place.move_over(target)
-
-
-def _attributes(location: Location) -> dict[str, Any]:
-    if form_of(location) == "zarr":
-        return location.attributes()
-    try:
-        with open_raster(location.url, location.options) as dataset:
-            return dict(dataset.attrs)
-    except ScalesplineError:  # unreadable, so not ours
-        return {}
-
-
-def _difference(attrs: Mapping[str, Any], marks: Mapping[str, str]) -> str | None:
-    return next((text for key, text in _DIFFERENCES.items() if attrs.get(key) != marks[key]), None)
+        if place == target:
+            return
+        if target.exists():  # it may have changed, or appeared, while the tiles were computed
+            Existing.at(target, form).check_replaceable(occupied or overwrite)
+        if form == "zarr":
+            draft.move_over(target)
+        else:
+            _convert(draft, target, form)
+            draft.remove()
 
 
 def _choose_place(
-    target: Location, draft: Location, marks: dict[str, str], resume: bool, overwrite: bool
+    target: Location,
+    form: str,
+    draft: Location,
+    compare: Callable[[Existing], str | None],
+    resume: bool,
+    overwrite: bool,
 ) -> Location | None:
     """The store to fill, or None if the target is already this map."""
-    in_place, drafted = form_of(target) == "zarr", draft.attributes()
-    # A draft with these marks was begun by a call that was allowed to replace the target.
-    continuing = resume and _difference(drafted, marks) is None
+    in_place, drafted = form == "zarr", Existing.at(draft, "zarr")
+    draft_differs = compare(drafted) if resume else None
+    # A draft of this very map was begun by a call that was allowed to replace the target.
+    continuing = resume and draft_differs is None
     if not target.exists():
         if in_place and not continuing:
             return target
-        if resume and not overwrite and drafted and not continuing:
-            _refuse_to_resume(draft, _difference(drafted, marks))
+        if resume and not overwrite and drafted.attrs and not continuing:
+            _refuse_to_resume(draft, draft_differs)
     else:
-        attrs = _attributes(target)
-        kind, difference = attrs.get("scalespline_kind"), _difference(attrs, marks)
-        if resume and kind == "map" and not continuing:
-            if difference is None:
+        found = Existing.at(target, form)
+        if resume and found.kind == "map" and not continuing:
+            if (differs := compare(found)) is None:
                 return target if in_place else None
             if not overwrite:
-                _refuse_to_resume(target, difference)
-        if (
-            kind == "map"
-            and attrs.get("scalespline_status") != "complete"
-            and not (overwrite or resume)
-        ):
+                _refuse_to_resume(target, differs)
+        unfinished = found.kind == "map" and found.attrs.get("scalespline_status") != "complete"
+        if unfinished and not (overwrite or resume):
             raise ScalesplineError(
                 f"{target} exists and is unfinished. Finish it with resume=True (--resume), or "
                 "replace it with overwrite=True (--overwrite)."
             )
-        refuse_unless_replaceable(target, kind, "map", overwrite or continuing)
-    if not continuing and draft.exists():
-        if not overwrite:
+        found.check_replaceable(overwrite or continuing)
+    if draft.exists():
+        if not (overwrite or continuing):
             raise ScalesplineError(
                 f"{draft} is an unfinished attempt at this map. Finish it with resume=True "
                 "(--resume), or start afresh with overwrite=True (--overwrite)."
             )
-        refuse_unless_replaceable(draft, drafted.get("scalespline_kind"), "map", True)
-        draft.remove()
+        drafted.check_replaceable()
+        if not continuing:
+            draft.remove()
     return draft
 
 
@@ -127,26 +133,23 @@ def _refuse_to_resume(location: Location, difference: str | None) -> None:
 
 
 def _convert(source: Location, target: Location, form: str) -> None:
-    dataset = open_raster(source.url, source.options).drop_encoding()
-    near = os.path.dirname(target.url) if target.is_local else None
-    with tempfile.TemporaryDirectory(dir=near) as folder, dask.config.set(scheduler="synchronous"):
+    dataset = with_own_names(open_zarr(open_store(source))).drop_encoding()
+    with drafting_folder(target) as folder:
         path = os.path.join(folder, "map")
         try:
-            (write_geotiff if form == "geotiff" else _write_netcdf)(dataset, path)
+            if form == "geotiff":
+                write_geotiff(dataset, path)
+            else:
+                write_netcdf(with_stored_names(dataset), path)
         except Exception as error:  # netCDF and GDAL each report a failed write their own way
             raise OSError(f"{error} (is the disk full?)") from error
-        if target.is_local:
-            os.replace(path, target.url)
-            target.beside(".aux.xml").remove()  # GDAL's statistics of the map that was there
+        target.take_file(path)
+        sidecar = target.beside(SIDECAR)
+        if os.path.exists(path + SIDECAR):
+            sidecar.take_file(path + SIDECAR)
+            warn(
+                f"A GeoTIFF's keys cannot hold this CRS, so it is in {sidecar.name}. "
+                f"Keep that file beside {target.name}."
+            )
         else:
-            target.fs.put_file(path, target.url)
-
-
-def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
-    encoding: dict[Any, Any] = {
-        name: {"zlib": True, "complevel": 1, "chunksizes": layer.data.chunksize}
-        for name, layer in dataset.data_vars.items()
-        if layer.ndim
-    }
-    encoding |= {k: {"_FillValue": None} for k, v in dataset.coords.items() if v.dtype.kind == "f"}
-    dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
+            sidecar.remove_files([""])  # GDAL's statistics of the map that was there

@@ -2,9 +2,14 @@
 
 zarr writes no chunk for a tile of NaN, so a missing chunk does not mean "not done". Each finished
 tile leaves a marker instead, until the whole map is complete.
+
+A lazy mask is read only by the tasks that write tiles. Each marker then names a checksum of its
+tile's mask, so that a resumed map can be compared with what is done.
 """
 
+import hashlib
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,47 +19,121 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from scalespline._cluster.runner import Runner, share, task
-from scalespline._errors import warn
+from scalespline._data.storage.location import Location
+from scalespline._data.storage.ownership import ABANDONED, TILE_MARKERS, Contents, checksums
+from scalespline._data.storage.plain_zarr import attributes_of, open_group, zarr_store
+from scalespline._errors import ScalesplineError, warn
+from scalespline._maps.existing import Existing
+from scalespline._maps.names import stored_names, with_stored_names
 from scalespline._maps.read import FORMAT
 from scalespline._maps.tiling import Painter, Tiling
-from scalespline._store.location import Location
 
-_MARKERS = "unfinished-tiles"
 _BEGUN = "begun"
+_MASK = "scalespline_mask"
 
 
 def identity(tiling: Tiling, zarr_format: int, dtype: str) -> dict[str, str]:
     """What a resumed map must share with the one that was begun."""
     return {
         "scalespline_model": tiling.painter.surface.fingerprint,
-        "scalespline_grid": tiling.fingerprint(),
+        "scalespline_grid": tiling.fingerprint(with_mask=not tiling.has_lazy_mask),
         "scalespline_layout": f"zarr {zarr_format}, {dtype}, tiles of {tiling.chunks}",
     }
+
+
+def difference(
+    found: Existing, tiling: Tiling, marks: Mapping[str, str], runner: Runner
+) -> str | None:
+    """What keeps an existing map from being resumed as this one."""
+    attrs = found.attrs
+    if attrs.get("scalespline_model") != marks["scalespline_model"]:
+        return "another model, or other options of the prediction"
+    if attrs.get("scalespline_layout") != marks["scalespline_layout"]:
+        return "another grid, tile size, dtype or zarr format"
+    by_tile, grid = _MASK in attrs, marks["scalespline_grid"]
+    if by_tile != tiling.has_lazy_mask:
+        grid = tiling.fingerprint(with_mask=not by_tile)
+    same = attrs.get("scalespline_grid") == grid
+    return (
+        None
+        if same and (not by_tile or _same_mask(found, tiling, runner))
+        else "another grid or mask"
+    )
+
+
+def _same_mask(found: Existing, tiling: Tiling, runner: Runner) -> bool:
+    if tiling.mask is None:
+        return False
+    complete = found.attrs.get("scalespline_status") == "complete"
+    done, blocks = {} if complete else _markers(found.location), _blocks(tiling, tiling.mask)
+    tiles = [at for at in np.ndindex(tiling.counts) if complete or _marker(at) in done]
+    sums = runner.compute([task(_checksum, blocks[at or 0]) for at in tiles], "comparing masks")
+    if complete:
+        return bool(_checksum(np.array(sums)) == found.attrs[_MASK])
+    return sums == [done[_marker(at)] for at in tiles]
+
+
+def _checksum(values: np.ndarray) -> str:
+    return hashlib.sha256(np.asarray(values).tobytes()).hexdigest()[:16]
+
+
+def _blocks(tiling: Tiling, array: Any) -> np.ndarray:
+    """An input's task for each tile."""
+    tasks = array.to_delayed() if array.ndim else [array.to_delayed()[()]]
+    return np.broadcast_to(np.asarray(tasks), tiling.counts or 1)
+
+
+def _markers(location: Location) -> dict[str, str]:
+    """Each marker, with the checksum of its tile's mask if it has one."""
+    return {
+        name.partition(".")[0]: name.partition(".")[2]
+        for name in (location / TILE_MARKERS).children()
+    }
+
+
+def check_names(tiling: Tiling) -> None:
+    layers = tiling.painter.surface.layers
+    taken = {*layers, TILE_MARKERS, *("draw" for each in layers.values() if each.draws)}
+    if shared := taken & {*tiling.dims, *map(str, tiling.frame.variables)}:
+        raise ScalesplineError(
+            f"The grid's {min(shared)!r} has the name of a part of the map. Rename that column."
+        )
+
+
+def _array_names(tiling: Tiling) -> list[str]:
+    return [*map(str, with_stored_names(tiling.frame).variables), *tiling.painter.surface.layers]
 
 
 def _begin(
     tiling: Tiling, location: Location, attrs: dict[str, Any], zarr_format: Any, dtype: str
 ) -> None:
     # The attributes come first, so that whatever is left by a crash is known to be ours.
-    zarr.open_group(location.store(), mode="w", zarr_format=zarr_format, attributes=attrs)
-    frame = tiling.frame.assign_attrs(attrs)
-    frame = frame.reset_coords()
+    contents = Contents(sorted(tiling.frame.attrs), dict.fromkeys(_array_names(tiling), ""))
+    attrs = attrs | contents.as_attribute() | ({_MASK: ""} if tiling.has_lazy_mask else {})
+    open_group(location, "w", zarr_format=zarr_format, attributes=attrs)
+    frame, renamed = tiling.frame.assign_attrs(attrs), stored_names(tiling.frame)
     if frame.chunks:
         sizes = dict(zip(tiling.dims, tiling.chunks, strict=True))
         frame = frame.chunk({dim: sizes[str(dim)] for dim in frame.dims})
+    frame = with_stored_names(frame).reset_coords()
     no_fill = {
         name: {"_FillValue": None}
         for name, each in frame.variables.items()
         if each.dtype.kind == "f"
     }
     frame.to_zarr(
-        location.store(), mode="a", zarr_format=zarr_format, consolidated=False, encoding=no_fill
+        zarr_store(location),
+        mode="a",
+        zarr_format=zarr_format,
+        consolidated=False,
+        encoding=no_fill,
     )
-    root = zarr.open_group(location.store(), mode="r+", zarr_format=zarr_format)
+    root = open_group(location, "r+", zarr_format=zarr_format)
     options: Any = {"cname": "zstd", "clevel": 1}
     for name, layer in tiling.painter.surface.layers.items():
         lead = (layer.draws,) if layer.draws else ()
-        dims, described = ["draw"] * len(lead) + list(tiling.dims), tiling.layer_attrs(name)
+        dims = ["draw"] * len(lead) + [renamed.get(dim, dim) for dim in tiling.dims]
+        described = tiling.layer_attrs(name)
         if frame.data_vars:
             described["coordinates"] = " ".join(map(str, frame.data_vars))
         if tiling.crs:
@@ -73,7 +152,7 @@ def _begin(
             if zarr_format == 2
             else BloscCodec(shuffle="shuffle", **options),
         )
-    location.fs.pipe_file((location / _MARKERS / _BEGUN).url, b"")
+    (location / TILE_MARKERS / _BEGUN).write(b"")
 
 
 def _marker(index: tuple[int, ...]) -> str:
@@ -86,20 +165,22 @@ class _Target:
     zarr_format: Any
     chunks: tuple[int, ...]
     dtype: str
+    checks_mask: bool
 
 
 def _write_tile(
     painter: Painter, target: _Target, index: tuple[int, ...], *blocks: np.ndarray
 ) -> bool:
     """Returns whether the stored type is too coarse for this tile."""
-    tiles, store = painter(*blocks), target.location.store()
+    tiles, store = painter(*blocks), zarr_store(target.location)
     region = tuple(
         slice(i * size, (i + 1) * size) for i, size in zip(index, target.chunks, strict=True)
     )
     for name, values in tiles.items():
         array: Any = zarr.open_array(store, path=name, mode="r+", zarr_format=target.zarr_format)
         array[(..., *region)] = values.astype(target.dtype, copy=False)
-    target.location.fs.pipe_file((target.location / _MARKERS / _marker(index)).url, b"")
+    suffix = f".{_checksum(blocks[-1])}" if target.checks_mask else ""
+    (target.location / TILE_MARKERS / (_marker(index) + suffix)).write(b"")
     return _loses_precision(tiles, target.dtype)
 
 
@@ -121,40 +202,47 @@ def fill(
     dtype: str,
 ) -> None:
     """Begin the store if need be, write the tiles that it lacks, and mark it complete."""
-    if location.attributes().get("scalespline_status") != "complete":
-        folder, fs = (location / _MARKERS).url, location.fs
-        done = {path.rpartition("/")[2] for path in fs.find(folder)} if fs.exists(folder) else set()
-        if _BEGUN not in done:
+    if (found := attributes_of(location)).get("scalespline_status") != "complete":
+        if _BEGUN not in (done := _markers(location)):
+            if found:  # beginning again empties the store
+                Existing(location, found).check_replaceable()
             attrs = {
                 "scalespline_kind": "map",
                 "scalespline_format": FORMAT,
                 "scalespline_status": "unfinished",
             }
             _begin(tiling, location, attrs | marks, zarr_format, dtype)
-        shared = share(tiling.painter), share(_Target(location, zarr_format, tiling.chunks, dtype))
-        blocks = [
-            np.broadcast_to(
-                np.asarray(each.to_delayed() if each.ndim else [each.to_delayed()[()]]),
-                tiling.counts or 1,
-            )
-            for each in tiling.inputs
-        ]
+            done = {}
+        target = _Target(
+            location, zarr_format, tiling.chunks, dtype, _MASK in attributes_of(location)
+        )
+        shared = share(tiling.painter), share(target)
+        blocks = [_blocks(tiling, each) for each in tiling.inputs]
         missing = [index for index in np.ndindex(tiling.counts) if _marker(index) not in done]
         tasks = [
             task(_write_tile, *shared, at, *(each[at or 0] for each in blocks)) for at in missing
         ]
         if any(runner.compute(tasks, "mapping")):
             warn(f'{dtype} is too coarse for values this large. Use dtype="float64".')
-        zarr.open_group(location.store(), mode="r+").attrs["scalespline_status"] = "complete"
+        _complete(tiling, location)
     _tidy(location)
 
 
+def _complete(tiling: Tiling, location: Location) -> None:
+    attrs = attributes_of(location) | {"scalespline_status": "complete"}
+    if _MASK in attrs:
+        done = _markers(location)
+        attrs[_MASK] = _checksum(np.array([done[_marker(at)] for at in np.ndindex(tiling.counts)]))
+    if contents := Contents.recorded(attrs):
+        arrays = checksums(location, contents.arrays, location.files())
+        attrs |= Contents(contents.attributes, arrays).as_attribute()
+    open_group(location, "r+").update_attributes(attrs)
+
+
 def _tidy(location: Location) -> None:
-    (location / _MARKERS).remove()
-    if location.is_local:  # what a killed writer was in the middle of
-        for path in location.fs.find(location.url):
-            if path.endswith(".partial"):
-                location.fs.rm_file(path)
+    (location / TILE_MARKERS).remove()
+    if location.is_local:
+        location.remove_files(filter(ABANDONED.fullmatch, location.files()))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Consolidated metadata is currently not part")
-        zarr.consolidate_metadata(location.store())
+        zarr.consolidate_metadata(zarr_store(location))

@@ -1,0 +1,1 @@
+"""Named places on any file system: opening zarr safely, and writing without losing anything."""
