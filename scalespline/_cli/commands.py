@@ -112,7 +112,7 @@ def _predict_points(model: ss.Model, request: Request, options: Namespace) -> No
         )
     reading = checked_options(_fields(options, ReadOptions))
     source = open_source(options.points, options.storage_options, reading)
-    model._fitted.place.check_crs(source.crs, source.position)
+    source = source.placed(model._fitted.place.coords, model._fitted.place.crs)
     predictor = Predictor(model._fitted, request, list(source.dtypes))
     blank = 0
 

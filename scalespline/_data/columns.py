@@ -41,9 +41,9 @@ def frame_from(
     options = checked_options(read_options)
     raw = named_columns(data)
     points = points_of(data)
-    actual = resolve_names(columns, [*raw, *(points.names if points else ())])
-    if points and set(points.names) & set(actual.values()):
-        raw |= points.coordinates(raw[points.column])
+    actual = resolve_names(columns, [*raw, *(points.offered if points else ())])
+    if points and set(points.offered) & set(actual.values()):
+        raw |= points.coordinates(raw[points.column], actual.values())
     frame = {name: clean(raw[actual[name]], kind, options, name) for name, kind in columns.items()}
     if len({len(values) for values in frame.values()}) > 1:
         lengths = ", ".join(f"{name!r} has {len(values)}" for name, values in frame.items())

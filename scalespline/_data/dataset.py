@@ -1,7 +1,7 @@
 """An xarray Dataset, in memory or in zarr or NetCDF, as a table."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,22 +9,16 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from scalespline._data.arrays import ArraySource, Variable
+from scalespline._data.cf_position import positions_of
+from scalespline._data.crs import same_crs
 from scalespline._data.files import File
-from scalespline._data.geometry import crs_text
 from scalespline._data.options import ReadOptions
+from scalespline._data.position import Pair, Position
 from scalespline._data.source import Piece, Source
 from scalespline._data.storage.plain_zarr import open_store
 from scalespline._errors import ScalesplineError, import_extra
 
 _ENCODED = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
-# CF standard names, then usual names, most telling first.
-_PLANE_AXES = [
-    ("projection_x_coordinate", "projection_y_coordinate"),
-    ("grid_longitude", "grid_latitude"),
-    ("x", "y"),
-    ("easting", "northing"),
-]
-_GEOGRAPHIC_AXES = [("longitude", "latitude"), ("lon", "lat")]
 
 
 class DatasetSource(ArraySource):
@@ -33,8 +27,10 @@ class DatasetSource(ArraySource):
     def __init__(self, dataset: xr.Dataset, options: ReadOptions, title: str = "the data") -> None:
         variables = {str(name): _variable(name, each) for name, each in dataset.variables.items()}
         super().__init__(variables, options, title=title)
-        self.crs = _declared_crs(dataset)
-        self.position = _position(dataset, self.crs) if self.crs else None
+        self.dataset = dataset
+
+    def positions(self, named: Pair | None = None) -> list[Position]:
+        return positions_of(self.dataset, named)
 
     def row_names(self) -> list[str]:
         # Cell bounds and the like have dimensions of their own, which would repeat every row.
@@ -51,10 +47,12 @@ class StackedSource(Source):
     def __init__(self, parts: Sequence[Source], title: str) -> None:
         super().__init__(parts[0].dtypes, parts[0].options, title)
         self.parts = parts
-        self.crs, self.position = parts[0].crs, parts[0].position
         for part in parts:
-            if part.crs != self.crs:
+            if not same_crs(part.crs, self.crs):
                 raise ScalesplineError(f"{part.title} has another CRS than {parts[0].title}.")
+
+    def positions(self, named: Pair | None = None) -> list[Position]:
+        return self.parts[0].positions(named)
 
     def row_names(self) -> list[str]:
         return self.parts[0].row_names()
@@ -107,41 +105,3 @@ def _variable(name: Any, variable: xr.Variable) -> Variable:
     if name in variable.dims:
         return Variable(dims, values.to_numpy())
     return Variable(dims, values.to_base_variable(), variable.encoding.get("preferred_chunks"))
-
-
-def _declared_crs(dataset: xr.Dataset) -> str | None:
-    named = [
-        str(each.attrs.get("grid_mapping") or each.encoding.get("grid_mapping")).split(":")[0]
-        for each in dataset.data_vars.values()
-    ]
-    for name in [*named, "spatial_ref", "crs"]:
-        if name in dataset.variables and (crs := _from_grid_mapping(dataset[name].attrs)):
-            return crs
-    return None
-
-
-def _from_grid_mapping(attributes: Mapping[str, Any]) -> str | None:
-    import pyproj
-
-    if wkt := attributes.get("crs_wkt") or attributes.get("spatial_ref"):
-        return crs_text(wkt)
-    if "grid_mapping_name" not in attributes:
-        return None
-    try:
-        return crs_text(pyproj.CRS.from_cf(dict(attributes)))
-    except (pyproj.exceptions.CRSError, KeyError) as error:
-        raise ScalesplineError(f"The data's grid_mapping is not a valid CRS: {error}") from None
-
-
-def _position(dataset: xr.Dataset, crs: str) -> tuple[str, str] | None:
-    import pyproj
-
-    names = {str(name).casefold(): str(name) for name in dataset.variables}
-    for name, each in dataset.variables.items():
-        names[str(each.attrs.get("standard_name"))] = str(name)
-    parsed = pyproj.CRS(crs)
-    on_globe = parsed.is_geographic and not parsed.is_derived
-    for x, y in _GEOGRAPHIC_AXES + _PLANE_AXES if on_globe else _PLANE_AXES:
-        if x in names and y in names:
-            return names[x], names[y]
-    return None

@@ -1,44 +1,86 @@
-"""Point geometries as two columns of coordinates."""
+"""Point geometries as columns of coordinates."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import shapely
 
+from scalespline._data.crs import as_crs, crs_text, same_crs
+from scalespline._data.position import Pair, Position, transform
 from scalespline._errors import ScalesplineError
-
-_WKB_POINT_BYTES = 21
 
 
 @dataclass(frozen=True)
 class Points:
-    """A geometry column, and the names under which its x and y are offered."""
+    """A geometry column, and the names under which its x and y, and its z, are offered."""
 
     column: str
-    names: tuple[str, str]
+    names: Pair
+    height: str
     crs: str | None
 
-    def coordinates(self, geometries: Any) -> dict[str, np.ndarray]:
-        """x and y, NaN for a missing or empty point."""
+    @property
+    def offered(self) -> tuple[str, str, str]:
+        return (*self.names, self.height)
+
+    def coordinates(self, geometries: Any, wanted: Collection[str] = ()) -> dict[str, np.ndarray]:
+        """x and y, and z if it is wanted. They are NaN for a missing or empty point."""
+        xyz = _point_coordinates(self._decoded(geometries), self.height in wanted)
+        if xyz is None:
+            raise ScalesplineError(
+                f"Column {self.column!r} holds geometries that are not points. "
+                "Replace them with points, such as their centroids."
+            )
+        if self.height in wanted and np.isnan(xyz[2]).all() and not np.isnan(xyz[0]).all():
+            raise ScalesplineError(
+                f"There is no column {self.height!r} in the data, and the points of "
+                f"{self.column!r} have no third coordinate."
+            )
+        return dict(zip(self.offered, xyz, strict=False))
+
+    def matching(
+        self, geometries: Any, columns: dict[str, np.ndarray], systems: Iterable[Any]
+    ) -> Position | None:
+        """Two ordinary columns as a position, if they repeat the geometries in one of the CRSs.
+
+        Only values can tell: `to_crs` converts a frame's geometry and leaves its columns behind.
+        """
+        decoded = self._decoded(geometries)
+        if (xy := _point_coordinates(decoded, False)) is not None:
+            boxes = [*xy, *xy]
+        elif isinstance(decoded, np.ndarray):
+            boxes = list(shapely.bounds(decoded).T)
+        else:
+            return None
+        first, second = columns
+        for system in filter(None, systems):
+            crs = as_crs(system)
+            low, high = boxes[:2], boxes[2:]
+            if self.crs and not same_crs(crs, self.crs):
+                low, high = (list(transform(self.crs, crs.to_wkt(), *at)) for at in (low, high))
+            for x, y in ((first, second), (second, first)):
+                if _within(columns[x], columns[y], low, high, crs.is_geographic):
+                    return Position((x, y), crs_text(crs))
+        return None
+
+    def _decoded(self, geometries: Any) -> Any:
+        """An array of shapely's geometries, or GeoArrow's own arrays as they are."""
         if isinstance(geometries, pa.ChunkedArray):
             geometries = geometries.combine_chunks()
         if isinstance(geometries, pa.ExtensionArray):
             geometries = geometries.storage
         if not isinstance(geometries, pa.Array):
-            xy = _from_shapely(np.asarray(geometries))
-        elif pa.types.is_struct(geometries.type):
-            xy = [axis.to_numpy(zero_copy_only=False) for axis in geometries.flatten()[:2]]
-        else:
-            xy = _from_wkb(geometries)
-        if xy is None:
-            raise ScalesplineError(
-                f"Column {self.column!r} holds geometries that are not points. "
-                "Replace them with points, such as their centroids."
-            )
-        return dict(zip(self.names, xy, strict=True))
+            return np.asarray(geometries)
+        if pa.types.is_nested(geometries.type):
+            return geometries
+        try:
+            return shapely.from_wkb(geometries.to_numpy(zero_copy_only=False))
+        except (shapely.errors.ShapelyError, TypeError) as error:
+            raise ScalesplineError(f"Column {self.column!r} is not valid WKB: {error}") from None
 
 
 def points_of(frame: Any) -> Points | None:
@@ -46,7 +88,7 @@ def points_of(frame: Any) -> Points | None:
     column = getattr(frame, "active_geometry_name", None)
     if not isinstance(column, str) or column not in frame.columns:
         return None
-    return _points(column, frame.columns, frame.crs)
+    return _points(column, [*frame.columns, *frame.index.names], frame.crs)
 
 
 def geoparquet_points(schema: pa.Schema) -> Points | None:
@@ -59,53 +101,42 @@ def geoparquet_points(schema: pa.Schema) -> Points | None:
     return _points(column, schema.names, geo["columns"][column].get("crs", "OGC:CRS84"))
 
 
-def crs_text(crs: Any) -> str:
-    """A CRS as its authority's code where it has one, else as WKT."""
-    import pyproj
-
-    try:
-        parsed = pyproj.CRS.from_user_input(crs)
-    except pyproj.exceptions.CRSError:
-        raise ScalesplineError(f"The data declare an unknown CRS: {str(crs)[:80]!r}.") from None
-    code = parsed.to_authority(min_confidence=100)
-    return ":".join(code) if code else parsed.to_wkt()
-
-
 def _points(column: str, taken: Iterable[Any], crs: Any) -> Points:
-    names, used = ("x", "y"), {str(name).strip().casefold() for name in taken}
-    while used & {name.casefold() for name in names}:
-        names = (f"{column}_{names[0]}", f"{column}_{names[1]}")
-    return Points(column, names, None if crs is None else crs_text(crs))
+    used = {str(name).strip().casefold() for name in taken}
+
+    def free(*names: str) -> tuple[str, ...]:
+        while used & {name.casefold() for name in names}:
+            names = tuple(f"{column}_{name}" for name in names)
+        return names
+
+    (x, y), (z,) = free("x", "y"), free("z")
+    return Points(column, (x, y), z, None if crs is None else crs_text(crs))
 
 
-def _from_shapely(geometries: np.ndarray) -> list[np.ndarray] | None:
-    import shapely
-
-    if np.any((shapely.get_type_id(geometries) > 0) & ~shapely.is_empty(geometries)):
+def _point_coordinates(geometries: Any, with_z: bool) -> list[np.ndarray] | None:
+    """None if some geometry is no point."""
+    if isinstance(geometries, pa.Array):
+        if not pa.types.is_struct(geometries.type):
+            return None
+        fields = dict(zip((f.name for f in geometries.type), geometries.flatten(), strict=True))
+        absent = pa.nulls(len(geometries), pa.float64())
+        return [fields.get(k, absent).to_numpy(zero_copy_only=False) for k in "xyz"[: 2 + with_z]]
+    if not shapely.is_empty(geometries[shapely.get_type_id(geometries) > 0]).all():
         return None
-    return list(shapely.bounds(geometries).T[:2])
+    values, rows = shapely.get_coordinates(geometries, include_z=with_z, return_index=True)
+    xyz = np.full((2 + with_z, len(geometries)), np.nan)
+    xyz[:, rows] = values.T
+    return list(xyz)
 
 
-def _from_wkb(geometries: pa.Array) -> list[np.ndarray] | None:
-    """A point is a byte order, a type (1, or 1001 and so on with z or m), then x and y."""
-    if pa.types.is_nested(geometries.type):
-        return None
-    xy = np.full((2, len(geometries)), np.nan)
-    present = geometries.drop_null().cast(pa.large_binary())
-    if not len(present):
-        return list(xy)
-    _, offsets, data = present.buffers()
-    starts = np.frombuffer(offsets, np.int64)[present.offset : present.offset + len(present) + 1]
-    if np.diff(starts).min() < _WKB_POINT_BYTES:
-        return None
-    windows = np.lib.stride_tricks.sliding_window_view
-    records = windows(np.frombuffer(data, np.uint8), _WKB_POINT_BYTES)[starts[:-1]]
-
-    def field(dtype: str, start: int, stop: int) -> np.ndarray:
-        raw = records[:, start:stop].copy()
-        return np.where(records[:, :1] == 1, raw.view(f"<{dtype}"), raw.view(f">{dtype}"))
-
-    if np.any((field("u4", 1, 5) & 0x3FFFFFFF) % 1000 != 1):
-        return None
-    xy[:, geometries.is_valid().to_numpy(zero_copy_only=False)] = field("f8", 5, 21).T
-    return list(xy)
+def _within(x: np.ndarray, y: np.ndarray, low: Any, high: Any, in_degrees: bool) -> bool:
+    """Whether nearly all positions lie in their boxes, but for rounding."""
+    known = np.isfinite([x, y, *low, *high]).all(axis=0)
+    if not known.any():
+        return False
+    values, low, high = (np.array(each)[:, known] for each in ((x, y), low, high))
+    offsets = values - (low + high) / 2
+    if in_degrees:
+        offsets[0] = (offsets[0] + 180) % 360 - 180
+    slack = 1e-3 * np.ptp(low, axis=1).max() + 1e-6 * np.abs(low).max()
+    return bool((np.abs(offsets) <= np.abs(high - low) / 2 + slack).all(axis=0).mean() > 0.9)

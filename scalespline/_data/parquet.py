@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from scalespline._data.columns import resolve_names
+from scalespline._data.crs import same_crs
 from scalespline._data.files import File
 from scalespline._data.geometry import geoparquet_points
 from scalespline._data.options import ReadOptions
@@ -21,6 +22,7 @@ from scalespline._data.source import BATCH_ROWS, Batch, Source
 from scalespline._errors import ScalesplineError
 
 _PARTITION_ROWS = 12 * BATCH_ROWS
+_LEAST_PARTITION_ROWS = BATCH_ROWS // 2  # below this, starting and merging a task cost too much
 _LEAST_PARTITIONS = 4
 _SMALL_BATCH_ROWS = 1 << 17
 _Item = TypeVar("_Item")
@@ -61,23 +63,26 @@ class ParquetSource(Source):
         self.files = files
 
     def pieces(self, names: Sequence[str]) -> list[RowGroups]:
-        return [RowGroups(parts, list(names)) for parts in self._layout]
+        return self.pieces_for(names, 1)
 
-    @cached_property
-    def _layout(self) -> list[list[tuple[File, list[int]]]]:
-        with ThreadPoolExecutor(8) as pool:
-            counts = list(pool.map(self._row_counts, self.files))
-        groups = [((f, g), rows) for f, each in enumerate(counts) for g, rows in enumerate(each)]
+    def pieces_for(self, names: Sequence[str], threads: int) -> list[RowGroups]:
         layout = [
             [(self.files[f], [g for _, g in own]) for f, own in groupby(run, key=lambda at: at[0])]
-            for run in _equal_runs(groups)
+            for run in _equal_runs(self._row_groups, threads)
         ]
-        return layout or [[(self.files[0], [])]]
+        return [RowGroups(parts, list(names)) for parts in layout or [[(self.files[0], [])]]]
+
+    @cached_property
+    def _row_groups(self) -> list[tuple[tuple[int, int], int]]:
+        """The file and number of each row group, and its length."""
+        with ThreadPoolExecutor(8) as pool:
+            counts = list(pool.map(self._row_counts, self.files))
+        return [((f, g), rows) for f, each in enumerate(counts) for g, rows in enumerate(each)]
 
     def _row_counts(self, file: File) -> list[int]:
         with _opened(file) as reader:
             points = geoparquet_points(reader.schema_arrow)
-            if (points.crs if points else None) != self.crs:
+            if not same_crs(points and points.crs, self.points and self.points.crs):
                 raise ScalesplineError(f"{file.name} has another CRS than {self.files[0].name}.")
             return [reader.metadata.row_group(i).num_rows for i in range(reader.num_row_groups)]
 
@@ -118,10 +123,12 @@ def _runs(sized: Sequence[tuple[_Item, int]], limit: int) -> list[list[_Item]]:
     return runs
 
 
-def _equal_runs(sized: Sequence[tuple[_Item, int]]) -> list[list[_Item]]:
-    """Partitions of nearly one size, so that the workers finish together."""
+def _equal_runs(sized: Sequence[tuple[_Item, int]], threads: int) -> list[list[_Item]]:
+    """Partitions of nearly one size, and as many for each thread, so that all finish together."""
     total = sum(size for _, size in sized)
-    count, before = max(math.ceil(total / _PARTITION_ROWS), _LEAST_PARTITIONS), 0
+    needed = max(math.ceil(total / _PARTITION_ROWS), _LEAST_PARTITIONS)
+    even = threads * math.ceil(needed / threads)
+    count, before = max(needed, min(even, total // _LEAST_PARTITION_ROWS)), 0
     runs: list[list[_Item]] = [[] for _ in range(count)]
     for item, size in sized:
         runs[(before + size // 2) * count // (total + 1)].append(item)

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyproj
+import shapely
 
 from scalespline._data.columns import column_error, folded, to_arrow
 from scalespline._data.geometry import Points
@@ -96,7 +98,8 @@ def _tables(
     for batch in _not_empty(source.batches(names)):
         table = {name: _original(batch, name, source.points, types.get(name)) for name in names}
         if cleaner.points:
-            table |= cleaner.points.coordinates(batch.columns[cleaner.points.column])
+            used = [each.actual for each in cleaner.wanted]
+            table |= cleaner.points.coordinates(batch.columns[cleaner.points.column], used)
         predictions = predict(cleaner(batch))
         new_names = new_names or _free_names(list(predictions), list(table))
         yield pa.table(table | {new_names[key]: to_arrow(v) for key, v in predictions.items()})
@@ -116,8 +119,6 @@ def _not_empty(batches: Iterator[Batch]) -> Iterator[Batch]:
 def _original(batch: Batch, name: str, points: Points | None, dtype: pa.DataType | None) -> Any:
     values = batch.columns[name]
     if points and name == points.column and not isinstance(values, pa.ChunkedArray | pa.Array):
-        import shapely
-
         return pa.array(shapely.to_wkb(np.asarray(values), flavor="iso"), pa.binary())
     try:
         array = to_arrow(values)
@@ -169,8 +170,6 @@ def _marks(source: Source, extension: str) -> tuple[str, str]:
 def _geo_metadata(source: Source) -> dict[str, str]:
     if not (points := source.points):
         return {}
-    import pyproj
-
     dtype = source.dtypes[points.column]
     dtype = getattr(dtype, "storage_type", dtype)
     column: dict[str, Any] = {

@@ -1,5 +1,6 @@
 """What all sources share: finding columns, telling their kinds, and cleaning their batches."""
 
+import copy
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -13,6 +14,7 @@ from dask.delayed import Delayed
 
 from scalespline._cluster.runner import share, task
 from scalespline._data.columns import as_text, clean, column_error, kind_of, resolve_names, to_arrow
+from scalespline._data.crs import as_crs, crs_text, lon_lat_of
 from scalespline._data.dates import ANY_DATE, day_comes_first, needs_order
 from scalespline._data.geometry import Points
 from scalespline._data.numerals import (
@@ -25,13 +27,15 @@ from scalespline._data.numerals import (
     trimmed,
 )
 from scalespline._data.options import ReadOptions
+from scalespline._data.position import Conversion, Pair, Position, conversion_to, role_by_name
 from scalespline._data.table import Frame, Kind
-from scalespline._errors import warn
+from scalespline._errors import ScalesplineError, warn
 
 BATCH_ROWS = 1 << 20
 _ENOUGH_VALUES = 100
 _MOST_VALUES = 5000
 _MANY_LEVELS = 20
+_COMPARED_POINTS = 1000
 
 
 @dataclass(frozen=True)
@@ -63,14 +67,89 @@ class Source(ABC):
         self.options = options
         self.title = title
         self.points = points
-        self.crs = points.crs if points else None
-        self.position = points.names if points else None
+        self.conversion: Conversion | None = None
         self._samples: dict[str, pa.Array] = {}
         self._settled: dict[tuple[str, Kind], ReadOptions] = {}
 
     @abstractmethod
     def pieces(self, names: Sequence[str]) -> Sequence[Piece | Delayed]:
         """At least one piece of these stored columns, or the task that gives it, in row order."""
+
+    def pieces_for(self, names: Sequence[str], threads: int) -> Sequence[Piece | Delayed]:
+        """As `pieces`, for a source that can be cut to suit the number of threads."""
+        return self.pieces(names)
+
+    def positions(self, named: Pair | None = None) -> list[Position]:
+        """The positions that the source declares. `named` are columns taken for x and y."""
+        return [Position(self.points.names, self.points.crs)] if self.points else []
+
+    @property
+    def crs(self) -> str | None:
+        """The CRS of `position`."""
+        system = next((each.system() for each in self.positions() if each.crs), None)
+        return crs_text(system) if system else None
+
+    @property
+    def position(self) -> Pair | None:
+        """The x and y columns whose CRS the source declares, or those of its points."""
+        return next((each.names for each in self.positions() if each.crs or self.points), None)
+
+    def position_of(self, names: Pair, expected_crs: Any = None) -> Position | None:
+        """What the source says of these two columns as a position, and which of them is x.
+
+        With `expected_crs`, the caller knows that they are a position, whatever they are called.
+        """
+        asked = {actual: name for name, actual in self._resolve(names).items()}
+        if len(asked) < 2:
+            return None
+        first, second = asked
+        positions = self.positions((first, second) if expected_crs else None)
+        declared = (each for each in positions if set(each.names) == set(asked))
+        found = next(declared, None) or self._repeated_geometry((first, second), expected_crs)
+        return found and replace(found, names=(asked[found.names[0]], asked[found.names[1]]))
+
+    def _repeated_geometry(self, names: Pair, expected_crs: Any) -> Position | None:
+        """Ordinary columns have the geometry's CRS, or another, if their values show it."""
+        points = self.points
+        if not (points and points.crs and set(names) <= set(self.dtypes)):
+            return None
+        if any(kind != "number" for kind in self.kinds(names).values()):
+            return None
+        for batch in self.batches([*names, points.column]):
+            x, y = (clean(batch.columns[n], "number", self.options, n, batch.file) for n in names)
+            if len(rows := np.flatnonzero(np.isfinite(x) & np.isfinite(y))):
+                rows = rows[:: 1 + len(rows) // _COMPARED_POINTS]
+                columns = {names[0]: x[rows], names[1]: y[rows]}
+                systems = points.crs, expected_crs, lon_lat_of(as_crs(points.crs)), "EPSG:4326"
+                geometries = batch.columns[points.column].take(rows)
+                found = points.matching(geometries, columns, systems)
+                if not found and (expected_crs or all(map(role_by_name, names))):
+                    warn(
+                        f"The columns {names[0]!r} and {names[1]!r} do not match the geometry, so "
+                        "they are used as they stand, without its CRS. Drop them to use the "
+                        "geometry, or drop the geometry."
+                    )
+                return found
+        return None
+
+    def conversion_to(self, coords: Pair | None, crs: str | None) -> Conversion | None:
+        """How this source gives a model's position, if that takes more than reading it."""
+        if not (coords and crs):
+            return None
+        try:
+            self._resolve(coords)
+        except ScalesplineError:
+            return conversion_to(coords, crs, None, self.positions())
+        named = self.position_of(coords, crs)
+        # Beside a grid's declared axes, namesakes of the model's columns may be mere indices.
+        others = [] if self.points else [each for each in self.positions() if each.crs]
+        return conversion_to(coords, crs, named, others)
+
+    def placed(self, coords: Pair | None, crs: str | None) -> "Source":
+        """The same rows, with a model's position columns in the model's CRS."""
+        placed = copy.copy(self)
+        placed.conversion = self.conversion_to(coords, crs)
+        return placed
 
     def is_computed(self, name: str) -> bool:
         """Whether looking at a column would compute part of a dask collection."""
@@ -86,15 +165,17 @@ class Source(ABC):
 
     def kinds(self, names: Sequence[str]) -> dict[str, Kind]:
         """What each column holds."""
-        return {name: self._kind(actual) for name, actual in self._resolve(names).items()}
+        made = self.conversion.coords if self.conversion else ()
+        actual = self._resolve(name for name in names if name not in made)
+        return {name: "number" if name in made else self._kind(actual[name]) for name in names}
 
-    def partitions(self, columns: Mapping[str, Kind]) -> list[Delayed]:
+    def partitions(self, columns: Mapping[str, Kind], threads: int = 1) -> list[Delayed]:
         """Tasks in row order, each giving a re-iterable of `Frame`."""
         cleaner = self.cleaner(columns)
         shared = share(cleaner)
         return [
             task(Frames, piece if isinstance(piece, Delayed) else share(piece), shared)
-            for piece in self.pieces(cleaner.stored or self.row_names()[:1])
+            for piece in self.pieces_for(cleaner.stored or self.row_names()[:1], threads)
         ]
 
     def batches(self, names: Sequence[str]) -> Iterator[Batch]:
@@ -104,16 +185,17 @@ class Source(ABC):
 
     def cleaner(self, columns: Mapping[str, Kind]) -> "Cleaner":
         """What turns this source's batches into frames of these columns."""
+        read = self.conversion.reads(columns) if self.conversion else columns
         wanted = [
-            _Wanted(name, actual, columns[name], self._settle(actual, columns[name]))
-            for name, actual in self._resolve(columns).items()
+            _Wanted(name, actual, read[name], self._settle(actual, read[name]))
+            for name, actual in self._resolve(read).items()
         ]
         points = self.points if any(w.actual not in self.dtypes for w in wanted) else None
         unseen = [w.name for w in wanted if w.kind == "label" and self._is_unseen_text(w.actual)]
-        return Cleaner(wanted, points, self.typed, unseen)
+        return Cleaner(wanted, points, self.typed, unseen, self.conversion, list(columns))
 
     def _resolve(self, names: Iterable[str]) -> dict[str, str]:
-        derived = self.points.names if self.points else ()
+        derived = self.points.offered if self.points else ()
         return resolve_names(names, [*self.dtypes, *derived], self.title)
 
     def _declared(self, name: str) -> Kind | None:
@@ -248,24 +330,26 @@ class Cleaner:
     points: Points | None
     typed: bool
     unseen: list[str]
+    conversion: Conversion | None
+    names: list[str]
 
     @property
     def stored(self) -> list[str]:
         """The columns that a batch must have."""
-        derived = dict.fromkeys(self.points.names, self.points.column) if self.points else {}
+        derived = dict.fromkeys(self.points.offered, self.points.column) if self.points else {}
         return list(dict.fromkeys(derived.get(w.actual, w.actual) for w in self.wanted))
 
     def __call__(self, batch: Batch) -> Frame:
         raw = dict(batch.columns)
         if self.points:
-            raw |= self.points.coordinates(raw[self.points.column])
+            raw |= self.points.coordinates(raw[self.points.column], [w.actual for w in self.wanted])
         frame = {
             w.name: clean(raw[w.actual], w.kind, w.options, w.name, batch.file, self.typed)
             for w in self.wanted
         }
         for name in self.unseen:
             _doubt_labels(name, pa.array(list(frame[name].categories), pa.string()))
-        return frame
+        return self.conversion.applied(frame, self.names) if self.conversion else frame
 
 
 def _doubt_labels(name: str, levels: pa.Array) -> None:

@@ -1,9 +1,12 @@
 """What the rest of the package knows of a data source."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 from dask.delayed import Delayed
+
+if TYPE_CHECKING:
+    from scalespline._data.position import Position
 
 Kind = Literal["number", "time", "label"]
 
@@ -21,19 +24,22 @@ class Table(Protocol):
     """A lazy table. Opening it reads no more than a header and a sample of a file."""
 
     @property
-    def crs(self) -> str | None:
-        """The CRS that the source declares."""
-
-    @property
     def position(self) -> tuple[str, str] | None:
-        """The x and y columns that `crs` describes, where the source says."""
+        """The x and y columns whose CRS the source declares."""
+
+    def position_of(self, names: tuple[str, str], expected_crs: Any = None) -> "Position | None":
+        """What the source says of these two columns as a position, and which of them is x."""
+
+    def placed(self, coords: tuple[str, str] | None, crs: str | None) -> "Table":
+        """The same rows, with a model's position columns in the model's CRS."""
 
     def kinds(self, names: Sequence[str]) -> dict[str, Kind]:
         """What each column holds. A missing column is an error that offers the near name."""
 
-    def partitions(self, columns: Mapping[str, Kind]) -> list[Delayed]:
+    def partitions(self, columns: Mapping[str, Kind], threads: int = 1) -> list[Delayed]:
         """At least one task, in row order, each giving a re-iterable of `Frame`.
 
         A file is read while the iterable is consumed, a batch at a time, so one task can fold
         many batches in bounded memory. A value that is not of the asked kind is an error.
+        `threads` is how many tasks can run at once.
         """

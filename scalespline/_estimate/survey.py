@@ -12,12 +12,13 @@ from scalespline._basis.design import Design
 from scalespline._basis.lattice import MAX_DIMENSION
 from scalespline._basis.resolution import base_lattice
 from scalespline._cluster.runner import Runner
+from scalespline._data.crs import as_crs
+from scalespline._data.position import role_by_name, survey_crs
 from scalespline._data.sources import open_table
 from scalespline._data.table import Table
 from scalespline._errors import ScalesplineError
 from scalespline._families.family import Family, check_response
 from scalespline._formula.formula import Formula
-from scalespline._maps.georeference import as_crs, role_by_name
 from scalespline._passes.row_source import RowSource
 from scalespline._passes.rows import Dropped, Encoder, Rows
 from scalespline._passes.scan import Scan, scan
@@ -72,27 +73,32 @@ def _position(
 ) -> tuple[Any, tuple[str, str] | None]:
     """The CRS that applies, and the x and y columns."""
     used = {name for atom in formula.atoms for each in atom.arguments for name in each.columns}
+    position = None
     if coords is not None:
         if isinstance(coords, str) or not isinstance(coords, Sequence) or len(set(coords)) != 2:
             raise ScalesplineError('coords must name two columns, x first, such as ("lon", "lat").')
         for name in set(coords) - used:
             raise ScalesplineError(f"coords names {name!r}, which no term of the formula uses.")
+        position = table.position_of((coords[0], coords[1]), crs)
     elif table.position and set(table.position) <= used:
         coords = table.position
+        position = table.position_of(coords, crs)
     else:
         smooths = [atom for atom in formula.atoms if atom.is_smooth and len(atom.arguments) > 1]
         first = min(smooths, key=lambda atom: len(atom.arguments) > 2, default=None)
         names = [each.column for each in first.arguments[:2]] if first else [None]
         coords = None if None in names else names
-        if crs is None and first and first.function == "sphere" and coords:
+        position = table.position_of((coords[0], coords[1]), crs) if coords else None
+        if position and position.crs:
+            coords = position.names
+        elif crs is None and first and first.function == "sphere" and coords:
             crs = "EPSG:4326"
         if crs is not None and coords and list(map(role_by_name, coords)) == ["Y", "X"]:
             raise ScalesplineError(
                 f"{coords[0]!r} would be read as x and {coords[1]!r} as y. Are they swapped? Write "
                 f"{coords[1]!r} first in the term, or name the x and y columns with coords=."
             )
-    if crs is None and coords and table.position and set(coords) == set(table.position):
-        crs = table.crs
+    crs = survey_crs(position, crs)
     if crs is not None and coords is None:
         raise ScalesplineError(
             "crs needs a smooth of two position columns, such as tps(lon, lat), or coords=(x, y)."
@@ -136,7 +142,7 @@ def open_survey(
     crs, geography = _geography(crs, coords)
     if geography:
         encoder = replace(encoder, longitude=geography.longitude, latitude=geography.latitude)
-    partitions = table.partitions(encoder.kinds)
+    partitions = table.partitions(encoder.kinds, runner.threads)
     check = functools.partial(check_rows, family, encoder)
     scanned = scan(partitions, encoder, check, seed, runner, scoring)
     return Survey(

@@ -1,59 +1,50 @@
 """A grid's CRS and horizontal axes, in the conventions of CF and GDAL."""
 
-from typing import Any
-
 import numpy as np
 import pyproj
 import xarray as xr
 
-from scalespline._errors import ScalesplineError
+from scalespline._data.cf_position import declared_crs as crs_of
+from scalespline._data.cf_position import positions_of
+from scalespline._data.crs import as_crs, horizontal
+
+__all__ = [
+    "GRID_MAPPING",
+    "as_crs",
+    "crs_of",
+    "georeferenced",
+    "geotransform",
+    "horizontal_axes",
+    "map_axes",
+    "regular_step",
+]
 
 GRID_MAPPING = "spatial_ref"
-_NAMES = {
-    "X": ("x", "lon", "long", "longitude", "easting", "east", "projection_x_coordinate"),
-    "Y": ("y", "lat", "latitude", "northing", "north", "projection_y_coordinate"),
-}
-
-
-def as_crs(value: Any) -> pyproj.CRS:
-    try:
-        return pyproj.CRS.from_user_input(value)
-    except pyproj.exceptions.CRSError:
-        raise ScalesplineError(
-            f'{value!r} is not a known CRS. Give one such as "EPSG:4326".'
-        ) from None
-
-
-def crs_of(grid: xr.Dataset) -> pyproj.CRS | None:
-    for variable in grid.variables.values():
-        attrs = variable.attrs
-        if variable.ndim == 0 and (wkt := attrs.get("crs_wkt") or attrs.get("spatial_ref")):
-            return as_crs(wkt)
-        if "grid_mapping_name" in attrs:
-            return pyproj.CRS.from_cf(attrs)
-    return as_crs(grid.attrs["crs"]) if "crs" in grid.attrs else None
-
-
-def role_by_name(name: str) -> str | None:
-    """The axis, X or Y, that a usual name of a position stands for."""
-    return next((axis for axis, names in _NAMES.items() if name.casefold() in names), None)
 
 
 def horizontal_axes(grid: xr.Dataset) -> tuple[str, str] | None:
     """The x and y coordinates, by their CF attributes or else their usual names."""
+    pairs = [each.names for each in positions_of(grid) if set(each.names) <= set(grid.coords)]
+    return max(pairs, key=lambda names: set(names) <= set(grid.dims), default=None)
 
-    def find(axis: str) -> str | None:
-        coords = sorted(grid.coords.items(), key=lambda item: item[0] not in grid.dims)
-        marked = [
-            k
-            for k, v in coords
-            if v.attrs.get("axis") == axis or v.attrs.get("standard_name") in _NAMES[axis]
-        ]
-        named = [k for k, _ in coords if role_by_name(str(k)) == axis]
-        return next(map(str, marked + named), None)
 
-    x, y = find("X"), find("Y")
-    return (x, y) if x and y else None
+def map_axes(
+    grid: xr.Dataset, read: tuple[str, str] | None, model_crs: str | None
+) -> tuple[tuple[str, str] | None, pyproj.CRS | None]:
+    """The axes and CRS of a map whose positions are read from these variables of the grid.
+
+    A projected grid keeps its own, even where its longitudes and latitudes are what is read.
+    """
+    if read is None:
+        return None, None
+    dims = {dim for name in read for dim in grid[name].dims}
+    for each in positions_of(grid, read):
+        spanned = {dim for name in each.names for dim in grid[name].dims}
+        if set(each.names) == set(read):
+            return read, each.system(model_crs)
+        if each.crs and spanned == dims:
+            return each.names, each.system()
+    return read, as_crs(model_crs) if model_crs else None
 
 
 def regular_step(axis: xr.DataArray) -> float | None:
@@ -81,13 +72,29 @@ def geotransform(x: xr.DataArray, y: xr.DataArray) -> tuple[float, ...] | None:
     return float(x[0]) - dx / 2, dx, 0.0, float(y[0]) - dy / 2, 0.0, dy
 
 
+def _axis_attributes(crs: pyproj.CRS) -> list[dict[str, str]]:
+    """pyproj's own leave out some units, and describe no axes for some kinds of CRS."""
+    plain = horizontal(crs)
+    unit = plain.axis_info[0]
+    if not plain.is_geographic:
+        size = unit.unit_conversion_factor
+        units = "metre" if size == 1 else "km" if size == 1000 else f"{size!r} metre"
+        names = [("projection_x_coordinate", "Easting"), ("projection_y_coordinate", "Northing")]
+        return [
+            {"axis": axis, "standard_name": standard, "long_name": long, "units": units}
+            for axis, (standard, long) in zip("XY", names, strict=True)
+        ]
+    radians = {"units": "radian"} if unit.unit_name == "radian" else {}
+    return [each | radians for each in plain.cs_to_cf()]
+
+
 def georeferenced(
     grid: xr.Dataset, axes: tuple[str, str] | None, crs: pyproj.CRS | None
 ) -> xr.Dataset:
     """With CF attributes on the axes, and the CRS as a grid mapping coordinate."""
     described = {}
     if crs is not None:
-        described = {each.get("axis"): each for each in crs.cs_to_cf()}
+        described = {each.get("axis"): each for each in _axis_attributes(crs)}
     for name, each in grid.coords.items():
         if axes and name not in axes and each.attrs.get("axis") in ("X", "Y"):  # an earlier guess
             grid = grid.assign_coords({name: each.variable.copy()})

@@ -12,8 +12,10 @@ import pandas as pd
 import pyproj
 import xarray as xr
 
-from scalespline._errors import ScalesplineError
-from scalespline._maps.georeference import as_crs, crs_of, georeferenced, horizontal_axes
+from scalespline._data.cf_position import positions_of
+from scalespline._data.crs import as_crs, in_unit, same_crs
+from scalespline._errors import ScalesplineError, warn
+from scalespline._maps.georeference import georeferenced, horizontal_axes
 from scalespline._maps.read import open_raster
 
 MAX_CELLS, MAX_AXIS = 10**11, 10**7
@@ -167,11 +169,7 @@ def _around(
         )
     (x, y), (dx, dy) = model.coords, sizes.tolist()
     (west, east), (south, north) = model.extent[x], model.extent[y]
-    if (
-        crs is not None
-        and model.crs is not None
-        and not crs.equals(model.crs, ignore_axis_order=True)
-    ):
+    if crs is not None and model.crs is not None and not same_crs(crs, model.crs):
         transformer = pyproj.Transformer.from_crs(model.crs, crs, always_xy=True)
         west, south, east, north = transformer.transform_bounds(west, south, east, north, 21)
         east += 360 * (crs.is_geographic and east < west)
@@ -194,16 +192,35 @@ def _like(
 ) -> tuple[dict[str, Any], pyproj.CRS | None]:
     dataset = raster.to_dataset(name="values") if isinstance(raster, xr.DataArray) else raster
     names = getattr(model, "coords", None)
-    found = horizontal_axes(dataset) if isinstance(dataset, xr.Dataset) else None
-    found = names if names and set(names) <= set(getattr(dataset, "dims", ())) else found
-    if found is None or not set(found) <= set(dataset.dims):
+    dims = set(dataset.dims) if isinstance(dataset, xr.Dataset) else set()
+    named = names if names and set(names) <= dims else None
+    positions = positions_of(dataset, named) if dims else []
+    position = next((each for each in positions if set(each.names) <= dims), None)
+    if position is None:
         raise ScalesplineError(
             "like= must be a raster with x and y, or longitude and latitude, as dimensions."
         )
-    own_crs = crs_of(dataset)
-    if crs and own_crs and not crs.equals(own_crs, ignore_axis_order=True):
+    own_crs, model_crs = position.system(), getattr(model, "crs", None)
+    crs = crs and in_unit(crs, position.unit)
+    if crs and own_crs and not same_crs(crs, own_crs):
         raise ScalesplineError(f"The raster is in {own_crs.name}, not {crs.name}. Leave crs out.")
     crs = crs or own_crs
-    # Unless both have a CRS to convert between, the raster's axes stand for the model's columns.
-    names = names if names and (crs is None or model.crs is None) else found
-    return {name: dataset[own].values for name, own in zip(names, found, strict=True)}, crs
+    if crs is None and not same_crs(implied := position.system(model_crs), model_crs):
+        crs = implied  # The axes are in degrees or kilometres, and the model is not.
+    axes = {name: dataset[name].values for name in position.names}
+    if not names or (crs and model_crs):
+        return axes, crs
+    # With no two CRSs to convert between, the raster's axes stand for the model's columns.
+    axes = dict(zip(names, axes.values(), strict=True))
+    if crs and any(
+        _apart(values, *model.extent.get(k, (-np.inf, np.inf))) for k, values in axes.items()
+    ):
+        warn(
+            f"The raster is in {crs.name} and lies wholly outside the survey. The model has no "
+            "CRS, so positions are not converted. Fit it with crs=."
+        )
+    return axes, crs
+
+
+def _apart(values: np.ndarray, low: float, high: float) -> bool:
+    return bool(values.max() < low or values.min() > high)

@@ -8,19 +8,14 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import pyproj
 import xarray as xr
 
 from scalespline._data.columns import frame_from, resolve_names
-from scalespline._data.dataset import decoded
+from scalespline._data.dataset import DatasetSource, decoded
+from scalespline._data.options import ReadOptions
+from scalespline._data.position import Conversion
 from scalespline._errors import ScalesplineError
-from scalespline._maps.georeference import (
-    GRID_MAPPING,
-    as_crs,
-    crs_of,
-    georeferenced,
-    horizontal_axes,
-)
+from scalespline._maps.georeference import GRID_MAPPING, georeferenced, horizontal_axes, map_axes
 from scalespline._maps.grid import check_size
 from scalespline._maps.surface import Surface
 
@@ -33,12 +28,12 @@ _MASK = "\0mask"
 class Painter:
     """Fills one tile, from a block of each input with size 1 along the dimensions that it lacks.
 
-    `crs` is the grid's, where positions must be converted from it.
+    `conversion` is there only if positions must be converted from the grid's CRS.
     """
 
     surface: Surface
     names: tuple[str, ...]
-    crs: str | None
+    conversion: Conversion | None
 
     def __call__(self, *blocks: np.ndarray) -> dict[str, np.ndarray]:
         shape = np.broadcast_shapes(*(block.shape for block in blocks))
@@ -61,7 +56,7 @@ class Painter:
         inputs = {k: v for k, v in zip(self.names, blocks, strict=True) if k != _MASK}
         down = {k: v for k, v in inputs.items() if v.shape == (v.size, 1) and v.size > 1}
         across = {k: v for k, v in inputs.items() if v.shape == (1, v.size) and v.size > 1}
-        if self.crs or (len(inputs), len(down), len(across)) != (2, 1, 1):
+        if self.conversion or (len(inputs), len(down), len(across)) != (2, 1, 1):
             return None
         kinds = self.surface.inputs
         return self.surface.crossed(
@@ -70,10 +65,9 @@ class Painter:
 
     def _at(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         surface = self.surface
-        if self.crs and surface.position:
-            x, y = surface.position
-            transformer = pyproj.Transformer.from_crs(self.crs, surface.crs, always_xy=True)
-            columns[x], columns[y] = transformer.transform(columns[x], columns[y])
+        if self.conversion:
+            x, y = self.conversion.coords
+            columns[x], columns[y] = self.conversion.convert(columns[x], columns[y])
         return surface(frame_from(columns, surface.inputs))
 
 
@@ -85,11 +79,12 @@ class Tiling:
             raise ScalesplineError(f"tile must be a positive number of cells, not {tile!r}.")
         if not surface.inputs:
             raise ScalesplineError("This prediction reads no column, so it has no map.")
-        own_crs, model_crs = crs_of(grid), as_crs(surface.crs) if surface.crs else None
-        sources = _sources(surface, grid, by_role=bool(own_crs and model_crs))
+        conversion = DatasetSource(grid, ReadOptions()).conversion_to(surface.position, surface.crs)
+        sources = _sources(surface, grid, conversion)
         variables = {name: decoded(grid[source].variable) for name, source in sources.items()}
         position = surface.position
-        self.axes = (sources[position[0]], sources[position[1]]) if position else None
+        read = (sources[position[0]], sources[position[1]]) if position else None
+        self.axes, self.crs = map_axes(grid, read, surface.crs)
         self.dims = _dimensions(grid, list(variables.values()), self.axes)
         self.shape = tuple(grid.sizes[dim] for dim in self.dims)
         check_size(self.shape)
@@ -101,15 +96,12 @@ class Tiling:
         self.chunks = _chunks(self.shape, tile, values)
         self._variables = variables
         self.inputs = [self._tiled(each) for each in variables.values()]
-        same = not own_crs or not model_crs or own_crs.equals(model_crs, ignore_axis_order=True)
-        self.painter = Painter(
-            surface, tuple(variables), None if same or not own_crs else own_crs.to_wkt()
-        )
-        self.crs = (own_crs or model_crs) if position else None
+        moving = conversion if conversion and conversion.between else None
+        self.painter = Painter(surface, tuple(variables), moving)
         coords = {
             name: each
             for name, each in grid.variables.items()
-            if (name in grid.coords or name in (self.axes or ()))
+            if (name in grid.coords or name in (*(self.axes or ()), *(read or ())))
             and set(each.dims) <= set(self.dims)
             and not {"crs_wkt", "grid_mapping_name"} & set(each.attrs)
             and name != GRID_MAPPING
@@ -168,14 +160,12 @@ class Tiling:
         return digest.hexdigest()
 
 
-def _sources(surface: Surface, grid: xr.Dataset, by_role: bool) -> dict[str, str]:
+def _sources(surface: Surface, grid: xr.Dataset, conversion: Conversion | None) -> dict[str, str]:
     """The grid's variable for each input. Between two known CRSs, x and y may have other names."""
-    found: dict[str, str] = {}
-    named = set(surface.position or ()) <= set(grid.variables)
-    if by_role and surface.position and not named and (axes := horizontal_axes(grid)):
-        found = dict(zip(surface.position, axes, strict=True))
-    others = [name for name in surface.inputs if name not in found]
-    return found | resolve_names(others, grid.variables, "the grid")
+    own = dict(zip(conversion.coords, conversion.position.names, strict=True)) if conversion else {}
+    wanted = own | {name: name for name in surface.inputs if name not in own}
+    actual = resolve_names(wanted.values(), grid.variables, "the grid")
+    return {name: actual[each] for name, each in wanted.items()}
 
 
 def _dimensions(

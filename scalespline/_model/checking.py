@@ -27,8 +27,8 @@ Options = Mapping[str, Any] | None
 class Checks(Attributes):
     def _partitions(self, data: Any, read_options: Options, storage_options: Options) -> list[Any]:
         table = open_table(data, read_options=read_options, storage_options=storage_options)
-        self._fitted.place.check_crs(table.crs, table.position)
-        return table.partitions(self._fitted.encoder.kinds)
+        table = table.placed(self._fitted.place.coords, self._fitted.place.crs)
+        return table.partitions(self._fitted.encoder.kinds, Runner().threads)
 
     def _sample(
         self, data: Any, read_options: Options, storage_options: Options, client: Any

@@ -8,11 +8,9 @@ import xarray as xr
 
 from scalespline._basis.basis import Basis
 from scalespline._detail.field import Detail
-from scalespline._errors import ScalesplineError
 from scalespline._estimate.posterior import Posterior
 from scalespline._estimate.rule import Rule
 from scalespline._families.family import FAMILIES
-from scalespline._maps.georeference import as_crs
 from scalespline._passes.rows import Encoder
 from scalespline._passes.sums import Sums
 from scalespline._terms.chart import Chart
@@ -31,16 +29,6 @@ class Place:
     extent: dict[str, tuple[float, float]]
     footprints: dict[str, np.ndarray]
     full_rank: tuple[str, ...]
-
-    def check_crs(self, crs: str | None, position: tuple[str, str] | None) -> None:
-        """Refuse new points whose own CRS is not the survey's."""
-        if crs and self.crs and set(position or ()) == set(self.coords or ("",)):
-            theirs, ours = as_crs(crs), as_crs(self.crs)
-            if not theirs.equals(ours, ignore_axis_order=True):
-                raise ScalesplineError(
-                    f"The points are in {theirs.name}, and the model in {ours.name}. Convert "
-                    "them first, as with GeoPandas' to_crs(model.crs)."
-                )
 
 
 @dataclass(frozen=True)

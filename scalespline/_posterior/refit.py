@@ -59,8 +59,8 @@ def _anything(_: Any) -> None:
 
 def add_rows(fitted: Fitted, table: Table, runner: Runner) -> Fitted:
     sums, encoder, basis = kept_sums(fitted, "update"), fitted.encoder, fitted.basis
-    fitted.place.check_crs(table.crs, table.position)
-    partitions = table.partitions(encoder.kinds)
+    table = table.placed(fitted.place.coords, fitted.place.crs)
+    partitions = table.partitions(encoder.kinds, runner.threads)
     scanned = scan(partitions, encoder, _anything, 0, runner, recentre=False)
     summary, place = scanned.summary, fitted.place
     accumulator = Accumulator(RowSource(partitions, encoder, runner), summary.n)

@@ -17,6 +17,7 @@ from scalespline._cluster.runner import Runner, share, task
 from scalespline._data.columns import frame_from, named_columns
 from scalespline._data.geometry import points_of
 from scalespline._data.options import checked_options
+from scalespline._data.position import Conversion
 from scalespline._data.sources import open_source, open_table
 from scalespline._data.table import Frame
 from scalespline._maps.lazy import predict_dataset
@@ -35,8 +36,12 @@ def as_columns(layers: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return columns | {f"draw_{i}": values for i, values in enumerate(layers.get("draws", ()))}
 
 
-def _predict_frame(rows: pd.DataFrame, predictor: Predictor, read_options: Any) -> pd.DataFrame:
-    layers = predictor(frame_from(rows, predictor.inputs, read_options), len(rows))
+def _predict_frame(
+    rows: pd.DataFrame, predictor: Predictor, read_options: Any, conversion: Conversion | None
+) -> pd.DataFrame:
+    inputs = predictor.inputs
+    frame = frame_from(rows, conversion.reads(inputs) if conversion else inputs, read_options)
+    layers = predictor(conversion.applied(frame, list(inputs)) if conversion else frame, len(rows))
     return pd.DataFrame(as_columns(layers), index=rows.index)
 
 
@@ -75,20 +80,23 @@ def by_row(
 ) -> Any:
     """`make` gives the function to apply, from the data's column names. `opening` is for files."""
     reading = opening["read_options"]
-    if isinstance(data, pd.DataFrame):
-        if points := points_of(data):
-            place.check_crs(points.crs, points.names)
-        return _predict_frame(data, make(list(named_columns(data))), reading)
+    if isinstance(data, pd.DataFrame) and not points_of(data):
+        return _predict_frame(data, make(list(named_columns(data))), reading, None)
     table = open_source(data, opening["storage_options"], checked_options(reading))
-    place.check_crs(table.crs, table.position)
+    table = table.placed(place.coords, place.crs)
     predictor = make(list(table.dtypes))
+    if isinstance(data, pd.DataFrame):
+        return _predict_frame(data, predictor, reading, table.conversion)
     if _is_dask_frame(data):
         table.kinds(list(predictor.inputs))
         meta = _empty(predictor).set_axis(data._meta.index)
-        return data.map_partitions(_predict_frame, share(predictor), reading, meta=meta)
+        return data.map_partitions(
+            _predict_frame, share(predictor), reading, share(table.conversion), meta=meta
+        )
     shared = share(predictor)
     columns = predictor.inputs or table.kinds(table.row_names()[:1])  # any column gives the length
-    parts = [task(_predict_partition, each, shared) for each in table.partitions(columns)]
+    partitions = table.partitions(columns, Runner().threads)
+    parts = [task(_predict_partition, each, shared) for each in partitions]
     if isinstance(data, Mapping) and any(map(dask.is_dask_collection, data.values())):
         import dask.dataframe as dd
 
@@ -130,8 +138,7 @@ def model_matrix(fitted: Fitted, data: Any) -> da.Array:
     """Lazy sources keep their own chunks, of unknown length; the others are counted and cut."""
     encoder, basis = fitted.encoder, fitted.basis
     columns = encoder.columns_of(encoder.formula.atoms, offsets=False) or encoder.kinds
-    table = open_table(data)
-    fitted.place.check_crs(table.crs, table.position)
+    table = open_table(data).placed(fitted.place.coords, fitted.place.crs)
     partitions, width = table.partitions(columns), basis.width + basis.levels
     shared, size = (share(encoder), share(basis)), max(1, _BASIS_CHUNK_VALUES // width)
     if _is_dask_frame(data):

@@ -109,12 +109,13 @@ def test_a_resolution_in_metres_is_not_taken_for_degrees():
 
 
 @pytest.mark.parametrize("action", ["predict", "update", "residuals", "diagnostics", "basis"])
-def test_points_in_another_crs_are_refused(action, tmp_path):
+def test_points_in_another_crs_are_converted(action, tmp_path):
     data = placed(survey(100), 10)
     points = GeoDataFrame(data[["z"]], geometry=points_from_xy(data.lon, data.lat), crs=WGS84)
     points.to_parquet(tmp_path / "points.parquet")
     use = getattr(ss.fit("z ~ tps(x, y, k=15)", points.to_crs(32632)), action)
-    assert use(points.to_crs(32632)) is not None
+    figures = {"update": lambda model: model.edf, "diagnostics": lambda found: found.table}
+    figure = figures.get(action, np.asarray)
+    expected = figure(use(points.to_crs(32632)))
     for each in (points, tmp_path / "points.parquet"):
-        with pytest.raises(ss.ScalesplineError, match=r"in WGS 84, and the model in .*UTM"):
-            use(each)
+        assert_allclose(figure(use(each)), expected, rtol=1e-6, atol=1e-8)
