@@ -179,7 +179,7 @@ def fit(
         report = make_report(
             parsed, distribution, rule, place, checked, posterior, scan.dropped.total
         )
-        doubts, remarks = dropped_notes(scan.dropped)
+        doubts, remarks = dropped_notes(scan)
         report = replace(
             report, doubts=(*doubts, *report.doubts), remarks=(*remarks, *report.remarks)
         )

@@ -14,10 +14,12 @@ import pyarrow as pa
 from dask.delayed import Delayed
 
 from scalespline._cluster.runner import share, task
+from scalespline._data.calendars import cftime_kind
 from scalespline._data.columns import named_columns
 from scalespline._data.geometry import points_of
 from scalespline._data.options import ReadOptions
 from scalespline._data.source import BATCH_ROWS, Batch, Piece, Source
+from scalespline._data.table import Kind
 from scalespline._errors import ScalesplineError
 
 _PARTITION_ROWS = 500_000
@@ -77,6 +79,12 @@ class ArraySource(Source):
 
     def is_computed(self, name: str) -> bool:
         return dask.is_dask_collection(self.variables[name].values)
+
+    def calendar_kind(self, name: str) -> Kind | None:
+        values = self.variables[name].values
+        if values.dtype != object or self.is_computed(name):
+            return None
+        return cftime_kind(np.asarray(values[:_FEW_ROWS] if values.ndim else values))
 
     def pieces(self, names: Sequence[str]) -> Sequence[Piece | Delayed]:
         variables = {name: self.variables[name] for name in names}

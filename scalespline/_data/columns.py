@@ -12,6 +12,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from scalespline._data.calendars import (
+    MONTH_LENGTHS,
+    cftime_kind,
+    from_cftime,
+    from_real_times,
+    from_texts,
+    is_cftime,
+)
 from scalespline._data.dates import parse_dates
 from scalespline._data.geometry import points_of
 from scalespline._data.numerals import MISSING_LABELS, Unreadable, numeral, parse_numbers
@@ -105,6 +113,8 @@ def label_of(value: Any) -> str:
         time = pd.Timestamp(value)
         time = time.tz_convert(None) if time.tzinfo else time
         return time.isoformat(sep=" ").removesuffix(" 00:00:00")
+    if is_cftime(value):
+        return value.isoformat(sep=" ").removesuffix(" 00:00:00")
     text = value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
     text = unicodedata.normalize("NFC", text.strip())
     if whole := _WHOLE.fullmatch(text):
@@ -120,10 +130,18 @@ def clean(
         if kind == "number" and type(values := _unwrapped(values)) is np.ndarray:  # noqa: SIM102
             if values.dtype.kind in "biuf":
                 return _without_sentinels(values.ravel(), options)
+        if kind != "label" and cftime_kind(values := _unwrapped(values)):
+            if kind == "number":
+                raise Unreadable("holds dates, where numbers are needed.")
+            return from_cftime(values, kind)
         array = to_arrow(values)
         if kind == "label":
             return _labels(array, options, typed)
         array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+        if kind in MONTH_LENGTHS:
+            if kind_of(array.type) is None:
+                return from_texts(as_text(array), kind, options)
+            return from_real_times(_times(array, options), kind)
         return _times(array, options) if kind == "time" else _numbers(array, options, name)
     except Unreadable as fault:
         raise column_error(name, file, fault) from None
@@ -237,9 +255,12 @@ def _without_sentinels(values: np.ndarray, options: ReadOptions) -> np.ndarray:
     numbers = np.ascontiguousarray(values, np.float64)
     if not options.na_values:
         return numbers
-    # At the column's own precision: -9999.9 is another number in float32.
+    # Also as float32 has them, since a column keeps that rounding of -9999.9 when it is widened.
     with np.errstate(over="ignore"):
         marks = np.array(_sentinels(options), values.dtype if values.dtype.kind == "f" else float)
+        rounded = marks[(marks != np.round(marks)) | (np.abs(marks) >= 1e15)].astype(np.float32)
+    if values.dtype.kind == "f":
+        marks = np.append(marks, rounded)
     return np.where(np.isin(values, marks), np.nan, numbers)
 
 

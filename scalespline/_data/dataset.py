@@ -1,6 +1,5 @@
 """An xarray Dataset, in memory or in zarr or NetCDF, as a table."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,16 +8,18 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from scalespline._data.arrays import ArraySource, Variable
+from scalespline._data.calendars import kind_of_calendar
 from scalespline._data.cf_position import positions_of
+from scalespline._data.cf_values import decoded
 from scalespline._data.crs import same_crs
 from scalespline._data.files import File
+from scalespline._data.grid_files import open_netcdf, open_surfer
 from scalespline._data.options import ReadOptions
 from scalespline._data.position import Pair, Position
 from scalespline._data.source import Piece, Source
 from scalespline._data.storage.plain_zarr import open_store
-from scalespline._errors import ScalesplineError, import_extra
-
-_ENCODED = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+from scalespline._data.table import Kind
+from scalespline._errors import ScalesplineError
 
 
 class DatasetSource(ArraySource):
@@ -31,6 +32,12 @@ class DatasetSource(ArraySource):
 
     def positions(self, named: Pair | None = None) -> list[Position]:
         return positions_of(self.dataset, named)
+
+    def calendar_kind(self, name: str) -> Kind | None:
+        variable = self.dataset.variables.get(name)
+        if variable is not None and variable.dtype == object and "calendar" in variable.encoding:
+            return kind_of_calendar(variable.encoding["calendar"])
+        return super().calendar_kind(name)
 
     def row_names(self) -> list[str]:
         # Cell bounds and the like have dimensions of their own, which would repeat every row.
@@ -54,6 +61,9 @@ class StackedSource(Source):
     def positions(self, named: Pair | None = None) -> list[Position]:
         return self.parts[0].positions(named)
 
+    def calendar_kind(self, name: str) -> Kind | None:
+        return self.parts[0].calendar_kind(name)
+
     def row_names(self) -> list[str]:
         return self.parts[0].row_names()
 
@@ -65,11 +75,11 @@ class StackedSource(Source):
 
 
 def open_datasets(files: Sequence[File], form: str, options: ReadOptions, title: str) -> Source:
-    """zarr stores or NetCDF files. Each tile is read by the task that uses it."""
+    """zarr stores, NetCDF files or Surfer grids. Each tile is read by the task that uses it."""
     parts = []
     for file in files:
         with file.reading(form):
-            dataset = _open_zarr(file) if form == "zarr" else _open_netcdf(file)
+            dataset = _open_zarr(file) if form == "zarr" else _open_local(file, form)
         parts.append(DatasetSource(dataset, options, file.name))
     return parts[0] if len(parts) == 1 else StackedSource(parts, title)
 
@@ -79,22 +89,13 @@ def _open_zarr(file: File) -> xr.Dataset:
     return xr.open_zarr(store, chunks=None, consolidated=False)
 
 
-def _open_netcdf(file: File) -> xr.Dataset:
-    import_extra("netCDF4", "netcdf", "Reading NetCDF")
+def _open_local(file: File, form: str) -> xr.Dataset:
     if not file.is_local:
         raise ScalesplineError(
-            f"NetCDF is read only from a file system, not from {file.name}. "
+            f"{form} is read only from a file system, not from {file.name}. "
             "Download it, or convert it to zarr."
         )
-    return xr.open_dataset(os.fspath(file.url), engine="netcdf4", cache=False)
-
-
-def decoded(variable: xr.Variable) -> xr.Variable:
-    """For a raster opened without masking: its no-data value must not pass for a measurement."""
-    if not _ENCODED & set(variable.attrs) or variable.dtype.kind not in "iuf":
-        return variable
-    bare = xr.Dataset({"values": xr.Variable(variable.dims, variable._data, variable.attrs)})
-    return xr.decode_cf(bare, decode_times=False, decode_timedelta=False)["values"].variable
+    return open_netcdf(file.url) if form == "NetCDF" else open_surfer(file.url)
 
 
 def _variable(name: Any, variable: xr.Variable) -> Variable:

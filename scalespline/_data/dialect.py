@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from scalespline._data.files import File
 from scalespline._data.header import Header, Row, find_header, is_value, table_rows
+from scalespline._data.marks import as_comment, is_xyz, names_coordinates
 from scalespline._data.options import BLANKS, ReadOptions, option
 from scalespline._errors import ScalesplineError, warn
 
@@ -55,13 +56,28 @@ def sniff(file: File, options: ReadOptions) -> Dialect:
     if len(head) == _SAMPLE_BYTES and len(lines) > 1:
         lines.pop()
     separator = options.separator or _separator(lines, options, file.name)
-    rows, ends = _first_rows(lines, separator, options)
+    rows, ends = _first_rows(lines, separator, options, file.name)
     header = find_header(rows, options, file.name)
     preamble = "".join(lines[: ends[header.first_row]])
+    if header.by_position and options.header_row is None:
+        _doubt_preamble(preamble, file.name)
     one_line_rows = len(rows) == ends[-1] and not options.multiline and "\n" in text
     divisible = one_line_rows and _is_bytewise(encoding) and not file.is_compressed()
     start = len(mark) + len(preamble.encode(encoding or "utf-8"))
     return Dialect(encoding, separator, header, start, divisible)
+
+
+def _doubt_preamble(preamble: str, file: str) -> None:
+    """Words above columns that are taken by position may be a header that says otherwise."""
+    lines = [line.strip() for line in preamble.splitlines() if not line.lstrip().startswith(">")]
+    worded = [line for line in lines if len(re.findall(r"[^\W\d]\w*", line)) > 1]
+    if worded:
+        line = next(filter(names_coordinates, worded), worded[-1])
+        warn(
+            f"The line {line[:80]!r} of {file} is not understood as a header, so the columns are "
+            f"taken as x, y and z, in that order. "
+            f"Name them, as in {option('names', ['x', 'y', 'z'])}."
+        )
 
 
 def split_rows(lines: Iterator[str], separator: str) -> Iterator[Row]:
@@ -123,13 +139,14 @@ def _is_bytewise(encoding: str | None) -> bool:
 
 
 def _first_rows(
-    lines: list[str], separator: str, options: ReadOptions
+    lines: list[str], separator: str, options: ReadOptions, file: str
 ) -> tuple[list[Row], list[int]]:
     """Rows, and the number of lines that lie before each and after the last."""
     rows: list[Row] = []
     ends, remaining = [0], iter(lines)
     # A quote in a comment must not swallow the lines below it.
-    plain = (line.replace('"', "") if line.startswith("# ") else line for line in remaining)
+    marked = (as_comment(line, separator, is_xyz(file)) for line in remaining)
+    plain = (line.replace('"', "") if line.startswith("# ") else line for line in marked)
     try:
         for row in split_rows(plain, separator):
             rows.append(row)
@@ -146,20 +163,22 @@ def _separator(lines: list[str], options: ReadOptions, file: str) -> str:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
         return declared[1]
 
-    def merit(separator: str) -> tuple[bool, bool, float, int]:
-        rows, _ = _first_rows(lines, separator, options)
+    def merit(separator: str) -> tuple[bool, bool, bool, float, int]:
+        rows, _ = _first_rows(lines, separator, options, file)
         body = table_rows(rows)
         cells = [cell for row in body for cell in row]
         if not body or len(body[0]) == 1:
-            return False, False, 0, 0
+            return False, False, False, 0, 0
         try:
             header = find_header(rows, options, file)
             named = len(header.names) == len(body[0])
+            telling = not header.by_position and names_coordinates(" ".join(header.names))
             rows = rows[header.first_row :]
         except ScalesplineError:
-            named = False
+            named = telling = False
         regular = 2 * len(body) > sum(any(row) and not row[0].startswith("#") for row in rows)
-        return regular, named, round(sum(map(is_value, cells)) / len(cells), 1), len(body)
+        share = round(sum(map(is_value, cells)) / len(cells), 1)
+        return regular, named, telling and is_xyz(file) and share > 0.5, share, len(body)
 
     merits = {separator: merit(separator) for separator in _SEPARATORS}
     best = max(merits, key=merits.__getitem__)

@@ -1,8 +1,6 @@
-"""Paths, URLs, globs and folders as lists of files, and the format of each."""
+"""A file at a path or URL, and its format."""
 
 import bz2
-import difflib
-import glob
 import gzip
 import io
 import lzma
@@ -10,7 +8,7 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -28,7 +26,7 @@ _COMPRESSION = {
     b"PK\x03\x04": lambda raw: _only_member(zipfile.ZipFile(raw)),
 } | {b"BZh%d1AY" % level: bz2.open for level in range(1, 9)}
 _SIGNATURES = {b"PAR1": "Parquet", b"CDF\x01": "NetCDF", b"CDF\x02": "NetCDF", b"CDF\x05": "NetCDF"}
-_SIGNATURES |= {b"\x89HDF": "NetCDF"}
+_SIGNATURES |= {b"\x89HDF": "NetCDF"} | dict.fromkeys([b"DSAA", b"DSBB", b"DSRB"], "Surfer")
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save it as plain .xlsx or CSV",
     b"II*\x00": "a TIFF. Open it with rioxarray.open_rasterio and pass the result",
@@ -36,11 +34,7 @@ _OTHER_FORMATS = {
     b"SQLite f": "a GeoPackage or database. Open it with geopandas.read_file and pass the result",
     b"\x00\x00\x27\x0a": "a shapefile. Open it with geopandas.read_file and pass the result",
 }
-_TABLE_NAME = re.compile(
-    r"\.(parquet|parq|pq|geoparquet|nc4?|xlsx|(csv|tsv|tab|txt|xyz|dat)(\.(gz|bz2|xz|zst|zip))?)$",
-    re.I,
-)
-_ZARR_MARKS = ("zarr.json", ".zgroup")
+ZARR_MARKS = ("zarr.json", ".zgroup")
 _READ_FAULTS = (OSError, EOFError, ValueError, KeyError, lzma.LZMAError, zlib.error)
 
 
@@ -108,8 +102,8 @@ class File:
         return _starting(self.signature(), _COMPRESSION) is not None
 
     def form(self) -> str:
-        """One of text, Parquet, zarr, NetCDF and Excel."""
-        if self.size is None and _is_zarr(*self.locate()):
+        """One of text, Parquet, zarr, NetCDF, Surfer and Excel."""
+        if self.size is None and is_zarr(*self.locate()):
             return "zarr"
         signature = self.signature()
         if other := _starting(signature, _OTHER_FORMATS):
@@ -129,72 +123,10 @@ def file_at(place: Any, storage_options: Mapping[str, Any] | None) -> File:
     return File(url, dict(storage_options or {}))
 
 
-def find_files(places: Sequence[Any], storage_options: Mapping[str, Any] | None) -> list[File]:
-    """The files that paths, globs and folders stand for, each group in natural order."""
-    found = []
-    for place in places:
-        asked = file_at(place, storage_options)
-        with asked.reading():
-            found += _expand(asked)
-    return found
-
-
-def _expand(asked: File) -> list[File]:
-    system, path = asked.locate()
-    system.invalidate_cache()
-    exists = system.exists(path)
-    if (
-        exists
-        and (not system.isdir(path) or asked.url.startswith("http"))
-        and not _is_zarr(system, path)
-    ):
-        return [File(asked.url, asked.storage_options, system.size(path))]
-    if exists and _is_zarr(system, path):
-        return [asked]
-    if exists:
-        root, listing = path, system.find(path, detail=True)
-    elif glob.has_magic(path):
-        root = re.split(r"[*?\[]", path)[0].rpartition("/")[0]
-        listing = system.glob(path, detail=True)
-    else:
-        raise ScalesplineError(f"There is no file {asked.name}.{_near_file(asked)}")
-    files = []
-    for name in sorted(listing, key=_natural_order):
-        *folders, leaf = name[len(root) :].strip("/").split("/")
-        hidden = any(part.startswith((".", "_", "~$")) for part in [*folders, leaf])
-        is_file = listing[name]["type"] != "directory"
-        if hidden or (exists and not _TABLE_NAME.search(leaf)):
-            continue
-        if is_file or _is_zarr(system, name):
-            url = name if asked.is_local else system.unstrip_protocol(name)
-            size = system.size(name) if listing[name].get("islink") else listing[name]["size"]
-            files.append(
-                File(url, asked.storage_options, size if is_file else None, tuple(folders))
-            )
-    if not files:
-        raise ScalesplineError(
-            f"There are no data files {'in' if exists else 'like'} {asked.name}."
-        )
-    return files
-
-
-def _is_zarr(system: Any, path: str) -> bool:
+def is_zarr(system: Any, path: str) -> bool:
     if path.startswith("http") and not path.rstrip("/").endswith(".zarr"):
         return False
-    return any(system.exists(f"{path.rstrip('/')}/{mark}") for mark in _ZARR_MARKS)
-
-
-def _natural_order(name: str) -> list[Any]:
-    """part.2 comes before part.10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
-
-
-def _near_file(asked: File) -> str:
-    folder, name = os.path.split(asked.url)
-    if not asked.is_local or not os.path.isdir(folder):
-        return ""
-    near = difflib.get_close_matches(name, os.listdir(folder), n=1)
-    return f" Did you mean {near[0]!r}?" if near else ""
+    return any(system.exists(f"{path.rstrip('/')}/{mark}") for mark in ZARR_MARKS)
 
 
 def _starting(signature: bytes, table: Mapping[bytes, Any]) -> Any:

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from scalespline._data.columns import distinct_names
 from scalespline._data.dates import ANY_DATE
+from scalespline._data.marks import is_xyz, names_coordinates
 from scalespline._data.numerals import ANY_NUMBER, MISSING_LABELS, decimal_marks
 from scalespline._data.options import ReadOptions, option
 from scalespline._errors import ScalesplineError, warn
@@ -18,6 +19,7 @@ Row = list[str]
 _VALUE = re.compile(f"{ANY_NUMBER}|{ANY_DATE}")
 _COMMENT = re.compile(r"\s*#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#+$)")
 _TOTAL = re.compile(r"(grand )?totals?|sum(me)?|mean|average|gesamt", re.I)
+_BRACKETED = re.compile(r"[(\[].*[)\]]")
 _UNIT = re.compile(r"[(\[].*[)\]]|[kcm]?m|met(er|re)s?|ft|deg(ree)?s?(_\w+)?|°.?|%|-|UTC|\w+/\w+")
 
 
@@ -31,6 +33,8 @@ class Header:
     starts_with_value: bool
     """Whether the first column holds numbers or dates, so that a leading # is no label."""
     decimal: str | None
+    by_position: bool = False
+    """Whether the names are x, y and z for want of any in the file."""
 
 
 def is_comment(row: Row) -> bool:
@@ -71,7 +75,7 @@ def find_header(rows: Sequence[Row], options: ReadOptions, file: str) -> Header:
         names = _uncommented(rows[at], len(body[0]) if body else len(rows[at]))
     elif not body:
         raise ScalesplineError(f"{file} is empty.")
-    elif re.search(r"\.xyz(\.\w+)?$", file, re.I) and len(body[0]) >= 3:
+    elif is_xyz(file) and len(body[0]) >= 3:
         names = ["x", "y", "z", *(f"column{i + 1}" for i in range(3, len(body[0])))]
     else:
         raise ScalesplineError(
@@ -81,7 +85,8 @@ def find_header(rows: Sequence[Row], options: ReadOptions, file: str) -> Header:
     cells = [row[i].strip() for row in body for i in valued]
     marks = decimal_marks(pa.array(cells, pa.string()))
     decimal = marks.pop() if len(marks) == 1 else None
-    return Header(distinct_names(name.strip() for name in names), first_row, 0 in valued, decimal)
+    names = distinct_names(name.strip() for name in names)
+    return Header(names, first_row, 0 in valued, decimal, at is None and not options.names)
 
 
 def _is_text(cell: str, options: ReadOptions) -> bool:
@@ -105,7 +110,9 @@ def _uncommented(row: Row, width: int) -> Row:
         row = [first, *row[1:]] if first else row[1:]
     while len(row) > width and not row[-1].strip():
         row = row[:-1]
-    return row
+    # Blanks split a name from its unit, as in x (m) y (m).
+    bare = [cell for cell in row if not _BRACKETED.fullmatch(cell)]
+    return bare if len(row) > width == len(bare) and not any(map(is_value, bare)) else row
 
 
 def _locate(
@@ -138,7 +145,8 @@ def _locate(
             found.append(i)
     if not found:
         return _without_plain_header(rows, first_row, valued, options)
-    found = [i for i in found if not is_comment(rows[i])] or found
+    telling = [i for i in found if names_coordinates(" ".join(rows[i]))]
+    found = [i for i in found if not is_comment(rows[i])] or telling or found
     at = found[-1]
     if found[-2:] == [at - 1, at] and _are_units(rows[at]):
         return at - 1, at + 1

@@ -155,6 +155,10 @@ class Source(ABC):
         """Whether looking at a column would compute part of a dask collection."""
         return False
 
+    def calendar_kind(self, name: str) -> Kind | None:
+        """The kind of a column of cftime's dates, which its type does not tell."""
+        return None
+
     def decimal_elsewhere(self) -> str | None:
         """The decimal mark on which the source's columns agree."""
         return None
@@ -199,7 +203,9 @@ class Source(ABC):
         return resolve_names(names, [*self.dtypes, *derived], self.title)
 
     def _declared(self, name: str) -> Kind | None:
-        return kind_of(self.dtypes[name]) if name in self.dtypes else "number"
+        if name not in self.dtypes:
+            return "number"
+        return kind_of(self.dtypes[name]) or self.calendar_kind(name)
 
     def _is_unseen_text(self, name: str) -> bool:
         return self._declared(name) is None and self.is_computed(name)
@@ -234,9 +240,10 @@ class Source(ABC):
             return self.options
         if (name, kind) not in self._settled:
             options = self.options
-            if kind == "time" and options.day_first is None and not options.date_format:
+            is_time = kind not in ("number", "label")
+            if is_time and options.day_first is None and not options.date_format:
                 options = replace(options, day_first=self._day_first(name))
-            elif kind != "time" and options.decimal is None:
+            elif not is_time and options.decimal is None:
                 decimal = self._decimal(name) if kind == "number" else self.decimal_elsewhere()
                 options = replace(options, decimal=decimal)
             self._settled[name, kind] = options

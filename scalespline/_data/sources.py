@@ -12,7 +12,8 @@ import pyarrow as pa
 from scalespline._data.arrays import from_columns
 from scalespline._data.dask_frame import DaskFrameSource
 from scalespline._data.excel import ExcelSource
-from scalespline._data.files import file_at, find_files
+from scalespline._data.files import file_at
+from scalespline._data.listing import find_files
 from scalespline._data.options import ReadOptions, checked_options
 from scalespline._data.parquet import ParquetSource
 from scalespline._data.source import Source

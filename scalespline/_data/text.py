@@ -6,7 +6,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from scalespline._data.columns import resolve_names
 from scalespline._data.dialect import Dialect, assume_windows, decode, sniff, split_rows
 from scalespline._data.files import File
 from scalespline._data.header import doubt_total, fitted
+from scalespline._data.marks import MARK_START, is_xyz, without_marks
 from scalespline._data.options import BLANKS, ReadOptions, option
 from scalespline._data.source import BATCH_ROWS, Batch, Source
 from scalespline._errors import ScalesplineError
@@ -109,6 +110,8 @@ class TextSource(Source):
 
     def __init__(self, files: Sequence[File], options: ReadOptions, title: str) -> None:
         self.files = files
+        if is_xyz(files[0].name):  # Geosoft writes * for a missing value.
+            options = replace(options, na_values=(*options.na_values, "*"))
         self.dialect = sniff(files[0], options)
         super().__init__(dict.fromkeys(self.dialect.header.names, pa.string()), options, title)
 
@@ -167,11 +170,14 @@ def _ends_in_quotes(block: bytes, separator: str) -> bool:
     plain = rf"[^{mark}\r\n]"
     field = rf' *(?:"(?:[^"]|"")*"(?:[^"{mark}\r\n]{plain}*)?|[^" {mark}\r\n]{plain}*)?'
     whole = rf"\A(?:{field}[{mark}\r\n])*\z"
-    return not pc.match_substring_regex(pa.scalar(block, pa.large_binary()), whole).as_py()
+    return not _holds(block, whole)
 
 
 def _parse(block: bytes, dialect: Dialect, names: list[str], file: str) -> pa.Table:
     """Arrow reads a regular block. One with comments or odd rows is taken row by row."""
+    header = dialect.header
+    if _holds(block, rf"(?:\A|[\r\n]){MARK_START}"):
+        block = without_marks(block, dialect.separator, len(header.names), header.starts_with_value)
     if dialect.separator == BLANKS and b'"' not in block:
         block = _single_spaced(block)
     if _is_regular(block, dialect):
@@ -213,4 +219,8 @@ def _is_regular(block: bytes, dialect: Dialect) -> bool:
         return False
     mark = re.escape(dialect.separator) if dialect.separator != "\t" else r"\t"
     odd = rf'(?:\A|[\r\n])(?: *#|(?:[ {mark}]|"")+[\r\n])|(?:\A|[\r\n{mark}]) +"'
-    return not pc.match_substring_regex(pa.scalar(block, pa.large_binary()), odd).as_py()
+    return not _holds(block, odd)
+
+
+def _holds(block: bytes, pattern: str) -> bool:
+    return pc.match_substring_regex(pa.scalar(block, pa.large_binary()), pattern).as_py()

@@ -19,8 +19,9 @@ from scalespline._data.table import Table
 from scalespline._errors import ScalesplineError
 from scalespline._families.family import Family, check_response
 from scalespline._formula.formula import Formula
+from scalespline._passes.no_data import no_data_warnings
 from scalespline._passes.row_source import RowSource
-from scalespline._passes.rows import Dropped, Encoder, Rows
+from scalespline._passes.rows import Encoder, Rows
 from scalespline._passes.scan import Scan, scan
 from scalespline._posterior.fitted import Place
 from scalespline._terms.chart import Chart
@@ -136,7 +137,7 @@ def open_survey(
     table = open_table(data, storage_options=storage_options, read_options=read_options)
     encoder = Encoder.for_table(formula, table, weights, trials)
     for name in formula.response.columns:
-        if encoder.kinds[name] == "time":
+        if encoder.kinds[name] != "number":
             raise ScalesplineError(f"The response {name!r} holds times; it must be a number.")
     crs, coords = _position(formula, coords, table, crs)
     crs, geography = _geography(crs, coords)
@@ -150,12 +151,14 @@ def open_survey(
     )
 
 
-def dropped_notes(dropped: Dropped) -> tuple[list[str], list[str]]:
-    """Doubts, for values that exist but cannot be used; and remarks, for ordinary gaps."""
+def dropped_notes(scanned: Scan) -> tuple[list[str], list[str]]:
+    """Doubts, for no-data codes and values that cannot be used; and remarks, for ordinary gaps."""
+    dropped = scanned.dropped
     doubts = [
         f"{count:,} row(s) were dropped because {name} is infinite or undefined there."
         for name, count in dropped.not_finite.items()
     ]
+    doubts += no_data_warnings(scanned.tails)
     gaps = [f"{count:,} lack {name}" for name, count in dropped.missing.items()]
     gaps += [f"{dropped.zero_weight:,} have no weight"] if dropped.zero_weight else []
     return doubts, [f"Of the rows that were dropped, {', '.join(gaps)}."] if gaps else []

@@ -12,6 +12,7 @@ import pandas as pd
 import pyproj
 import xarray as xr
 
+from scalespline._data.calendars import is_cftime
 from scalespline._data.cf_position import positions_of
 from scalespline._data.crs import as_crs, in_unit, same_crs
 from scalespline._errors import ScalesplineError, warn
@@ -116,12 +117,12 @@ def _axis(name: str, value: Any) -> _Axis:
     numeric = all(isinstance(each, Real) for each in value)
     try:
         if not numeric:
-            first, last = _values([pd.Timestamp(_unambiguous(each)) for each in (first, last)])
+            if not is_cftime(first):
+                first, last = _values([pd.Timestamp(_unambiguous(each)) for each in (first, last)])
             if isinstance(step, str) and re.search("M[SE]?$|Y", step):
                 raise ValueError  # months and years vary in length, and pandas reads MS as ms
-            step = (
-                pd.Timedelta(days=step) if isinstance(step, Real) else pd.Timedelta(step)
-            ).to_timedelta64()
+            step = pd.Timedelta(days=step) if isinstance(step, Real) else pd.Timedelta(step)
+            step = step.to_pytimedelta() if is_cftime(first) else step.to_timedelta64()
         with np.errstate(all="ignore"):
             steps = float((last - first) / step)
     except (ValueError, TypeError, ZeroDivisionError):
@@ -136,6 +137,8 @@ def _axis(name: str, value: Any) -> _Axis:
             f"The step of {name} leads away from its last value; change its sign."
         )
     count = math.floor(steps + 1e-6) + 1
+    if is_cftime(first):
+        return count, lambda: xr.Variable(name, [first + i * step for i in range(count)])
     if not numeric:
         return count, lambda: xr.Variable(name, first + step * np.arange(count))
     end = last if abs(steps - (count - 1)) < 1e-6 else first + step * (count - 1)

@@ -5,11 +5,12 @@ from typing import Any
 
 import xarray as xr
 
+from scalespline._data.grid_files import SURFER_SIGNATURES, open_netcdf, open_surfer
 from scalespline._data.storage.downloads import local_copy
 from scalespline._data.storage.location import Location, reporting
 from scalespline._data.storage.ownership import Contents
 from scalespline._data.storage.plain_zarr import PlainStore, attributes_of, is_zarr, open_store
-from scalespline._errors import ScalesplineError, import_extra
+from scalespline._errors import ScalesplineError
 from scalespline._maps.geotiff import SIDECAR, open_geotiff
 from scalespline._maps.names import with_own_names
 
@@ -29,8 +30,9 @@ def open_raster(path: Any, storage_options: Mapping[str, Any] | None = None) -> 
             if signature[:2] in (b"II", b"MM"):
                 return open_geotiff(local)
             if signature.startswith((b"CDF", b"\x89HDF")):
-                import_extra("netCDF4", "netcdf", "NetCDF")
-                return with_own_names(xr.open_dataset(local, engine="netcdf4", chunks={}))
+                return with_own_names(open_netcdf(local, chunks={}))
+            if signature in SURFER_SIGNATURES:
+                return open_surfer(local)
     raise ScalesplineError(f"{location} is not a raster in zarr, NetCDF or GeoTIFF.")
 
 

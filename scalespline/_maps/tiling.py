@@ -10,8 +10,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from scalespline._data.cf_values import decoded
 from scalespline._data.columns import frame_from, resolve_names
-from scalespline._data.dataset import DatasetSource, decoded
+from scalespline._data.dataset import DatasetSource
 from scalespline._data.options import ReadOptions
 from scalespline._data.position import Conversion
 from scalespline._errors import ScalesplineError

@@ -3,7 +3,7 @@
 import functools
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from scalespline._cluster.runner import Runner, share, stop_if_cancelled, task
 from scalespline._data.table import Frame
 from scalespline._errors import ScalesplineError
 from scalespline._passes.extent import extent_of
+from scalespline._passes.no_data import Tails, merged_tails, no_data_hints, tails_of
 from scalespline._passes.rows import RESPONSE, Dropped, Encoder, Rows, concatenate, wrap_longitude
 from scalespline._passes.sampling import EVERY_HASH, Sample, Strata, hash_points
 from scalespline._passes.sieve import contenders
@@ -36,6 +37,7 @@ class _Partial:
     strata: dict[Axes, Strata]
     sample: Sample | None
     scored: _Scored | None
+    tails: dict[str, Tails] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Scan:
     dropped: Dropped
     level: float
     scored: Rows | None
+    tails: dict[str, Tails]
 
 
 def _numeric_keys(encoder: Encoder) -> Axes:
@@ -120,7 +123,8 @@ def _merge(*parts: _Partial) -> _Partial:
     for part in parts:
         dropped.add(part.dropped)
     filled = [part for part in parts if part.n] or [_empty(dropped)]
-    return replace(functools.reduce(_merge_two, filled), dropped=dropped)
+    tails = functools.reduce(merged_tails, (part.tails for part in parts))
+    return replace(functools.reduce(_merge_two, filled), dropped=dropped, tails=tails)
 
 
 def _merge_two(a: _Partial, b: _Partial) -> _Partial:
@@ -153,8 +157,12 @@ def _scan_partition(
     total = _empty(Dropped())
     for frame in frames:
         stop_if_cancelled()
-        rows, dropped = encoder.rows(frame)
-        check(rows)
+        try:
+            rows, dropped, kept = encoder.usable_rows(frame)
+            check(rows)
+        except ScalesplineError as error:  # A code may be why a latitude or a count is refused.
+            raise ScalesplineError(" ".join([str(error), *no_data_hints(frame)])) from None
+        total.tails = merged_tails(total.tails, tails_of(frame, rows, kept))
         total.dropped.add(dropped)
         start = 0
         while start < len(rows):  # in growing parts, each sifted by the samples of those before
@@ -212,7 +220,7 @@ def scan(
         counts=total.sample.counts,
         sample_is_complete=total.sample.complete,
     )
-    return Scan(summary, encoder, total.dropped, level, scored)
+    return Scan(summary, encoder, total.dropped, level, scored, total.tails)
 
 
 def _why_none(dropped: Dropped) -> str:

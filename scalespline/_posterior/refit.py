@@ -85,7 +85,7 @@ def add_rows(fitted: Fitted, table: Table, runner: Runner) -> Fitted:
     )
     result = solve_again(grown, fitted.rule, runner)
     doubts = [
-        *dropped_notes(scanned.dropped)[0],
+        *dropped_notes(scanned)[0],
         *_outside(place.extent, extent),
         *result.report.doubts,
     ]

@@ -6,12 +6,14 @@ import fsspec
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from s3_server import s3_server
 
+import scalespline as ss
 from scalespline._data import parquet
 from scalespline._data.points import write_with_predictions
 from scalespline._data.sources import open_table
-from scalespline._errors import ScalesplineError
+from scalespline._errors import ScalesplineError, ScalesplineWarning
 
 
 def test_parquet_by_row_groups(read, tmp_path, monkeypatch):
@@ -104,3 +106,71 @@ def test_parquet_partitions_are_of_one_size(tmp_path, monkeypatch):
     values = [np.concatenate([frame["x"] for frame in part]) for part in parts]
     assert sorted(map(len, values)) == [1200] * 6 + [1400] * 2
     assert np.concatenate(values).tolist() == list(range(10_000))
+
+
+def test_parquet_is_cut_for_the_cluster_with_the_same_result(tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet, "_LEAST_PARTITION_ROWS", 200)
+    x, y, noise = np.random.default_rng(0).random((3, 4000))
+    frame = pd.DataFrame({"x": x, "y": y, "z": x * y + noise})
+    frame.to_parquet(path := tmp_path / "a.parquet", row_group_size=100)
+    counts = [len(open_table(path).partitions({"x": "number"}, n)) for n in (1, 3, 16, 500)]
+    assert counts == [4, 6, 16, 20]
+    results = []
+    for threads in (1, 16):
+        with dask.config.set(num_workers=threads):
+            results.append(ss.fit("z ~ tps(x, y, k=30)", path).predict(path, se=True))
+    np.testing.assert_allclose(*results, rtol=1e-8)
+
+
+def write_parts(root, *names):
+    for i, name in enumerate(names):
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        pd.DataFrame({"x": [i]}).to_parquet(root / name)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("pattern", ["", "*", "**/*", "*.parquet"])
+def test_parquet_folders_and_parts_without_an_extension(read, tmp_path, pattern):
+    write_parts(tmp_path, "a.parquet", "b.parquet/part.0.parquet", "b.parquet/k=1/000000_0")
+    (tmp_path / "b.parquet" / "_SUCCESS").touch()
+    assert sorted(read(tmp_path / pattern, "x")["x"]) == [0, 1, 2]
+
+
+@pytest.mark.filterwarnings("error")
+def test_links_are_followed_and_count_once(read, tmp_path):
+    write_parts(tmp_path, "s/year=2023/a.parquet", "disk/a.parquet")
+    (tmp_path / "s/README.md").write_text("A survey.")
+    for name, target in {"year=2024": "disk", "latest": "s/year=2023", "loop": "s"}.items():
+        (tmp_path / "s" / name).symlink_to(tmp_path / target)
+    for pattern in ("s", "s/*/*.parquet"):
+        assert read(tmp_path / pattern, ["x", "year"]) == {"x": [0, 1], "year": ["2023", "2024"]}
+    (tmp_path / "s/year=2025").symlink_to(tmp_path / "unmounted")
+    with pytest.raises(ScalesplineError, match="year=2025 is a link"):
+        read(tmp_path / "s", "x")
+
+
+def test_what_is_left_out_is_named(read, file, tmp_path):
+    write_parts(tmp_path, "a.parquet", "_b.parquet", "old/c.parquet")
+    with pytest.warns(ScalesplineWarning, match=r"Left out: _b.parquet, old/c.parquet\."):
+        assert read(tmp_path / "*", "x") == {"x": [0]}
+    file("x\n1\n", "part-00000")
+    xr.Dataset({"x": ("row", [1])}).to_zarr(tmp_path / "d.zarr", zarr_format=2)
+    with pytest.warns(ScalesplineWarning, match=r"Left out: _b.parquet, d.zarr, part-00000\."):
+        assert read(tmp_path, "x") == {"x": [0, 2]}
+
+
+@pytest.mark.parametrize("form", ["GMT", "old GMT", "Surfer"])
+def test_grd_files_as_data_and_as_a_grid(read, tmp_path, form):
+    path, z = tmp_path / "relief.grd", [[1, 2, 3], [4, 5, np.nan]]
+    if form == "GMT":
+        xr.Dataset({"z": (("y", "x"), z)}, {"x": [0, 1, 2], "y": [5, 7]}).to_netcdf(path)
+    elif form == "old GMT":
+        ends = {"x_range": [-0.5, 2.5], "y_range": [4.0, 8.0], "dimension": [3, 2]}
+        flat = {"z": ("xysize", np.ravel(z[::-1]), {"node_offset": 1})}
+        xr.Dataset({k: ("side", v) for k, v in ends.items()} | flat).to_netcdf(path)
+    else:
+        path.write_text("DSAA\n3 2\n0 2\n5 7\n1 5\n1 2 3\n4 5 1.70141e38\n")
+    cells = set(zip(*read(path, "xyz").values(), strict=True))
+    assert cells == {(0, 5, 1), (1, 5, 2), (2, 5, 3), (0, 7, 4), (1, 7, 5), (2, 7, None)}
+    grid = ss.grid(like=path)
+    assert (grid.x.values.tolist(), sorted(grid.y.values)) == ([0, 1, 2], [5, 7])

@@ -144,3 +144,46 @@ def test_a_real_survey(read, shared):
     pd.testing.assert_frame_equal(
         pd.DataFrame(read(path, list(reference))), reference.astype(float), rtol=1e-15, atol=0
     )
+
+
+ROWS = "1 2 3\n4 5 6\n"
+SURVEY_FILES = {
+    "gmt": "> -Z1\n1 2 3\n>\n>leg 2\n4 5 6\n",
+    "gmt with tabs": '# x\ty\tz\n> -L"leg 1"\n1\t2\t3\n> 1 2\n4\t5\t6\n',
+    "gmt with commas": "> leg 1, north\n1,2,3\n> -Z5\n4,5,6\n",
+    "gmt marks as wide as a row": "> 10 20\n1 2 3\n> 30 40\n4 5 6\n",
+    "geosoft": "/ a line survey\n/ X Y Z\n/=== === ===\n//Flight 1\n"
+    "Line 10\n1 2 3\nTie  20.1\n//Date 2020/01/31\n4 5 6\n",
+    "geosoft from windows": "/x y z\r\nLINE L10\r\n1 2 3\r\n/ turned back here\r\n4 5 6\r\n",
+    "another order": "% y x z\n2 1 3\n5 4 6\n",
+    "mark without a blank": "%y,x,z\n2,1,3\n5,4,6\n",
+    "another column": "/ x y fid z\n1 2 0 3\n4 5 0 6\n",
+    "units": "y (m) x (m) z [nT]\n2 1 3\n5 4 6\n",
+    "blanks over tabs": "y x z\n2\t1\t3\n5\t4\t6\n",
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", SURVEY_FILES)
+def test_survey_files_with_marks(read, file, name):
+    assert read(file(SURVEY_FILES[name], "a.xyz"), "xyz") == {"x": [1, 4], "y": [2, 5], "z": [3, 6]}
+
+
+def test_geosofts_dummy_is_missing(read, file):
+    assert read(file("Line 1\n1 2 *\n4 5 6\n7 8 9\n", "a.XYZ"), "z") == {"z": [None, 6, 9]}
+
+
+@pytest.mark.parametrize("top", ["north, m  east, m  depth", "% Hoch Rechts Tiefe", "# y x z q"])
+def test_a_header_that_is_not_understood_is_named(read, file, top):
+    with pytest.warns(ScalesplineWarning, match=f"{top}.*not understood.*--names"):
+        assert read(file(f"{top}\n{ROWS}", "a.xyz"), "x") == {"x": [1, 4]}
+
+
+def test_rows_that_resemble_marks_are_kept(read, file):
+    for content in ("g,x\n>10cm,1\n/a/b,2\nLine 1,3\n", "g x\n>10cm 1\n/a/b 2\nLine 3\n"):
+        assert read(file(content), "x") == {"x": [1, 2, 3]}
+    assert read(file("%cover,x\n1,2\n"), ["%cover"]) == {"%cover": [1]}
+    assert read(file('x,g\n1,"a\n> b"\n2,"c\n/ d\n"\n'), "g") == {"g": ["a\n> b", "c\n/ d"]}
+    for content in ("x,y\n1,2\n>5,3\n2,2\n", "x y\n1 2\n>5 3\n2 2\n", "x\n1\n>5\n2\n"):
+        with pytest.raises(ScalesplineError, match="'>5'"):
+            read(file(content), "x")
