@@ -2,20 +2,20 @@
 
 import functools
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import scipy.linalg  # noqa: F401  (loads scipy's own BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_limit = ExitStack()
+_restorations: list[Callable[[], object]] = []
 _holders = 0
 
 
 @functools.cache
 def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
@@ -24,12 +24,17 @@ def single_threaded_blas() -> Iterator[None]:
     global _holders
     with _lock:
         if _holders == 0:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            for library in _controller().lib_controllers:
+                # threadpoolctl 3.8 ignores every thread but the first that set OpenBLAS's
+                # limit. The holders here are any threads, and the lock keeps them in order.
+                limit = getattr(library, "_real_set_num_threads", library.set_num_threads)
+                _restorations.append(functools.partial(limit, library.num_threads))
+                limit(1)
         _holders += 1
     try:
         yield
     finally:
         with _lock:
             _holders -= 1
-            if _holders == 0:
-                _limit.close()
+            while _holders == 0 and _restorations:
+                _restorations.pop()()
