@@ -255,7 +255,9 @@ class Patch:
         )
         pairs = len(split.pairs[0])
         seen_levels = basis.group is not None
-        self.by_row = seen_levels or (rows is not None and rows < len(nodes) * (1 + pairs / 8))
+        # A row costs all k features, and a node only the local functions of a far field.
+        worth = len(nodes) * (1 + pairs / 8) * self.features.compression
+        self.by_row = seen_levels or (rows is not None and rows < worth)
         self.row_width = (
             basis.width if self.by_row else pairs + split.carriers * (1 + split.dense.width)
         )

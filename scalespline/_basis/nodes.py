@@ -17,6 +17,11 @@ class Factored:
     left: np.ndarray
     right: np.ndarray | None = None
 
+    @property
+    def compression(self) -> float:
+        """The width of `left` over that of the whole."""
+        return 1.0 if self.right is None else self.right.shape[0] / self.right.shape[1]
+
     def columns(self, chosen: np.ndarray) -> "Factored":
         """Multiplied out, where that is narrower."""
         if self.right is None:
@@ -58,12 +63,14 @@ def split_prior(
     return squares(smooth[:, :width]), missed + squares(smooth[:, width:])
 
 
-def _box_around(split: Split, nodes: np.ndarray) -> Neighbourhood | None:
+def _box_around(split: Split, nodes: np.ndarray, halo: bool = False) -> Neighbourhood | None:
+    """With `halo`, the points around scattered nodes count towards what a box would save."""
     lattice = split.lattice
     indices = lattice.unpack(nodes)
     ends = np.array([indices.min(axis=0) - HALO, indices.max(axis=0) + HALO])
     low, high = lattice.origin + ends * lattice.step
-    return neighbourhood(split.spline, low, high, lattice.step, len(nodes))
+    count = min(4 * len(nodes), np.prod(ends[1] - ends[0] + 1)) if halo else len(nodes)
+    return neighbourhood(split.spline, low, high, lattice.step, count)
 
 
 def _plain(split: Split, points: np.ndarray) -> np.ndarray:
@@ -89,7 +96,7 @@ def node_features_and_priors(
     split: Split, nodes: np.ndarray, widths: Sequence[int]
 ) -> tuple[Factored, np.ndarray]:
     """As `node_features`; and two columns for each width, of `split_prior`."""
-    spline, box = split.spline, _box_around(split, nodes)
+    spline, box = split.spline, _box_around(split, nodes, halo=True)
 
     def direct(points: np.ndarray) -> np.ndarray:
         smooth, missed = spline.unspanned(points)

@@ -144,3 +144,29 @@ def test_diagonalising_the_covariance_changes_nothing(monkeypatch, terms, engine
     assert rotated._fitted.posteriors[0].uncertainty.coupled.sum() < 10
     for each in (rows, rows.drop(columns="g")):
         assert_allclose(rotated.predict(each, se=True), model.predict(each, se=True), atol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def many_knots():
+    data = survey(3000).assign(lon=lambda d: 9 + d.x, lat=lambda d: 45 + d.y)
+    return ss.fit("z ~ tps(lon, lat, k=700)", data, crs=4326, smoothing=1e3)
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [
+        ss.grid(lon=(9, 10, 0.005), lat=(46, 45, -0.005)),
+        ss.grid(x=(5e5, 5.78e5, 400), y=(5.094e6, 4.983e6, -550), crs="EPSG:32632"),
+    ],
+)
+def test_a_map_hardly_finer_than_the_lattice_still_escapes_the_kernel(
+    monkeypatch, many_knots, grid
+):
+    monkeypatch.setattr(dense_grids, "_WORTH_IT", 0)
+    assert dense_grids.for_grid(many_knots._fitted, Request(se=True), grid).engine == "lattice"
+    mapped = many_knots.predict(grid, se=True).compute()
+    monkeypatch.undo()
+    some = {dim: slice(None, None, 5) for dim in grid.dims}
+    exact = many_knots.predict(grid.isel(some), se=True)
+    gaps = gap_in_standard_errors(mapped.isel(some).to_dataframe(), exact.to_dataframe())
+    assert np.less(gaps, [0.05, 0.25, 0.02]).all()
