@@ -39,7 +39,7 @@ CASES = {
 }
 
 
-def best(function, *arguments, repeats=3):
+def best(function, *arguments, repeats=2):
     seconds = [timed(function, *arguments)[0] for _ in range(repeats - 1)]
     last, result = timed(function, *arguments)
     return min([last, *seconds]), result
@@ -113,7 +113,7 @@ def measure(name):
     analysing, analysis = timed(analyse, lower, *hints)
     threaded = best(factorise, analysis, lower.data, on_two_threads)[0]
     factorising, factor = best(factorise, analysis, lower.data)
-    inverting, inverse = best(factor.selected_inverse, repeats=2)
+    inverting, inverse = best(factor.selected_inverse)
     solving, x = best(factor.solve, b[:, 0])
     trace = 2 * inverse @ lower.data - inverse[lower.indptr[:-1]] @ lower.diagonal()
     return {
@@ -127,7 +127,7 @@ def measure(name):
         "solve s": solving,
         "64 solves s": timed(factor.solve, b)[0],
         "factor's gain on 2 threads": factorising / threaded,
-        "inverse's": inverting / best(factor.selected_inverse, on_two_threads, repeats=2)[0],
+        "inverse's": inverting / best(factor.selected_inverse, on_two_threads)[0],
         "residual": residual(lower, x, b[:, 0]),
         "tr(A⁻¹A)/n − 1": trace / size - 1,
     }
@@ -141,7 +141,7 @@ def main():
     with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
         print_table(against_cholmod(load_cholmod(folder)))
         print_table([measure(name) for name in sys.argv[1:] or CASES])
-    lower = patterns.definite_matrix(patterns.at_random(300_000, degree=10)[0])
+    lower = patterns.definite_matrix(patterns.at_random(100_000, degree=10)[0])
     seconds, analysis = timed(analyse, lower)
     print(f"A random graph needs {analysis.peak_bytes / 1e9:.0f} GB, found in {seconds:.1f} s.")
 

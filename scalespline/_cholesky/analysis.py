@@ -104,7 +104,7 @@ def _peak(outlines: list[Outline], stages: list[list[int]]) -> int:
 
     def working(part: Outline) -> int:
         links = part.border**2 + sum(border**2 for border in part.child_borders)
-        return links + part.inverse_size + part.largest_panel
+        return links + part.inverse_size + part.largest_rectangle
 
     largest = max(sum(working(outlines[number]) for number in stage) for stage in stages)
     return sum(part.panel_size for part in outlines) + largest

@@ -69,7 +69,7 @@ def _dissect(
     end of the range at each start. `reach` bounds the ranks of a vertex's neighbours in its set.
     """
     axes, total = by_axis.shape
-    low, ends[0] = 0, total
+    low, ends[0] = min(0, total), total  # A literal 0 would compile `_cut_edges` twice.
     while low < total:
         high = ends[low]
         size = high - low

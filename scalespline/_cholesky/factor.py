@@ -48,7 +48,11 @@ class Factor:
         """A⁻¹ at the pattern's entries, in the order of the pattern's data."""
         if not self.analysis.stages:
             return 1 / self._panels[0] ** 2
-        parts, inverse = self.analysis.parts(), np.empty(self.analysis.pattern_entries)
+        parts = self.analysis.parts()
+        if len(parts) == 1 and isinstance(parts[0].entries, slice):
+            # A chain in its own order has as many entries as its factor, so a copy would be dear.
+            return invert_part(parts[0].outline, parts[0].indices, self._panels[0], np.empty(0))[0]
+        inverse = np.empty(self.analysis.pattern_entries)
         corners = {number: np.empty(0) for number in self.analysis.stages[-1]}
         for stage in reversed(self.analysis.stages):
             calls = [
@@ -80,7 +84,7 @@ class Factor:
         if x.size == 0:
             return
         parts = self.analysis.parts()
-        scratch = np.empty(x.shape[1] * max(part.outline.widest_border for part in parts))
+        scratch = np.empty(x.shape[1] * max(part.outline.tallest_panel for part in parts))
         for part, panels in zip(parts[::direction], self._panels[::direction], strict=True):
             steps(part.outline.fronts, part.rows, part.outline.columns.start, panels, x, scratch)
 

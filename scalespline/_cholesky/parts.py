@@ -39,8 +39,8 @@ class Outline(NamedTuple):
     panel_size: int
     update_size: int
     inverse_size: int
-    widest_border: int
-    largest_panel: int
+    tallest_panel: int
+    largest_rectangle: int  # of pivots × border
 
 
 class Indices(NamedTuple):
@@ -93,8 +93,8 @@ def outline_parts(tree: FrontTree) -> list[Outline]:
                 panel_size=int(panels.sum()),
                 update_size=update_size,
                 inverse_size=inverse_size,
-                widest_border=int(border.max()),
-                largest_panel=int(panels.max()),
+                tallest_panel=int((pivots + border).max()),
+                largest_rectangle=int((pivots * border).max()),
             )
         )
     return outlines

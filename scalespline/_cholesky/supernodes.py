@@ -12,7 +12,7 @@ from scalespline._cholesky.ordering import Graph
 from scalespline._compiled import compiled
 
 # Rough costs in nanoseconds. They decide which fronts are merged and which subtrees are tasks.
-_PER_FRONT, _PER_FLOP, _PER_ENTRY, _PER_UPDATE_ENTRY = 400.0, 0.02, 3.0, 0.8
+_PER_FRONT, _PER_FLOP, _PER_ENTRY, _PER_UPDATE_ENTRY = 400.0, 0.025, 5.0, 1.0
 _SMALLEST_TASK = 1e7
 _TASKS = 48  # No task is smaller than the whole work divided by this.
 
@@ -219,6 +219,9 @@ def _amalgamate(
         above = parent[node]
         if above >= 0 and part[above] == part[node]:
             apart = _cost(pivots[node], border[node]) + _cost(pivots[above], border[above])
+            # A wide front gains little from one more column, which could as well begin a new front.
+            share = 2 * min(pivots[node], pivots[above]) / (pivots[node] + pivots[above])
+            apart -= (1 - share) * _PER_FRONT
             if _cost(pivots[node] + pivots[above], border[above]) <= apart:
                 pivots[above] += pivots[node]
                 merged_into[node] = above

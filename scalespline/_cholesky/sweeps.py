@@ -19,6 +19,9 @@ from scalespline._cholesky.panels import Pointer, eliminate, invert
 from scalespline._cholesky.parts import Indices, Outline
 from scalespline._compiled import compiled
 
+# Up to this many right-hand sides, BLAS would spend longer on packing a panel than on using it.
+_FEW = 4
+
 
 def factorise_part(
     outline: Outline, indices: Indices, values: np.ndarray, updates: list[np.ndarray]
@@ -35,7 +38,7 @@ def invert_part(
     """The inverse at a part's entries and on its children's borders, given it on its own border."""
     values = np.empty(len(indices.entry_places))
     corners = [np.empty(border**2) for border in outline.child_borders]
-    workspace, scratch = np.empty(outline.inverse_size), np.empty(outline.largest_panel)
+    workspace, scratch = np.empty(outline.inverse_size), np.empty(outline.largest_rectangle)
     links = _addresses([corner, *corners])
     _invert(outline.fronts, *indices, values, panels, links, workspace, scratch)
     return values, corners
@@ -159,18 +162,18 @@ def forward(
         if k == 0:
             continue
         own, rows = at(x, (first + front.column) * width), at(border_rows, front.rows)
-        if width == 1:
-            for i in range(m):
-                product[i] = 0.0
-            for j in range(k):
-                column = at(panel, j * (k + m))
-                own[j] = value = own[j] / column[j]
-                for i in range(j + 1, k):
-                    own[i] -= value * column[i]
+        if width <= _FEW:
+            for side in range(width):
+                for i in range(k + m):
+                    product[i] = 0.0
+                for j in range(k):
+                    column = at(panel, j * (k + m))
+                    value = (own[j * width + side] - product[j]) / column[j]
+                    own[j * width + side] = value
+                    for i in range(j + 1, k + m):
+                        product[i] += value * column[i]
                 for i in range(m):
-                    product[i] += value * column[k + i]
-            for i in range(m):
-                at(x, 0)[rows[i]] -= product[i]
+                    at(x, side)[rows[i] * width] -= product[k + i]
             continue
         trsm(RIGHT, LOWER, TRANSPOSED, NON_UNIT, width, k, 1.0, panel, k + m, own, width)
         below = at(panel, k)
@@ -198,16 +201,15 @@ def backward(
         if k == 0:
             continue
         own, rows = at(x, (first + front.column) * width), at(border_rows, front.rows)
-        if width == 1:
-            for i in range(m):
-                known[i] = at(x, 0)[rows[i]]
-            for j in range(k - 1, -1, -1):
-                column, total = at(panel, j * (k + m)), 0.0
-                for i in range(j + 1, k):
-                    total += column[i] * own[i]
+        if width <= _FEW:
+            for side in range(width):
                 for i in range(m):
-                    total += column[k + i] * known[i]
-                own[j] = (own[j] - total) / column[j]
+                    known[k + i] = at(x, side)[rows[i] * width]
+                for j in range(k - 1, -1, -1):
+                    column, total = at(panel, j * (k + m)), 0.0
+                    for i in range(j + 1, k + m):
+                        total += column[i] * known[i]
+                    own[j * width + side] = known[j] = (own[j * width + side] - total) / column[j]
             continue
         for i in range(m):
             row = at(x, rows[i] * width)

@@ -123,6 +123,18 @@ def test_positions_order_two_levels_as_well_as_metis():
     assert analyse(lower, positions).flops < 1.1 * analyse(lower).flops
 
 
+@pytest.mark.parametrize("kind", ["two levels", "random", "chain"])
+def test_peak_bytes_bounds_the_memory_used(kind, small_tasks):
+    lower = patterns.definite_matrix(GRAPHS[kind]()[0])
+    analysis = analyse(lower)
+    factorise(analysis, lower.data).selected_inverse()  # Compiling takes memory too.
+    tracemalloc.start()
+    factorise(analysis, lower.data).selected_inverse()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < analysis.peak_bytes < 3 * peak
+
+
 def test_a_huge_factor_is_measured_but_not_allocated():
     lower = patterns.definite_matrix(patterns.at_random(100_000)[0])
     analyse(patterns.definite_matrix(patterns.at_random(50)[0]))  # Compiling takes memory too.
