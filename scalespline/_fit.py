@@ -26,6 +26,7 @@ from scalespline._inference.settings import KEYS, Settings, check_room, settings
 from scalespline._kernels.radial import RadialFunction
 from scalespline._model.model import Model, announced
 from scalespline._passes.accumulator import Accumulator
+from scalespline._passes.no_data import naming_codes
 from scalespline._posterior.fine_scale import add_detail, detailed_atom
 from scalespline._posterior.fitted import Fitted
 from scalespline._posterior.report import make_report
@@ -145,7 +146,7 @@ def fit(
     if detail:
         _check_detail(parsed, distribution, method, folds)
     runner = Runner(client, progress)
-    with single_threaded_blas():
+    with single_threaded_blas(), naming_codes() as tails:
         survey = open_survey(
             parsed,
             data,
@@ -161,6 +162,7 @@ def fit(
             read_options=read_options,
         )
         scan, summary = survey.scan, survey.scan.summary
+        tails |= scan.tails
         choices = Choices(knots, mesh or {}, kernels or {}, survey.geography, runner.memory)
         design = Design(parsed, summary, choices)
         if method in _BEYOND_LAPLACE:

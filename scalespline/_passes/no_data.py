@@ -8,12 +8,14 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from scalespline._data.options import option
 from scalespline._data.table import Frame
+from scalespline._errors import ScalesplineError
 from scalespline._passes.rows import RESPONSE, Rows
 
 _HUGE = 1e15
@@ -22,8 +24,9 @@ _MOST_CODES = 4  # at each end of a batch
 _INTEGER_ENDS = {32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1}
 _CODE = re.compile(
     r"-?(9{2,}[78]?|9{2,}\.9+|999\.25|7{4,}|8{4,})"  # nines, and their kin
-    r"|-(9|9\.9+|(?P<digit>[1-8])(?P=digit){2,}|10{4,})|10{10,}|255"
+    r"|-(9|9\.9+|(?P<digit>[1-8])(?P=digit){2,})|255"
 )
+_ROUND = re.compile(r"-[1-9]0{3,}|10{6,}")
 
 
 def _spelled(value: float) -> str:
@@ -35,9 +38,9 @@ def _spelled(value: float) -> str:
 
 
 def _is_code(value: float) -> bool:
-    return (
-        abs(value) >= _HUGE or abs(value) in _INTEGER_ENDS or bool(_CODE.fullmatch(_spelled(value)))
-    )
+    if abs(value) >= _HUGE or abs(value) in _INTEGER_ENDS:
+        return True
+    return any(pattern.fullmatch(_spelled(value)) for pattern in (_CODE, _ROUND))
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,8 @@ class Tails:
             return False
         if abs(code) >= _HUGE:
             return abs(code) > 1e6 * max(abs(self.low), abs(self.high))
+        if _ROUND.fullmatch(_spelled(code)):  # Designed levels are round too.
+            return count > 1 and gap > 100 * span > 0
         is_long = abs(code) > 255
         if count == 1:
             return is_long and gap > 10 * span > 0
@@ -118,7 +123,18 @@ def no_data_warnings(tails: Mapping[str, Tails]) -> Iterator[str]:
             )
 
 
-def no_data_hints(frame: Frame) -> Iterator[str]:
-    """The same for a batch alone, to go with an error that it has caused."""
+def tails_of_frame(frame: Frame) -> dict[str, Tails]:
+    """Of a batch that could not be made into rows."""
     numbers = {k: v for k, v in frame.items() if isinstance(v, np.ndarray) and v.dtype.kind == "f"}
-    return no_data_warnings({k: _peeled(v[np.isfinite(v)]) for k, v in numbers.items()})
+    return {name: _peeled(values[np.isfinite(values)]) for name, values in numbers.items()}
+
+
+@contextmanager
+def naming_codes() -> Iterator[dict[str, Tails]]:
+    """Codes may be the cause of an error in the block, so it names those put in the mapping."""
+    tails: dict[str, Tails] = {}
+    try:
+        yield tails
+    except ScalesplineError as error:
+        error.args = (" ".join([str(error), *no_data_warnings(tails)]),)
+        raise

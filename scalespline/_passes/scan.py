@@ -13,7 +13,7 @@ from scalespline._cluster.runner import Runner, share, stop_if_cancelled, task
 from scalespline._data.table import Frame
 from scalespline._errors import ScalesplineError
 from scalespline._passes.extent import extent_of
-from scalespline._passes.no_data import Tails, merged_tails, no_data_hints, tails_of
+from scalespline._passes.no_data import Tails, merged_tails, naming_codes, tails_of, tails_of_frame
 from scalespline._passes.rows import RESPONSE, Dropped, Encoder, Rows, concatenate, wrap_longitude
 from scalespline._passes.sampling import EVERY_HASH, Sample, Strata, hash_points
 from scalespline._passes.sieve import contenders
@@ -160,8 +160,10 @@ def _scan_partition(
         try:
             rows, dropped, kept = encoder.usable_rows(frame)
             check(rows)
-        except ScalesplineError as error:  # A code may be why a latitude or a count is refused.
-            raise ScalesplineError(" ".join([str(error), *no_data_hints(frame)])) from None
+        except ScalesplineError:
+            with naming_codes() as tails:
+                tails |= tails_of_frame(frame)
+                raise
         total.tails = merged_tails(total.tails, tails_of(frame, rows, kept))
         total.dropped.add(dropped)
         start = 0

@@ -79,6 +79,7 @@ def survey(n=300):
         ("z", np.float32(1.70141e38), "1.70141e+38"),
         ("z", np.float32(-99.9), "-99.9"),
         ("z", -32768, "-32768"),
+        ("z", -5000, "-5000"),
         ("u", 9999, "9999"),
         ("lon", -999.25, "-999.25"),
     ],
@@ -103,6 +104,8 @@ def test_codes_are_counted_across_partitions_and_explain_errors():
     data.loc[::20, "lat"] = -999
     with pytest.raises(ss.ScalesplineError, match=r"'lat' holds -999 in 15 row.*na_values"):
         ss.fit("z ~ tps(lon, lat)", data, crs=4326)
+    with pytest.raises(ss.ScalesplineError, match=r"collinear.*'lat' holds 1e\+31 in 15 row"):
+        ss.fit("z ~ tps(lon, lat)", data.replace(-999, 1e31))
 
 
 def test_ordinary_data_raise_no_alarm():
@@ -116,6 +119,7 @@ def test_ordinary_data_raise_no_alarm():
         "indicator": 255 * rng.integers(0, 2, n),
         "depth": np.r_[-999, -999, rng.integers(-990, 0, n - 2)],
         "temperature": np.r_[-9, -9, rng.integers(-5, 30, n - 2)],
+        "levels": rng.choice([0, -10, -50, -1000, -2000], n),
         "moment": 10.0 ** rng.integers(12, 24, n),
     }
     for name, values in columns.items():
