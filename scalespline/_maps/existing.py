@@ -28,7 +28,7 @@ _LAYERS = {
 
 @dataclass(frozen=True)
 class Existing:
-    """A file or store that exists. A file is read once, to give both of the last fields."""
+    """A file or store that exists. `foreign` is found at once for a file, to read it only once."""
 
     location: Location
     attrs: Mapping[str, Any]
@@ -54,15 +54,26 @@ class Existing:
         return self.attrs.get("scalespline_kind")
 
     def check_replaceable(self, overwrite: bool = True) -> None:
+        if (
+            self.kind is None
+            and self.foreign is None
+            and _is_layer("estimate", attributes_of(self.location / "estimate"))
+        ):
+            # xarray drops the root's attributes when it appends a variable to a map.
+            refuse_foreign(self.location, _in_zarr(self.location, self.attrs))
         refuse_unless_replaceable(self.location, self.kind, "map", overwrite)
         refuse_foreign(self.location, self.foreign or _in_zarr(self.location, self.attrs))
+
+
+def _is_layer(name: str, attrs: Mapping[str, Any]) -> bool:
+    return name in _LAYERS and str(attrs.get("long_name")).startswith(_LAYERS[name])
 
 
 def _inferred(variables: Mapping[str, tuple[list[str], Mapping[str, Any]]]) -> Contents:
     """The contents of a map that records none, from each variable's dimensions and attributes."""
     ours, listed = {GRID_MAPPING}, ""
     for name, (dims, attrs) in variables.items():
-        if name in _LAYERS and str(attrs.get("long_name")).startswith(_LAYERS[name]):
+        if _is_layer(name, attrs):
             ours |= {name, *dims}
             listed += f" {attrs.get('coordinates', '')} "
     names = [name for name in variables if name in ours or f" {name} " in listed]

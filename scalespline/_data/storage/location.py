@@ -59,7 +59,8 @@ class Location:
         return self.beside(f"/{name}") if name else self
 
     def beside(self, suffix: str) -> "Location":
-        return replace(self, url=self.url + suffix)
+        address, mark, query = self.url.partition("?") if self.is_http else (self.url, "", "")
+        return replace(self, url=address + suffix + mark + query)
 
     @property
     def name(self) -> str:

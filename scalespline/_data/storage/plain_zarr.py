@@ -75,17 +75,25 @@ class PlainStore(WrapperStore):
         node, _, leaf = key.rpartition("/")
         if leaf == ".zmetadata":
             return None
-        if leaf not in (*_NODE_METADATA, ".zattrs"):
-            return await self._store.get(key, prototype, byte_range)
         try:
-            found = await self._store.get(key, prototype)
+            found = await self._store.get(key, prototype, byte_range)
         except Exception as error:
             if getattr(error, "status", None) != 403:  # see `Location.read`
                 raise
+            if leaf not in (*_NODE_METADATA, ".zattrs"):
+                await asyncio.to_thread(self._check_forbidden_chunk, key)
             return None
-        if found is None or leaf == ".zattrs":
+        if found is None or leaf not in _NODE_METADATA:
             return found
         return prototype.buffer.from_bytes(self._checked(node, found.to_bytes()))
+
+    def _check_forbidden_chunk(self, key: str) -> None:
+        """zarr stores no empty chunk. Only a model's checksums can tell one from a withheld one."""
+        if attributes_of(self.location).get("scalespline_kind") != "model":
+            raise ScalesplineError(
+                f"The server forbids {self.location / key}, so it may be empty or withheld. "
+                "Have the server answer 404 for absent files, or download the store."
+            )
 
     def _checked(self, node: str, text: bytes) -> bytes:
         description = json.loads(text)
