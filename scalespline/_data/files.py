@@ -16,7 +16,8 @@ from typing import Any
 import fsspec
 import pyarrow as pa
 
-from scalespline._errors import ScalesplineError, import_extra
+from scalespline._data.storage.location import Location
+from scalespline._errors import ScalesplineError
 
 _COMPRESSION = {
     b"\x1f\x8b": gzip.open,
@@ -61,12 +62,7 @@ class File:
         """The file system and the path in it."""
         if self.is_local:
             return fsspec.filesystem("file"), self.url
-        if self.url.startswith(("s3://", "s3a://")):
-            import_extra("s3fs", "s3", "Using S3")
-        try:
-            return fsspec.core.url_to_fs(self.url, **self.storage_options)
-        except (ImportError, ValueError, TypeError) as error:
-            raise ScalesplineError(f"Cannot open {self.name}: {_one_line(error)}") from error
+        return Location(self.url, dict(self.storage_options)).locate()
 
     @contextmanager
     def reading(self, form: str = "") -> Iterator[None]:

@@ -57,6 +57,19 @@ def test_gdal(name, address, rows, epsg, descending, tmp_path):
         assert float(found) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.skipif(not shutil.which("gdalwarp"), reason="GDAL's programs are not installed")
+@pytest.mark.parametrize(("name", "epsg"), [("m.zarr", 4326), ("m.zarr", 32632), ("m.tif", 4326)])
+def test_gdalwarp_as_the_docs_advise(name, epsg, tmp_path):
+    x, y, expected = write(tmp_path / name, epsg, True)
+    source = [tmp_path / name]
+    if name == "m.zarr":
+        source = ["-s_srs", f"EPSG:{epsg}", f'ZARR:"{tmp_path / name}":/estimate']
+    gdal("gdalwarp", "-t_srs", "EPSG:3857", "-ts", 120, 120, *source, tmp_path / "warped.tif")
+    x, y = pyproj.Transformer.from_crs(epsg, 3857, always_xy=True).transform(x, y)
+    warped = rioxarray.open_rasterio(tmp_path / "warped.tif")[0]
+    assert float(warped.sel(x=x, y=y, method="nearest")) == pytest.approx(expected, abs=1e-6)
+
+
 @pytest.mark.parametrize("descending", [True, False])
 @pytest.mark.parametrize("epsg", PLACES)
 @pytest.mark.parametrize(

@@ -44,8 +44,6 @@ class Location:
             url = os.path.realpath(os.path.expanduser(url))
         elif not url.endswith("://"):
             url = url.rstrip("/")
-        if url.startswith("s3://"):
-            import_extra("s3fs", "s3", "An s3:// address")
         return cls(url, dict(storage_options or {}))
 
     def __str__(self) -> str:
@@ -78,6 +76,8 @@ class Location:
         """The file system, with no listing remembered, and the path in it."""
         if self.is_local:
             return LocalFileSystem(auto_mkdir=True), LocalFileSystem._strip_protocol(self.url)
+        if self.url.startswith(("s3://", "s3a://")):
+            import_extra("s3fs", "s3", "Using S3")
         options = extra | self.options
         try:
             if "://" in self.url.rpartition("::")[2] or self.url.startswith(_ARCHIVES):
