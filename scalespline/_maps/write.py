@@ -15,7 +15,7 @@ from scalespline._data.storage.outputs import (
     drafting_folder,
     extension_of,
 )
-from scalespline._data.storage.plain_zarr import open_store
+from scalespline._data.storage.plain_zarr import is_zarr, open_store
 from scalespline._errors import ScalesplineError, check_choice, warn
 from scalespline._maps.existing import Existing
 from scalespline._maps.geotiff import SIDECAR, check_fits_geotiff, write_geotiff
@@ -50,16 +50,15 @@ def write_map(
     if zarr_format not in (2, 3):
         raise ScalesplineError(f"zarr_format must be 2 or 3, not {zarr_format!r}.")
     target, tiling = Location.of(store, storage_options), Tiling(surface, grid, tile, mask)
-    form, draft = _FORMS.get(extension_of(target), "zarr"), target.beside(".scalespline-draft")
+    with reporting(target, "write"):
+        check_reachable(target)
+        form, draft = _form_for(target), target.beside(".scalespline-draft")
     if form == "geotiff":
         layers = sum(layer.draws or 1 for layer in surface.layers.values())
         check_fits_geotiff(tiling.frame, tiling.dims, layers)
     elif form == "netcdf":
         netcdf4()
-    else:
-        check_zarr_name(target, "A map is written as .zarr, .tif or .nc.")
     check_names(tiling)
-    check_reachable(target)
     tiling.try_one_cell()
     marks = identity(tiling, zarr_format, dtype)
     compare = functools.partial(difference, tiling=tiling, marks=marks, runner=runner)
@@ -79,6 +78,13 @@ def write_map(
         else:
             _convert(draft, target, form)
             draft.remove()
+
+
+def _form_for(target: Location) -> str:
+    if (form := _FORMS.get(extension_of(target))) and not is_zarr(target):
+        return form
+    check_zarr_name(target, "A map is written as .zarr, .tif or .nc.")
+    return "zarr"
 
 
 def _choose_place(

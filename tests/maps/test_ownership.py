@@ -129,7 +129,8 @@ def test_gdals_statistics_go_with_the_old_map_but_its_overviews_do_not(model):
 def test_stores_of_the_first_release_can_be_overwritten(model):
     shutil.unpack_archive(Path(__file__).parents[1] / "store" / "format_1.zip", "old")
     assert "scalespline_contents" not in json.loads(Path("old/map.zarr/.zattrs").read_text())
-    model.to_zarr(GRID, "old/map.zarr", overwrite=True)
+    Path("old/map.zarr").rename("old/map.grd")  # that release took any name for a zarr folder
+    model.to_zarr(GRID, "old/map.grd", overwrite=True)
     model.save("old/detail.zarr", overwrite=True)
-    assert ss.open_map("old/map.zarr").sizes == GRID.sizes
+    assert ss.open_map("old/map.grd").sizes == GRID.sizes
     assert ss.load("old/detail.zarr").n == 40

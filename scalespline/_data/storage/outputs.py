@@ -12,7 +12,7 @@ from fsspec import AbstractFileSystem
 
 from scalespline._data.storage.location import Location, reporting
 from scalespline._data.storage.ownership import Contents, Foreign, arrays_in, foreign_in_store
-from scalespline._data.storage.plain_zarr import attributes_of, open_group, zarr_store
+from scalespline._data.storage.plain_zarr import attributes_of, is_zarr, open_group, zarr_store
 from scalespline._errors import ScalesplineError
 
 _OTHER_FORMATS = {
@@ -36,8 +36,8 @@ def extension_of(location: Location) -> str:
 
 
 def check_zarr_name(location: Location, advice: str) -> None:
-    """A name that promises another format must not get a zarr folder."""
-    if (extension := extension_of(location)) in _OTHER_FORMATS:
+    """A name that promises another format gets no zarr folder, unless it names one already."""
+    if (extension := extension_of(location)) in _OTHER_FORMATS and not is_zarr(location):
         raise ScalesplineError(f"Cannot write {location} in the .{extension} format. {advice}")
 
 
@@ -101,9 +101,9 @@ def check_writable(
 ) -> None:
     """Fail now, before any long work, if `write_store` could not write there."""
     place = Location.of(location, storage_options)
-    check_zarr_name(place, f"A {kind} is a zarr folder, so give it a name such as {kind}.zarr.")
     with reporting(place, "write"):
         check_reachable(place)
+        check_zarr_name(place, f"A {kind} is a zarr folder, so name it like {kind}.zarr.")
         if not place.exists():
             return
         attrs = attributes_of(place)
