@@ -103,8 +103,8 @@ def check_writable(
     place = Location.of(location, storage_options)
     with reporting(place, "write"):
         check_reachable(place)
-        check_zarr_name(place, f"A {kind} is a zarr folder, so name it like {kind}.zarr.")
         if not place.exists():
+            check_zarr_name(place, f"A {kind} is a zarr folder, so name it like {kind}.zarr.")
             return
         attrs = attributes_of(place)
         refuse_unless_replaceable(place, attrs.get("scalespline_kind"), kind, overwrite)
