@@ -1,5 +1,7 @@
 """A grid's CRS and horizontal axes, in the conventions of CF and GDAL."""
 
+import contextlib
+
 import numpy as np
 import pyproj
 import xarray as xr
@@ -106,7 +108,9 @@ def georeferenced(
             )
     if crs is None:
         return grid
-    attrs = crs.to_cf() | {"spatial_ref": crs.to_wkt()}
+    attrs = {"crs_wkt": crs.to_wkt(), "spatial_ref": crs.to_wkt()}
+    with contextlib.suppress(KeyError):  # pyproj needs even the optional terms of a PROJ string
+        attrs |= crs.to_cf()
     if (
         axes
         and set(axes) <= set(grid.coords)

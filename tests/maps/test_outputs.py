@@ -166,7 +166,7 @@ def test_an_axis_with_the_name_of_a_layer_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("crs", "in_keys"),
     [
-        ("+proj=ob_tran +o_proj=longlat +o_lat_p=40 +o_lon_p=0 +lon_0=10 +R=6371229", False),
+        ("+proj=ob_tran +o_proj=longlat +o_lat_p=40 +lon_0=10 +R=6371229", False),
         ("+proj=eqearth +lon_0=150 +datum=WGS84", False),
         ("+proj=laea +lat_0=40 +lon_0=10 +ellps=GRS80", True),
         ("EPSG:3035", True),
