@@ -61,7 +61,7 @@ def analyse(
         that has no place has a row of NaN.
     order
         The order of elimination. Only independent steps are rearranged, so the fill is its own.
-        With neither `positions` nor `order`, METIS chooses.
+        With neither `positions` nor `order`, the graph alone decides.
     """
     _check(pattern, positions, order)
     analysis = Analysis(pattern.shape[0], pattern.nnz)

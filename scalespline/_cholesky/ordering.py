@@ -3,14 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from scalespline._cholesky.dissection import dissect
 from scalespline._compiled import compiled
 
+try:
+    import pymetis
+except ImportError:  # It has no wheel for some platforms, such as Windows.
+    pymetis = None  # type: ignore[assignment]
+
 # Below this many unknowns the factor is one dense block, whatever the order.
 _TOO_FEW_TO_ORDER = 16
+_LANDMARKS = 5
 
 
 class Graph(NamedTuple):
@@ -55,7 +61,7 @@ def fill_reducing_order(graph: Graph, positions: np.ndarray | None) -> np.ndarra
 
 
 def _general_order(graph: Graph, vertices: np.ndarray) -> np.ndarray:
-    """METIS's multilevel nested dissection of the subgraph on `vertices`."""
+    """A nested dissection of the subgraph on `vertices`, by METIS where it is installed."""
     if len(vertices) <= _TOO_FEW_TO_ORDER:
         return vertices
     size = len(graph.starts) - 1
@@ -63,11 +69,30 @@ def _general_order(graph: Graph, vertices: np.ndarray) -> np.ndarray:
     matrix = sparse.csr_array((edges, graph.neighbours, graph.starts), shape=(size, size))
     if len(vertices) < size:
         matrix = matrix[vertices][:, vertices]
+    if pymetis is None:
+        starts, neighbours = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
+        every = np.arange(len(vertices))
+        return vertices[dissect(starts, neighbours, _landmark_positions(matrix), every)]
     index = pymetis.zero_copy_dtype()
     adjacency = pymetis.CSRAdjacency(
         np.asarray(matrix.indptr, index), np.asarray(matrix.indices, index)
     )
     return vertices[np.asarray(pymetis.nested_dissection(adjacency)[0])]
+
+
+def _landmark_positions(matrix: sparse.csr_array) -> np.ndarray:
+    """Each vertex's component, and its distances from a few far-flung vertices of that."""
+    # scipy's searches take only 32-bit indices.
+    arrays = np.ones(matrix.nnz), matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    matrix = sparse.csr_array(arrays, shape=matrix.shape)
+    component = csgraph.connected_components(matrix, directed=False)[1]
+    last_of_each = np.cumsum(np.bincount(component)) - 1
+    axes, nearest = [component], np.full(len(component), np.inf)
+    for _ in range(_LANDMARKS):
+        furthest = np.lexsort((nearest, component))[last_of_each]
+        axes.append(csgraph.dijkstra(matrix, indices=furthest, min_only=True))
+        nearest = np.minimum(nearest, axes[-1])
+    return np.column_stack(axes)
 
 
 @compiled

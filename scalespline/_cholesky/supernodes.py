@@ -14,7 +14,7 @@ from scalespline._compiled import compiled
 # Rough costs in nanoseconds. They decide which fronts are merged and which subtrees are tasks.
 _PER_FRONT, _PER_FLOP, _PER_ENTRY, _PER_UPDATE_ENTRY = 400.0, 0.025, 5.0, 1.0
 _SMALLEST_TASK = 1e7
-_TASKS = 48  # No task is smaller than the whole work divided by this.
+_TASKS = 24  # No task is smaller than the whole work divided by this.
 
 
 class FrontTree(NamedTuple):

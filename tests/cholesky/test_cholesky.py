@@ -9,7 +9,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from scalespline import ScalesplineError
-from scalespline._cholesky import analyse, factorise, supernodes
+from scalespline._cholesky import analyse, factorise, ordering, supernodes
 
 GRAPHS = {
     "lattice": lambda: patterns.lattice(23),
@@ -61,13 +61,15 @@ def assert_equals_dense(lower, analysis):
         assert_close(root.T @ factor.colour(b)[order], b)
 
 
-@pytest.mark.parametrize("ordering", ["positions", "general", "given"])
+@pytest.mark.parametrize("method", ["positions", "general", "without METIS", "given"])
 @pytest.mark.parametrize("kind", GRAPHS)
-def test_equals_dense_algebra(kind, ordering, small_tasks):
+def test_equals_dense_algebra(kind, method, small_tasks, monkeypatch):
+    if method == "without METIS":
+        monkeypatch.setattr(ordering, "pymetis", None)
     graph, positions = GRAPHS[kind]()
     lower = patterns.definite_matrix(graph)
     options = {"positions": {"positions": positions}, "given": {"order": np.arange(len(positions))}}
-    assert_equals_dense(lower, analyse(lower, **options.get(ordering, {})))
+    assert_equals_dense(lower, analyse(lower, **options.get(method, {})))
 
 
 def test_small_random_matrices_equal_dense_algebra():
