@@ -175,12 +175,13 @@ def _ends_in_quotes(block: bytes, separator: str) -> bool:
 
 def _parse(block: bytes, dialect: Dialect, names: list[str], file: str) -> pa.Table:
     """Arrow reads a regular block. One with comments or odd rows is taken row by row."""
-    header = dialect.header
-    if _holds(block, rf"(?:\A|[\r\n]){MARK_START}"):
-        block = without_marks(block, dialect.separator, len(header.names), header.starts_with_value)
     if dialect.separator == BLANKS and b'"' not in block:
         block = _single_spaced(block)
-    if _is_regular(block, dialect):
+    # One search serves the usual block, which has neither marks nor odd rows.
+    regular, header = _is_regular(block, dialect, MARK_START), dialect.header
+    if not regular:
+        block = without_marks(block, dialect.separator, len(header.names), header.starts_with_value)
+    if regular or _is_regular(block, dialect):
         try:
             return pyarrow.csv.read_csv(
                 pa.BufferReader(block),
@@ -214,12 +215,12 @@ def _single_spaced(block: bytes) -> bytes:
     return block.replace(b"\n ", b"\n").replace(b" \n", b"\n").lstrip(b" ")
 
 
-def _is_regular(block: bytes, dialect: Dialect) -> bool:
+def _is_regular(block: bytes, dialect: Dialect, *odd_starts: str) -> bool:
     if dialect.separator == BLANKS and b'"' in block:
         return False
     mark = re.escape(dialect.separator) if dialect.separator != "\t" else r"\t"
     odd = rf'(?:\A|[\r\n])(?: *#|(?:[ {mark}]|"")+[\r\n])|(?:\A|[\r\n{mark}]) +"'
-    return not _holds(block, odd)
+    return not _holds(block, "|".join([odd, *(rf"(?:\A|[\r\n]){each}" for each in odd_starts)]))
 
 
 def _holds(block: bytes, pattern: str) -> bool:
