@@ -32,7 +32,11 @@ def mean_position(lon: np.ndarray, lat: np.ndarray) -> tuple[float, float]:
 def _azimuthal_equidistant(
     offset: np.ndarray, lon: float, lat: float, ellipsoid: tuple[float, ...]
 ) -> np.ndarray:
-    """East and north in metres, for Cartesian offsets from (lon, lat)."""
+    """East and north in metres, for Cartesian offsets from (lon, lat).
+
+    The distance is the chord's arc on the mean sphere. pyproj's "aeqd" follows the geodesic, which
+    differs by a part in 10⁴ at 20° and takes up to twice as long. Stored models rely on this form.
+    """
     lam, phi = np.radians([lon, lat])
     east = [-np.sin(lam), np.cos(lam), 0]
     north = [-np.sin(phi) * np.cos(lam), -np.sin(phi) * np.sin(lam), np.cos(phi)]

@@ -1,0 +1,80 @@
+"""A cluster that shares no folder with its client, and loses workers."""
+
+import os
+import signal
+
+import pytest
+from distributed import Client, WorkerPlugin
+from numpy.testing import assert_allclose
+from s3_server import s3_server
+from surveys import survey
+
+import scalespline as ss
+
+FORMULA, PARTS = "z ~ tps(x, y, k=40) + re(g)", 12
+DATA = survey(12_000)
+
+
+class Killer(WorkerPlugin):
+    """Kills the first worker that finishes a task of each kind, and notes it in `folder`."""
+
+    def __init__(self, folder, kinds):
+        self.folder, self.kinds = folder, kinds
+
+    def transition(self, key, start, finish, **_):
+        kind = str(key).partition("-")[0]
+        if finish == "memory" and kind in self.kinds:
+            try:
+                (self.folder / kind).touch(exist_ok=False)
+            except FileExistsError:
+                return
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+class OwnFolder(WorkerPlugin):
+    def __init__(self, parent):
+        self.parent = parent
+
+    def setup(self, worker):
+        (self.parent / str(os.getpid())).mkdir()
+        os.chdir(self.parent / str(os.getpid()))
+
+
+@pytest.mark.filterwarnings("ignore:.*saturated")
+def test_from_s3_to_s3_with_two_workers_killed(tmp_path):
+    folders, killed = tmp_path / "workers", tmp_path / "killed"
+    folders.mkdir()
+    killed.mkdir()
+    grid = ss.grid(x=(0, 1, 0.02), y=(1, 0, -0.02))
+    # These come first, so that the workers find the loops compiled.
+    DATA.to_parquet(tmp_path / "rows.parquet")
+    threaded = ss.fit(FORMULA, tmp_path / "rows.parquet")
+    expected = threaded.predict(grid, se=True).compute()
+    loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        s3_server() as options,
+        Client(
+            n_workers=6, threads_per_worker=1, host="127.0.0.1", set_as_default=False, **loopback
+        ) as client,
+    ):
+        remote = {"storage_options": options}
+        for i in range(PARTS):
+            DATA[i::PARTS].to_parquet(f"s3://survey/rows/{i}.parquet", **remote)
+        client.register_plugin(OwnFolder(folders))
+        assert len({os.getcwd(), *client.run(os.getcwd).values()}) == 7
+        client.register_plugin(Killer(killed, ("visit", "write_tile")))
+
+        model = ss.fit(FORMULA, "s3://survey/rows/*.parquet", client=client, **remote)
+        model.save("s3://survey/model.zarr", **remote)
+        loaded = ss.load("s3://survey/model.zarr", **remote)
+        loaded.to_zarr(
+            grid, "s3://survey/map.zarr", tile=13, dtype="float64", client=client, **remote
+        )
+        written = ss.open_map("s3://survey/map.zarr", options).compute(scheduler="threads")
+
+    assert {each.name for each in killed.iterdir()} == {"visit", "write_tile"}
+    assert not [each for each in folders.rglob("*") if each.is_file()]
+    assert loaded.n == len(DATA)
+    assert_allclose(loaded.predict(DATA, se=True), threaded.predict(DATA, se=True), atol=1e-8)
+    for layer in ("estimate", "se"):
+        assert_allclose(written[layer], expected[layer], atol=1e-8)
