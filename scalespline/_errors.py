@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
+from dataclasses import dataclass
 from types import FrameType, ModuleType
 
 
@@ -16,22 +17,55 @@ class ScalesplineError(ValueError):
 
 
 class ScalesplineWarning(UserWarning):
-    """A doubt about a result that was nevertheless computed."""
+    """A doubt about a result that was nevertheless computed.
+
+    Attributes
+    ----------
+    code : str
+        A stable name for the kind of doubt, such as ``"knots_saturated"``. The wording may change.
+    term : str or None
+        The label of the term that it concerns, if there is one.
+    remedy : str
+        What to do about it. It ends the message, and is empty where nothing need be done.
+    """
 
     __module__ = "scalespline"
 
+    def __init__(
+        self, *args: object, code: str = "other", term: str | None = None, remedy: str = ""
+    ) -> None:
+        super().__init__(*args)
+        self.code, self.term, self.remedy = code, term, remedy
 
-def warn(message: str) -> None:
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning or a note, as a model keeps it."""
+
+    code: str
+    cause: str
+    remedy: str = ""
+    term: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.remedy}".strip()
+
+    def as_warning(self) -> ScalesplineWarning:
+        return ScalesplineWarning(str(self), code=self.code, term=self.term, remedy=self.remedy)
+
+
+def warn(notice: Notice | str) -> None:
     """Issue a `ScalesplineWarning` that points at the caller's line, not at the package."""
+    warning = (notice if isinstance(notice, Notice) else Notice("other", notice)).as_warning()
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     if "distributed" in sys.modules and _on_a_worker():
-        sys.modules["distributed"].warn(message, ScalesplineWarning)  # it reaches the client
+        sys.modules["distributed"].warn(warning, ScalesplineWarning)  # it reaches the client
     else:
-        warnings.warn(message, ScalesplineWarning, stacklevel=level)
+        warnings.warn(warning, stacklevel=level)
 
 
 def _on_a_worker() -> bool:

@@ -16,11 +16,11 @@ from scalespline._estimate.gaussian import Centred
 from scalespline._estimate.posterior import posterior_of
 from scalespline._estimate.procedure import Procedure
 from scalespline._estimate.rule import make_rule
-from scalespline._estimate.survey import dropped_notes, open_survey
+from scalespline._estimate.survey import open_survey
 from scalespline._estimate.validation import check_folds, cross_validate, make_blocks
-from scalespline._families.family import Binomial, Family, Gaussian, family_named
+from scalespline._families.family import Family
+from scalespline._families.family_kinds import family_named
 from scalespline._formula.formula import Formula
-from scalespline._formula.parser import parse
 from scalespline._inference.methods import beyond_laplace
 from scalespline._inference.settings import KEYS, Settings, check_room, settings_for
 from scalespline._kernels.radial import RadialFunction
@@ -28,8 +28,11 @@ from scalespline._model.model import Model, announced
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.no_data import naming_codes
 from scalespline._posterior.fine_scale import add_detail, detailed_atom
+from scalespline._posterior.fit_warnings import scan_notices
 from scalespline._posterior.fitted import Fitted
+from scalespline._posterior.place import place_of
 from scalespline._posterior.report import make_report
+from scalespline._terms.term_kinds import parse
 
 _BEYOND_LAPLACE = tuple(KEYS)
 _METHODS = ("auto", "laplace", "pql", *_BEYOND_LAPLACE)
@@ -52,6 +55,7 @@ def fit(
     knots: str | Mapping[str, Any] = "farthest",
     mesh: Mapping[str, Any] | None = None,
     kernels: Mapping[str, RadialFunction] | None = None,
+    objects: Mapping[str, Any] | None = None,
     crs: Any = None,
     coords: Sequence[str] | None = None,
     detail: bool = False,
@@ -97,6 +101,9 @@ def fit(
         By term label, the points over which its components average to zero. Default: the data.
     kernels : mapping, optional
         A `RadialFunction` for each name in a ``radial(..., kernel="name")`` term.
+    objects : mapping, optional
+        What terms name, such as the neighbours of ``mrf(region, neighbours="name")``: a table of
+        pairs in two columns, or a GeoDataFrame of polygons.
     crs : optional
         Anything pyproj accepts. Under a geographic CRS, distances are metres on the ground.
     coords : (str, str), optional
@@ -135,7 +142,7 @@ def fit(
     0.1
     """
     parsed, distribution = parse(formula), family_named(family)
-    gaussian = isinstance(distribution, Gaussian)
+    gaussian = distribution.quadratic
     criterion = str(criterion or _default_criterion(parsed, gaussian, method)).lower()
     _check_options(distribution, criterion, method, engine, trials, seed)
     settings = _settings(method, criterion, gaussian, sampling or {})
@@ -163,7 +170,9 @@ def fit(
         )
         scan, summary = survey.scan, survey.scan.summary
         tails |= scan.tails
-        choices = Choices(knots, mesh or {}, kernels or {}, survey.geography, runner.memory)
+        choices = Choices(
+            knots, mesh or {}, kernels or {}, survey.geography, runner.memory, objects or {}
+        )
         design = Design(parsed, summary, choices)
         if method in _BEYOND_LAPLACE:
             check_room(method, settings, design)
@@ -175,24 +184,20 @@ def fit(
         procedure = Procedure(distribution, rule, first_method, engine, accumulator, weigh)
         design, checked = procedure.run(design, choices)
 
-        estimate, place = checked.estimate, survey.place(design)
+        estimate, place = checked.estimate, place_of(survey, design)
         basis, system = estimate.basis, estimate.system
-        posterior = posterior_of(basis, system, estimate.scale, estimate.dispersion, weigh.level)
-        report = make_report(
-            parsed, distribution, rule, place, checked, posterior, scan.dropped.total
-        )
-        doubts, remarks = dropped_notes(scan)
+        posterior = posterior_of(basis, system, estimate.family, weigh.level)
+        report = make_report(parsed, rule, place, checked, posterior, scan.dropped.total)
+        warnings, notes = scan_notices(scan)
         report = replace(
-            report, doubts=(*doubts, *report.doubts), remarks=(*remarks, *report.remarks)
+            report, warnings=(*warnings, *report.warnings), notes=(*notes, *report.notes)
         )
         if blocks and scan.scored:
             by_fold = accumulator.sums_by_fold(basis, weigh)
             table = cross_validate(estimate, by_fold, blocks, scan.scored, weigh)
             report = replace(report, cross_validation=table)
     sums = system.sums if gaussian else None
-    fitted = Fitted(
-        scan.encoder, distribution.name, rule, place, (posterior,), report, weigh.level, sums
-    )
+    fitted = Fitted(scan.encoder, rule, place, (posterior,), report, weigh.level, sums)
     if detail:
         folder = None if scratch is None else Location.of(scratch, storage_options)
         fitted = add_detail(fitted, design, survey, int(seed), folder)
@@ -206,7 +211,7 @@ def fit(
 def _default_criterion(formula: Formula, gaussian: bool, method: str) -> str:
     if method in _BEYOND_LAPLACE:
         return "ml" if method == "mcml" else "reml"
-    random = any(atom.function in ("matern", "powexp", "re") for atom in formula.atoms)
+    random = any(atom.traits.random for atom in formula.atoms)
     return "gcv" if gaussian and not random else "reml"
 
 
@@ -223,7 +228,7 @@ def _settings(method: str, criterion: str, gaussian: bool, sampling: Mapping[str
 
 
 def _check_detail(formula: Formula, family: Family, method: str, folds: int | None) -> None:
-    if not isinstance(family, Gaussian):
+    if not family.quadratic:
         raise ScalesplineError(f"detail=True is for the gaussian family only, not {family.name}.")
     if folds is not None or method in _BEYOND_LAPLACE:
         raise ScalesplineError("detail=True cannot be combined with folds= or a sampling method.")
@@ -236,7 +241,7 @@ def _check_options(
     check_choice("criterion", criterion, CRITERIA)
     check_choice("method", method, _METHODS)
     check_choice("engine", engine, ENGINES)
-    if trials is not None and not isinstance(family, Binomial):
+    if trials is not None and not family.takes_trials:
         raise ScalesplineError(f'trials= is for family="binomial", not {family.name!r}.')
     if method not in ("auto", "pql") and criterion == "gcv":
         raise ScalesplineError(f'method="{method}" needs criterion="reml" or "ml".')

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from scalespline._errors import ScalesplineError, check_choice
-from scalespline._families.family import FAMILIES
+from scalespline._families.family_kinds import FAMILIES
 
 _WAVES, _ROWS, _BATCH = 1000, 100_000, 256
 

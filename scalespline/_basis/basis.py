@@ -1,87 +1,20 @@
-"""The model matrix: blocks of columns, each a product of marginal features."""
+"""A model's columns: its marginals, and the blocks that are their products."""
 
 import functools
-import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
+from scalespline._basis.blocks import Block, Features, Inputs, Piece, SparseBlock
 from scalespline._basis.lattice import Lattice
+from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._terms.splines.spline import Spline
-from scalespline._terms.term import Factor, Linear, Random, Variables
-
-Marginal = Linear | Factor | Random | Spline
-Inputs = dict[str, np.ndarray]
-"""By marginal label, where each row lies: points, numbers or level codes."""
+from scalespline._terms.term import Marginal, Variables
 
 INTERCEPT = "Intercept"
-
-
-@dataclass(frozen=True)
-class Piece:
-    """The first `width` features of one part of a marginal."""
-
-    marginal: str
-    part: str
-    width: int
-
-
-Features = Callable[[Piece], np.ndarray]
-
-
-@dataclass(frozen=True)
-class Joint:
-    """A full-rank product of smooth parts, reduced on the distinct joint points.
-
-    Its columns are Π_γ R_γ(x, knot)·whitening, where R_γ(x, knot) = z_γ(x)·`anchors`[γ].
-    """
-
-    pieces: tuple[Piece, ...]
-    anchors: tuple[np.ndarray, ...]
-    whitening: np.ndarray
-
-    def columns(self, features: Features) -> np.ndarray:
-        pairs = zip(self.pieces, self.anchors, strict=True)
-        return math.prod(features(piece) @ anchor for piece, anchor in pairs) @ self.whitening
-
-
-@dataclass(frozen=True)
-class Block:
-    """One subspace of a term: every product of its pieces' features, the first slowest."""
-
-    term: str
-    label: str
-    pieces: tuple[Piece, ...]
-    joint: Joint | None = None
-
-    @property
-    def all_pieces(self) -> tuple[Piece, ...]:
-        return self.pieces + (self.joint.pieces if self.joint else ())
-
-    @property
-    def penalised(self) -> bool:
-        return any(piece.part == "s" for piece in self.all_pieces)
-
-    @property
-    def width(self) -> int:
-        joint = self.joint.whitening.shape[1] if self.joint else 1
-        return joint * math.prod(piece.width for piece in self.pieces)
-
-    def columns(self, features: Features, n: int) -> np.ndarray:
-        parts = [features(piece) for piece in self.pieces]
-        return row_products(parts + ([self.joint.columns(features)] if self.joint else []), n)
-
-
-def row_products(parts: list[np.ndarray], n: int) -> np.ndarray:
-    """The row-wise Kronecker product."""
-    product = parts[0] if parts else np.ones((n, 1))
-    for part in parts[1:]:
-        product = (product[:, :, None] * part[:, None, :]).reshape(
-            n, product.shape[1] * part.shape[1]
-        )
-    return product
 
 
 def batches(inputs: Inputs, n: int, width: int) -> Iterator[tuple[slice, Inputs, int]]:
@@ -92,25 +25,36 @@ def batches(inputs: Inputs, n: int, width: int) -> Iterator[tuple[slice, Inputs,
         yield rows, {label: values[rows] for label, values in inputs.items()}, rows.stop - start
 
 
+def consecutive(widths: Sequence[int]) -> list[slice]:
+    ends = np.cumsum(widths, dtype=int).tolist()
+    return [slice(end - width, end) for width, end in zip(widths, ends, strict=True)]
+
+
 @dataclass(frozen=True)
 class Basis:
-    """Unpenalised blocks come first. The `group`, one random intercept, has no dense columns.
+    """The columns are the unpenalised `blocks`, the penalised ones, then the `sparse_blocks`.
 
-    With a `lattice`, one spline's features are by definition their interpolants on it.
+    With a `lattice`, one spline's features in the dense blocks are by definition their
+    interpolants on it.
     """
 
     marginals: dict[str, Marginal]
     blocks: tuple[Block, ...]
-    group: Random | None = None
+    sparse_blocks: tuple[SparseBlock, ...] = ()
     lattice: Lattice | None = None
 
     @cached_property
     def slices(self) -> list[slice]:
-        ends = np.cumsum([block.width for block in self.blocks], dtype=int).tolist()
-        return [slice(end - block.width, end) for block, end in zip(self.blocks, ends, strict=True)]
+        return consecutive([block.width for block in self.blocks])
+
+    @cached_property
+    def sparse_slices(self) -> list[slice]:
+        """Among the sparse columns."""
+        return consecutive([block.width for block in self.sparse_blocks])
 
     @property
     def width(self) -> int:
+        """Of the dense columns."""
         return sum(block.width for block in self.blocks)
 
     @property
@@ -118,14 +62,22 @@ class Basis:
         return sum(block.width for block in self.blocks if not block.penalised)
 
     @property
-    def levels(self) -> int:
-        return len(self.group.levels) if self.group else 0
+    def sparse_width(self) -> int:
+        return sum(block.width for block in self.sparse_blocks)
+
+    @property
+    def row_width(self) -> int:
+        """About how many numbers a row's columns take."""
+        return self.width + sum(2 * block.carrier.width for block in self.sparse_blocks)
+
+    @property
+    def penalised_blocks(self) -> list[Block | SparseBlock]:
+        return [*(block for block in self.blocks if block.penalised), *self.sparse_blocks]
 
     @property
     def subspaces(self) -> list[str]:
-        """Labels of the penalised blocks, then the group's: the solver's order."""
-        labels = [block.label for block in self.blocks if block.penalised]
-        return labels + ([self.group.label] if self.group else [])
+        """Their labels, in the solver's order."""
+        return [block.label for block in self.penalised_blocks]
 
     @property
     def penalised_widths(self) -> tuple[int, ...]:
@@ -142,7 +94,7 @@ class Basis:
         return lone if block.penalised and isinstance(lone, Spline) else None
 
     def roughness(self, block: Block) -> float:
-        """`Spline.roughness` for a smooth main effect, and 0 for any other block."""
+        """`Marginal.roughness` for a smooth main effect, and 0 for any other block."""
         return spline.roughness if (spline := self.main_smooth(block)) else 0.0
 
     def indices(self, chosen: Callable[[Block], bool]) -> np.ndarray:
@@ -150,26 +102,33 @@ class Basis:
             np.repeat([chosen(b) for b in self.blocks], [b.width for b in self.blocks] or 0)
         )
 
-    def only(self, blocks: Collection[Block], group: bool) -> "Basis":
+    def only(
+        self, blocks: Collection[Block], sparse_blocks: Collection[SparseBlock] = ()
+    ) -> "Basis":
         """The basis of some blocks alone, which needs only their marginals' variables."""
         used = {piece.marginal for block in blocks for piece in block.all_pieces}
-        return replace(
-            self,
-            marginals={label: each for label, each in self.marginals.items() if label in used},
-            blocks=tuple(blocks),
-            group=self.group if group else None,
-            lattice=self.lattice if self.lattice and self.lattice.marginal in used else None,
-        )
+        lattice = self.lattice if self.lattice and self.lattice.marginal in used else None
+        used |= {piece.marginal for block in sparse_blocks for piece in block.carrier.all_pieces}
+        used |= {marginal.label for block in sparse_blocks for marginal in block.marginals}
+        marginals = {label: each for label, each in self.marginals.items() if label in used}
+        return Basis(marginals, tuple(blocks), tuple(sparse_blocks), lattice)
+
+    @property
+    def dense_part(self) -> "Basis":
+        return self.only(self.blocks) if self.sparse_blocks else self
+
+    def with_dependence(self, by_block: Iterable[Iterable[float]]) -> "Basis":
+        pairs = zip(self.sparse_blocks, by_block, strict=True)
+        return replace(self, sparse_blocks=tuple(block.at(values) for block, values in pairs))
 
     def locate(self, variables: Variables) -> Inputs:
-        marginals = [*self.marginals.values(), *([self.group] if self.group else [])]
-        return {marginal.label: marginal.locate(variables) for marginal in marginals}
+        return {label: each.locate(variables) for label, each in self.marginals.items()}
 
-    def locate_seen(self, variables: Variables) -> Inputs:
-        """For rows that are to be fitted, whose group levels must all be known."""
+    def locate_fitted(self, variables: Variables) -> Inputs:
+        """For rows that are to be fitted."""
         inputs = self.locate(variables)
-        if self.group:
-            self.group.refuse_unseen(variables, inputs[self.group.label])
+        for label, marginal in self.marginals.items():
+            marginal.check_fitted(variables, inputs[label])
         return inputs
 
     def features(self, inputs: Inputs, known: dict[str, np.ndarray] | None = None) -> Features:
@@ -184,12 +143,15 @@ class Basis:
                 return self.lattice.interpolate(lambda at: marginal.features(at, part), where)
             return marginal.features(where, part)
 
-        return lambda piece: whole(piece.marginal, piece.part)[:, : piece.width]
+        def of(piece: Piece) -> np.ndarray:
+            return whole(piece.marginal, piece.part)[:, : piece.width]
+
+        return of
 
     def columns(
         self, inputs: Inputs, n: int, known: dict[str, np.ndarray] | None = None
     ) -> np.ndarray:
-        """The dense (n, width) model matrix."""
+        """The dense (n, width) columns."""
         return self.columns_from(self.features(inputs, known), n)
 
     def columns_from(self, features: Features, n: int) -> np.ndarray:
@@ -197,3 +159,20 @@ class Basis:
         for block, where in zip(self.blocks, self.slices, strict=True):
             matrix[:, where] = block.columns(features, n)
         return matrix
+
+    def sparse_columns(
+        self, inputs: Inputs, n: int, features: Features | None = None
+    ) -> sparse.csr_array:
+        """The caller may have `features` already. Carriers are never taken from the lattice."""
+        if features is None or self.lattice:
+            features = replace(self, lattice=None).features(inputs)
+        parts = [block.columns(inputs, features, n) for block in self.sparse_blocks]
+        if len(parts) > 1:
+            return sparse.hstack(parts, format="csr")
+        return parts[0] if parts else sparse.csr_array((n, 0))
+
+    def matrix(
+        self, inputs: Inputs, n: int, known: dict[str, np.ndarray] | None = None
+    ) -> ModelMatrix:
+        features = self.features(inputs, known)
+        return ModelMatrix(self.columns_from(features, n), self.sparse_columns(inputs, n, features))

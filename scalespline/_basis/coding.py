@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scalespline._basis.basis import INTERCEPT, Basis, Block, Piece, row_products
+from scalespline._basis.basis import INTERCEPT, Basis
+from scalespline._basis.blocks import Block, Piece, row_products
 from scalespline._errors import ScalesplineError
-from scalespline._terms.term import Factor, Linear
+from scalespline._terms.parametric import Factor, Linear
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,9 @@ def parametric_coding(basis: Basis) -> Coding:
     """Both codings span one space, so rows that cover the factors' cells give the map exactly."""
 
     def parametric(block: Block) -> bool:
-        return all(
-            isinstance(basis.marginals[p.marginal], Linear | Factor) for p in block.all_pieces
-        )
+        return all(basis.marginals[piece.marginal].parametric for piece in block.all_pieces)
 
-    inner = basis.only([*filter(parametric, basis.blocks)], group=False)
+    inner = basis.only([*filter(parametric, basis.blocks)])
     crossed = any(len(block.pieces) > 1 for block in inner.blocks)
     n, generator = 50 + inner.width * (25 if crossed else 2), np.random.default_rng(0)
     inputs: dict[str, np.ndarray] = {}

@@ -11,9 +11,10 @@ import numpy as np
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.cells import evaluate_crossed
-from scalespline._basis.evaluate import Combination, Patch, Uncertainty
+from scalespline._basis.evaluate import Combination, Patch
 from scalespline._basis.lattice import PATCH_SIDE, Lattice
 from scalespline._basis.split import split_basis
+from scalespline._basis.uncertainty import Uncertainty
 
 _PIXELS_A_CELL = 2  # along each axis; with fewer, the nodes cost more than the pixels
 _STRIP = 2**15  # pixels at a time, so that they stay in the cache

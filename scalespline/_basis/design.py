@@ -2,36 +2,32 @@
 
 import itertools
 import math
-import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from scalespline._basis.basis import INTERCEPT, Basis, Block, Joint, Marginal, Piece
+from scalespline._basis.basis import INTERCEPT, Basis
+from scalespline._basis.blocks import Block, Joint, Piece, SparseBlock
 from scalespline._cluster.memory import Memory
-from scalespline._errors import ScalesplineError, check_choice, warn
+from scalespline._errors import ScalesplineError, check_choice
 from scalespline._formula.formula import Atom, Formula, Term, find_label, term_label
 from scalespline._kernels.radial import RadialFunction
+from scalespline._parameter import Parameter
+from scalespline._terms.chart import Geography
 from scalespline._terms.scan_summary import ScanSummary
+from scalespline._terms.sparse_marginal import SparseMarginal
 from scalespline._terms.splines.knots import DESIGNS, distinct_rows
 from scalespline._terms.splines.ranks import FULL_INTERACTION_POINTS, interaction_ranks
-from scalespline._terms.splines.smooths import (
-    Free,
-    Geography,
-    Smooth,
-    candidate_points,
-    design_smooth,
-    wanted_rank,
-)
+from scalespline._terms.splines.smooths import Smooth
 from scalespline._terms.splines.spline import Spline, whiten
-from scalespline._terms.term import Factor, Linear, Random, axes_of, ordered_levels
+from scalespline._terms.term import Context, Marginal, Recipe, check_memory
+from scalespline._terms.term_kinds import TERMS
 
 Shape = dict[tuple[str, str], float]
 """Values of free kernel parameters, by marginal label and parameter name."""
 
-_SQUARES_HELD = 12  # p × p matrices alive at the peak of a fit
 _MAX_SUBSPACES = 100
 
 
@@ -44,17 +40,7 @@ class Choices:
     kernels: Mapping[str, RadialFunction] = field(default_factory=dict)
     geography: Geography | None = None
     memory: Memory = field(default_factory=Memory)
-
-
-def check_memory(columns: int, levels: int, memory: Memory, what: str) -> None:
-    square, by_level = 8.0 * columns**2, 8.0 * columns * levels
-    memory.require(
-        f"{what} would have {columns:,} columns and",
-        "Lower k, or use detail=True for fine scales.",
-        process=_SQUARES_HELD * square + 6 * by_level,
-        one_task=6 * square + 5 * by_level,  # an eigendecomposition, or a merge of sums
-        each_task=2 * square + by_level,
-    )
+    objects: Mapping[str, Any] = field(default_factory=dict)
 
 
 def _by_label(given: Mapping[str, Any], atoms: list[Atom], option: str) -> dict[str, Any]:
@@ -73,7 +59,7 @@ def _by_label(given: Mapping[str, Any], atoms: list[Atom], option: str) -> dict[
 
 
 def _as_points(value: Any, atom: Atom, option: str) -> np.ndarray:
-    axes = list(axes_of(atom))
+    axes = list(atom.axes)
     if set(axes) <= set(getattr(value, "columns", ())):
         value = value[axes]
     problem = f"{option} for {atom.label} must be finite numbers in shape (count, {len(axes)})."
@@ -90,17 +76,8 @@ def _as_points(value: Any, atom: Atom, option: str) -> np.ndarray:
     return points
 
 
-def _warn_of_lookalikes(label: str, levels: tuple[str, ...]) -> None:
-    seen: dict[str, str] = {}
-    for level in levels:
-        plain = unicodedata.normalize("NFKC", level).casefold().strip(" .")
-        if len(plain) > 2 and (other := seen.setdefault(plain, level)) != level:
-            warn(f"{label} has both {other!r} and {level!r}, which are fitted as different levels.")
-            return
-
-
 class Design:
-    """`ranks` sets k for the smooths that say k="auto"."""
+    """The terms' marginals, and their blocks. `ranks` sets k for the smooths that say k="auto"."""
 
     def __init__(
         self,
@@ -118,88 +95,81 @@ class Design:
         knots = _by_label(named, smooth_atoms, "knots")
         numeric = [atom for atom in formula.atoms if atom.label not in summary.levels]
         meshes = _by_label(choices.mesh, numeric, "mesh")
-        self.smooths: dict[str, Smooth] = {}
-        self._fixed: dict[str, Marginal] = {}
-        for atom in formula.atoms:
-            label = atom.label
-            if not atom.is_smooth:
-                self._fixed[label] = self._plain(atom, meshes.get(label))
-                continue
-            points = candidate_points(atom, summary)
-            rank = (ranks or {}).get(label) or wanted_rank(atom, summary, len(points))
-            design = knots.get(label, "farthest")
-            check_memory(rank if isinstance(design, str) else len(design), 0, self.memory, label)
-            self.smooths[label] = design_smooth(
-                atom,
-                summary,
-                points,
-                rank,
-                choices.geography,
-                design,
-                meshes.get(label),
-                choices.kernels,
-            )
-            check_memory(len(self.smooths[label].knots), 0, self.memory, label)
-        self._built: dict[str, tuple[dict[str, float], Spline]] = {}
+        if not isinstance(choices.objects, Mapping):
+            raise ScalesplineError('objects must be a mapping such as {"name": polygons}.')
+        context = Context(
+            summary,
+            choices.geography,
+            choices.memory,
+            choices.objects,
+            choices.kernels,
+            knots,
+            meshes,
+            ranks or {},
+        )
+        made = {atom.label: TERMS[atom.function].design(atom, context) for atom in formula.atoms}
+        self._fixed = {label: each for label, each in made.items() if isinstance(each, Marginal)}
+        self._recipes = {label: each for label, each in made.items() if isinstance(each, Recipe)}
+        self.smooths = {label: each for label, each in made.items() if isinstance(each, Smooth)}
+        self._built: dict[str, tuple[dict[str, float], Marginal]] = {}
 
     @property
-    def free(self) -> dict[tuple[str, str], Free]:
+    def free(self) -> dict[tuple[str, str], Parameter]:
         return {
             (label, name): parameter
-            for label, smooth in self.smooths.items()
-            for name, parameter in smooth.free.items()
+            for label, recipe in self._recipes.items()
+            for name, parameter in recipe.free.items()
         }
 
     def basis(self, shape: Shape | None = None) -> Basis:
         """The basis at these kernel parameters; those left out take their starting values."""
         marginals = dict(self._fixed)
-        for label, smooth in self.smooths.items():
-            values = {k: (shape or {}).get((label, k), v.start) for k, v in smooth.free.items()}
+        for label, recipe in self._recipes.items():
+            values = {k: (shape or {}).get((label, k), v.start) for k, v in recipe.free.items()}
             built = self._built.get(label)
             if built is None or built[0] != values:
-                built = self._built[label] = (values, smooth.build(values))
+                built = self._built[label] = (values, recipe.build(values))
             marginals[label] = built[1]
-        lone = [marginals[term[0].label] for term in self.formula.terms if len(term) == 1]
-        randoms = [each for each in lone if isinstance(each, Random)]
-        group = max(randoms, key=lambda each: len(each.levels), default=None)
-        blocks = [Block(INTERCEPT, INTERCEPT, ())]
-        for term in self.formula.terms:
-            if group is None or term_label(term) != group.label:
-                blocks += self._blocks(term, marginals)
+        blocks, sparse_blocks = [Block(INTERCEPT, INTERCEPT, ())], []
+        for block in (
+            each for term in self.formula.terms for each in self._blocks(term, marginals)
+        ):
+            effects = {
+                piece: marginal
+                for piece in block.pieces
+                if piece.part == "s"
+                and isinstance(marginal := marginals[piece.marginal], SparseMarginal)
+            }
+            if effects:
+                carrier = replace(block, pieces=tuple(p for p in block.pieces if p not in effects))
+                sparse_blocks.append(SparseBlock.of(tuple(effects.values()), carrier))
+            else:
+                blocks.append(block)
         blocks.sort(key=lambda block: block.penalised)
-        basis = Basis(marginals, (), group).only(blocks, group=True)
+        basis = Basis(marginals, ()).only(blocks, sparse_blocks)
+        self._check_size(basis)
+        return basis
+
+    def _check_size(self, basis: Basis) -> None:
         if len(basis.subspaces) > _MAX_SUBSPACES:
             raise ScalesplineError(
                 f"The model has {len(basis.subspaces)} smoothing parameters; "
                 f"the limit is {_MAX_SUBSPACES}."
             )
-        widest = max(blocks, key=lambda block: block.width).label
-        check_memory(basis.width, basis.levels, self.memory, f"The model (most of all {widest})")
-        return basis
-
-    def _plain(self, atom: Atom, mesh: np.ndarray | None) -> Marginal:
-        label = atom.label
-        if label in self.summary.levels:
-            counts = self.summary.levels[label]
-            levels = ordered_levels(counts)
-            if len(levels) < 2:
-                raise ScalesplineError(f"{label} has the one level {levels[0]!r}; it needs two.")
-            _warn_of_lookalikes(label, levels)
-            if atom.function == "re":
-                return Random(label, levels)
-            check_memory(len(levels), 0, self.memory, f"The factor {label} (try re())")
-            return Factor(
-                label, levels, np.array([counts[each] for each in levels]) / self.summary.n
+        widest = max(basis.blocks, key=lambda block: block.width).label
+        check_memory(basis.width, self.memory, f"The model (most of all {widest})")
+        if basis.sparse_blocks:
+            # They are multiplied with the dense columns, and with their own carriers.
+            sizes = {
+                block.label: 8.0 * block.width * (basis.width + block.carrier.width)
+                for block in basis.sparse_blocks
+            }
+            size, largest = sum(sizes.values()), max(sizes, key=sizes.__getitem__)
+            what = (
+                f"The model (most of all {largest}) would have {basis.sparse_width:,} sparse "
+                f"columns beside {basis.width:,} dense ones and"
             )
-        low, high = self.summary.extremes[label]
-        if low == high:
-            raise ScalesplineError(
-                f"{label} is {low:g} in every row, so it is collinear with the intercept."
-            )
-        values, weights = self.summary.mesh((label,)) if mesh is None else (mesh, None)
-        centre = float(np.average(values[:, 0], weights=weights))
-        spread = math.sqrt(np.average((values[:, 0] - centre) ** 2, weights=weights))
-        return Linear(label, centre, spread if spread > 1e-9 * (high - low) else high - low)
+            self.memory.require(what, "Lower k.", 6 * size, one_task=5 * size, each_task=size)
 
     def _blocks(self, term: Term, marginals: Mapping[str, Marginal]) -> Iterator[Block]:
         label = term_label(term)
@@ -209,7 +179,7 @@ class Design:
         options = []
         for atom in term:
             marginal = marginals[atom.label]
-            if isinstance(marginal, Linear | Factor):
+            if marginal.parametric:
                 # As in R: contrasts where the term's margin is in the model, else raw columns.
                 part = "p" if frozenset(term) - {atom} in present else "r"
                 options.append([Piece(atom.label, part, marginal.width(part))])
@@ -236,26 +206,29 @@ class Design:
 
     def _joint_points(self, term: Term) -> dict[str, np.ndarray] | None:
         """The distinct points of a term's smooths together, if the term is to have full rank."""
-        atoms = [atom for atom in term if atom.is_smooth]
+        atoms = [atom for atom in term if atom.label in self.smooths]
         if not atoms or len(term) == 1 or not self.summary.sample_is_complete:
             return None
         if not all(self.smooths[a.label].full_rank and not self._own_rank(a) for a in atoms):
             return None
-        keys = list(dict.fromkeys(key for atom in atoms for key in axes_of(atom)))
+        keys = list(dict.fromkeys(key for atom in atoms for key in atom.axes))
         points = distinct_rows(self.summary.mesh(tuple(keys))[0])
         asked = all(self.smooths[atom.label].atom.options.get("k") == "all" for atom in atoms)
         if not asked and len(points) > FULL_INTERACTION_POINTS:
             return None
-        check_memory(len(points), 0, self.memory, term_label(term))
+        check_memory(len(points), self.memory, term_label(term))
         return dict(zip(keys, points.T, strict=True))
 
     def _ranks(self, term: Term, marginals: Mapping[str, Marginal], full: bool) -> dict[str, int]:
-        atoms = [atom for atom in term if atom.is_smooth]
+        atoms = [atom for atom in term if atom.label in self.smooths]
         if len(term) == 1 or full or not atoms:
             return {}
-        others = [marginals[atom.label] for atom in term if not atom.is_smooth]
+        others = [marginals[atom.label] for atom in term if atom not in atoms]
         columns = math.prod(max(each.width("p"), each.width("s")) for each in others)
-        defaults = interaction_ranks([len(atom.arguments) for atom in atoms], columns)
+        copies = math.prod(each.width("s") for each in others if each.sparse)
+        dimensions = [len(atom.arguments) for atom in atoms]
+        sparse_term = any(each.sparse for each in others)
+        defaults = interaction_ranks(dimensions, columns // copies, copies if sparse_term else None)
         ranks = {}
         for atom, default in zip(atoms, defaults, strict=True):
             width = marginals[atom.label].width("s")
@@ -278,5 +251,5 @@ def _on_joint_points(
         return block
     splines = [marginals[piece.marginal] for piece in pieces]
     anchors = tuple(spline.features(spline.locate(points), "s").T for spline in splines)
-    joint = Joint(pieces, anchors, whiten(math.prod(each.T @ each for each in anchors)))
+    joint = Joint(pieces, anchors, whiten(np.prod([each.T @ each for each in anchors], axis=0)))
     return replace(block, pieces=tuple(p for p in block.pieces if p not in pieces), joint=joint)

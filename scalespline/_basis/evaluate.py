@@ -1,13 +1,12 @@
 """Functions of the model matrix X at new rows, exactly or at O(1) a row on the lattice."""
 
-import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
-from scalespline._basis.basis import Basis, Inputs, Piece, batches
+from scalespline._basis.basis import Basis, batches
+from scalespline._basis.blocks import Inputs, Piece
 from scalespline._basis.cells import band_products
 from scalespline._basis.lattice import (
     CUBIC,
@@ -18,50 +17,29 @@ from scalespline._basis.lattice import (
     pieces,
     stencil,
 )
-from scalespline._basis.nodes import node_features_and_priors, split_prior, squares
+from scalespline._basis.model_matrix import ModelMatrix
+from scalespline._basis.nodes import node_features_and_priors
+from scalespline._basis.prior_variances import PriorVariances, Variances, smooth_pieces
 from scalespline._basis.split import Split, split_basis
-from scalespline._terms.splines.spline import Spline
-from scalespline._terms.term import Random
-
-_Variances = tuple[np.ndarray, np.ndarray]  # of a piece's prior: spanned by its columns, and not
-
-
-@dataclass(frozen=True)
-class Uncertainty:
-    """The coefficients' covariance, and each penalised subspace's prior variance by label.
-
-    For the group: each level's variance, and its covariance with the dense coefficients.
-    """
-
-    covariance: np.ndarray
-    prior: Mapping[str, float]
-    group_variance: np.ndarray
-    group_covariance: np.ndarray
-
-    @cached_property
-    def coupled(self) -> np.ndarray:
-        """Which coefficients lie outside a diagonal block of the covariance."""
-        counts = np.count_nonzero(self.covariance, axis=1)
-        loose = np.flatnonzero(counts < len(counts) / 2)
-        block = self.covariance[np.ix_(loose, loose)]
-        coupled = np.ones(len(counts), bool)
-        coupled[loose] = np.count_nonzero(block, axis=1) > (np.diag(block) != 0)
-        return coupled
-
-    def times(self, matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """matrix·covariance[rows, columns], which is cheap where most of that is diagonal."""
-        full = np.flatnonzero(self.coupled[rows])
-        if len(full) > len(rows) / 2 or not np.array_equal(rows, columns):
-            whole = len(rows) == len(columns) == len(self.coupled) and (np.diff(rows) == 1).all()
-            return matrix @ (self.covariance if whole else self.covariance[np.ix_(rows, columns)])
-        edge = self.covariance[np.ix_(rows[full], columns)]
-        product = matrix * np.diag(self.covariance)[rows] + matrix[:, full] @ edge
-        product[:, full] = matrix @ edge.T
-        return product
+from scalespline._basis.uncertainty import Uncertainty
 
 
 def combine(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndarray) -> np.ndarray:
-    """X·coefficients, for (p, q) coefficients, without the group."""
+    """X·coefficients, for coefficients with q columns."""
+    out = _combine_dense(basis, inputs, n, coefficients[: basis.width])
+    if basis.sparse_blocks:
+        out += _combine_sparse(basis, inputs, n, coefficients[basis.width :])
+    return out
+
+
+def _combine_sparse(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndarray) -> np.ndarray:
+    out = np.empty((n, coefficients.shape[1]))
+    for rows, part, count in batches(inputs, n, basis.row_width - basis.width):
+        out[rows] = basis.sparse_columns(part, count) @ coefficients
+    return out
+
+
+def _combine_dense(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndarray) -> np.ndarray:
     out = np.zeros((n, coefficients.shape[1]))
     if basis.lattice is None:
         for rows, part, count in batches(inputs, n, basis.width):
@@ -117,21 +95,18 @@ def _carried(split: Split, values: np.ndarray, inputs: Inputs, n: int) -> np.nda
 def mean_and_variance(
     basis: Basis, inputs: Inputs, n: int, mean: np.ndarray, uncertainty: Uncertainty
 ) -> tuple[np.ndarray, np.ndarray]:
-    """x'·mean without the group's effect; and the whole posterior variance, the group's included.
-
-    That is x'Vx, plus the prior variance that the knots do not span.
-    """
+    """x'·mean; and the posterior variance, x'Vx plus the prior variance that x does not span."""
     estimate, variance = np.empty(n), np.empty(n)
     if basis.lattice is None:
-        for rows, part, count in batches(inputs, n, basis.width):
+        for rows, part, count in batches(inputs, n, basis.row_width):
             matrix, variance[rows] = _by_row(basis, part, count, uncertainty, {})
-            estimate[rows] = matrix @ mean
+            estimate[rows] = matrix.times(mean)
         return estimate, variance
     split = split_basis(basis)
     for patch_rows, placed in _by_patch(split, inputs[split.lattice.marginal]):
         patch = Patch(split, placed.keys, len(placed.cells), uncertainty)
         # Not from the patch, whose far field is approximate: estimates must not vary by tile.
-        combination = Combination(split, placed.keys, mean[:, None])
+        combination = Combination(split, placed.keys, mean[: basis.width, None])
         local = {label: values[patch_rows] for label, values in inputs.items()}
         results = estimate[patch_rows], variance[patch_rows]
         for rows, part, count in batches(local, len(placed.cells), patch.row_width):
@@ -139,6 +114,8 @@ def mean_and_variance(
             results[1][rows] = patch.variance(placed[rows], part, count)
         if not isinstance(patch_rows, slice):
             estimate[patch_rows], variance[patch_rows] = results
+    if basis.sparse_blocks:
+        estimate += _combine_sparse(basis, inputs, n, mean[basis.width :, None])[:, 0]
     return estimate, variance
 
 
@@ -158,80 +135,18 @@ def _by_patch(split: Split, points: np.ndarray) -> Iterator[tuple[slice | np.nda
         yield rows, Placed(placed.keys[members], place_in_patch[part.cells], part.within)
 
 
-def _smooth_pieces(basis: Basis) -> list[Piece]:
-    every = (piece for block in basis.blocks for piece in block.all_pieces)
-    return list(dict.fromkeys(piece for piece in every if piece.part == "s"))
-
-
-class _Priors:
-    """What each smooth piece spans and misses of its prior variance, at a batch of rows."""
-
-    def __init__(self, basis: Basis, inputs: Inputs, given: Mapping[Piece, _Variances]) -> None:
-        self.basis = basis
-        self.variances = dict(given)
-        self.smooth: dict[str, np.ndarray] = {}
-        missed: dict[str, np.ndarray] = {}
-        for piece in _smooth_pieces(basis):
-            if piece in given:
-                continue
-            marginal, where = basis.marginals[piece.marginal], inputs[piece.marginal]
-            if isinstance(marginal, Random):
-                self.variances[piece] = 1.0 * (where >= 0), 1.0 * (where < 0)
-            elif isinstance(marginal, Spline):
-                label = marginal.label
-                if label not in missed:
-                    self.smooth[label], missed[label] = marginal.unspanned(where)
-                self.variances[piece] = split_prior(self.smooth[label], missed[label], piece.width)
-        self.features = basis.features(inputs, self.smooth)
-
-    def unspanned(self, prior: Mapping[str, float]) -> np.ndarray | float:
-        """Σ_β b_β·(R_β(x, x) − z_β'z_β), where R_β is the product of its pieces' kernels."""
-        total: np.ndarray | float = 0.0
-        for block in self.basis.blocks:
-            if not block.penalised or prior[block.label] == 0:
-                continue
-            spanned: dict[Piece, np.ndarray] = {}
-            whole: list[np.ndarray] = []
-            for piece in block.all_pieces:
-                if piece.part != "s":
-                    spanned[piece] = squares(self.features(piece))
-                    whole.append(spanned[piece])
-                    continue
-                spanned[piece], missed = self.variances[piece]
-                marginal = self.basis.marginals[piece.marginal]
-                if isinstance(marginal, Spline):
-                    counted = self.basis.roughness(block)
-                    missed = marginal.beyond_level(missed, piece.width, counted)
-                whole.append(spanned[piece] + missed)
-            held = math.prod(spanned[piece] for piece in block.pieces)
-            if block.joint:
-                held = held * squares(block.joint.columns(self.features))
-            total = total + prior[block.label] * np.maximum(math.prod(whole) - held, 0)
-        return total
-
-
 def _by_row(
     basis: Basis,
     inputs: Inputs,
     n: int,
     uncertainty: Uncertainty,
-    given: Mapping[Piece, _Variances],
+    given: Mapping[Piece, Variances],
     smooth: Mapping[str, np.ndarray] | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[ModelMatrix, np.ndarray]:
     """The model matrix, and the variances."""
-    priors = _Priors(basis, inputs, given)
-    matrix = basis.columns(inputs, n, {**priors.smooth, **(smooth or {})})
-    every = np.arange(basis.width)
-    spread = uncertainty.times(matrix, every, every)
-    variance = np.zeros(n) + priors.unspanned(uncertainty.prior)
-    if basis.group:
-        codes = inputs[basis.group.label]
-        seen = codes >= 0
-        spread[seen] += 2 * uncertainty.group_covariance[codes[seen]]
-        variance += np.where(
-            seen, uncertainty.group_variance[codes], uncertainty.prior[basis.group.label]
-        )
-    return matrix, variance + np.einsum("ij,ij->i", spread, matrix)
+    priors = PriorVariances(basis, inputs, given)
+    matrix = basis.matrix(inputs, n, {**priors.smooth, **(smooth or {})})
+    return matrix, uncertainty.variances(matrix) + priors.unspanned(uncertainty.prior)
 
 
 class Patch:
@@ -242,24 +157,25 @@ class Patch:
     ) -> None:
         self.split, self.uncertainty = split, uncertainty
         basis, lattice = split.basis, split.lattice
-        self.pieces = [each for each in _smooth_pieces(basis) if each.marginal == lattice.marginal]
+        self.pieces = [
+            each for each in smooth_pieces(basis.blocks) if each.marginal == lattice.marginal
+        ]
         nodes, self.places = lattice.nodes_of(cells)
         widths = [piece.width for piece in self.pieces]
         self.features, priors = node_features_and_priors(split, nodes, widths)
         self.nodes = len(nodes)
         self.prior_polynomials = _cell_polynomials(priors, self.places, lattice.d)
         # A B-spline interpolant stays below its largest coefficient.
-        self.all_spanned = len(_smooth_pieces(basis)) == len(self.pieces) and all(
+        self.all_spanned = len(smooth_pieces(basis.blocks)) == len(self.pieces) and all(
             not split.spline.beyond_level(priors[:, 2 * i + 1], piece.width).any()
             for i, piece in enumerate(self.pieces)
         )
         pairs = len(split.pairs[0])
-        seen_levels = basis.group is not None
         # A row costs all k features, and a node only the local functions of a far field.
         worth = len(nodes) * (1 + pairs / 8) * self.features.compression
-        self.by_row = seen_levels or (rows is not None and rows < worth)
+        self.by_row = bool(basis.sparse_blocks) or (rows is not None and rows < worth)
         self.row_width = (
-            basis.width if self.by_row else pairs + split.carriers * (1 + split.dense.width)
+            basis.row_width if self.by_row else pairs + split.carriers * (1 + split.dense.width)
         )
         if not self.by_row:
             self._make_polynomials()
@@ -286,7 +202,7 @@ class Patch:
             quadratic.append(bands.ravel()[positions] @ piece_products(d))
         self.quadratic_polynomials = np.stack(quadratic, axis=1)
 
-    def _given(self, placed: Placement) -> dict[Piece, _Variances]:
+    def _given(self, placed: Placement) -> dict[Piece, Variances]:
         values = np.maximum(placed.evaluate(self.prior_polynomials, CUBIC), 0)
         return {
             each: (values[:, 2 * i], values[:, 2 * i + 1]) for i, each in enumerate(self.pieces)
@@ -311,6 +227,6 @@ class Patch:
             spread += dense @ uncertainty.covariance[np.ix_(columns, columns)]
             variance = variance + np.einsum("ij,ij->i", spread, dense)
         if not self.all_spanned:
-            priors = _Priors(split.basis, inputs, self._given(placed))
+            priors = PriorVariances(split.basis, inputs, self._given(placed))
             variance = variance + priors.unspanned(uncertainty.prior)
         return variance

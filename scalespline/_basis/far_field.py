@@ -128,7 +128,7 @@ class Neighbourhood:
 
     def is_accurate(self) -> bool:
         error = self.local(self._probes) @ self.smooth_part - self._features[1]
-        return bool((error**2).sum(axis=1).max() < _TOLERANCE**2 * self.spline.levels[-1])
+        return bool((error**2).sum(axis=1).max() < _TOLERANCE**2 * self.spline.most_missed[-1])
 
 
 def neighbourhood(

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scalespline._basis.basis import Basis, Inputs
-from scalespline._basis.evaluate import Uncertainty, combine, mean_and_variance
+from scalespline._basis.basis import Basis
+from scalespline._basis.blocks import Inputs
+from scalespline._basis.evaluate import combine, mean_and_variance
 from scalespline._basis.lattice import MAX_DIMENSION, Lattice
 from scalespline._basis.split import split_basis
+from scalespline._basis.uncertainty import Uncertainty
 from scalespline._terms.chart import Chart
 from scalespline._terms.splines.knots import spacing
 from scalespline._terms.splines.spline import Spline
@@ -76,6 +78,8 @@ def cost(basis: Basis, lattice: Lattice, nodes: float, n: int) -> Cost:
 
     by_row = _SCATTERED * (pairs * 7**d + split.carriers * dense * 4**d) + dense**2
     by_row += evaluation(knots) - evaluation([k])
+    carried = {p.marginal for block in basis.sparse_blocks for p in block.carrier.all_pieces}
+    by_row += evaluation([k]) * (lattice.marginal in carried)
     by_node = 3 * evaluation([k]) + 2 * (basis.width - dense) ** 2
     return Cost(
         exact=float(n) * (basis.width**2 + evaluation(knots)),

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scalespline._basis.basis import Basis, Block, Features, Piece, row_products
+from scalespline._basis.basis import Basis
+from scalespline._basis.blocks import Block, Features, Piece, row_products
 from scalespline._basis.lattice import Function, Lattice
 from scalespline._terms.splines.spline import Spline
 
@@ -85,6 +86,6 @@ def split_basis(basis: Basis, lattice: Lattice | None = None) -> Split:
         tuple(found),
         tuple(features_by_carrier),
         tuple(columns_by_carrier),
-        basis.only(dense, group=False),
+        basis.only(dense),
         basis.indices(lambda block: (block.label, block.penalised) in dense_labels),
     )

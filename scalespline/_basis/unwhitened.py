@@ -8,7 +8,8 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from scalespline._basis.basis import Basis, Piece, batches
+from scalespline._basis.basis import Basis, batches
+from scalespline._basis.blocks import Piece
 from scalespline._terms.splines.spline import Spline
 
 _WORTH_IT = 2e10  # evaluations × k²
@@ -51,7 +52,10 @@ def lone_spline(basis: Basis) -> tuple[Spline, slice] | None:
         return None
     spline = basis.marginals.get(block.term)
     uses = [
-        p for b in basis.blocks for p in b.all_pieces if (p.marginal, p.part) == (block.term, "s")
+        piece
+        for each in (*basis.blocks, *(other.carrier for other in basis.sparse_blocks))
+        for piece in each.all_pieces
+        if (piece.marginal, piece.part) == (block.term, "s")
     ]
     return (spline, at) if isinstance(spline, Spline) and len(uses) == 1 else None
 

@@ -6,6 +6,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from functools import cached_property
 from typing import Any
 
 import dask
@@ -98,7 +99,7 @@ class Runner:
             return int(dask.config.get("num_workers", None) or CPU_COUNT)
         return max(1, sum(self.client.nthreads().values()))
 
-    @property
+    @cached_property
     def memory(self) -> Memory:
         """What this process and the tasks may take."""
         return available_memory(self.client, self.threads)

@@ -13,12 +13,13 @@ from scalespline._basis.resolution import lattice_spline
 from scalespline._cluster.runner import Runner
 from scalespline._estimate.engines import ALWAYS_EXACT_ROWS, basis_on, lattice_for
 from scalespline._estimate.gaussian import Centred
-from scalespline._estimate.rule import layout_of, subspaces_in_order
+from scalespline._estimate.rule import subspaces_in_order
 from scalespline._estimate.survey import open_survey
-from scalespline._families.family import Gaussian
-from scalespline._formula.parser import parse
+from scalespline._families.gaussian import Gaussian
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.sums import Sums
+from scalespline._solvers.layout import layout_of
+from scalespline._terms.term_kinds import parse
 
 
 @dataclass(frozen=True)
@@ -38,20 +39,24 @@ class Precheck:
 
 
 def subspace_cosines(basis: Basis, sums: Sums) -> np.ndarray:
-    """tr(Σ_a Σ_b) = ‖Z_a'Z_b‖², with the null space projected out of each Z."""
-    null, members = basis.null_width, layout_of(basis).members
+    """tr(Σ_a Σ_b) = ‖Z_a'Z_b‖², with the null space projected out of each Z.
+
+    Sparse columns are taken as they are, as if their coefficients were independent.
+    """
+    null, members = basis.null_width, layout_of(basis).members(basis.width)
     inverse = np.linalg.pinv(sums.gram[:null, :null], hermitian=True)
     carried = inverse @ sums.gram[:null]
     products = members.T @ (sums.gram - sums.gram[:, :null] @ carried) ** 2 @ members
-    if basis.group:
-        edge = sums.group_cross[:, :null]
-        products[-1] = products[:, -1] = ((sums.group_cross - edge @ carried) ** 2).sum(
-            axis=0
-        ) @ members
-        small, weight = inverse @ edge.T @ edge, sums.group_weight
-        products[-1, -1] = weight @ (weight - 2 * (edge @ inverse * edge).sum(axis=1)) + np.vdot(
-            small, small.T
-        )
+    edge, first = sums.sparse_cross[:, :null], len(basis.penalised_widths)
+    left = (sums.sparse_cross - edge @ carried) ** 2 @ members[:, :first]
+    for a, rows in enumerate(basis.sparse_slices, first):
+        products[a, :first] = products[:first, a] = left[rows].sum(axis=0)
+        for b, columns in enumerate(basis.sparse_slices, first):
+            gram, spread = sums.sparse_gram[rows, columns], edge[rows] @ inverse
+            small = np.vdot(spread.T @ spread, edge[columns].T @ edge[columns])
+            products[a, b] = (
+                gram.data @ gram.data - 2 * np.vdot(gram @ edge[columns], spread) + small
+            )
     norms = np.sqrt(np.maximum(np.diag(products), 1e-300))
     return products / norms / norms[:, None]
 
@@ -64,6 +69,7 @@ def precheck(
     crs: Any = None,
     coords: Any = None,
     kernels: Mapping[str, Any] | None = None,
+    objects: Mapping[str, Any] | None = None,
     read_options: Mapping[str, Any] | None = None,
     storage_options: Mapping[str, Any] | None = None,
     client: Any = None,
@@ -72,7 +78,7 @@ def precheck(
 
     Parameters
     ----------
-    formula, data, weights, crs, coords, kernels, read_options, storage_options, client
+    formula, data, weights, crs, coords, kernels, objects, read_options, storage_options, client
         As in `fit`.
 
     Returns
@@ -86,7 +92,12 @@ def precheck(
         parsed, data, Gaussian(), runner, weights=weights, crs=crs, coords=coords, **opening
     )
     summary = survey.scan.summary
-    choices = Choices(kernels=kernels or {}, geography=survey.geography, memory=runner.memory)
+    choices = Choices(
+        kernels=kernels or {},
+        objects=objects or {},
+        geography=survey.geography,
+        memory=runner.memory,
+    )
     design = Design(parsed, summary, choices)
     spline = lattice_spline(design.basis()) if summary.n > ALWAYS_EXACT_ROWS else None
     # A coarse lattice is ample for cosines, which the smoothest functions dominate.

@@ -4,35 +4,38 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from scalespline._cluster.runner import Runner
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.criteria import Criterion, floored
 from scalespline._estimate.newton import Problem, minimise
-from scalespline._estimate.rule import layout_of
+from scalespline._estimate.rule import resources_of
 from scalespline._estimate.search import search
 from scalespline._formula.formula import term_label
 from scalespline._posterior.fitted import Fitted
 from scalespline._posterior.refit import kept_sums
+from scalespline._solvers.layout import layout_of
 
 _DENSE_LEVELS = 4000
 
 
 def _lowest(fitted: Fitted, criterion: Criterion, without: str | None, runner: Runner) -> float:
     """The criterion's minimum without a subspace, or a term with its unpenalised columns."""
-    basis, sums, table = fitted.basis, kept_sums(fitted, "drop_terms"), fitted.report.subspaces
+    basis, sums, table = fitted.basis, kept_sums(fitted, "drop_terms"), fitted.subspaces
     table = table.loc[basis.subspaces]
     columns = basis.indices(lambda block: block.penalised or block.term != without)
     layout = replace(layout_of(basis), null=basis.null_width - basis.width + len(columns))
     gone = (table.index == without) | (table["term"] == without).to_numpy()
-    problem = Problem(sums.of_columns(columns), layout, criterion, np.where(gone, np.inf, np.nan))
+    pinned = np.where(gone, np.inf, np.nan)
+    problem = Problem(sums.of_columns(columns), layout, criterion, pinned, resources_of(runner))
     own = minimise(problem, np.log(sums.n * table["smoothing"].to_numpy() / problem.strengths))
     return min(own.value, search(problem, runner)[0][0].value) if problem.free.any() else own.value
 
 
 def drop_terms(fitted: Fitted, runner: Runner) -> pd.DataFrame:
     terms = [term_label(term) for term in fitted.encoder.formula.terms]
-    labels = list(dict.fromkeys([*terms, *fitted.report.subspaces.index]))
+    labels = list(dict.fromkeys([*terms, *fitted.subspaces.index]))
     changes = {}
     for criterion in (Criterion("gcv", fitted.rule.alpha), Criterion("ml")):
         full, *dropped = (_lowest(fitted, criterion, label, runner) for label in (None, *labels))
@@ -58,16 +61,19 @@ def parametric_null_test(fitted: Fitted, simulations: int, seed: int) -> NullTes
     and a χ² remainder. So a simulation needs no rows.
     """
     sums, layout = kept_sums(fitted, "test_parametric"), layout_of(fitted.basis)
-    if not layout.count or layout.levels > _DENSE_LEVELS or simulations < 1:
+    if not layout.count or fitted.basis.sparse_width > _DENSE_LEVELS or simulations < 1:
         raise ScalesplineError(
             "test_parametric needs a penalised term, at least one simulation, and no more than "
-            f"{_DENSE_LEVELS:,} levels in re()."
+            f"{_DENSE_LEVELS:,} levels in re() and other sparse terms."
         )
     null, unit = layout.null, layout.strengths(sums) ** -0.5
-    gram = np.block(
-        [[sums.gram, sums.group_cross.T], [sums.group_cross, np.diag(sums.group_weight)]]
-    )
-    moment, scale = np.r_[sums.moment, sums.group_moment], np.repeat(unit, layout.sizes.astype(int))
+    # The sparse columns are whitened, so that every penalty is a sum of squares.
+    roots = [linalg.cholesky(each.precision.toarray()) for each in layout.sparse]
+    whitening = linalg.block_diag(np.zeros((0, 0)), *map(linalg.inv, roots))
+    cross, own = whitening.T @ sums.sparse_cross, whitening.T @ (sums.sparse_gram @ whitening)
+    gram = np.block([[sums.gram, cross.T], [cross, own]])
+    moment = np.r_[sums.moment, sums.sparse_moment @ whitening]
+    scale = np.repeat(unit, layout.sizes)
     solved = np.linalg.solve(
         gram[:null, :null], np.column_stack([gram[:null, null:], moment[:null]])
     )

@@ -7,7 +7,6 @@ import numpy as np
 
 from scalespline._data.table import Kind
 from scalespline._estimate.likelihood import information, size_of
-from scalespline._families.family import Gaussian
 from scalespline._maps.surface import Layer
 from scalespline._passes.rows import Rows
 from scalespline._posterior.fitted import Fitted
@@ -40,7 +39,7 @@ class Residuals(Predictor):
 
     def __init__(self, fitted: Fitted) -> None:
         super().__init__(fitted, Request(se=True), list(fitted.encoder.kinds))
-        self.dispersion, self.scale = fitted.dispersion or 1.0, fitted.report.sigma**2
+        self.scale = max(fitted.family.scale, 1e-200)
 
     @property
     def inputs(self) -> Mapping[str, Kind]:
@@ -57,14 +56,13 @@ class Residuals(Predictor):
             size_of(rows),
         )
         mean, slope = family.mean(eta.mean), np.maximum(family.mean_slope(eta.mean), 1e-150)
-        dispersion = 1.0 if isinstance(family, Gaussian) else self.dispersion
-        weights = information(family, rows, eta.mean, dispersion)
+        weights = information(family, rows, eta.mean) * self.scale
         return Misfit(
             eta.mean,
             np.maximum(eta.sd**2 - sum(p.weight * p.roughness for p in self.posteriors), 0),
             (rows.response / size - mean) / slope,
             weights,
-            max(self.scale, 1e-300),
+            self.scale,
         )
 
     def __call__(

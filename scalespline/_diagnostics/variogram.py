@@ -20,7 +20,7 @@ def variogram(fitted: Fitted, sample: Rows, bins: int) -> pd.DataFrame:
     """The random field and `re()` effects stay in the residuals; a spline does not."""
     formula, basis = fitted.encoder.formula, fitted.basis
     lone = [term[0] for term in formula.terms if len(term) == 1]
-    splines = [basis.spline(atom.label) for atom in lone if atom.is_smooth]
+    splines = [basis.spline(atom.label) for atom in lone if atom.label in fitted.place.footprints]
     if not splines:
         raise ScalesplineError("A variogram needs a smooth main effect to measure distance in.")
     spline = max(splines, key=lambda each: (each.kernel.stationary, len(each.axes)))
@@ -32,7 +32,7 @@ def variogram(fitted: Fitted, sample: Rows, bins: int) -> pd.DataFrame:
     rows = sample[order[:_PAIRED_ROWS]]
     misfit, variances = (
         Residuals(fitted).misfit(rows),
-        fitted.report.covariance_parameters["variance"],
+        fitted.covariance_parameters["variance"],
     )
     groups = [atom.label for atom in lone if atom.function == "re"]
     kept = groups + ([spline.label] if detail or spline.kernel.stationary else [])

@@ -1,8 +1,11 @@
 """GCV, REML and ML on the scale of −2·log-likelihood, with derivatives in ρ = log λ.
 
-E_j picks subspace j, E = Σ E_j, and S = M⁻¹. The penalised RSS is D = RSS + v'Ev, and
+In the solvers' notation, S = M⁻¹ and the penalised RSS is D = RSS + v'Ev. Then
 
     ∂D/∂ρ_j = v'E_j v        ∂RSS/∂ρ_j = 2·v'E S E_j v        ∂log|M|/∂ρ_j = tr(E_j S) − p_j
+
+and likewise for a dependence parameter ψ. Gradients are always exact. Exact Hessians need the
+whole of S; where that is too large, the average information stands in.
 """
 
 from dataclasses import dataclass
@@ -11,9 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scalespline._passes.sums import Sums
-from scalespline._solvers.dense import Layout, System
+from scalespline._solvers.layout import Layout
+from scalespline._solvers.solver import Solver
 
 CRITERIA = ("gcv", "reml", "ml")
+_DIFFERENCE = 1e-4
 
 
 class Slopes(NamedTuple):
@@ -69,7 +74,7 @@ class Criterion:
         scale = rss / degrees if self.scale is None else self.scale
         return rss / scale + degrees * np.log(2 * np.pi * scale) + log_determinant
 
-    def value(self, system: System) -> float:
+    def value(self, system: Solver) -> float:
         gcv = self.name == "gcv"
         return float(
             self.from_parts(
@@ -82,7 +87,7 @@ class Criterion:
             )
         )
 
-    def noise_variance(self, system: System) -> float:
+    def noise_variance(self, system: Solver) -> float:
         n = system.sums.n
         if self.scale is not None:
             return self.scale
@@ -90,77 +95,71 @@ class Criterion:
             return max(system.penalised_rss - system.penalty, 0) / max(n - system.edf, 1e-9)
         return max(system.penalised_rss, 0) / self.degrees(n, system.layout)
 
-    def slopes(self, system: System) -> Slopes:
-        sums, n = system.sums, system.sums.n
-        penalised_rss, rss = _residual_slopes(system)
-        if self.name == "gcv":
-            slack = _edf_slopes(system).times(-self.alpha).of_log(n - self.alpha * system.edf)
-            fit = rss.of_log(floored(system.penalised_rss - system.penalty, sums))
-            return fit.times(n).plus(slack.times(-2 * n))
+    def slopes(self, system: Solver) -> Slopes:
+        pulls = system.pulls(self.restricted)
+        solved = system.solve(pulls)
+        if system.exact_curvature:
+            return self._exact_slopes(system, pulls, solved)
+        gradient = self._gradient(system, pulls, solved)
+        hessian = self._average_information(system, pulls, solved)
+        own = np.arange(system.layout.count)
+        hessian[own, own] -= gradient[own]  # from the variances 1/λ to their logarithms
+        return Slopes(gradient, hessian)
+
+    def _variance(self, system: Solver) -> float:
+        degrees = self.degrees(system.sums.n, system.layout)
+        return self.scale or float(floored(system.penalised_rss, system.sums)) / degrees
+
+    def _gradient(self, system: Solver, pulls: np.ndarray, solved: np.ndarray) -> np.ndarray:
+        if self.name != "gcv":
+            own = system.v @ pulls / self._variance(system)
+            return own + system.determinant_gradient(self.restricted)
+        n, rss = system.sums.n, floored(system.penalised_rss - system.penalty, system.sums)
+        moved = solved[:, : system.layout.count].sum(axis=1) @ pulls
+        # edf = p − Σ_j ∂log|M|/∂ρ_j − const, so its gradient is minus the change in log|M|'s
+        # gradient as all the λ grow together.
+        up, down = (
+            system.with_penalties(system.penalties * np.exp(h)).determinant_gradient(True)
+            for h in (_DIFFERENCE, -_DIFFERENCE)
+        )
+        edf_gradient = (down - up) / (2 * _DIFFERENCE)
+        return 2 * n * (moved / rss + self.alpha * edf_gradient / (n - self.alpha * system.edf))
+
+    def _average_information(
+        self, system: Solver, pulls: np.ndarray, solved: np.ndarray
+    ) -> np.ndarray:
+        """y'P V_j P V_k P y, where V_j is the derivative of the response's covariance."""
+        layout, own, variance = system.layout, system.v @ pulls, self._variance(system)
+        unpulled = layout.members(len(system.v)) * system.v[:, None]
+        unpulled = np.hstack([unpulled, layout.unpenalise(pulls[:, layout.count :])])
+        information = pulls.T @ (unpulled - solved) / variance
         if self.scale is None:
-            fit = penalised_rss.of_log(floored(system.penalised_rss, sums))
-            fit = fit.times(self.degrees(n, system.layout))
+            information -= np.outer(own, own) / variance**2 / self.degrees(system.sums.n, layout)
+        return (information + information.T) / 2
+
+    def _exact_slopes(self, system: Solver, pulls: np.ndarray, solved: np.ndarray) -> Slopes:
+        sums, n, layout = system.sums, system.sums.n, system.layout
+        inverse, members = system.whitened_inverse(self.restricted), layout.members(len(system.v))
+        squared = members.T @ (inverse * inverse) @ members  # tr(E_j S E_k S)
+        traces, own, crossed = np.diag(inverse) @ members, system.v @ pulls, pulls.T @ solved
+        if self.name == "gcv":
+            tail, gradient = inverse[layout.null :], squared.sum(axis=1) - traces
+            cubed = members.T @ (inverse * (tail.T @ tail)) @ members  # tr(E_j S E_k S E S)
+            edf = Slopes(gradient, np.diag(gradient) + 2 * squared - 2 * cubed)
+            slack = edf.times(-self.alpha).of_log(n - self.alpha * system.edf)
+            rss = floored(system.penalised_rss - system.penalty, sums)
+            return _rss_slopes(system, pulls, solved).of_log(rss).times(n).plus(slack.times(-2 * n))
+        fit = Slopes(own, np.diag(own) - 2 * crossed)
+        if self.scale is None:
+            fit = fit.of_log(floored(system.penalised_rss, sums)).times(self.degrees(n, layout))
         else:
-            fit = penalised_rss.times(1 / self.scale)
-        inverse = system.inverse_for(self.restricted)
-        traces = system.traces(inverse)
-        hessian = np.diag(traces) - _squared_blocks(system, inverse)
-        return fit.plus(Slopes(traces - system.layout.sizes, hessian))
+            fit = fit.times(1 / self.scale)
+        return fit.plus(Slopes(traces - layout.sizes, np.diag(traces) - squared))
 
 
-def _residual_slopes(system: System) -> tuple[Slopes, Slopes]:
-    """Of the penalised RSS, and of the RSS."""
-    layout, p = system.layout, len(system.v)
-
-    def by_subspace(vector: np.ndarray) -> np.ndarray:
-        parts = np.zeros((len(vector), layout.count))
-        parts[:p] = layout.members * vector[:p, None]
-        parts[p:, -1] = vector[p:]
-        return parts
-
-    v = by_subspace(np.r_[system.v, system.v_group])
-    u = np.vstack(system.apply_inverse(system.inverse, v[:p], v[p:]))
-    w = by_subspace(u.sum(axis=1))
-    u[: layout.null] = 0
-    own, moved, crossed, mixed = (v * v).sum(axis=0), (w * v).sum(axis=0), v.T @ u, w.T @ u
-    rss_hessian = np.diag(moved) + crossed - u.T @ u - mixed - mixed.T
-    return Slopes(own, np.diag(own) - 2 * crossed), Slopes(2 * moved, 2 * rss_hessian)
-
-
-def _with_group(dense: np.ndarray, edge: np.ndarray, corner: float) -> np.ndarray:
-    dense[-1], dense[:, -1], dense[-1, -1] = edge, edge, corner
-    return dense
-
-
-def _squared_blocks(system: System, q: np.ndarray) -> np.ndarray:
-    """tr(E_j S E_k S)."""
-    members = system.layout.members
-    dense = members.T @ (q * q) @ members
-    if not system.layout.levels:
-        return dense
-    qs = q @ system.group_gram
-    corner = system.scaled.delta @ system.scaled.delta + 2 * np.vdot(q, system.group_power(1))
-    return _with_group(dense, (qs * q).sum(axis=1) @ members, corner + np.vdot(qs, qs.T))
-
-
-def _cubed_blocks(system: System) -> np.ndarray:
-    """tr(E_j S E_k S E S)."""
-    q, members = system.inverse, system.layout.members
-    tail = q[system.layout.null :]
-    r = tail.T @ tail
-    if not system.layout.levels:
-        return members.T @ (q * r) @ members
-    s0, s1, s2 = system.group_gram, system.group_power(1), system.group_power(2)
-    qs0, qs1 = q @ s0, q @ s1
-    r += qs0 @ q
-    edge = (qs1 * q + qs0 * r).sum(axis=1) @ members
-    corner = (system.scaled.delta**3).sum() + 3 * np.vdot(q, s2) + np.vdot(r, s1)
-    corner += 2 * np.vdot(qs0, qs1.T) + np.vdot(qs0, s0 @ r)
-    return _with_group(members.T @ (q * r) @ members, edge, corner)
-
-
-def _edf_slopes(system: System) -> Slopes:
-    """edf = p − tr(E S)."""
-    squared = _squared_blocks(system, system.inverse)
-    gradient = squared.sum(axis=1) - system.traces(system.inverse)
-    return Slopes(gradient, np.diag(gradient) + 2 * squared - 2 * _cubed_blocks(system))
+def _rss_slopes(system: Solver, pulls: np.ndarray, solved: np.ndarray) -> Slopes:
+    layout, total = system.layout, solved.sum(axis=1)
+    pushed = layout.members(len(total)) * layout.penalise(total)[:, None]
+    moved, mixed = total @ pulls, pushed.T @ solved
+    hessian = np.diag(moved) + (pulls - layout.penalise(solved)).T @ solved - mixed - mixed.T
+    return Slopes(2 * moved, 2 * hessian)

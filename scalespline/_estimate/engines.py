@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scalespline._basis.basis import Basis, Inputs
+from scalespline._basis.basis import Basis
+from scalespline._basis.blocks import Inputs
 from scalespline._basis.design import Design, Shape
 from scalespline._basis.lattice import MAX_DIMENSION, Lattice
 from scalespline._basis.resolution import (
@@ -23,7 +24,6 @@ from scalespline._errors import ScalesplineError
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.posterior import posterior_of
 from scalespline._passes.accumulator import Accumulator
-from scalespline._terms.term import Factor, Random, axes_of
 
 ENGINES = ("auto", "exact", "lattice")
 ALWAYS_EXACT_ROWS = 32_768
@@ -55,13 +55,8 @@ def lattice_for(design: Design, label: str) -> Lattice:
 def _typical_inputs(design: Design, basis: Basis) -> Inputs:
     """Rows like the data's, with every factor's levels in turn."""
     variables = {key: values[:_CHECKED_ROWS] for key, values in design.summary.sample.items()}
-    turn = np.arange(min(len(design.summary.counts), _CHECKED_ROWS))
-    return {
-        label: turn % len(each.levels)
-        if isinstance(each, Factor | Random)
-        else each.locate(variables)
-        for label, each in basis.marginals.items()
-    }
+    count = min(len(design.summary.counts), _CHECKED_ROWS)
+    return {label: each.typical(variables, count) for label, each in basis.marginals.items()}
 
 
 class Engine:
@@ -90,7 +85,7 @@ class Engine:
             )
 
     def _cost(self, lattice: Lattice) -> Cost:
-        summary, axes = self.design.summary, axes_of(self.design.smooths[lattice.marginal].atom)
+        summary, axes = self.design.summary, self.design.smooths[lattice.marginal].atom.axes
         nodes = touched_nodes(lattice, summary.candidates[axes], summary.complete[axes])
         price = cost(self._basis, lattice, nodes, summary.n)
         return replace(price, memory=price.memory * self.accumulator.folds)
@@ -131,8 +126,9 @@ class Engine:
         def on(chosen: Lattice | None, near: Estimate | None) -> Estimate:
             return estimator(functools.partial(basis_on, design, chosen), near)
 
+        carried = self._basis.only((), self._basis.sparse_blocks).marginals
         repeats = self.iterative or any(
-            lattice is None or k != lattice.marginal for k, _ in design.free
+            lattice is None or k != lattice.marginal or k in carried for k, _ in design.free
         )
         budget = _KEPT_FOR_ITERATION if repeats else _KEPT_FOR_REFINEMENT * bool(lattice or anchor)
         may_pass_again = source.keep(design.summary.n, budget) or self.iterative
@@ -170,10 +166,8 @@ class Engine:
         return Checked(on(None, checked.estimate)) if exact else checked
 
     def _check(self, estimate: Estimate) -> Checked:
-        posterior = posterior_of(
-            estimate.basis, estimate.system, estimate.scale, estimate.dispersion
-        )
-        basis = replace(estimate.basis, group=None)
+        posterior = posterior_of(estimate.basis, estimate.system, estimate.family).dense_part
+        basis = posterior.basis
         typical = _typical_inputs(self.design, basis)
         here = self.accumulator.source.runner.call_here  # sending the covariance would cost more
         gap = interpolation_gap(basis, typical, posterior.mean, posterior.uncertainty, here)

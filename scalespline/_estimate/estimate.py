@@ -8,23 +8,23 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
 from scalespline._estimate.newton import Minimum
 from scalespline._estimate.search import Grid
-from scalespline._solvers.dense import System
+from scalespline._families.family import Family
+from scalespline._solvers.solver import Solver
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """The final penalised system, whose covariances are to be multiplied by `scale`.
+    """The final penalised system, and the family at its estimated parameters.
 
     `value` is the criterion on the scale of −2·log-likelihood. It and `log_likelihood` take the
-    unpenalised columns as the basis has them. `dispersion` is as `Family` takes it.
+    unpenalised columns as the basis has them.
     """
 
     method: str
     basis: Basis
     shape: Shape
-    system: System
-    scale: float
-    dispersion: float
+    system: Solver
+    family: Family
     value: float
     log_likelihood: float
     converged: bool

@@ -9,11 +9,14 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
 from scalespline._cluster.runner import Runner
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.rule import Rule, layout_of
+from scalespline._estimate.newton import position_of
+from scalespline._estimate.rule import Rule
 from scalespline._estimate.tuning import SCALE, Tuner, check_null_space
+from scalespline._families.gaussian import Gaussian
+from scalespline._parameter import Parameter
 from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
-from scalespline._terms.splines.smooths import Free
+from scalespline._solvers.layout import layout_of
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Centred:
 
 def estimate_gaussian(
     sums_at: Callable[[Shape], tuple[Basis, Sums]],
-    free: dict[tuple[str, str], Free],
+    free: dict[tuple[str, str], Parameter],
     rule: Rule,
     runner: Runner,
     near: Estimate | None = None,
@@ -42,12 +45,12 @@ def estimate_gaussian(
     check_null_space(basis, sums)
     if rule.variances:
         total = max(sums.square / sums.n, 1e-12 * max(rule.variances.values()))
-        free = free | {SCALE: Free(total / 4, total * 1e-9, total * 4)}
+        free = free | {SCALE: Parameter(total / 4, total * 1e-9, total * 4)}
         shape = {SCALE: total / 4} | shape
     if near and basis.lattice:
         free = {key: each for key, each in free.items() if key == SCALE}
     tuner = Tuner(sums_at, free, rule, runner)
-    rho = np.log(near.system.penalties / layout_of(basis).strengths(sums)) if near else None
+    rho = position_of(near.system, layout_of(basis).strengths(sums)) if near else None
     tuned = tuner.tune(tuner.smooth(shape, rho), nearby=bool(near))
     system, criterion = tuned.system(), tuned.problem.criterion
     likelihood = replace(criterion, name="reml") if criterion.name == "gcv" else criterion
@@ -57,11 +60,10 @@ def estimate_gaussian(
         basis=tuned.basis,
         shape=tuned.shape,
         system=system,
-        scale=variance,
-        dispersion=1 / max(variance, 1e-300),
+        family=Gaussian(variance),
         value=criterion.value(system),
         log_likelihood=(system.sums.totals[0] - likelihood.value(system)) / 2,
-        converged=(tuned.best.converged or not tuned.problem.free.any()) and tuned.shape_converged,
+        converged=(tuned.best.converged or not tuned.problem.searched) and tuned.shape_converged,
         steps=(near.steps if near else []) + tuned.best.steps,
         minima=[each.without_system() for each in tuned.minima + (near.minima[1:] if near else [])],
         grid=near.grid if near else tuned.grid,

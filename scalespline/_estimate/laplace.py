@@ -1,6 +1,6 @@
 """Other families, in memory: optimise the Laplace approximation itself.
 
-With u the penalised coefficients and β the others, −2·log L ≈ −2·l + Σ nλ‖u‖² + log|M| at the
+With u the penalised coefficients and β the others, −2·log L ≈ −2·l + Σ nλ·J(u) + log|M| at the
 mode. REML integrates over β too. ML maximises over β, and since log|M| depends on β through the
 weights, that maximum is not the joint mode.
 """
@@ -8,65 +8,57 @@ weights, that maximum is not the joint mode.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
-from scalespline._basis.basis import Basis
+from scalespline._basis.basis import Basis, consecutive
 from scalespline._basis.design import Shape
+from scalespline._basis.model_matrix import ModelMatrix
+from scalespline._estimate.criteria import Criterion
 from scalespline._estimate.estimate import Estimate
+from scalespline._estimate.irls import Proposal, WorkingModel, is_separated, iterate, laplace_value
 from scalespline._estimate.likelihood import linearise, log_likelihood
-from scalespline._estimate.newton import HIGHEST, LOWEST
-from scalespline._estimate.pql import (
-    DISPERSION_BOUNDS,
-    Working,
-    is_separated,
-    laplace_value,
-)
-from scalespline._estimate.rule import Rule, layout_of
+from scalespline._estimate.newton import HIGHEST, LOWEST, tolerance_for
+from scalespline._estimate.rule import Rule
 from scalespline._families.family import Family
+from scalespline._parameter import Parameter, from_line, to_line
 from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums
-from scalespline._solvers.dense import System
-from scalespline._terms.splines.smooths import Free
+from scalespline._solvers.layout import layout_of
+from scalespline._solvers.solver import Solver
+from scalespline._solvers.solver_kinds import solved
 
 _DIFFERENCE = 1e-4
+_SETTLED = 1e-5  # a change in η after which the weights are exact to second order
 
 
 @dataclass(frozen=True)
-class Matrix:
-    """A basis at the rows. `strengths` are the units of nλ at this shape."""
+class BasisAtRows:
+    """`strengths` are the units of nλ at this shape."""
 
     shape: Shape
     basis: Basis
-    columns: np.ndarray
-    codes: np.ndarray | None
+    columns: ModelMatrix
     strengths: np.ndarray
 
-    def times(self, dense: np.ndarray, group: np.ndarray) -> np.ndarray:
-        return self.columns @ dense + (0 if self.codes is None else group[self.codes])
 
-    def transposed(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        by_level = (
-            np.zeros(0)
-            if self.codes is None
-            else np.bincount(self.codes, values, self.basis.levels)
-        )
-        return values @ self.columns, by_level
+class Hyperparameters(NamedTuple):
+    """Those that leave the columns as they are: nλ, the sparse terms' ψ, and the family's."""
 
-    def sums(self, weights: np.ndarray, target: np.ndarray) -> Sums:
-        sums = Sums.zeros(self.columns.shape[1], self.basis.levels)
-        sums.add_rows(self.columns, self.codes, weights, target)
-        return sums
+    penalties: np.ndarray
+    dependence: np.ndarray
+    family: Family
 
 
 @dataclass(frozen=True)
 class Mode:
     """`slope` is dw/dη at the mode."""
 
-    matrix: Matrix
-    dispersion: float
-    system: System
+    matrix: BasisAtRows
+    given: Hyperparameters
+    system: Solver
     eta: np.ndarray
     slope: np.ndarray
     value: float
@@ -74,185 +66,186 @@ class Mode:
 
 
 class Laplace:
-    """The criterion as a function of x = (free ρ, log kernel parameters, log dispersion)."""
+    """The criterion as a function of x: the free ρ, then the `others`, each on its line.
+
+    Those are the dependence parameters, the kernels' and the family's.
+    """
 
     def __init__(
         self,
         rows: Rows,
         basis_at: Callable[[Shape], Basis],
-        free: dict[tuple[str, str], Free],
-        family: Family,
+        free: dict[tuple[str, str], Parameter],
         rule: Rule,
         start: Estimate,
     ) -> None:
-        self.rows, self.basis_at, self.free, self.family = rows, basis_at, free, family
+        self.rows, self.basis_at, self.free = rows, basis_at, free
+        self.family, self.resources = start.family.away_from_limits(), start.system.resources
         self.restricted = rule.criterion != "ml"
         self.pinned = rule.pinned(start.basis, len(rows), 1.0)
         self.moving = np.isnan(self.pinned)
-        coefficients = start.system.coefficients, start.system.group_effects
-        self._eta = Working(family, start.dispersion, start.basis, *coefficients).eta(rows)
-        self._unit_weights = linearise(family, rows, self._eta, start.dispersion)[0]
+        self._eta = WorkingModel(start.family, start.basis, start.system.coefficients).eta(rows)
+        self._unit_weights = linearise(start.family, rows, self._eta)[0]
         self._tilt = np.zeros(start.basis.null_width)
-        self._matrix: Matrix | None = None
+        self._matrix: BasisAtRows | None = None
+        layout = start.system.layout
         rho = np.log(start.system.penalties / self.matrix(start.shape).strengths)[self.moving]
-        dispersion = [start.dispersion] * bool(family.dispersion_name)
-        if (
-            family.discrete
-        ):  # the likelihood is flat towards the Poisson limit, as it is towards λ = ∞
-            dispersion = [min(each, 30.0) for each in dispersion]
+        self.others = [*layout.free, *free.values(), *self.family.free.values()]
+        counts = [len(rho), len(layout.free), len(free), len(self.family.free)]
+        self.at_rho, self.at_dependence, self.at_shape, self.at_family = consecutive(counts)
         self.start = np.r_[
-            np.minimum(rho, 0), np.log([*(start.shape[k] for k in free), *dispersion])
+            np.minimum(rho, 0),
+            layout.dependence,
+            to_line(free.values(), (start.shape[key] for key in free)),
+            to_line(self.family.free.values(), self.family.values),
         ]
-        limits = [(each.low, each.high) for each in free.values()] + [DISPERSION_BOUNDS] * len(
-            dispersion
-        )
-        self.bounds = [(LOWEST, HIGHEST)] * len(rho) + [tuple(np.log(each)) for each in limits]
+        self.bounds = [(LOWEST, HIGHEST)] * len(rho) + [each.bounds for each in self.others]
+        self._analytic = np.r_[self.moving, np.ones(len(layout.free), bool)]
 
-    def matrix(self, shape: Shape) -> Matrix:
+    def matrix(self, shape: Shape) -> BasisAtRows:
         if self._matrix is None or self._matrix.shape != shape:
             basis = self.basis_at(shape)
-            inputs = basis.locate(self.rows.variables)
-            codes = inputs[basis.group.label] if basis.group else None
-            matrix = Matrix(shape, basis, basis.columns(inputs, len(self.rows)), codes, np.zeros(0))
-            sums = matrix.sums(self._unit_weights, self._eta)
-            self._matrix = replace(matrix, strengths=layout_of(basis).strengths(sums))
+            columns = basis.matrix(basis.locate(self.rows.variables), len(self.rows))
+            strengths = layout_of(basis).strengths(Sums.of(columns, self._unit_weights, self._eta))
+            self._matrix = BasisAtRows(shape, basis, columns, strengths)
         return self._matrix
 
-    def unpack(self, x: np.ndarray) -> tuple[Matrix, np.ndarray, float]:
-        """The model matrix, nλ and the dispersion."""
-        count = int(self.moving.sum())
-        matrix = self.matrix(dict(zip(self.free, np.exp(x[count:]).tolist(), strict=False)))
-        return matrix, *self.penalties_and_dispersion(x, matrix)
+    def shape_at(self, x: np.ndarray) -> Shape:
+        return dict(zip(self.free, from_line(self.free.values(), x[self.at_shape]), strict=True))
 
-    def penalties_and_dispersion(self, x: np.ndarray, matrix: Matrix) -> tuple[np.ndarray, float]:
+    def unpack(self, x: np.ndarray) -> tuple[BasisAtRows, Hyperparameters]:
+        matrix = self.matrix(self.shape_at(x))
+        return matrix, self.hyperparameters(x, matrix)
+
+    def hyperparameters(self, x: np.ndarray, matrix: BasisAtRows) -> Hyperparameters:
         penalties = self.pinned.copy()
-        penalties[self.moving] = matrix.strengths[self.moving] * np.exp(x[: self.moving.sum()])
-        return penalties, math.exp(x[-1]) if self.family.dispersion_name else 1.0
+        penalties[self.moving] = matrix.strengths[self.moving] * np.exp(x[self.at_rho])
+        family = self.family.at(from_line(self.family.free.values(), x[self.at_family]))
+        return Hyperparameters(penalties, x[self.at_dependence], family)
 
     @property
     def total_weight(self) -> float:
         return float(self._unit_weights.sum())
 
-    def mode(self, matrix: Matrix, penalties: np.ndarray, dispersion: float) -> Mode:
-        """Newton's method with step halving, from the last mode's η."""
-        rows, family, layout = self.rows, self.family, layout_of(matrix.basis)
+    def mode(self, matrix: BasisAtRows, given: Hyperparameters) -> Mode:
+        """By IRLS, from the last mode's η."""
+        rows, family, layout = self.rows, given.family, layout_of(matrix.basis).at(given.dependence)
         offset = 0.0 if rows.offset is None else rows.offset
-        eta, tilt, current, moved = self._eta, self._tilt, None, math.inf
+        eta, slope, tilt, previous = self._eta, self._eta, self._tilt, self._eta + math.inf
 
-        def at(working: Working) -> tuple[np.ndarray, float]:
-            assert working.coefficients is not None and working.group_effects is not None  # noqa: PT018
-            eta = matrix.times(working.coefficients, working.group_effects) + offset
-            fit = working.penalty(penalties) - 2 * log_likelihood(family, rows, eta, dispersion)
-            return eta, fit + 2 * tilt @ working.coefficients[: layout.null]
+        def sums_at(model: WorkingModel) -> Sums:
+            nonlocal eta, slope
+            if model.coefficients is not None:
+                eta = matrix.columns.times(model.coefficients) + offset
+            weights, target, slope = linearise(family, rows, eta)
+            totals = np.array([log_likelihood(family, rows, eta)])
+            return replace(Sums.of(matrix.columns, weights, target), totals=totals)
 
-        for _ in range(100):
-            weights, target, slope = linearise(family, rows, eta, dispersion)
-            sums = matrix.sums(weights, target)
-            sums.moment[: layout.null] -= tilt
-            system = System(sums, layout, penalties)
-            new = Working(
-                family, dispersion, matrix.basis, system.coefficients, system.group_effects
+        def propose(model: WorkingModel, sums: Sums, _: int) -> Proposal:
+            nonlocal tilt, previous
+            pushed = np.pad(used := tilt, (0, len(sums.moment) - layout.null))
+            tilted = replace(sums, moment=sums.moment - pushed)
+            system = solved(tilted, layout, given.penalties, self.resources)
+            # Under ML the tilt converges only linearly.
+            settled = np.abs(eta - previous).max() < _SETTLED / (1 if self.restricted else 100)
+            if not (self.restricted or settled):
+                tilt = self._tilt_at(matrix, system, slope)
+            previous = eta
+            return Proposal(
+                WorkingModel(family, matrix.basis, system.coefficients),
+                system,
+                bool(settled),
+                lambda b: layout.penalty(given.penalties, b) + 2 * used @ b[: layout.null],
+                1e-9 * (1 + abs(2 * sums.totals[0])),
             )
-            if moved < 1e-5:  # the weights are now exact to second order
-                break
-            previous, (eta, objective) = eta, at(new)
-            if current is not None:
-                limit = at(current)[1]
-                for _ in range(30):
-                    if objective <= limit + 1e-9 * (1 + abs(limit)):
-                        break
-                    new = current.towards(new, 0.5)
-                    eta, objective = at(new)
-            current, moved = new, float(np.abs(eta - previous).max())
-            if not self.restricted:
-                tilt = self._determinant_slopes(matrix, system, slope)[1]
-                moved *= 100  # the tilt converges only linearly
-        eta, objective = at(new)
-        fit = objective - 2 * tilt @ system.coefficients[: layout.null]
-        self._eta, self._tilt = eta, tilt
+
+        first = WorkingModel(family)
+        last = iterate(first, sums_at(first), sums_at, propose, 100)[2]
+        system = last.system
+        self._eta, self._tilt = matrix.columns.times(system.coefficients) + offset, tilt
+        fit = system.penalty - 2 * log_likelihood(family, rows, self._eta)
         value = laplace_value(system, fit, self.restricted)
-        return Mode(matrix, dispersion, system, eta, slope, value, moved < 1e-5)
+        return Mode(matrix, given, system, self._eta, slope, value, last.settled)
 
-    def _skew(self, matrix: Matrix, system: System, slope: np.ndarray) -> tuple[np.ndarray, ...]:
-        """a = X'(h·w′)/2, with h each row's variance of η; and M⁻¹·a, scaled, in its two parts."""
-        scaled, inverse = system.scaled, system.inverse_for(self.restricted)
-        reduced, leverage = matrix.columns * scaled.scale, 0.0
-        if matrix.codes is not None:
-            reduced -= scaled.group_scale * scaled.coupling[matrix.codes]
-            leverage = scaled.group_scale**2 * scaled.delta[matrix.codes]
-        leverage = leverage + np.einsum("ij,ij->i", reduced @ inverse, reduced)
-        pull, group_pull = matrix.transposed(leverage * slope / 2)
-        dense, group = system.apply_inverse(
-            inverse, scaled.scale * pull, scaled.group_scale * group_pull
-        )
-        return pull, dense, group
-
-    def skew_shift(self, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior mean less the mode, to first order."""
-        _, dense, group = self._skew(mode.matrix, mode.system, mode.slope)
-        return -mode.system.scaled.scale * dense, -mode.system.scaled.group_scale * group
-
-    def _determinant_slopes(
-        self, matrix: Matrix, system: System, slope: np.ndarray
+    def _skew(
+        self, matrix: BasisAtRows, system: Solver, slope: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """How ½·log|M| changes through the weights, as the mode follows ρ and as it follows β."""
-        scaled, (pull, dense, group) = system.scaled, self._skew(matrix, system, slope)
-        by_rho = -(dense * system.v) @ system.layout.members
-        if system.layout.levels:
-            by_rho[-1] = -group @ system.v_group
-        null, sums = system.layout.null, system.sums
-        followed = sums.gram[:null] @ (scaled.scale * dense)
-        followed += (scaled.group_scale * group) @ sums.group_cross[:, :null]
-        return by_rho, pull[:null] - followed
+        """a = X'(h·w′)/2, with h each row's variance of η; and M⁻¹·a in the solver's scaling."""
+        variances = system.uncertainty(1.0, self.restricted).variances(matrix.columns)
+        pull = matrix.columns.transposed_times(variances * slope / 2)
+        return pull, system.solve(system.scale * pull, self.restricted)
+
+    def skew_shift(self, mode: Mode) -> np.ndarray:
+        """The posterior mean less the mode, to first order."""
+        return -mode.system.scale * self._skew(mode.matrix, mode.system, mode.slope)[1]
+
+    def _tilt_at(self, matrix: BasisAtRows, system: Solver, slope: np.ndarray) -> np.ndarray:
+        """How ½·log|M| changes through the weights, as the mode follows β."""
+        pull, moved = self._skew(matrix, system, slope)
+        return (pull - system.sums.times(system.scale * moved))[: system.layout.null]
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """Analytic in ρ; central differences in the few other parameters."""
+        """Analytic in ρ and ψ; central differences in the few other parameters."""
         mode = self.mode(*self.unpack(x))
-        system, layout = mode.system, mode.system.layout
-        squares = system.v**2 @ layout.members
-        if layout.levels:
-            squares[-1] = system.v_group @ system.v_group
-        by_rho = squares + system.traces(system.inverse_for(self.restricted)) - layout.sizes
-        by_rho += 2 * self._determinant_slopes(mode.matrix, system, mode.slope)[0]
+        system, moved = mode.system, self._skew(mode.matrix, mode.system, mode.slope)[1]
+        # The second part is log|M|'s change through the weights, as the mode moves.
+        gradient = (system.v - 2 * moved) @ system.pulls(self.restricted)
+        gradient = (gradient + system.determinant_gradient(self.restricted))[self._analytic]
         others = []
-        for step in _DIFFERENCE * np.eye(len(x))[self.moving.sum() :]:
+        for step in _DIFFERENCE * np.eye(len(x))[len(gradient) :]:
             ends = [self.mode(*self.unpack(x + sign * step)).value for sign in (1, -1)]
             others.append((ends[0] - ends[1]) / (2 * _DIFFERENCE))
-        return mode.value, np.r_[by_rho[self.moving], others]
+        return mode.value, np.r_[gradient, others]
+
+    def _units(self, system: Solver) -> np.ndarray:
+        """Of x, in which the working model's curvature is at most 1, as L-BFGS first assumes."""
+        criterion = Criterion("reml" if self.restricted else "ml", scale=1.0)
+        curvature = np.diag(criterion.slopes(system).hessian)[self._analytic]
+        return np.r_[np.maximum(curvature, 1), np.ones(len(self.start) - len(curvature))] ** -0.5
 
     def optimise(self) -> tuple[np.ndarray, bool, list[tuple[np.ndarray, float]]]:
         """The best x, whether it is a minimum, and the nλ and score of each improvement."""
         if not len(self.start):
             return self.start, True, []
+        system = self.mode(*self.unpack(self.start)).system
+        units, tolerance = self._units(system), tolerance_for(system)
+        del system
         steps: list[tuple[np.ndarray, float]] = []
 
-        def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-            saved, penalties = (self._eta, self._tilt), self.unpack(x)[1]
+        def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+            saved, penalties = (self._eta, self._tilt), self.unpack(units * z)[1].penalties
             try:
-                value, gradient = self.value_and_gradient(x)
+                value, gradient = self.value_and_gradient(units * z)
             except np.linalg.LinAlgError:
                 if not steps:
                     raise
-                value, gradient = math.inf, np.zeros(len(x))
+                value, gradient = math.inf, np.zeros(len(z))
             if not steps or value < steps[-1][1]:
                 steps.append((penalties, value))
             elif not value < steps[-1][1] + 100:  # a wild trial is no place to start the next from
                 self._eta, self._tilt = saved
-            return min(value - steps[0][1], 1e6), gradient
+            return min(value - steps[0][1], 1e6), units * gradient
 
-        options = {"ftol": 1e-8, "gtol": 2e-4, "maxiter": 200, "maxls": 12}
+        slope = max(math.sqrt(tolerance), 2e-4)
+        options = {"ftol": 1e-8, "gtol": slope, "maxiter": 200, "maxls": 12}
+        bounds = np.array(self.bounds) / units[:, None]
         result = optimize.minimize(
-            objective, self.start, jac=True, method="L-BFGS-B", bounds=self.bounds, options=options
+            objective,
+            self.start / units,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            options=options,
         )
-        downhill = np.clip(result.x - result.jac, *np.transpose(self.bounds)) - result.x
-        return result.x, bool(np.abs(downhill).max() < 0.1), steps
+        downhill = np.clip(result.x - result.jac, *bounds.T) - result.x
+        return units * result.x, bool(np.abs(downhill).max() < max(0.1, 2 * slope)), steps
 
     def without_faint(self, mode: Mode) -> Mode:
         """Set λ = ∞ for the subspaces that the criterion does not miss."""
         for j in np.flatnonzero(self.moving & (mode.system.edf_by_subspace < 0.05)):
             penalties = mode.system.penalties.copy()
             penalties[j] = np.inf
-            dropped = self.mode(mode.matrix, penalties, mode.dispersion)
+            dropped = self.mode(mode.matrix, mode.given._replace(penalties=penalties))
             mode = dropped if dropped.value < mode.value + 1e-6 else mode
         return mode
 
@@ -260,12 +253,11 @@ class Laplace:
 def estimate_laplace(
     rows: Rows,
     basis_at: Callable[[Shape], Basis],
-    free: dict[tuple[str, str], Free],
-    family: Family,
+    free: dict[tuple[str, str], Parameter],
     rule: Rule,
     start: Estimate,
 ) -> Estimate:
-    laplace = Laplace(rows, basis_at, free, family, rule, start)
+    laplace = Laplace(rows, basis_at, free, rule, start)
     x, converged, steps = laplace.optimise()
     mode = laplace.without_faint(laplace.mode(*laplace.unpack(x)))
     separated = is_separated(mode.system.sums, mode.system.layout.null)
@@ -275,7 +267,7 @@ def estimate_laplace(
         basis=mode.matrix.basis,
         shape=mode.matrix.shape,
         system=mode.system,
-        dispersion=mode.dispersion,
+        family=mode.given.family,
         value=mode.value,
         log_likelihood=-mode.value / 2,
         converged=converged and mode.converged and not separated,

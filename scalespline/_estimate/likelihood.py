@@ -12,39 +12,39 @@ def size_of(rows: Rows) -> Any:
     return 1.0 if rows.trials is None else rows.trials
 
 
-def _weighted(family: Family, rows: Rows, dispersion: float) -> tuple[Any, np.ndarray | None]:
-    """Each row's dispersion, and how many times it counts."""
+def _weighted(family: Family, rows: Rows) -> tuple[Any, np.ndarray | None]:
+    """What multiplies each row's precision, and how many times it counts."""
     if rows.weights is None or family.discrete:
-        return dispersion, rows.weights
-    return dispersion * rows.weights, None
+        return 1.0, rows.weights
+    return rows.weights, None
 
 
-def log_likelihood(family: Family, rows: Rows, eta: np.ndarray, dispersion: float) -> Any:
+def log_likelihood(family: Family, rows: Rows, eta: np.ndarray) -> Any:
     """Summed over η's last axis."""
-    own, counts = _weighted(family, rows, dispersion)
+    own, counts = _weighted(family, rows)
     each = family.log_density(rows.response, eta, size_of(rows), own)
     return each.sum(axis=-1) if counts is None else each @ counts
 
 
-def scores(family: Family, rows: Rows, eta: np.ndarray, dispersion: float) -> np.ndarray:
+def scores(family: Family, rows: Rows, eta: np.ndarray) -> np.ndarray:
     """Its gradient in η."""
-    own, counts = _weighted(family, rows, dispersion)
+    own, counts = _weighted(family, rows)
     score = family.derivatives(rows.response, eta, size_of(rows), own)[0]
     return score if counts is None else score * counts
 
 
-def information(family: Family, rows: Rows, eta: np.ndarray, dispersion: float) -> np.ndarray:
+def information(family: Family, rows: Rows, eta: np.ndarray) -> np.ndarray:
     """Each row's expected working weight."""
-    own, counts = _weighted(family, rows, dispersion)
+    own, counts = _weighted(family, rows)
     each = family.information(eta, size_of(rows), own)
     return each if counts is None else each * counts
 
 
 def linearise(
-    family: Family, rows: Rows, eta: np.ndarray, dispersion: float, expected: bool = False
+    family: Family, rows: Rows, eta: np.ndarray, expected: bool = False
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The working weights w, the working response less the offset, and the observed dw/dη."""
-    own, counts = _weighted(family, rows, dispersion)
+    own, counts = _weighted(family, rows)
     score, weights, slope = family.derivatives(rows.response, eta, size_of(rows), own)
     weights = np.maximum(
         family.information(eta, size_of(rows), own) if expected else weights, 1e-12

@@ -1,5 +1,9 @@
-"""Newton's method in ρ = log(nλ / strength), with λ = ∞ as an ordinary answer."""
+"""Newton's method in ρ = log(nλ / strength), with λ = ∞ as an ordinary answer.
 
+The sparse terms' dependence parameters follow the ρ, in the same vector and the same steps.
+"""
+
+import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,12 +12,16 @@ import numpy as np
 
 from scalespline._estimate.criteria import Criterion
 from scalespline._passes.sums import Sums
-from scalespline._solvers.dense import Layout, System
+from scalespline._solvers.layout import Layout
+from scalespline._solvers.solver import Resources, Solver
+from scalespline._solvers.solver_kinds import UNLIMITED, solved
 
 LOWEST, HIGHEST = -31.0, 18.0  # a subspace's edf is at most exp(−ρ)
 NEGLIGIBLE_EDF = 1e-4
 _LONGEST_STEP = 3.0
 _ITERATIONS = 100
+_COSTLY = 2e9  # operations a system, beyond which only a statistical tolerance is worth having
+_SECANTS, _SHORT_STEP = 4, 0.7
 
 
 @dataclass(frozen=True)
@@ -24,6 +32,7 @@ class Problem:
     layout: Layout
     criterion: Criterion
     pinned: np.ndarray
+    resources: Resources = UNLIMITED
 
     @property
     def free(self) -> np.ndarray:
@@ -33,15 +42,39 @@ class Problem:
     def strengths(self) -> np.ndarray:
         return self.layout.strengths(self.sums)
 
-    def penalties(self, rho: np.ndarray) -> np.ndarray:
-        return np.where(self.free, self.strengths * np.exp(rho), self.pinned)
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        own = [(LOWEST, HIGHEST)] * self.layout.count
+        return np.reshape([*own, *(each.bounds for each in self.layout.free)], (-1, 2)).T
 
-    def evaluate(self, rho: np.ndarray) -> tuple[float, System | None]:
+    @property
+    def searched(self) -> bool:
+        return bool(self.free.any() or self.layout.free)
+
+    def penalties(self, rho: np.ndarray) -> np.ndarray:
+        return np.where(self.free, self.strengths * np.exp(rho[: self.layout.count]), self.pinned)
+
+    def system(self, rho: np.ndarray, penalties: np.ndarray | None = None) -> Solver:
+        penalties = self.penalties(rho) if penalties is None else penalties
+        return solved(self.sums, self.layout.at(rho[len(penalties) :]), penalties, self.resources)
+
+    def evaluate(self, rho: np.ndarray) -> tuple[float, Solver | None]:
         try:
-            system = System(self.sums, self.layout, self.penalties(rho))
+            system = self.system(rho)
         except np.linalg.LinAlgError:
             return math.inf, None
         return self.criterion.value(system), system
+
+
+def position_of(system: Solver, strengths: np.ndarray) -> np.ndarray:
+    """Where a system of the same model lies, for a problem with these strengths."""
+    return np.r_[np.log(system.penalties / strengths), system.layout.dependence]
+
+
+def tolerance_for(system: Solver) -> float:
+    """The gain in −2·log-likelihood that is no longer worth a step."""
+    work = system.work(system.sums, system.layout, system.resources)
+    return 1e-9 if system.exact_curvature or work < _COSTLY else 1e-2
 
 
 @dataclass(frozen=True)
@@ -53,26 +86,41 @@ class Minimum:
     edf_by_subspace: np.ndarray
     converged: bool
     steps: list[tuple[np.ndarray, float]]
-    system: System | None = None
+    system: Solver | None = None
 
     def without_system(self) -> "Minimum":
         """Lighter by two p × p matrices."""
         return replace(self, system=None)
 
 
-def _direction(problem: Problem, system: System, rho: np.ndarray) -> tuple[np.ndarray, float]:
+def _with_secants(hessian: np.ndarray, visited: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """An approximate Hessian, corrected by BFGS with the last short steps and their gradients."""
+    for (a, slope_a), (b, slope_b) in itertools.pairwise(visited[-_SECANTS - 1 :]):
+        step, change = b - a, slope_b - slope_a
+        expected = hessian @ step
+        if np.abs(step).max() < _SHORT_STEP and min(step @ change, step @ expected) > 0:
+            hessian = hessian + np.outer(change, change) / (step @ change)
+            hessian -= np.outer(expected, expected) / (step @ expected)
+    return hessian
+
+
+def _direction(
+    problem: Problem, system: Solver, rho: np.ndarray, gradient: np.ndarray, hessian: np.ndarray
+) -> tuple[np.ndarray, float]:
     """A descent step, and the decrease that it promises."""
-    gradient, hessian = problem.criterion.slopes(system)
-    edf, curvature = np.maximum(system.edf_by_subspace, 1e-14), np.diag(hessian)
-    active = problem.free & ~((rho >= HIGHEST) & (gradient < 1e-3 * edf))
-    active &= ~((rho <= LOWEST) & (gradient >= 0))
+    layout, (low, high), curvature = problem.layout, problem.bounds, np.diag(hessian)
+    owners = np.r_[np.arange(layout.count), layout.free_owners]
+    edf, is_rho = np.maximum(system.edf_by_subspace, 1e-14)[owners], owners == np.arange(len(rho))
+    active = np.where(is_rho, problem.free[owners], edf > NEGLIGIBLE_EDF)
+    active &= ~((rho >= high) & (gradient < 1e-3 * edf * is_rho))
+    active &= ~((rho <= low) & (gradient >= 0))
     # A faint subspace enters the score as aθ + bθ², with aθ = −(2g + h). In log θ Newton would
     # crawl, so where a > 0 go to λ = ∞ at once, and where the score is concave come back at once.
-    vanishing = active & (edf < 0.2) & (gradient <= 0) & (2 * gradient + curvature <= 0)
-    returning = active & (edf < 0.02) & (gradient > 0) & (curvature < 0)
+    vanishing = active & is_rho & (edf < 0.2) & (gradient <= 0) & (2 * gradient + curvature <= 0)
+    returning = active & is_rho & (edf < 0.02) & (gradient > 0) & (curvature < 0)
     step = np.where(vanishing, HIGHEST - rho, np.where(returning, np.log(edf / 0.05), 0.0))
     promise = -gradient[vanishing].sum() + (gradient * 0.05 / edf)[returning].sum()
-    rest = active & ~vanishing & ~returning
+    rest = active & ~vanishing[owners] & ~returning[owners]
     if rest.any():
         unit = 1 / np.sqrt(np.abs(curvature[rest]) + np.abs(gradient[rest]) + 1e-30)
         values, vectors = np.linalg.eigh(hessian[np.ix_(rest, rest)] * unit * unit[:, None])
@@ -84,24 +132,33 @@ def _direction(problem: Problem, system: System, rho: np.ndarray) -> tuple[np.nd
     return step, float(promise)
 
 
-def minimise(problem: Problem, rho: np.ndarray, tolerance: float = 1e-9) -> Minimum:
-    rho = np.clip(rho, LOWEST, HIGHEST)
+def minimise(problem: Problem, rho: np.ndarray) -> Minimum:
+    """From `rho`. If it lacks the dependence parameters, they start where the layout has them."""
+    count = problem.layout.count
+    rho = np.clip(np.r_[rho, problem.layout.dependence[len(rho) - count :]], *problem.bounds)
     value, system = problem.evaluate(rho)
-    while not math.isfinite(value) and problem.free.any() and rho[problem.free].min() < HIGHEST:
-        rho = np.minimum(rho + 2, HIGHEST)  # too rough to score: smooth until it can be
+    while not math.isfinite(value) and (rho[:count][problem.free] < HIGHEST).any():
+        rho[:count] = np.minimum(
+            rho[:count] + 2, HIGHEST
+        )  # too rough to score: smooth until it can be
         value, system = problem.evaluate(rho)
     if system is None or not math.isfinite(value):
-        return Minimum(rho, math.inf, np.zeros(len(rho)), False, [])
-    steps, converged = [(system.penalties, value)], not problem.free.any()
+        return Minimum(rho, math.inf, np.zeros(count), False, [])
+    steps, converged = [(system.penalties, value)], not problem.searched
+    tolerance, visited = tolerance_for(system), []
     for _ in range(0 if converged else _ITERATIONS):
-        step, promise = _direction(problem, system, rho)
+        gradient, hessian = problem.criterion.slopes(system)
+        if not system.exact_curvature:
+            visited.append((rho, gradient))
+            hessian = _with_secants(hessian, visited)
+        step, promise = _direction(problem, system, rho, gradient, hessian)
         rss = max(system.penalised_rss - system.penalty, 1e-14 * problem.sums.square, 1e-200)
         rounding = 1e-15 * problem.sums.n * problem.sums.square / rss
         if promise < tolerance + rounding:
             converged = True
             break
         for halvings in range(12):
-            trial = np.clip(rho + step / 2**halvings, LOWEST, HIGHEST)
+            trial = np.clip(rho + step / 2**halvings, *problem.bounds)
             trial_value, trial_system = problem.evaluate(trial)
             if trial_system is not None and trial_value < value:
                 rho, value, system = trial, trial_value, trial_system
@@ -110,6 +167,8 @@ def minimise(problem: Problem, rho: np.ndarray, tolerance: float = 1e-9) -> Mini
             if promise < 1e-6 + 100 * rounding:
                 return Minimum(rho, value, system.edf_by_subspace, True, steps, system)
         else:
-            converged = promise < 1e-2 + 1e3 * rounding  # what is left is lost in rounding
+            converged = (
+                promise < 1e-2 + 100 * tolerance + 1e3 * rounding
+            )  # what is left is lost in rounding
             break
     return Minimum(rho, value, system.edf_by_subspace, converged, steps, system)

@@ -2,13 +2,24 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from scalespline._basis.basis import Basis, Block, Inputs
+from scalespline._basis.basis import Basis
+from scalespline._basis.blocks import Block, Inputs, SparseBlock
 from scalespline._basis.crossed import Crossed
-from scalespline._basis.evaluate import Uncertainty, combine, mean_and_variance
-from scalespline._solvers.dense import System
+from scalespline._basis.evaluate import combine, mean_and_variance
+from scalespline._basis.uncertainty import Uncertainty
+from scalespline._families.family import Family
+from scalespline._solvers.solver import Solver
+
+
+def _is_lone_grouping(block: SparseBlock) -> bool:
+    """Whether a new level of it adds nothing but a constant variance."""
+    return (
+        not block.carrier.all_pieces and len(block.marginals) == 1 and not block.marginals[0].axes
+    )
 
 
 @dataclass(frozen=True)
@@ -18,31 +29,31 @@ class Posterior:
     weight: float
     basis: Basis
     mean: np.ndarray
-    group_mean: np.ndarray
     uncertainty: Uncertainty
-    dispersion: float
+    family: Family
 
-    def only(self, labels: Collection[str], group: bool) -> "Posterior":
+    def only(self, labels: Collection[str]) -> "Posterior":
         """The marginal posterior of the blocks whose term or subspace is among the labels."""
 
-        def chosen(block: Block) -> bool:
+        def chosen(block: Block | SparseBlock) -> bool:
             return block.term in labels or block.label in labels
 
-        columns, old = self.basis.indices(chosen), self.uncertainty
-        levels = slice(None if group else 0)
-        uncertainty = Uncertainty(
-            old.covariance[np.ix_(columns, columns)],
-            old.prior,
-            old.group_variance[levels],
-            old.group_covariance[levels][:, columns],
-        )
+        basis, others = self.basis, self.basis.sparse_blocks
+        dense = basis.indices(chosen)
+        kept = np.flatnonzero(np.repeat([*map(chosen, others)], [b.width for b in others] or 0))
         return replace(
             self,
-            basis=self.basis.only([*filter(chosen, self.basis.blocks)], group),
-            mean=self.mean[columns],
-            group_mean=self.group_mean[levels],
-            uncertainty=uncertainty,
+            basis=basis.only([*filter(chosen, basis.blocks)], [*filter(chosen, others)]),
+            mean=self.mean[np.r_[dense, basis.width + kept]],
+            uncertainty=self.uncertainty.only(dense, kept),
         )
+
+    @cached_property
+    def dense_part(self) -> "Posterior":
+        if not self.basis.sparse_blocks:
+            return self
+        basis, uncertainty = self.basis.dense_part, replace(self.uncertainty, sparse=None)
+        return replace(self, basis=basis, mean=self.mean[: basis.width], uncertainty=uncertainty)
 
     @property
     def roughness(self) -> float:
@@ -56,61 +67,42 @@ class Posterior:
 
     def at(self, inputs: Inputs, n: int, spread: bool) -> tuple[np.ndarray, np.ndarray]:
         """The linear predictor's mean and, with `spread`, its variance (else zeros)."""
-        basis = self.basis
-        codes = inputs[basis.group.label] if basis.group else None
-        if codes is not None and (codes < 0).all():
-            # No row needs the levels' covariances, so a map keeps its fast path.
-            basis, codes = replace(basis, group=None), None
-        if spread:
-            mean, variance = mean_and_variance(basis, inputs, n, self.mean, self.uncertainty)
-            self._complete(variance, new_level=codes is None)
-        else:
-            mean, variance = combine(basis, inputs, n, self.mean[:, None])[:, 0], np.zeros(n)
-        if codes is not None:
-            mean += np.where(codes >= 0, self.group_mean[codes], 0)
-        return mean, variance
+        # Where every row has new levels, the dense columns keep their fast paths.
+        new_levels = all(
+            _is_lone_grouping(block) and not block.effect_columns(inputs).nnz
+            for block in self.basis.sparse_blocks
+        )
+        own = self.dense_part if new_levels else self
+        if not spread:
+            return combine(own.basis, inputs, n, own.mean[:, None])[:, 0], np.zeros(n)
+        mean, variance = mean_and_variance(own.basis, inputs, n, own.mean, own.uncertainty)
+        return mean, self._completed(variance, new_levels)
 
     def on_grid(
         self, down: np.ndarray, across: np.ndarray, swapped: bool, spread: bool
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """`at` for a new level of any group, or None where `Crossed` does not apply."""
-        grid = Crossed.of(replace(self.basis, group=None), down, across, swapped)
-        if grid is None:
+        """`at` for a new level of every grouping, or None where `Crossed` does not apply."""
+        own, lone = self.dense_part, all(map(_is_lone_grouping, self.basis.sparse_blocks))
+        if not lone or (grid := Crossed.of(own.basis, down, across, swapped)) is None:
             return None
-        mean, variance = grid.mean_and_variance(self.mean, self.uncertainty if spread else None)
-        if spread:
-            self._complete(variance, new_level=True)
-        return mean, variance
+        mean, variance = grid.mean_and_variance(own.mean, own.uncertainty if spread else None)
+        return mean, self._completed(variance, new_levels=True) if spread else variance
 
-    def _complete(self, variance: np.ndarray, new_level: bool) -> None:
-        group = self.basis.group if new_level else None
-        variance += self.roughness + (self.uncertainty.prior[group.label] if group else 0.0)
-        np.maximum(variance, 0, out=variance)
+    def _completed(self, variance: np.ndarray, new_levels: bool) -> np.ndarray:
+        left_out = self.basis.sparse_blocks if new_levels else ()
+        variance += self.roughness + sum(self.uncertainty.prior[each.label] for each in left_out)
+        return np.maximum(variance, 0, out=variance)
 
-    def sample(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Joint draws of the dense coefficients (p, count) and the group's (levels, count)."""
-        uncertainty = self.uncertainty
-        spread = np.sqrt(np.diag(uncertainty.covariance))
-        unit = np.where(spread > 0, spread, 1.0)
-        values, vectors = np.linalg.eigh(uncertainty.covariance / unit / unit[:, None])
-        keep = values > 1e-14 * values.max(initial=0)
-        vectors, root = vectors[:, keep], np.sqrt(values[keep])
-        # The symmetric root does not depend on the signs or order of the eigenvectors.
-        normal = vectors.T @ generator.standard_normal((len(unit), count))
-        dense = self.mean[:, None] + (unit[:, None] * vectors * root) @ normal
-        loading = (uncertainty.group_covariance / unit) @ (vectors / root)
-        own = np.sqrt(np.maximum(uncertainty.group_variance - (loading**2).sum(axis=1), 0))
-        noise = own[:, None] * generator.standard_normal((len(own), count))
-        return dense, self.group_mean[:, None] + loading @ normal + noise
+    def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """Joint draws of the coefficients, one a column."""
+        return self.mean[:, None] + self.uncertainty.sample(count, generator)
 
 
-def posterior_of(
-    basis: Basis, system: System, scale: float, dispersion: float, level: float = 0.0
-) -> Posterior:
+def posterior_of(basis: Basis, system: Solver, family: Family, level: float = 0.0) -> Posterior:
     """`level` was subtracted from the response, and returns to the intercept."""
     mean = system.coefficients
     mean[0] += level
-    covariance, group_variance, group_covariance = (scale * each for each in system.covariances())
-    prior = dict(zip(basis.subspaces, (scale / system.penalties).tolist(), strict=True))
-    uncertainty = Uncertainty(covariance, prior, group_variance, group_covariance)
-    return Posterior(1.0, basis, mean, system.group_effects, uncertainty, dispersion)
+    prior = dict(zip(basis.subspaces, (family.scale / system.penalties).tolist(), strict=True))
+    uncertainty = replace(system.uncertainty(family.scale), prior=prior)
+    basis = basis.with_dependence(each.dependence for each in system.layout.sparse)
+    return Posterior(1.0, basis, mean, uncertainty, family)

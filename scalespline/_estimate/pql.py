@@ -1,237 +1,138 @@
-"""Other families, out of core: penalised IRLS, with λ chosen on each working model (PQL)."""
+"""Other families, out of core: IRLS with λ chosen on each working model (PQL)."""
 
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
-from scalespline._basis.evaluate import combine
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.likelihood import information, linearise, log_likelihood, size_of
-from scalespline._estimate.rule import Rule, layout_of
+from scalespline._estimate.family_steps import next_family
+from scalespline._estimate.irls import Proposal, WorkingModel, is_separated, iterate, laplace_value
+from scalespline._estimate.newton import position_of
+from scalespline._estimate.rule import Rule
 from scalespline._estimate.tuning import Tuned, Tuner, check_null_space
-from scalespline._families.family import Binomial, Family
+from scalespline._families.family import Family
+from scalespline._parameter import Parameter
 from scalespline._passes.accumulator import Accumulator
-from scalespline._passes.rows import Rows
-from scalespline._passes.sums import Sums, Weighted
-from scalespline._solvers.dense import System
-from scalespline._terms.splines.smooths import Free
+from scalespline._passes.sums import Sums
+from scalespline._solvers.layout import layout_of
+from scalespline._solvers.solver import Solver
 
-DISPERSION_BOUNDS = (1e-3, 1e7)
-_NUDGE = 1e-2
 _ITERATIONS = 60
 
 
-@dataclass(frozen=True)
-class Working:
-    """The working model about some coefficients; without a basis, about the data themselves.
-
-    Totals: the log-likelihood at the dispersion and a nudge either side; the misfitted rows; and
-    Σ √w and Σ √w·∂log w/∂log dispersion. With `expected`, the weights w are Fisher's.
-    """
-
-    family: Family
-    dispersion: float
-    basis: Basis | None = None
-    coefficients: np.ndarray | None = None
-    group_effects: np.ndarray | None = None
-    expected: bool = False
-
-    def eta(self, rows: Rows) -> np.ndarray:
-        if self.basis is None or self.coefficients is None or self.group_effects is None:
-            return self.family.link(self.family.starting_mean(rows.response, size_of(rows)))
-        inputs = self.basis.locate(rows.variables)
-        eta = combine(self.basis, inputs, len(rows), self.coefficients[:, None])[:, 0]
-        if self.basis.group:
-            eta += self.group_effects[inputs[self.basis.group.label]]
-        return eta if rows.offset is None else eta + rows.offset
-
-    def __call__(self, rows: Rows) -> Weighted:
-        family, eta = self.family, self.eta(rows)
-        nudges = (0, -_NUDGE, _NUDGE) if family.dispersion_name else (0,)
-        totals = np.zeros(6)
-        for i, nudge in enumerate(nudges):
-            totals[i] = log_likelihood(family, rows, eta, self.dispersion * math.exp(nudge))
-        binomial = isinstance(family, Binomial)
-        totals[3] = np.count_nonzero(rows.response != size_of(rows) * (eta > 0)) if binomial else 1
-        if family.dispersion_name:
-            here, nudged = (
-                information(family, rows, eta, self.dispersion * math.exp(h)) for h in (0, _NUDGE)
-            )
-            totals[4:] = np.sqrt(here).sum(), np.sqrt(here) @ np.log(nudged / here) / _NUDGE
-        return Weighted(*linearise(family, rows, eta, self.dispersion, self.expected)[:2], totals)
-
-    def penalty(self, penalties: np.ndarray) -> float:
-        """Σ nλ·‖u‖², leaving out any subspace that the penalties have just dropped."""
-        assert self.basis and self.coefficients is not None and self.group_effects is not None  # noqa: PT018
-        squares = self.coefficients**2 @ layout_of(self.basis).members
-        if self.basis.group:
-            squares[-1] = self.group_effects @ self.group_effects
-        return float(np.where(np.isinf(penalties), 0, penalties) @ squares)
-
-    def towards(self, other: "Working", share: float) -> "Working":
-        ends: Any = (
-            (self.coefficients, other.coefficients),
-            (self.group_effects, other.group_effects),
-        )
-        dense, group = (a + share * (b - a) for a, b in ends)
-        return replace(other, coefficients=dense, group_effects=group)
-
-
-def _dispersion_slope(totals: np.ndarray, edf: float) -> float:
-    """Of the Laplace approximation, in the log dispersion.
-
-    Its determinant adds −½·Σ h·∂log w. The leverages h sum to the edf, and are taken to go as √w.
-    """
-    return float(
-        (totals[2] - totals[1]) / (2 * _NUDGE) - edf * totals[5] / max(totals[4], 1e-300) / 2
-    )
-
-
-def _next_dispersion(working: Working, totals: np.ndarray, slope: float) -> float:
-    """A Newton step in its logarithm, at the current means."""
-    if not working.family.dispersion_name or working.basis is None:
-        return working.dispersion
-    middle, below, above = totals[:3]
-    step = slope / max((2 * middle - above - below) / _NUDGE**2, abs(slope) / 2, 1e-6)
-    return float(np.clip(working.dispersion * math.exp(step), *DISPERSION_BOUNDS))
-
-
-def _same_columns(a: Basis, b: Basis) -> bool:
-    """Whether two bases differ by their lattices at most."""
-    return all(a.marginals[label] is each for label, each in b.marginals.items())
-
-
-def is_separated(sums: Sums, null: int) -> bool:
-    """Whether an unpenalised direction has lost all information: its estimate is infinite."""
-    return bool(np.linalg.eigvalsh(sums.gram[:null, :null])[0] < 1e-5)
-
-
-def laplace_value(system: System, fit: float, restricted: bool) -> float:
-    """−2 × the Laplace approximation, given `fit` = −2·l + the penalty."""
-    integrated = system.layout.null * math.log(2 * math.pi) if restricted else 0.0
-    return fit + system.log_determinant(restricted) - integrated
+def _step_length(model: WorkingModel, basis: Basis, system: Solver) -> float:
+    """Σ w·Δη², or infinity if the two bases differ by more than their lattices."""
+    if model.basis is None or model.coefficients is None:
+        return math.inf
+    if any(model.basis.marginals[label] is not each for label, each in basis.marginals.items()):
+        return math.inf
+    step = system.coefficients - model.coefficients
+    # A diverging coefficient moves in large steps that cost almost no likelihood.
+    diverging = np.abs(step[: basis.null_width]).max() > 0.5
+    return math.inf if diverging else float(step @ system.sums.times(step))
 
 
 class Pql:
-    """`tolerance` bounds the last step's squared length in standard errors, for every 4 edf."""
+    """One run of it. `near` is the same model on a coarser lattice, whose kernel parameters stand.
+
+    `tolerance` bounds the last step's squared length in standard errors, for every 4 edf.
+    """
 
     def __init__(
         self,
         basis_at: Callable[[Shape], Basis],
-        free: dict[tuple[str, str], Free],
-        family: Family,
+        free: dict[tuple[str, str], Parameter],
         rule: Rule,
         accumulator: Accumulator,
-        tolerance: float = 1e-2,
+        tolerance: float,
+        near: Estimate | None,
     ) -> None:
-        self.basis_at, self.free, self.family = basis_at, free, family
-        self.rule, self.accumulator, self.tolerance = rule, accumulator, tolerance
+        self.basis_at, self.free, self.rule = basis_at, free, rule
+        self.accumulator, self.tolerance, self.near = accumulator, tolerance, near
+        self._shape = near.shape if near else {key: each.start for key, each in free.items()}
+        self._basis = basis_at(self._shape)
+        self._tune_shape = bool(free) and not (near and self._basis.lattice)
+        self._shape_passes, self._grid = int(near is not None), near.grid if near else None
+        self._tuned: Tuned | None = None
+        self._steps: list[tuple[np.ndarray, float]] = []
+        self._separated = False
 
-    def _tuner(self, working: Working, basis: Basis, shape: Shape, sums: Sums) -> Tuner:
+    def _tuner(self, model: WorkingModel, sums: Sums) -> Tuner:
         def sums_at(wanted: Shape) -> tuple[Basis, Sums]:
-            if wanted == shape:
-                return basis, sums
+            if wanted == self._shape:
+                return self._basis, sums
             other = self.basis_at(wanted)
-            return other, self.accumulator.sums(other, working)
+            return other, self.accumulator.sums(other, model)
 
         return Tuner(sums_at, self.free, self.rule, self.accumulator.source.runner, scale=1.0)
 
-    def _step(
-        self, old: Working, old_fit: float, new: Working, penalties: np.ndarray
-    ) -> tuple[Working, Sums]:
-        """Move towards `new`, halving the step while the penalised likelihood is worse."""
-        assert new.basis is not None
-        comparable = old.basis is new.basis and old.dispersion == new.dispersion
-        for halvings in range(12):
-            trial = old.towards(new, 0.5**halvings) if halvings else new
-            sums = self.accumulator.sums(new.basis, trial)
-            if old.basis is not new.basis:
-                break
-            # A moved dispersion shifts the likelihood, so then only a gross loss counts.
-            slack = 1e-2 + abs(old_fit) * (1e-10 if comparable else 0.5)
-            before = old_fit + old.penalty(penalties)
-            if -2 * sums.totals[0] + trial.penalty(penalties) <= before + slack:
-                break
-        return trial, sums
+    def _start(self, sums: Sums, iteration: int) -> np.ndarray | None:
+        """The first working model is crude, so the second gets a grid of its own."""
+        if self._tuned:
+            return self._tuned.best.rho if self.near or iteration > 1 else None
+        strengths = layout_of(self._basis).strengths(sums)
+        return position_of(self.near.system, strengths) if self.near else None
 
-    def run(self, near: Estimate | None = None) -> Estimate:
-        """`near` is the same model on a coarser lattice, whose kernel parameters stand."""
-        # GCV needs Pearson's residuals: with observed weights, a Gamma's can have no finite mean.
-        model = functools.partial(Working, self.family, expected=self.rule.criterion == "gcv")
-        working, shape = model(1.0), {key: each.start for key, each in self.free.items()}
-        if near is not None:
-            coefficients = near.system.coefficients, near.system.group_effects
-            working, shape = model(near.dispersion, near.basis, *coefficients), near.shape
-        basis = self.basis_at(shape)
-        sums = self.accumulator.sums(basis, working)
-        check_null_space(basis, sums)
-        tuned: Tuned | None = None
-        grid, steps, shape_passes = near.grid if near else None, [], int(near is not None)
-        tune_shape = bool(self.free) and not (near and basis.lattice)
-        for iteration in range(_ITERATIONS):
-            tuner = self._tuner(working, basis, shape, sums)
-            # The first working model is crude, so the second gets a grid of its own.
-            rho = tuned.best.rho if tuned and (near or iteration > 1) else None
-            if near and not tuned:
-                rho = np.log(near.system.penalties / layout_of(basis).strengths(sums))
-            tuned = tuner.smooth(shape, rho)
-            grid, system = tuned.grid or grid, tuned.system()
-            steps.append((system.penalties, tuned.best.value))
+    def _propose(self, model: WorkingModel, sums: Sums, iteration: int) -> Proposal:
+        basis, tuner, family = self._basis, self._tuner(model, sums), model.family
+        tuned = tuner.smooth(self._shape, self._start(sums, iteration))
+        self._grid, system = tuned.grid or self._grid, tuned.system()
+        self._steps.append((system.penalties, tuned.best.value))
+        distance = _step_length(model, basis, system)
+        if model.basis is not None:
             integrated = system.edf - basis.null_width * (self.rule.criterion == "ml")
-            slope = _dispersion_slope(sums.totals, integrated)
-            dispersion = _next_dispersion(working, sums.totals, slope)
-            distance = self._distance(working, basis, system)
-            distance += abs(slope * math.log(dispersion / working.dispersion))
-            separated = working.basis is not None and is_separated(sums, basis.null_width)
-            settled = distance < self.tolerance * max(1, system.edf / 4)
-            if tune_shape and not separated and (settled or (iteration == 2 and not shape_passes)):
-                moved = tuner.tune(tuned, nearby=shape_passes > 0)
-                shape_passes += 1
-                if tuned.best.value - moved.best.value > self.tolerance and shape_passes < 10:
-                    tuned, system, settled = moved, moved.system(), False
-            if settled or separated or iteration == _ITERATIONS - 1:
-                break
-            basis, shape = tuned.basis, tuned.shape
-            new = model(dispersion, basis, system.coefficients, system.group_effects)
-            working, sums = self._step(working, -2 * sums.totals[0], new, system.penalties)
-        assert tuned is not None
-        fit = -2 * sums.totals[0] + working.penalty(system.penalties)
-        value = laplace_value(system, fit, self.rule.criterion != "ml")
-        separated = separated or sums.totals[3] == 0
+            family, length = next_family(family, sums.totals[0], sums.totals[2:], integrated)
+            distance += length
+            self._separated = is_separated(sums, basis.null_width)
+        settled = distance < self.tolerance * max(1, system.edf / 4)
+        due = settled or (iteration == 2 and not self._shape_passes)
+        if self._tune_shape and due and not self._separated:
+            moved = tuner.tune(tuned, nearby=self._shape_passes > 0)
+            self._shape_passes += 1
+            if tuned.best.value - moved.best.value > self.tolerance and self._shape_passes < 10:
+                tuned, system, settled = moved, moved.system(), False
+        self._tuned, self._basis, self._shape = tuned, tuned.basis, tuned.shape
+        # New parameters of the family shift the likelihood, so then only a gross loss counts.
+        slack = 1e-2 + abs(2 * sums.totals[0]) * (1e-10 if family == model.family else 0.5)
+        return Proposal(
+            WorkingModel(family, tuned.basis, system.coefficients, model.expected),
+            system,
+            settled or self._separated,
+            functools.partial(system.layout.penalty, system.penalties),
+            slack,
+        )
+
+    def run(self, family: Family) -> Estimate:
+        # GCV needs Pearson's residuals: with observed weights, a Gamma's can have no finite mean.
+        gcv, near = self.rule.criterion == "gcv", self.near
+        model = WorkingModel(family, expected=gcv)
+        if near is not None:
+            model = WorkingModel(near.family, near.basis, near.system.coefficients, gcv)
+
+        def sums_at(each: WorkingModel) -> Sums:
+            return self.accumulator.sums(self._basis, each)
+
+        check_null_space(self._basis, sums := sums_at(model))
+        model, sums, last = iterate(model, sums, sums_at, self._propose, _ITERATIONS)
+        assert self._tuned is not None
+        assert model.coefficients is not None
+        fit = -2 * sums.totals[0] + last.penalty(model.coefficients)
+        value = laplace_value(last.system, fit, self.rule.criterion != "ml")
+        separated = self._separated or sums.totals[1] == 0
         return Estimate(
             method="PQL",
-            basis=tuned.basis,
-            shape=tuned.shape,
-            system=system,
-            scale=1.0,
-            dispersion=working.dispersion,
-            value=tuned.best.value if self.rule.criterion == "gcv" else value,
+            basis=self._basis,
+            shape=self._shape,
+            system=last.system,
+            family=model.family,
+            value=self._tuned.best.value if gcv else value,
             log_likelihood=-value / 2,
-            converged=settled and not separated,
-            steps=steps,
-            grid=grid,
+            converged=last.settled and not separated,
+            steps=self._steps,
+            grid=self._grid,
             separated=separated,
         )
-
-    def _distance(self, working: Working, basis: Basis, system: System) -> float:
-        """The step's squared length, Σ w·Δη²."""
-        if (
-            working.basis is None
-            or working.coefficients is None
-            or not _same_columns(working.basis, basis)
-        ):
-            return math.inf
-        sums = system.sums
-        dense = system.coefficients - working.coefficients
-        group = system.group_effects - working.group_effects
-        length = dense @ sums.gram @ dense + group @ (
-            sums.group_weight * group + 2 * sums.group_cross @ dense
-        )
-        # A diverging coefficient moves in large steps that cost almost no likelihood.
-        return math.inf if np.abs(dense[: basis.null_width]).max() > 0.5 else float(length)

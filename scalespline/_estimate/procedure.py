@@ -13,7 +13,7 @@ from scalespline._estimate.gaussian import Centred, estimate_gaussian
 from scalespline._estimate.laplace import estimate_laplace
 from scalespline._estimate.pql import Pql
 from scalespline._estimate.rule import Rule
-from scalespline._families.family import Family, Gaussian
+from scalespline._families.family import Family
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.sums import Sums
 from scalespline._terms.splines.ranks import auto_ranks
@@ -50,7 +50,7 @@ class Procedure:
         self, design: Design, basis_at: Callable[[Shape], Basis], near: Estimate | None
     ) -> Estimate:
         n, source = design.summary.n, self.accumulator.source
-        width = design.basis().width
+        width = design.basis().row_width
         needed = 32.0 * n * width
         small = n <= LAPLACE_ROWS and n * width**2 <= LAPLACE_WORK
         small &= needed <= design.memory.one_task.size
@@ -61,17 +61,16 @@ class Procedure:
             what = "This method holds the model matrix in memory, and would"
             design.memory.require(what, 'Use method="pql", or lower k.', one_task=needed)
         tolerance = 1.0 if laplace else 1e-2  # for Laplace it is only a start
-        start = Pql(basis_at, design.free, self.family, self.rule, self.accumulator, tolerance).run(
-            near
-        )
+        pql = Pql(basis_at, design.free, self.rule, self.accumulator, tolerance, near)
+        start = pql.run(self.family)
         if not laplace or start.separated:
             return start
-        arguments = map(share, (basis_at, design.free, self.family, self.rule, start))
+        arguments = map(share, (basis_at, design.free, self.rule, start))
         work = task(estimate_laplace, source.gathered(), *arguments)
         return source.runner.compute([work], "Laplace")[0]
 
     def at_rank(self, design: Design, anchor_design: Design | None = None) -> Checked:
-        gaussian = isinstance(self.family, Gaussian)
+        gaussian = self.family.quadratic
         engine = Engine(self.engine, design, self.accumulator, iterative=not gaussian)
         anchor = None
         if anchor_design is not None:

@@ -8,23 +8,26 @@ from typing import Any
 import numpy as np
 
 from scalespline._basis.basis import Basis
+from scalespline._cluster.runner import Runner
+from scalespline._cluster.spread import TaskSpread
 from scalespline._errors import ScalesplineError, check_choice
 from scalespline._estimate.criteria import CRITERIA, Criterion
 from scalespline._estimate.newton import Problem
 from scalespline._formula.formula import Formula, find_label, term_label
 from scalespline._passes.sums import Sums
-from scalespline._solvers.dense import Layout
+from scalespline._solvers.layout import layout_of
+from scalespline._solvers.solver import Resources
 
 
-def layout_of(basis: Basis) -> Layout:
-    return Layout(basis.null_width, basis.penalised_widths, basis.levels)
+def resources_of(runner: Runner) -> Resources:
+    return Resources(runner.memory, TaskSpread(runner.client))
 
 
 def subspaces_in_order(formula: Formula, basis: Basis) -> list[str]:
     """Subspace labels in the formula's order, which is the one that users see."""
-    term_of = {block.label: block.term for block in basis.blocks}
+    term_of = {block.label: block.term for block in basis.penalised_blocks}
     terms = [term_label(term) for term in formula.terms]
-    return sorted(basis.subspaces, key=lambda label: terms.index(term_of.get(label) or label))
+    return sorted(basis.subspaces, key=lambda label: terms.index(term_of[label]))
 
 
 @dataclass(frozen=True)
@@ -44,9 +47,10 @@ class Rule:
         fixed |= {label: (scale or 1.0) / value for label, value in self.variances.items()}
         return np.array([fixed.get(label, np.nan) for label in basis.subspaces])
 
-    def problem(self, basis: Basis, sums: Sums, scale: float | None) -> Problem:
+    def problem(self, basis: Basis, sums: Sums, scale: float | None, runner: Runner) -> Problem:
         criterion = Criterion(self.criterion, self.alpha, scale)
-        return Problem(sums, layout_of(basis), criterion, self.pinned(basis, sums.n, scale))
+        pinned = self.pinned(basis, sums.n, scale)
+        return Problem(sums, layout_of(basis), criterion, pinned, resources_of(runner))
 
     def first_rho(self, basis: Basis, problem: Problem) -> np.ndarray | None:
         """Where Newton starts if there is to be no grid."""
@@ -56,6 +60,10 @@ class Rule:
         return np.nan_to_num(np.log(problem.sums.n * given / problem.strengths), nan=-3.0)
 
 
+def fixed_variances(formula: Formula) -> dict[str, float]:
+    return {a.label: a.options["variance"] for a in formula.atoms if "variance" in a.options}
+
+
 def make_rule(
     formula: Formula, basis: Basis, criterion: str, alpha: float, smoothing: Any, start: Any
 ) -> Rule:
@@ -63,7 +71,7 @@ def make_rule(
     if not isinstance(alpha, int | float | np.number) or not 0 < alpha < math.inf:
         raise ScalesplineError(f"alpha must be a positive number, not {alpha!r}.")
     labels = subspaces_in_order(formula, basis)
-    variances = {a.label: a.options["variance"] for a in formula.atoms if "variance" in a.options}
+    variances = fixed_variances(formula)
     for label in variances.keys() - set(labels):
         raise ScalesplineError(f"variance= applies to {label} only as a term of its own.")
     if variances and criterion == "gcv":

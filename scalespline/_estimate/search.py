@@ -7,14 +7,18 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from scalespline._cluster.runner import Runner, share, task
+from scalespline._estimate.criteria import Criterion
 from scalespline._estimate.newton import Minimum, Problem, minimise
-from scalespline._solvers.path import score_path
+from scalespline._passes.sums import Sums
+from scalespline._solvers.layout import Layout
+from scalespline._solvers.solver import Resources
+from scalespline._solvers.solver_kinds import UNLIMITED, solver_for
 
 _PATH = np.linspace(4, -28, 65)
 _FITTED_REACH = 5  # points of a path on each side of a dip
 _THETA_SPAN = 9.0
 _GRID_WORK = 8e9  # Σ p³ over the grid's tasks
-_SMALL = 700  # columns up to which Newton is cheap enough to start from several points
+_SMALL, _SMALL_WORK = 700, 3e9  # columns and operations up to which Newton has several starts
 
 
 @dataclass(frozen=True)
@@ -42,27 +46,48 @@ def _design(dimensions: int, count: int) -> np.ndarray:
     return (0.5 + np.arange(count)[:, None] / ratio ** np.arange(1, dimensions + 1)) % 1 * 2 - 1
 
 
+def _work(problem: Problem) -> float:
+    arguments = problem.sums, problem.layout, problem.resources
+    return solver_for(*arguments).work(*arguments)
+
+
 def _offsets(problem: Problem, moving: np.ndarray) -> np.ndarray:
     """ρ at the origin of each path."""
-    layout, p = problem.layout, len(problem.sums.moment)
+    layout, work = problem.layout, _work(problem)
     varied = problem.free & (moving.cumsum() * moving != 1)  # θ is relative to the first subspace
-    work = float(p) ** 2 * (p + layout.levels / 2)
-    count = int(np.clip(_GRID_WORK / work, 4, 16 * max(varied.sum(), 1)))
+    # Where a sparse factor is most of the work, Newton's steps are no dearer than the grid's.
+    fewest = 4 if work <= 4 * layout.dense_width**3 else 1
+    count = int(np.clip(_GRID_WORK / work, fewest, 16 * max(varied.sum(), 1)))
     design = _design(int(varied.sum()), min(count, 96))
     offsets = np.zeros((len(design), layout.count))
     offsets[:, varied] = _THETA_SPAN * design
-    if layout.levels:  # centred where a level's own rows weigh as much as its prior
-        offsets[:, -1] = offsets[:, -1] / 2 - math.log(layout.levels)
+    # A sparse subspace is centred where a coefficient's own rows weigh as much as its prior.
+    others = slice(len(layout.widths), None)
+    offsets[:, others] = offsets[:, others] / 2 - np.log(layout.sizes[others])
     return offsets
+
+
+def score_path(
+    sums: Sums,
+    layout: Layout,
+    criterion: Criterion,
+    penalties: np.ndarray,
+    moving: np.ndarray,
+    multipliers: np.ndarray,
+    resources: Resources = UNLIMITED,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Scores and edf where the `moving` dense subspaces' penalties take each multiplier."""
+    *parts, trusted = path = solver_for(sums, layout, resources).path(
+        sums, layout, penalties, resources, moving, multipliers, criterion.restricted
+    )
+    return np.where(trusted, criterion.from_parts(sums, layout, *parts), np.inf), path.edf
 
 
 def _path_at(
     problem: Problem, rho: np.ndarray, moving: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    penalties = problem.penalties(rho)
-    return score_path(
-        problem.sums, problem.layout, problem.criterion, penalties, moving, np.exp(_PATH)
-    )
+    arguments = problem.sums, problem.layout, problem.criterion, problem.penalties(rho)
+    return score_path(*arguments, moving, np.exp(_PATH), problem.resources)
 
 
 def _lowest_near(scores: np.ndarray, dip: int) -> float:
@@ -87,11 +112,13 @@ def _descend(problem: Problem, grid: Grid, origin: np.ndarray, theta: int, dip: 
     return replace(found, steps=[first, *found.steps]) if lower else found
 
 
-def search(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid]:
+def search(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid | None]:
     """The distinct local minima that were found, the lowest first."""
     moving = problem.free.copy()
     moving[len(problem.layout.widths) :] = False
     offsets, shared = _offsets(problem, moving), share(problem)
+    if problem.layout.sparse and len(offsets) == 1 and not moving.any():
+        return [minimise(problem, offsets[0])], None
     paths = runner.compute([task(_path_at, shared, each, moving) for each in offsets], "searching")
     scores, edf = np.array(paths).transpose(1, 0, 2)
     grid = Grid(np.array([problem.penalties(each) for each in offsets]), moving, _PATH, scores, edf)
@@ -100,7 +127,7 @@ def search(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid]:
     dips = (scores < padded[:, :-2]) & (scores <= padded[:, 2:])
     thetas, lambdas = np.nonzero(dips)
     order = np.argsort(scores[thetas, lambdas], kind="stable")
-    allowed = 4 if len(problem.sums.moment) <= _SMALL and problem.layout.levels <= 10_000 else 1
+    allowed = 4 if len(problem.sums.moment) <= _SMALL and _work(problem) <= _SMALL_WORK else 1
     starts: list[tuple[int, int]] = []
     for i, j in zip(thetas[order], lambdas[order], strict=True):
         unlike = all(abs(math.log(edf[i, j] / edf[each])) > 0.25 for each in starts)

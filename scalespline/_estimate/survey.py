@@ -8,9 +8,6 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from scalespline._basis.design import Design
-from scalespline._basis.lattice import MAX_DIMENSION
-from scalespline._basis.resolution import base_lattice
 from scalespline._cluster.runner import Runner
 from scalespline._data.crs import as_crs
 from scalespline._data.position import role_by_name, survey_crs
@@ -19,15 +16,10 @@ from scalespline._data.table import Table
 from scalespline._errors import ScalesplineError
 from scalespline._families.family import Family, check_response
 from scalespline._formula.formula import Formula
-from scalespline._passes.no_data import no_data_warnings
 from scalespline._passes.row_source import RowSource
 from scalespline._passes.rows import Encoder, Rows
 from scalespline._passes.scan import Scan, scan
-from scalespline._posterior.fitted import Place
-from scalespline._terms.chart import Chart
-from scalespline._terms.splines.knots import distinct_rows
-from scalespline._terms.splines.smooths import Geography, Smooth
-from scalespline._terms.term import axes_of
+from scalespline._terms.chart import Geography
 
 
 @dataclass(frozen=True)
@@ -38,29 +30,6 @@ class Survey:
     crs: str | None
     coords: tuple[str, str] | None
     geography: Geography | None
-
-    def place(self, design: Design) -> Place:
-        smooths, summary = design.smooths, self.scan.summary
-        footprints = {
-            k: _footprint(v, summary.candidates[axes_of(v.atom)]) for k, v in smooths.items()
-        }
-        full_rank = tuple(label for label, each in smooths.items() if each.full_rank)
-        return Place(self.crs, self.coords, summary.extremes, footprints, full_rank)
-
-
-def _footprint(smooth: Smooth, candidates: np.ndarray) -> np.ndarray:
-    if smooth.full_rank and not smooth.kernel.explicit:
-        return smooth.knots
-    return footprint_cells(smooth.chart, smooth.knots, candidates)
-
-
-def footprint_cells(chart: Chart, knots: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Where the data are, without keeping the rows: the occupied cells of the knots' lattice."""
-    if len(knots) < 2 or knots.shape[1] > MAX_DIMENSION:
-        return knots
-    lattice = base_lattice("", chart, knots)
-    cells = distinct_rows(np.floor((points - lattice.origin) / lattice.step))
-    return lattice.origin + (cells + 0.5) * lattice.step
 
 
 def check_rows(family: Family, encoder: Encoder, rows: Rows) -> None:
@@ -149,16 +118,3 @@ def open_survey(
     return Survey(
         scanned, partitions, RowSource(partitions, scanned.encoder, runner), crs, coords, geography
     )
-
-
-def dropped_notes(scanned: Scan) -> tuple[list[str], list[str]]:
-    """Doubts, for no-data codes and values that cannot be used; and remarks, for ordinary gaps."""
-    dropped = scanned.dropped
-    doubts = [
-        f"{count:,} row(s) were dropped because {name} is infinite or undefined there."
-        for name, count in dropped.not_finite.items()
-    ]
-    doubts += no_data_warnings(scanned.tails)
-    gaps = [f"{count:,} lack {name}" for name, count in dropped.missing.items()]
-    gaps += [f"{dropped.zero_weight:,} have no weight"] if dropped.zero_weight else []
-    return doubts, [f"Of the rows that were dropped, {', '.join(gaps)}."] if gaps else []

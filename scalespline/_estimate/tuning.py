@@ -15,9 +15,9 @@ from scalespline._errors import ScalesplineError
 from scalespline._estimate.newton import NEGLIGIBLE_EDF, Minimum, Problem, minimise
 from scalespline._estimate.rule import Rule
 from scalespline._estimate.search import Grid, search
+from scalespline._parameter import Parameter
 from scalespline._passes.sums import Sums
-from scalespline._solvers.dense import System
-from scalespline._terms.splines.smooths import Free
+from scalespline._solvers.solver import Solver
 
 SCALE = ("", "scale")
 """The noise variance as a free parameter: a fixed prior variance stops it being profiled out."""
@@ -39,7 +39,7 @@ class Tuned:
     def best(self) -> Minimum:
         return self.minima[0]
 
-    def system(self) -> System:
+    def system(self) -> Solver:
         """At the minimum, with the subspaces that contribute nothing set to λ = ∞."""
         problem = self.problem
         penalties = problem.penalties(self.best.rho)
@@ -53,7 +53,7 @@ class Tuned:
         if self.best.system and np.array_equal(self.best.system.penalties, penalties):
             return self.best.system
         try:
-            return System(problem.sums, problem.layout, penalties)
+            return problem.system(self.best.rho, penalties)
         except np.linalg.LinAlgError:
             raise ScalesplineError(
                 "The smoothing is too small for the system to be solved in double precision. "
@@ -90,14 +90,14 @@ class Tuner:
     """`sums_at` gives the basis and its sums for a shape. `scale` is None unless it is known."""
 
     sums_at: Callable[[Shape], tuple[Basis, Sums]]
-    free: dict[tuple[str, str], Free]
+    free: dict[tuple[str, str], Parameter]
     rule: Rule
     runner: Runner
     scale: float | None = None
 
     def _problem(self, shape: Shape) -> tuple[Basis, Problem]:
         basis, sums = self.sums_at({key: value for key, value in shape.items() if key != SCALE})
-        return basis, self.rule.problem(basis, sums, shape.get(SCALE, self.scale))
+        return basis, self.rule.problem(basis, sums, shape.get(SCALE, self.scale), self.runner)
 
     def smooth(self, shape: Shape, rho: np.ndarray | None = None) -> Tuned:
         """Choose the λ at one shape: by Newton from `rho` or the user's start, else by the grid."""

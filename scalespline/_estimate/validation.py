@@ -14,7 +14,7 @@ from scalespline._estimate.gaussian import Centred
 from scalespline._estimate.posterior import posterior_of
 from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums
-from scalespline._solvers.dense import System
+from scalespline._solvers.solver_kinds import solved
 from scalespline._terms.scan_summary import ScanSummary
 
 _BLOCKS_PER_FOLD = 20
@@ -70,15 +70,6 @@ def normal_crps(error: np.ndarray, spread: np.ndarray) -> np.ndarray:
     return spread * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-z * z / 2) - np.pi**-0.5)
 
 
-def _squared_error(sums: Sums, system: System) -> float:
-    dense, group = system.coefficients, system.group_effects
-    error = sums.square + dense @ (sums.gram @ dense - 2 * sums.moment)
-    error += group @ (
-        sums.group_weight * group + 2 * (sums.group_cross @ dense - sums.group_moment)
-    )
-    return max(float(error), 0.0)
-
-
 def cross_validate(
     estimate: Estimate, by_fold: list[Sums], blocks: Blocks, sample: Rows, weigh: Centred
 ) -> pd.DataFrame:
@@ -90,20 +81,24 @@ def cross_validate(
             raise ScalesplineError(f"Fold {fold} has no rows. Use fewer folds or a smaller block.")
         try:
             with np.errstate(divide="raise", invalid="raise"):
-                system = System(whole.sums.minus(sums), whole.layout, whole.penalties)
+                system = solved(
+                    whole.sums.minus(sums), whole.layout, whole.penalties, whole.resources
+                )
         except (np.linalg.LinAlgError, FloatingPointError):
             raise ScalesplineError(
                 f"Without fold {fold}, the rows do not determine the unpenalised terms. "
                 "Use a smaller block."
             ) from None
-        posterior = posterior_of(basis, system, estimate.scale, estimate.dispersion)
+        posterior = posterior_of(basis, system, estimate.family)
         mean, variance = posterior.at(basis.locate(rows.variables), len(rows), spread=True)
         weights, target = rows.weights, weigh(rows).target
-        noise = posterior.beyond_roughness(estimate.scale / (1 if weights is None else weights))
+        noise = posterior.beyond_roughness(
+            estimate.family.scale / (1 if weights is None else weights)
+        )
         spread = np.sqrt(variance + noise + 1e-300)
         table[str(fold)] = {
             "n": sums.n,
-            "rmse": _squared_error(sums, system) / sums.n,
+            "rmse": sums.residual_square(system.coefficients) / sums.n,
             "crps": normal_crps(target - mean, spread).mean(),
             "coverage": np.mean(np.abs(target - mean) <= ndtri(0.975) * spread),
         }

@@ -49,6 +49,11 @@ class Expression:
         return str(self.value) if self.operation == "column" else None
 
     @property
+    def key(self) -> str:
+        """Its name among the evaluated variables."""
+        return self.column or self.text
+
+    @property
     def columns(self) -> list[str]:
         if self.column is not None:
             return [self.column]

@@ -6,24 +6,33 @@ unit    := "(" sum ")" | "1" | marginal "(" arguments ")" | column | function "(
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from scalespline._errors import ScalesplineError, suggest
 from scalespline._formula.expression import FUNCTIONS, Expression
-from scalespline._formula.formula import MARGINALS, Atom, Formula, Term, term_label
+from scalespline._formula.formula import OFFSET, PLAIN, Atom, Formula, Term, Traits, term_label
+from scalespline._formula.syntax import Syntax
 from scalespline._formula.tokens import Tokens
 
 MAX_TERMS = 256
 MAX_INTERACTION = 6
 
 
-def parse(text: str) -> Formula:
+class _Reader(Tokens):
+    """A formula's tokens, with the marginals that it may name."""
+
+    def __init__(self, text: str, marginals: Mapping[str, Syntax]) -> None:
+        super().__init__(text)
+        self.marginals = {**marginals, OFFSET: Syntax(Traits("either"), axes=1)}
+
+
+def parse_with(text: str, marginals: Mapping[str, Syntax]) -> Formula:
     if not isinstance(text, str):
         raise ScalesplineError(
             f'The formula must be text such as "z ~ tps(x, y)", not {type(text).__name__}.'
         )
-    tokens = Tokens(text)
+    tokens = _Reader(text, marginals)
     response = _arithmetic(tokens)
     tokens.expect("~")
     found = _sum(tokens)
@@ -35,7 +44,7 @@ def parse(text: str) -> Formula:
         raise tokens.error("the response names no column", 0)
     offsets, terms = [], []
     for term in sorted(filter(None, found), key=len):
-        if all(atom.function != "offset" for atom in term):
+        if all(atom.function != OFFSET for atom in term):
             terms.append(term)
         elif len(term) == 1:
             offsets.append(term[0].arguments[0])
@@ -56,7 +65,7 @@ def _check_options_agree(terms: list[Term]) -> None:
             )
 
 
-def _distinct(terms: list[Term], tokens: Tokens) -> list[Term]:
+def _distinct(terms: list[Term], tokens: _Reader) -> list[Term]:
     kept: dict[frozenset[Atom], Term] = {}
     for term in terms:
         earlier = kept.setdefault(frozenset(term), term)
@@ -67,7 +76,7 @@ def _distinct(terms: list[Term], tokens: Tokens) -> list[Term]:
     return list(kept.values())
 
 
-def _cross(left: list[Term], right: list[Term], tokens: Tokens) -> list[Term]:
+def _cross(left: list[Term], right: list[Term], tokens: _Reader) -> list[Term]:
     if len(left) * len(right) > 4 * MAX_TERMS:
         raise tokens.error(f"it expands beyond the limit of {MAX_TERMS} terms")
     terms = [tuple(dict.fromkeys(a + b)) for a in left for b in right]
@@ -76,7 +85,7 @@ def _cross(left: list[Term], right: list[Term], tokens: Tokens) -> list[Term]:
     return _distinct(terms, tokens)
 
 
-def _sum(tokens: Tokens) -> list[Term]:
+def _sum(tokens: _Reader) -> list[Term]:
     terms = _product(tokens)
     while sign := tokens.accept("+", "-"):
         others = _product(tokens)
@@ -90,7 +99,7 @@ def _sum(tokens: Tokens) -> list[Term]:
     return terms
 
 
-def _product(tokens: Tokens) -> list[Term]:
+def _product(tokens: _Reader) -> list[Term]:
     terms = _crossed(tokens)
     while tokens.accept("*"):
         others = _crossed(tokens)
@@ -98,14 +107,14 @@ def _product(tokens: Tokens) -> list[Term]:
     return terms
 
 
-def _crossed(tokens: Tokens) -> list[Term]:
+def _crossed(tokens: _Reader) -> list[Term]:
     terms = _unit(tokens)
     while tokens.accept(":"):
         terms = _cross(terms, _unit(tokens), tokens)
     return terms
 
 
-def _unit(tokens: Tokens) -> list[Term]:
+def _unit(tokens: _Reader) -> list[Term]:
     token = tokens.peek()
     if tokens.accept("("):
         with tokens.nested():
@@ -117,17 +126,17 @@ def _unit(tokens: Tokens) -> list[Term]:
             raise tokens.error("a model always has an intercept, and 1 is the only number allowed")
         tokens.take()
         return [()]
-    if token.kind == "name" and token.text in MARGINALS and tokens.at("(", 1):
+    if token.kind == "name" and token.text in tokens.marginals and tokens.at("(", 1):
         return [(_marginal(tokens),)]
     if token.kind not in ("name", "quoted"):
         raise tokens.unexpected("a term")
     expression = _primary(tokens)
     if not expression.columns:
         raise tokens.error(f"the term {expression.text} names no column")
-    return [(Atom("plain", (expression,)),)]
+    return [(Atom(PLAIN, (expression,)),)]
 
 
-def _marginal(tokens: Tokens) -> Atom:
+def _marginal(tokens: _Reader) -> Atom:
     function = tokens.take().text
     tokens.expect("(")
     arguments, options = [], {}
@@ -143,12 +152,13 @@ def _marginal(tokens: Tokens) -> Atom:
         if not tokens.accept(","):
             break
     tokens.expect(")")
-    atom = Atom(function, tuple(arguments), options)
-    atom.check()
+    syntax = tokens.marginals[function]
+    atom = Atom(function, tuple(arguments), options, syntax.traits)
+    syntax.check(atom)
     return atom
 
 
-def _option(tokens: Tokens) -> Any:
+def _option(tokens: _Reader) -> Any:
     if tokens.peek().kind == "string":
         return tokens.take().text[1:-1]
     if tokens.peek().kind == "name" and tokens.peek().text != "pi" and not tokens.at("(", 1):
@@ -162,14 +172,14 @@ def _option(tokens: Tokens) -> Any:
     return tuple(values) if len(values) > 1 else values[0]
 
 
-def _constant(tokens: Tokens) -> float:
+def _constant(tokens: _Reader) -> float:
     expression = _arithmetic(tokens)
     if set(expression.columns) - {"pi"}:
         raise tokens.error(f"the option {expression.text} must be a number")
     return float(expression.evaluate({"pi": math.pi}))
 
 
-def _chain(tokens: Tokens, operand: Callable[[Tokens], Expression], *symbols: str) -> Expression:
+def _chain(tokens: _Reader, operand: Callable[[_Reader], Expression], *symbols: str) -> Expression:
     start = tokens.peek().start
     left = operand(tokens)
     while symbol := tokens.accept(*symbols):
@@ -182,11 +192,11 @@ def _height(expression: Expression) -> int:
     return 1 + max(map(_height, expression.operands), default=0)
 
 
-def _arithmetic(tokens: Tokens) -> Expression:
+def _arithmetic(tokens: _Reader) -> Expression:
     return _chain(tokens, lambda each: _chain(each, _signed, "*", "/"), "+", "-")
 
 
-def _signed(tokens: Tokens) -> Expression:
+def _signed(tokens: _Reader) -> Expression:
     start = tokens.peek().start
     with tokens.nested():
         if tokens.accept("-"):
@@ -197,7 +207,7 @@ def _signed(tokens: Tokens) -> Expression:
         return base
 
 
-def _primary(tokens: Tokens) -> Expression:
+def _primary(tokens: _Reader) -> Expression:
     token = tokens.peek()
     if tokens.accept("("):
         inner = _arithmetic(tokens)
@@ -210,10 +220,12 @@ def _primary(tokens: Tokens) -> Expression:
         return Expression("number", value=float(token.text), text=token.text)
     if token.kind == "quoted" or not tokens.accept("("):
         return Expression("column", value=token.text, text=tokens.text_since(token.start))
-    if token.text in MARGINALS:
+    if token.text in tokens.marginals:
         raise tokens.error(f"{token.text}() must be a term of its own", token.start)
     if token.text not in FUNCTIONS:
-        hint = suggest("tps" if token.text in ("s", "te") else token.text, [*MARGINALS, *FUNCTIONS])
+        hint = suggest(
+            "tps" if token.text in ("s", "te") else token.text, [*tokens.marginals, *FUNCTIONS]
+        )
         raise tokens.error(f"unknown function {token.text!r}. {hint}", token.start)
     argument = _arithmetic(tokens)
     tokens.expect(")")

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.evaluate import Uncertainty
+from scalespline._basis.conditional import Sampled
+from scalespline._basis.uncertainty import SparseUncertainty, Uncertainty
 from scalespline._estimate.posterior import Posterior
+from scalespline._families.family import Family
 
 _MEMBERS, _MOST_SLICES = 40, 8
+_KEPT_DRAWS = 64  # by each member, for the correlations among sparse coefficients
 
 
 @dataclass(frozen=True)
@@ -16,10 +19,9 @@ class Draw:
     """Draws with the same `cell` of the kernel parameters share a basis."""
 
     basis: Basis
-    dense: np.ndarray
-    group: np.ndarray
+    coefficients: np.ndarray
     prior_variances: np.ndarray
-    dispersion: float
+    family: Family
     parameters: dict[str, float]
     cell: tuple[int, ...]
 
@@ -47,22 +49,34 @@ def as_mixture(draws: list[Draw]) -> tuple[Posterior, ...]:
 def _slices(draws: list[Draw], count: int) -> list[list[Draw]]:
     """By the most skewed unpenalised coefficient or prior variance, which one normal would miss."""
     null = draws[0].basis.null_width
-    values = np.array([np.r_[each.dense[:null], each.prior_variances] for each in draws])
+    values = np.array([np.r_[each.coefficients[:null], each.prior_variances] for each in draws])
     values = (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-300)
     order = np.argsort(values[:, np.abs((values**3).mean(axis=0)).argmax()], kind="stable")
     return [[draws[i] for i in part] for part in np.array_split(order, min(count, len(draws)))]
 
 
+def _sparse_moments(
+    dense: np.ndarray, others: np.ndarray, covariance: np.ndarray
+) -> SparseUncertainty:
+    """From the draws' deviations, one a row. Each coefficient's variance is that of all of them."""
+    unit = np.maximum(dense.std(axis=0), 1e-300)
+    regression = np.linalg.lstsq(dense / unit, others)[0] / unit[:, None]
+    left = others - dense @ regression
+    root = left[:: -(-len(left) // _KEPT_DRAWS)]
+    root = root * left.std(axis=0) / np.maximum(np.linalg.norm(root, axis=0), 1e-300)
+    return SparseUncertainty.of(regression.T.copy(), Sampled(root.T.copy()), covariance)
+
+
 def _member(draws: list[Draw], weight: float) -> Posterior:
     """The moments of some draws that share a basis."""
-    dense, group = np.array([d.dense for d in draws]), np.array([d.group for d in draws])
-    spread, group_spread, count = dense - dense.mean(axis=0), group - group.mean(axis=0), len(draws)
-    basis, priors = draws[0].basis, np.mean([d.prior_variances for d in draws], axis=0)
+    basis, values = draws[0].basis, np.array([each.coefficients for each in draws])
+    dense, others = np.hsplit(values - values.mean(axis=0), [basis.width])
+    covariance = dense.T @ dense / len(draws)
+    priors = np.mean([each.prior_variances for each in draws], axis=0)
     uncertainty = Uncertainty(
-        spread.T @ spread / count,
+        covariance,
         dict(zip(basis.subspaces, priors.tolist(), strict=True)),
-        group.var(axis=0),
-        group_spread.T @ spread / count,
+        _sparse_moments(dense, others, covariance) if basis.sparse_blocks else None,
     )
-    dispersion = float(np.median([d.dispersion for d in draws]))
-    return Posterior(weight, basis, dense.mean(axis=0), group.mean(axis=0), uncertainty, dispersion)
+    family = draws[0].family.at(np.median([each.family.values for each in draws], axis=0).tolist())
+    return Posterior(weight, basis, values.mean(axis=0), uncertainty, family)

@@ -10,11 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from scalespline._basis.basis import Basis
+from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._errors import ScalesplineError
-from scalespline._estimate.laplace import Laplace, Matrix, Mode
+from scalespline._estimate.laplace import BasisAtRows, Hyperparameters, Laplace, Mode
 from scalespline._estimate.likelihood import linearise, log_likelihood, scores
 from scalespline._passes.sums import Sums
-from scalespline._solvers.dense import Layout, System
+from scalespline._solvers.layout import Layout, layout_of
+from scalespline._solvers.solver_kinds import solved
 from scalespline._terms.splines.spline import Spline
 
 _INTERCEPT_PRECISION = 1e-4  # of each standardised unpenalised coefficient: N(0, 100²)
@@ -27,9 +30,9 @@ class Frame:
     Whitening's eigenvectors jump about as the range changes; these columns change smoothly.
     """
 
-    matrix: Matrix
-    turned: Matrix
-    turn: np.ndarray  # the basis's coefficients are turn·(those of `turned`)
+    matrix: BasisAtRows
+    turned: ModelMatrix
+    turn: np.ndarray  # the basis's dense coefficients are turn·(those of `turned`)
     layout: Layout
     sums: Sums
 
@@ -37,10 +40,10 @@ class Frame:
 class Latent:
     def __init__(self, laplace: Laplace, mode: Mode) -> None:
         self.laplace = laplace
-        self._working = linearise(laplace.family, laplace.rows, mode.eta, mode.dispersion)[:2]
+        self._working = linearise(mode.given.family, laplace.rows, mode.eta)[:2]
         self._widths: tuple[int, ...] | None = None
 
-    def frame(self, matrix: Matrix) -> Frame:
+    def frame(self, matrix: BasisAtRows) -> Frame:
         basis, shaped, turns = matrix.basis, {label for label, _ in matrix.shape}, []
         for block in basis.blocks:
             spline = basis.marginals.get(block.term)
@@ -56,64 +59,56 @@ class Latent:
                 "An interaction's rank changes with its kernel's parameters. Fix them, or lower k."
             )
         self._widths, turn = widths, block_diag(*turns)
-        turned = replace(matrix, columns=matrix.columns @ turn)
-        layout = Layout(basis.null_width, widths, basis.levels)
-        return Frame(matrix, turned, turn, layout, turned.sums(*self._working))
+        turned = replace(matrix.columns, dense=matrix.columns.dense @ turn)
+        layout = replace(layout_of(basis), widths=widths)
+        return Frame(matrix, turned, turn, layout, Sums.of(turned, *self._working))
 
 
 class Whitened:
     """At one value of the parameters. `fixed` makes the unpenalised coefficients parameters."""
 
     def __init__(
-        self,
-        latent: Latent,
-        frame: Frame,
-        penalties: np.ndarray,
-        dispersion: float,
-        fixed: np.ndarray | None = None,
+        self, latent: Latent, frame: Frame, given: Hyperparameters, fixed: np.ndarray | None = None
     ) -> None:
-        self.frame, self.penalties, self.dispersion = frame, penalties, dispersion
-        self.rows, self.family = latent.laplace.rows, latent.laplace.family
+        self.frame, self.given, self.rows = frame, given, latent.laplace.rows
         self.fixed = np.zeros(0) if fixed is None else fixed
-        sums, layout, held = frame.sums, frame.layout, len(self.fixed)
+        sums, layout, held = frame.sums, frame.layout.at(given.dependence), len(self.fixed)
         if held:
             moment = sums.moment - self.fixed @ sums.gram[:held]
-            group_moment = sums.group_moment - sums.group_cross[:, :held] @ self.fixed
-            sums = replace(sums, moment=moment, group_moment=group_moment).of_columns(
-                np.arange(held, len(moment))
-            )
-            layout = replace(layout, null=0)
-        self.system = System(sums, layout, penalties)
-        self.size = len(self.system.v) + layout.levels
-        scaled = self.system.scaled
-        self._precision = (
-            scaled.penalised + (1 - scaled.penalised) * _INTERCEPT_PRECISION * scaled.scale**2
-        )
+            sparse_moment = sums.sparse_moment - sums.sparse_cross[:, :held] @ self.fixed
+            sums = replace(sums, moment=moment, sparse_moment=sparse_moment)
+            sums, layout = sums.of_columns(np.arange(held, len(moment))), replace(layout, null=0)
+        self.system = solved(sums, layout, given.penalties, latent.laplace.resources)
+        self.size = len(self.system.v)
+        self._vague = _INTERCEPT_PRECISION * self.system.scale[: layout.null, None] ** 2
         self._log_jacobian = -self.system.log_determinant(True) / 2
 
-    def _scaled(self, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        system, p = self.system, len(self.system.v)
-        step = system.solve_root(xi[:p], transposed=True)
-        group = system.v_group[:, None] + np.sqrt(system.scaled.delta)[:, None] * xi[p:]
-        return system.v[:, None] + step, group - system.scaled.coupling @ step
+    @property
+    def basis(self) -> Basis:
+        dependence = (each.dependence for each in self.system.layout.sparse)
+        return self.frame.matrix.basis.with_dependence(dependence)
 
-    def _unscaled(self, dense: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        scaled, held = self.system.scaled, np.tile(self.fixed[:, None], dense.shape[1])
-        return np.vstack([held, scaled.scale[:, None] * dense]), scaled.group_scale * group
+    def _scaled(self, xi: np.ndarray) -> np.ndarray:
+        return self.system.v[:, None] + self.system.colour(xi)
 
-    def coefficients(self, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The basis's dense and group coefficients, for each column of ξ."""
-        dense, group = self._unscaled(*self._scaled(xi))
-        return self.frame.turn @ dense, group
+    def _unscaled(self, v: np.ndarray) -> np.ndarray:
+        return np.vstack([np.tile(self.fixed[:, None], v.shape[1]), self.system.scale[:, None] * v])
 
-    def _evaluate(self, xi: np.ndarray) -> tuple[np.ndarray, ...]:
-        rows, (dense, group) = self.rows, self._scaled(xi)
-        eta = self.frame.turned.times(*self._unscaled(dense, group)).T + (
-            0 if rows.offset is None else rows.offset
-        )
-        fit = log_likelihood(self.family, rows, eta, self.dispersion)
-        prior = self._precision @ dense**2 + (group**2).sum(axis=0)
-        return fit - prior / 2 + self._log_jacobian, eta, dense, group
+    def coefficients(self, xi: np.ndarray) -> np.ndarray:
+        """The basis's, for each column of ξ."""
+        turn = self.frame.turn
+        dense, others = np.split(self._unscaled(self._scaled(xi)), [turn.shape[1]])
+        return np.vstack([turn @ dense, others])
+
+    def _evaluate(self, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The log-density, η, and the prior's precision times the scaled coefficients."""
+        rows, v, null = self.rows, self._scaled(xi), len(self._vague)
+        eta = self.frame.turned.times(self._unscaled(v)).T
+        eta = eta if rows.offset is None else eta + rows.offset
+        pull = self.system.layout.penalise(v)
+        pull[:null] = self._vague * v[:null]
+        fit = log_likelihood(self.given.family, rows, eta)
+        return fit - (v * pull).sum(axis=0) / 2 + self._log_jacobian, eta, pull
 
     def log_density(self, xi: np.ndarray) -> np.ndarray:
         """log p(y, ξ | parameters) up to a constant, for each column of ξ."""
@@ -122,23 +117,10 @@ class Whitened:
         )
 
     def with_gradient(self, xi: np.ndarray) -> tuple[float, np.ndarray]:
-        rows, scaled, (value, eta, dense, group) = (
-            self.rows,
-            self.system.scaled,
-            self._evaluate(xi[:, None]),
-        )
-        pull, group_pull = self.frame.turned.transposed(
-            scores(self.family, rows, eta[0], self.dispersion)
-        )
-        by_group = scaled.group_scale * group_pull - group[:, 0]
-        by_dense = (
-            scaled.scale * pull[len(self.fixed) :]
-            - self._precision * dense[:, 0]
-            - by_group @ scaled.coupling
-        )
-        return float(value[0]), np.r_[
-            self.system.solve_root(by_dense, transposed=False), np.sqrt(scaled.delta) * by_group
-        ]
+        value, eta, pull = self._evaluate(xi[:, None])
+        score = self.frame.turned.transposed_times(scores(self.given.family, self.rows, eta[0]))
+        gradient = self.system.scale * score[len(self.fixed) :] - pull[:, 0]
+        return float(value[0]), self.system.whiten(gradient)
 
 
 class Hamiltonian:

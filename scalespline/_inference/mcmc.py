@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -25,8 +26,7 @@ def run_chain(
 ) -> list[Draw]:
     """A new shape costs O(k³ + n·k²), so the likelihood is held constant within small cells."""
     (laplace, centre, root), generator = prepared, np.random.default_rng(seed)
-    laplace, count = copy.copy(laplace), int(laplace.moving.sum())
-    shaped = slice(count, count + len(laplace.free))
+    laplace, shaped = copy.copy(laplace), laplace.at_shape
     cell_size = _CELL * np.linalg.norm(root[shaped], axis=1)
     latent = Latent(laplace, laplace.mode(*laplace.unpack(centre)))
 
@@ -39,7 +39,7 @@ def run_chain(
     def state(x: np.ndarray) -> tuple[Whitened, float, tuple[int, ...]]:
         cell = tuple(np.round((x - centre)[shaped] / cell_size).astype(int).tolist())
         matrix = frame(cell).matrix
-        target = Whitened(latent, frame(cell), *laplace.penalties_and_dispersion(x, matrix))
+        target = Whitened(latent, frame(cell), laplace.hyperparameters(x, matrix))
         return target, log_prior(laplace, settings, x, matrix), cell
 
     x = within_bounds(laplace, centre + 1.5 * root @ generator.standard_normal(len(centre)))
@@ -63,18 +63,14 @@ def run_chain(
                     x, value, (target, prior, cell) = trial, other_value, other
             reach *= np.exp(0.05 * (chance - 0.33) * warming)
         if not warming:
-            dense, group = target.coefficients(xi[:, None])
-            matrix, penalties, dispersion = target.frame.matrix, target.penalties, target.dispersion
-            values = named(laplace, matrix, penalties, dispersion)
-            values |= {
-                f"{a} {b}": float(np.exp(v))
-                for (a, b), v in zip(laplace.free, x[shaped], strict=True)
-            }
-            draws.append(
-                Draw(
-                    matrix.basis, dense[:, 0], group[:, 0], 1 / penalties, dispersion, values, cell
-                )
+            # The kernel's parameters are reported as drawn, not as their cell has them.
+            given, drawn = target.given, replace(target.frame.matrix, shape=laplace.shape_at(x))
+            coefficients, values = (
+                target.coefficients(xi[:, None])[:, 0],
+                named(laplace, drawn, given),
             )
+            variances = 1 / given.penalties
+            draws.append(Draw(target.basis, coefficients, variances, given.family, values, cell))
     return draws
 
 
@@ -82,7 +78,7 @@ def summarise_chains(*chains: list[Draw]) -> Result:
     members = as_mixture([draw for chain in chains for draw in chain])
     coding = parametric_coding(members[0].basis)
     coefficients = np.array(
-        [[coding.matrix @ d.dense[coding.columns] for d in chain] for chain in chains]
+        [[coding.matrix @ d.coefficients[coding.columns] for d in chain] for chain in chains]
     )
     series = dict(zip(coding.names, np.moveaxis(coefficients, -1, 0), strict=True))
     series |= {
@@ -95,8 +91,8 @@ def summarise_chains(*chains: list[Draw]) -> Result:
         columns=["estimate", "sd", "r_hat", "ess"],
     )
     poor = table.index[(table["r_hat"] > 1.05) | (table["ess"] < 100)]
-    doubt = f"the chains have not mixed for {', '.join(poor)}. Raise the draws in sampling="
+    failure = f"the chains have not mixed for {', '.join(poor)}"
     coords = {"chain": np.arange(len(chains)), "draw": np.arange(len(chains[0]))}
     names = {k: f"{k} (coefficient)" if k in coords else k for k in series}
     dataset = xr.Dataset({names[k]: (("chain", "draw"), v) for k, v in series.items()}, coords)
-    return Result(members, table, doubt if len(poor) else None, dataset)
+    return Result(members, table, failure if len(poor) else None, dataset)

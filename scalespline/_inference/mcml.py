@@ -24,7 +24,8 @@ from scalespline._inference.parameters import (
 )
 from scalespline._inference.result import Result
 from scalespline._inference.settings import Settings
-from scalespline._solvers.dense import System
+from scalespline._solvers.layout import layout_of
+from scalespline._solvers.solver_kinds import solved
 
 _ROUNDS, _BATCHES, _STEP = 4, 20, 0.05
 
@@ -40,28 +41,22 @@ class _Likelihood:
         self.centre = np.r_[x, mode.system.coefficients[:null]]
         self.root = np.zeros((len(self.centre),) * 2)
         self.root[len(x) :, len(x) :] = np.linalg.cholesky(
-            mode.system.covariances()[0][:null, :null]
+            mode.system.uncertainty(1.0).covariance[:null, :null]
         )
         if len(x):
             hessian = differences(lambda at: laplace.value_and_gradient(at)[1] / 2, x, 0.1)
             self.root[: len(x), : len(x)] = root_of_inverse(hessian)
         self._frame = functools.lru_cache(maxsize=4)(self._new_frame)
 
-    def _new_frame(self, shape: tuple[float, ...]) -> Frame:
-        return self.latent.frame(
-            self.laplace.matrix(dict(zip(self.laplace.free, np.exp(shape).tolist(), strict=True)))
-        )
+    def _new_frame(self, shape: tuple[tuple[tuple[str, str], float], ...]) -> Frame:
+        return self.latent.frame(self.laplace.matrix(dict(shape)))
 
     def target(self, z: np.ndarray) -> Whitened:
         laplace, values = self.laplace, self.centre + self.root @ z
-        x, first = within_bounds(laplace, values[: self.count]), int(laplace.moving.sum())
-        frame = self._frame(tuple(x[first : first + len(laplace.free)]))
-        return Whitened(
-            self.latent,
-            frame,
-            *laplace.penalties_and_dispersion(x, frame.matrix),
-            values[self.count :],
-        )
+        x = within_bounds(laplace, values[: self.count])
+        frame = self._frame(tuple(laplace.shape_at(x).items()))
+        given = laplace.hyperparameters(x, frame.matrix)
+        return Whitened(self.latent, frame, given, values[self.count :])
 
     def parameters(self, z: np.ndarray) -> pd.Series:
         target = self.target(z)
@@ -69,10 +64,7 @@ class _Likelihood:
         coefficients = dict(
             zip(coding.names, coding.matrix @ target.fixed[coding.columns], strict=True)
         )
-        return pd.Series(
-            coefficients
-            | named(self.laplace, target.frame.matrix, target.penalties, target.dispersion)
-        )
+        return pd.Series(coefficients | named(self.laplace, target.frame.matrix, target.given))
 
     def plausible(self, step: np.ndarray, radius: float) -> np.ndarray:
         """The step, shortened until the Laplace likelihood falls no more than a normal's would.
@@ -89,11 +81,10 @@ class _Likelihood:
     def member(self, z: np.ndarray, xi: np.ndarray, weight: float) -> Posterior:
         """The sampled mean, with the working model's covariance, which includes β's."""
         target = self.target(z)
-        frame, (dense, group) = target.frame, target.coefficients(xi[:, None])
-        layout = replace(frame.layout, widths=frame.matrix.basis.penalised_widths)
-        system = System(frame.sums.mapped(frame.turn.T), layout, target.penalties)
-        posterior = posterior_of(frame.matrix.basis, system, 1.0, target.dispersion)
-        return replace(posterior, weight=weight, mean=dense[:, 0], group_mean=group[:, 0])
+        frame, given, basis = target.frame, target.given, target.basis
+        system = solved(frame.sums.mapped(frame.turn.T), layout_of(basis), given.penalties)
+        posterior = posterior_of(basis, system, given.family)
+        return replace(posterior, weight=weight, mean=target.coefficients(xi[:, None])[:, 0])
 
 
 def _sample(target: Whitened, count: int, generator: np.random.Generator) -> np.ndarray:
@@ -168,5 +159,5 @@ def maximise(laplace: Laplace, settings: Settings, seed: int) -> Result:
     return Result(
         tuple(members),
         table,
-        None if settled else "the maximum kept moving. Raise the draws in sampling=",
+        None if settled else "the maximum kept moving",
     )

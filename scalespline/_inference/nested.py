@@ -32,9 +32,8 @@ def integration_design(d: int) -> tuple[np.ndarray, np.ndarray]:
 
 def conditional_posterior(laplace: Laplace, mode: Mode) -> Posterior:
     """Centred on the mean, which the likelihood's skew moves away from the mode."""
-    posterior = posterior_of(mode.matrix.basis, mode.system, 1.0, mode.dispersion)
-    dense, group = laplace.skew_shift(mode)
-    return replace(posterior, mean=posterior.mean + dense, group_mean=posterior.group_mean + group)
+    posterior = posterior_of(mode.matrix.basis, mode.system, mode.given.family)
+    return replace(posterior, mean=posterior.mean + laplace.skew_shift(mode))
 
 
 def evaluate_node(
@@ -43,10 +42,10 @@ def evaluate_node(
     laplace, centre, root = prepared
     laplace, x = copy.copy(laplace), centre + root @ point  # it remembers its last mode
     inside = within_bounds(laplace, x)
-    matrix, penalties, dispersion = laplace.unpack(inside)
-    mode = laplace.mode(matrix, penalties, dispersion)
+    matrix, given = laplace.unpack(inside)
+    mode = laplace.mode(matrix, given)
     density = log_prior(laplace, settings, inside, matrix) - mode.value / 2
-    values = named(laplace, matrix, penalties, dispersion)
+    values = named(laplace, matrix, given)
     return (
         density if (inside == x).all() else -math.inf,
         conditional_posterior(laplace, mode),

@@ -7,52 +7,47 @@ import numpy as np
 from scipy import optimize
 
 from scalespline._basis.basis import Basis
-from scalespline._estimate.laplace import Laplace, Matrix
+from scalespline._estimate.laplace import BasisAtRows, Hyperparameters, Laplace
 from scalespline._inference.settings import Settings
-from scalespline._terms.splines.spline import Spline
-from scalespline._terms.term import Random
+from scalespline._solvers.layout import layout_of
 
 _WIDEST = 2.0  # the most that a flat direction's standard deviation is taken to be
 
 
 def _has_variance(basis: Basis, label: str) -> bool:
-    marginal = basis.marginals.get(
-        label, basis.group if basis.group and basis.group.label == label else None
-    )
-    return isinstance(marginal, Random) or (
-        isinstance(marginal, Spline) and marginal.kernel.stationary
-    )
+    marginal = basis.marginals.get(label)
+    return marginal is not None and marginal.has_variance
 
 
-def log_prior(laplace: Laplace, settings: Settings, x: np.ndarray, matrix: Matrix) -> float:
+def log_prior(laplace: Laplace, settings: Settings, x: np.ndarray, matrix: BasisAtRows) -> float:
     """Each component's standard deviation s is exponential, with P(s > prior_sd) = 5%.
 
     A spline has no variance of its own, so its s is its rms size among the rows. The kernel's
-    parameters and the dispersion are log-normal.
+    parameters and all others are normal on their lines, which is log-normal for a positive one.
     """
     count, basis = int(laplace.moving.sum()), matrix.basis
     own = [_has_variance(basis, label) for label in basis.subspaces]
     unit = np.where(own, matrix.strengths, laplace.total_weight)[laplace.moving]
     log_s = -(x[:count] + np.log(unit)) / 2
     density = (log_s - np.exp(log_s) * math.log(20) / settings.prior_sd).sum()
-    centres = [each.start for each in laplace.free.values()] + [5.0] * bool(
-        laplace.family.dispersion_name
-    )
-    return float(density - (((x[count:] - np.log(centres)) / settings.prior_spread) ** 2).sum() / 2)
+    centres = [each.to_line(each.typical or each.start) for each in laplace.others]
+    return float(density - (((x[count:] - centres) / settings.prior_spread) ** 2).sum() / 2)
 
 
-def named(
-    laplace: Laplace, matrix: Matrix, penalties: np.ndarray, dispersion: float
-) -> dict[str, float]:
+def named(laplace: Laplace, matrix: BasisAtRows, given: Hyperparameters) -> dict[str, float]:
     values, basis = {}, matrix.basis
-    for label, penalty, moving in zip(basis.subspaces, penalties, laplace.moving, strict=True):
+    for label, penalty, moving in zip(
+        basis.subspaces, given.penalties, laplace.moving, strict=True
+    ):
         if moving and _has_variance(basis, label):
             values[f"{label} variance"] = 1 / penalty
         elif moving:
             values[f"{label} smoothing"] = penalty / len(laplace.rows)
+    for block in layout_of(basis).at(given.dependence).sparse:
+        pairs = zip(block.free, block.dependence, strict=True)
+        values |= {f"{block.label} {name}": value for (name, _), value in pairs}
     values |= {f"{label} {name}": value for (label, name), value in matrix.shape.items()}
-    name = laplace.family.dispersion_name
-    return values | ({name: dispersion} if name else {})
+    return values | dict(zip(given.family.free, given.family.values, strict=True))
 
 
 def differences(function: Callable[[np.ndarray], object], x: np.ndarray, step: float) -> np.ndarray:

@@ -10,9 +10,9 @@ from scalespline._estimate.posterior import Posterior
 
 @dataclass(frozen=True)
 class Result:
-    """`parameters` has `estimate` and `sd` by name. `doubt` says why it did not converge."""
+    """`parameters` has `estimate` and `sd` by name. `failure` says why it did not converge."""
 
     posteriors: tuple[Posterior, ...]
     parameters: pd.DataFrame
-    doubt: str | None = None
+    failure: str | None = None
     draws: xr.Dataset | None = None

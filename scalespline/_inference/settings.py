@@ -41,7 +41,7 @@ def check_room(method: str, settings: Settings, design: Design) -> None:
     basis, shapes = design.basis(), len(design.free)
     # Each kernel parameter takes a chain through about ten bases, and each is held in two forms.
     bases = {"mcmc": min(10**shapes, KEPT_BASES), "mcml": 4 if shapes else 1, "nested": 0}[method]
-    matrices = 8.0 * design.summary.n * basis.width * (4 + 2 * bases)
+    matrices = 8.0 * design.summary.n * basis.row_width * (4 + 2 * bases)
     design.memory.require(
         "This method holds the model matrix in memory, and would",
         'Use method="pql", or lower k.',
@@ -53,5 +53,5 @@ def check_room(method: str, settings: Settings, design: Design) -> None:
         design.memory.require(
             f"The {count:,} draws that sampling= asks for would",
             "Ask for fewer.",
-            one_task=count * (24.0 * (basis.width + basis.levels) + _BYTES_A_DRAW),
+            one_task=count * (24.0 * (basis.width + basis.sparse_width) + _BYTES_A_DRAW),
         )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from scalespline._errors import ScalesplineWarning
 from scalespline._formula.formula import term_label
 from scalespline._posterior.fitted import Fitted
 from scalespline._terms.splines.spline import Spline
@@ -22,7 +23,7 @@ class Attributes:
     @property
     def family(self) -> str:
         """The name of the response's distribution."""
-        return self._fitted.family
+        return self._fitted.family.name
 
     @property
     def engine(self) -> str:
@@ -42,17 +43,22 @@ class Attributes:
     @property
     def edf(self) -> float:
         """The effective degrees of freedom: the trace of the smoother."""
-        return self._fitted.report.edf
+        return self._fitted.edf
 
     @property
     def sigma(self) -> float:
         """The noise's standard deviation at weight 1. It is 1 for the other families."""
-        return self._fitted.report.sigma
+        return self._fitted.sigma
 
     @property
     def dispersion(self) -> float | None:
         """The negative binomial's θ (variance μ + μ²/θ) or the Gamma's shape; else None."""
-        return self._fitted.dispersion
+        return self._fitted.family.dispersion
+
+    @property
+    def warnings(self) -> list[ScalesplineWarning]:
+        """The fit's warnings, each with its `code`, `term` and `remedy`."""
+        return [each.as_warning() for each in self._fitted.report.warnings]
 
     @property
     def score(self) -> float:
@@ -72,17 +78,17 @@ class Attributes:
     @property
     def smoothing(self) -> pd.Series:
         """λ by subspace label, for (1/n)·RSS + Σ λ·J in the data's own units."""
-        return self._fitted.report.subspaces["smoothing"].copy()
+        return self._fitted.subspaces["smoothing"].copy()
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """`estimate` and `se` of the intercept and the parametric terms."""
-        return self._fitted.report.coefficients.copy()
+        return self._fitted.coefficients.copy()
 
     @property
     def covariance_parameters(self) -> pd.DataFrame:
         """`variance`, `range` and `nu` by term label; NaN where one does not apply."""
-        return self._fitted.report.covariance_parameters.copy()
+        return self._fitted.covariance_parameters.copy()
 
     @property
     def search(self) -> xr.Dataset:
@@ -145,6 +151,6 @@ class Attributes:
         shares = dict.fromkeys(["Intercept", *self.terms], 0.0)
         for block in self._fitted.basis.blocks:
             shares[block.term] += 0 if block.penalised else block.width
-        for term, edf in self._fitted.report.subspaces[["term", "edf"]].to_numpy():
+        for term, edf in self._fitted.subspaces[["term", "edf"]].to_numpy():
             shares[term] += edf
         return pd.Series(shares, name="edf")

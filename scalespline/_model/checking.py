@@ -14,7 +14,6 @@ from scalespline._diagnostics.residuals import Residuals
 from scalespline._diagnostics.variogram import variogram
 from scalespline._errors import ScalesplineError, check_choice
 from scalespline._estimate.survey import check_rows
-from scalespline._families.family import FAMILIES
 from scalespline._model.attributes import Attributes
 from scalespline._passes.row_source import RowSource
 from scalespline._passes.rows import Rows
@@ -37,7 +36,7 @@ class Checks(Attributes):
             self._fitted.encoder,
             self._partitions(data, read_options, storage_options),
         )
-        check = functools.partial(check_rows, FAMILIES[self._fitted.family], encoder)
+        check = functools.partial(check_rows, self._fitted.family, encoder)
         rows = scan(
             partitions, encoder, check, 0, Runner(client), scoring=True, recentre=False
         ).scored

@@ -114,7 +114,7 @@ class Model(Checks):
         -------
         dask.array.Array
             The unpenalised columns, then each subspace's whitened ones, whose penalty is the sum
-            of their squared coefficients.
+            of their squared coefficients. The columns of sparse terms come last, as they are.
         """
         return model_matrix(self._fitted, data)
 
@@ -264,9 +264,9 @@ class Model(Checks):
 
 
 def announced(fitted: Fitted) -> Model:
-    """The model, after a warning for each of its doubts."""
-    for doubt in fitted.report.doubts:
-        warn(doubt)
+    """The model, after a warning for each of those that it keeps."""
+    for notice in fitted.report.warnings:
+        warn(notice)
     return Model(fitted)
 
 

@@ -52,7 +52,7 @@ def _add_by_fold(*parts: list[Any]) -> list[Any]:
 def _independent_of_spline(split: Split) -> tuple[Any, ...]:
     """What the moments depend on, beside the rows' weights and the lattice."""
     used = {piece.marginal for product in split.products for piece in product}
-    used |= set(split.dense.marginals)
+    used |= set(split.basis.only(split.dense.blocks, split.basis.sparse_blocks).marginals)
     return split.products, split.dense.width, [id(split.basis.marginals[k]) for k in sorted(used)]
 
 

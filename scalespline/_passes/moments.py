@@ -11,9 +11,11 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from scalespline._basis.basis import Inputs, batches
+from scalespline._basis.basis import batches
+from scalespline._basis.blocks import Inputs, as_sparse, sparse_row_products
 from scalespline._basis.cells import add_crosses, add_moments, add_sparse_product
 from scalespline._basis.lattice import CUBIC, SEXTIC, Lattice, ranks_of, stencil
+from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._basis.split import Split
 from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
@@ -62,7 +64,7 @@ class Moments:
     targets: np.ndarray  # (cell, carrier, monomial): Σ w·y·g_m·t^q
     nodes: np.ndarray
     dense_cross: np.ndarray  # (node, carrier, column): Σ w·b·g_m·D
-    group_cross: sparse.csr_array  # (node, carrier × level): Σ w·b·g_m
+    sparse_cross: sparse.csr_array  # (node, carrier × sparse column): Σ w·b·g_m·Z
 
     def plus(self, *others: Self) -> Self:
         parts = (self, *others)
@@ -71,7 +73,7 @@ class Moments:
             return _gather(*([getattr(each, name) for each in parts] for name in (keys, *names)))
 
         by_cell = gathered("cells", "squares", "targets")
-        by_node = gathered("nodes", "dense_cross", "group_cross")
+        by_node = gathered("nodes", "dense_cross", "sparse_cross")
         dense = self.dense.plus(*(each.dense for each in others))
         return type(self)(self.lattice, dense, *by_cell, *by_node)
 
@@ -82,7 +84,7 @@ class Moments:
         nodes, subdivision = self.lattice.parent_nodes(self.nodes)
         shape = self.dense_cross.shape[1:]
         dense_cross = subdivision @ self.dense_cross.reshape(len(self.nodes), math.prod(shape))
-        crosses = dense_cross.reshape(len(nodes), *shape), subdivision @ self.group_cross
+        crosses = dense_cross.reshape(len(nodes), *shape), subdivision @ self.sparse_cross
         cells, squares, targets = _gather([parents], [squares], [targets])
         return type(self)(
             self.lattice.scaled(2), self.dense, cells, squares, targets, nodes, *crosses
@@ -103,22 +105,22 @@ class MomentCollector:
         split, d = self.split, self.split.lattice.d
         return Moments(
             split.lattice,
-            Sums.zeros(split.dense.width, split.basis.levels),
+            Sums.zeros(split.dense.width, split.basis.sparse_width),
             cells,
             np.zeros((len(cells), len(split.pairs[0]), 7**d)),
             np.zeros((len(cells), split.carriers, 4**d)),
             nodes,
             np.zeros((len(nodes), split.carriers, split.dense.width)),
-            sparse.csr_array((len(nodes), split.carriers * split.basis.levels)),
+            sparse.csr_array((len(nodes), split.carriers * split.basis.sparse_width)),
         )
 
     def add(self, total: Moments, rows: Rows, weighted: Weighted) -> Moments:
         split = self.split
-        alone = split.products == ((),) and not split.dense.width and not split.basis.group
+        alone = split.products == ((),) and not split.dense.width and not split.basis.sparse_blocks
         if alone and split.lattice.d == 2:
             part = self._add_surface(total, rows, weighted)
         else:
-            inputs = split.basis.locate_seen(rows.variables)
+            inputs = split.basis.locate_fitted(rows.variables)
             part = self._add_general(inputs, weighted.weights, weighted.target)
         part.dense.totals = part.dense.totals + weighted.totals
         return total.plus(part) if len(total.cells) and part is not total else part
@@ -142,7 +144,7 @@ class MomentCollector:
     def _add_general(
         self, inputs: Inputs, weights: np.ndarray | None, target: np.ndarray
     ) -> Moments:
-        split, group = self.split, self.split.basis.group
+        split = self.split
         placed = split.lattice.place(inputs[split.lattice.marginal])
         nodes, places = split.lattice.nodes_of(placed.keys)
         out = self._zeros(placed.keys, nodes)
@@ -151,7 +153,8 @@ class MomentCollector:
         weights = np.ones(len(target)) if weights is None else weights[order]
         inputs = {label: values[order] for label, values in inputs.items()}
         first, second = split.pairs
-        width = 4 * (len(first) + split.carriers * split.dense.width)
+        sparse_entries = split.basis.row_width - split.basis.width
+        width = 4 * (len(first) + split.carriers * (split.dense.width + sparse_entries))
         crosses = []
         for rows, part, n in batches(inputs, len(target), width):
             here, features = placed[rows], split.basis.features(part)
@@ -163,13 +166,12 @@ class MomentCollector:
             products = scaled.take(first, axis=1) * carriers.take(second, axis=1)
             add_moments(here.cells, here.within, SEXTIC, products, out.squares)
             add_moments(here.cells, here.within, CUBIC, scaled * target[rows, None], out.targets)
-            codes = part[group.label] if group else None
-            out.dense.add_rows(dense, codes, weights[rows], target[rows])
+            others = split.basis.sparse_columns(part, n)
+            out.dense.add_rows(ModelMatrix(dense, others), weights[rows], target[rows])
             splines = here.splines()
             add_crosses(here.cells, splines, places, scaled, dense, out.dense_cross)
-            if codes is not None:
-                columns = np.arange(split.carriers) * split.basis.levels + codes[:, None]
-                by_level = stencil(scaled, columns, out.group_cross.shape[1])
-                crosses.append(stencil(splines, places[here.cells], len(nodes)).T @ by_level)
-        out.group_cross = sum(crosses, out.group_cross).tocsr()
+            if others.nnz:
+                carried = sparse_row_products(as_sparse(scaled), others)
+                crosses.append(stencil(splines, places[here.cells], len(nodes)).T @ carried)
+        out.sparse_cross = sum(crosses, out.sparse_cross).tocsr()
         return out

@@ -17,16 +17,16 @@ _PANEL = 128
 def dense_sums(split: Split, moments: Moments) -> Sums:
     """The part of the model's sums that does not involve the lattice."""
     dense, columns = moments.dense, split.dense_columns
-    sums = Sums.zeros(split.basis.width, split.basis.levels)
-    sums.moment[columns], sums.group_cross[:, columns] = dense.moment, dense.group_cross
+    sums = Sums.zeros(split.basis.width, split.basis.sparse_width)
+    sums.moment[columns], sums.sparse_cross[:, columns] = dense.moment, dense.sparse_cross
     sums.gram[np.ix_(columns, columns)] = dense.gram
-    return replace(dense, moment=sums.moment, gram=sums.gram, group_cross=sums.group_cross)
+    return replace(dense, moment=sums.moment, gram=sums.gram, sparse_cross=sums.sparse_cross)
 
 
 def lattice_sums(split: Split, moments: Moments, patches: list[np.ndarray]) -> Sums:
     """The part that does, over some patches of cells."""
-    lattice, levels = split.lattice, split.basis.levels
-    sums = Sums.zeros(split.basis.width, levels)
+    lattice, size = split.lattice, split.basis.sparse_width
+    sums = Sums.zeros(split.basis.width, size)
     half = sums.gram  # until its transpose is added, at the end
     owner = _node_owners(moments) if len(moments.nodes) else None
     for members in patches:
@@ -51,14 +51,14 @@ def lattice_sums(split: Split, moments: Moments, patches: list[np.ndarray]) -> S
             # Patches share their edge nodes; each node counts in the patch of one of its cells.
             stored = np.searchsorted(moments.nodes, nodes).clip(max=len(moments.nodes) - 1)
             mine = (moments.nodes[stored] == nodes) & np.isin(owner[stored], members)
-            by_level = moments.group_cross[stored[mine]].tocsc()
+            by_column = moments.sparse_cross[stored[mine]].tocsc()
             for m, columns in enumerate(split.columns):
                 left, finish = own[m].left[mine], own[m].finish
                 block = finish(moments.dense_cross[stored[mine], m].T @ left)
                 _add_block(half, split.dense_columns, columns, block)
-                crossed = by_level[:, m * levels : (m + 1) * levels].T.tocsr()
+                crossed = by_column[:, m * size : (m + 1) * size].T.tocsr()
                 present = np.flatnonzero(np.diff(crossed.indptr))
-                sums.group_cross[np.ix_(present, columns)] += finish(crossed[present] @ left)
+                sums.sparse_cross[np.ix_(present, columns)] += finish(crossed[present] @ left)
     return replace(sums, gram=half + half.T)
 
 

@@ -14,9 +14,9 @@ from scalespline._data.table import Frame, Kind, Table
 from scalespline._errors import ScalesplineError
 from scalespline._formula.expression import Expression
 from scalespline._formula.formula import Atom, Formula
-from scalespline._formula.parser import parse
 from scalespline._passes.extent import Extent, extent_of
-from scalespline._terms.term import Variables, variable_key
+from scalespline._terms.term import Variables
+from scalespline._terms.term_kinds import parse
 
 RESPONSE = "~"  # no variable's key
 
@@ -153,7 +153,7 @@ class Encoder:
                 if argument.column is None or atom.is_smooth:
                     numeric += argument.columns
                 else:
-                    (plain if atom.function == "plain" else labelled).append(argument.column)
+                    (plain if atom.traits.reads == "either" else labelled).append(argument.column)
         typed = list(dict.fromkeys(numeric + plain))
         kinds = table.kinds(typed)
         for name in numeric:
@@ -167,9 +167,9 @@ class Encoder:
         return parse(self.text)
 
     def is_grouping(self, atom: Atom) -> bool:
-        if atom.function == "plain":
+        if atom.traits.reads == "either":
             return self.kinds.get(atom.arguments[0].column or "") == "label"
-        return not atom.is_smooth
+        return atom.traits.reads == "labels"
 
     def columns_of(self, atoms: Iterable[Atom], offsets: bool) -> dict[str, Kind]:
         expressions = [argument for atom in atoms for argument in atom.arguments]
@@ -270,7 +270,7 @@ class Encoder:
                 variables[atom.label] = _joined([labels(each) for each in atom.arguments])
             else:
                 for argument in atom.arguments:
-                    variables[variable_key(argument)] = argument.evaluate(columns)
+                    variables[argument.key] = argument.evaluate(columns)
         return variables
 
     def _offset(self, columns: Mapping[str, np.ndarray], length: int) -> np.ndarray | None:

@@ -19,7 +19,6 @@ from scalespline._passes.sampling import EVERY_HASH, Sample, Strata, hash_points
 from scalespline._passes.sieve import contenders
 from scalespline._terms.scan_summary import ScanSummary
 from scalespline._terms.splines.ranks import candidates_needed
-from scalespline._terms.term import axes_of
 
 SAMPLE_SIZE = 20_001
 _FIRST_ROWS = 1 << 16
@@ -57,7 +56,7 @@ class Scan:
 
 def _numeric_keys(encoder: Encoder) -> Axes:
     atoms = [atom for atom in encoder.formula.atoms if not encoder.is_grouping(atom)]
-    return tuple(dict.fromkeys(key for atom in atoms for key in axes_of(atom)))
+    return tuple(dict.fromkeys(key for atom in atoms for key in atom.axes))
 
 
 def _lowest(rows: Rows, hashes: np.ndarray) -> _Scored:

@@ -4,8 +4,10 @@ from dataclasses import dataclass, fields, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
-from scalespline._basis.cells import add_sparse_product
+from scalespline._basis.model_matrix import ModelMatrix
+from scalespline._basis.sparse_loops import add_transposed_product, parts_of
 
 
 class Weighted(NamedTuple):
@@ -26,22 +28,28 @@ class Weighted(NamedTuple):
 
 @dataclass
 class Sums:
-    """With X the dense columns, G the group's indicators and y the target."""
+    """With X the dense columns, Z the sparse ones and y the target."""
 
     n: int
     totals: np.ndarray
     square: float  # y'Wy
     moment: np.ndarray  # X'Wy
     gram: np.ndarray  # X'WX
-    group_weight: np.ndarray  # the diagonal of G'WG
-    group_moment: np.ndarray  # G'Wy
-    group_cross: np.ndarray  # G'WX
+    sparse_moment: np.ndarray  # Z'Wy
+    sparse_gram: sparse.csr_array  # Z'WZ
+    sparse_cross: np.ndarray  # Z'WX
 
     @classmethod
-    def zeros(cls, width: int, levels: int) -> Self:
-        dense = np.zeros(width), np.zeros((width, width))
-        grouped = np.zeros(levels), np.zeros(levels), np.zeros((levels, width))
-        return cls(0, np.zeros(1), 0.0, *dense, *grouped)
+    def zeros(cls, width: int, sparse_width: int) -> Self:
+        m = sparse_width
+        others = np.zeros(m), sparse.csr_array((m, m)), np.zeros((m, width))
+        return cls(0, np.zeros(1), 0.0, np.zeros(width), np.zeros((width, width)), *others)
+
+    @classmethod
+    def of(cls, matrix: ModelMatrix, weights: np.ndarray | None, target: np.ndarray) -> Self:
+        sums = cls.zeros(matrix.dense.shape[1], matrix.sparse.shape[1])
+        sums.add_rows(matrix, weights, target)
+        return sums
 
     def plus(self, *others: Self) -> Self:
         return type(self)(
@@ -59,36 +67,45 @@ class Sums:
         if matrix is None:
             return self
         gram = matrix.T @ self.gram @ matrix
-        return Sums(
-            self.n,
-            self.totals,
-            self.square,
-            self.moment @ matrix,
-            (gram + gram.T) / 2,
-            self.group_weight,
-            self.group_moment,
-            self.group_cross @ matrix,
+        cross = self.sparse_cross @ matrix
+        return replace(
+            self, moment=self.moment @ matrix, gram=(gram + gram.T) / 2, sparse_cross=cross
         )
 
     def of_columns(self, columns: np.ndarray) -> "Sums":
-        gram, cross = self.gram[np.ix_(columns, columns)], self.group_cross[:, columns]
-        return replace(self, moment=self.moment[columns], gram=gram, group_cross=cross)
+        """With only some of the dense columns."""
+        gram, cross = self.gram[np.ix_(columns, columns)], self.sparse_cross[:, columns]
+        return replace(self, moment=self.moment[columns], gram=gram, sparse_cross=cross)
 
-    def add_rows(
-        self,
-        columns: np.ndarray,
-        codes: np.ndarray | None,
-        weights: np.ndarray | None,
-        target: np.ndarray,
-    ) -> None:
-        """Add rows in place. `codes` are their levels of the group."""
-        if codes is not None:
-            levels = len(self.group_weight)
-            each = np.ones(len(target)) if weights is None else weights
-            self.group_weight += np.bincount(codes, each, levels)
-            self.group_moment += np.bincount(codes, each * target, levels)
-            by_row = each[:, None].copy(), codes[:, None].copy(), np.ascontiguousarray(columns)
-            add_sparse_product(*by_row, self.group_cross)
+    @property
+    def whole_moment(self) -> np.ndarray:
+        return np.r_[self.moment, self.sparse_moment]
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """[X, Z]'W[X, Z]·coefficients."""
+        dense, others = np.split(coefficients, [len(self.moment)])
+        return np.concatenate(
+            [
+                self.gram @ dense + self.sparse_cross.T @ others,
+                self.sparse_cross @ dense + self.sparse_gram @ others,
+            ]
+        )
+
+    def residual_square(self, coefficients: np.ndarray) -> float:
+        fitted = coefficients @ (self.times(coefficients) - 2 * self.whole_moment)
+        return max(float(self.square + fitted), 0.0)
+
+    def add_rows(self, matrix: ModelMatrix, weights: np.ndarray | None, target: np.ndarray) -> None:
+        """Add rows in place."""
+        columns, others = matrix.dense, matrix.sparse
+        if others.nnz:
+            starts, indices, data = parts_of(others)
+            data = data if weights is None else data * np.repeat(weights, np.diff(starts))
+            weighted = sparse.csr_array((data, others.indices, others.indptr), shape=others.shape)
+            self.sparse_moment += target @ weighted
+            self.sparse_gram = self.sparse_gram + weighted.T.tocsr() @ others
+            dense = np.require(columns, np.float64, ["C", "W"])
+            add_transposed_product(starts, indices, data, dense, self.sparse_cross)
         if weights is not None:
             root = np.sqrt(weights)
             columns, target = columns * root[:, None], target * root

@@ -30,8 +30,8 @@ def plot_search(fitted: Fitted) -> Any:
                 label="one θ of the grid" * (i == 0),
             )
         low, top = scores.min(), np.quantile(scores[np.isfinite(scores)], 0.6)
-        if fitted.family == "gaussian":  # else the grid scored a working model
-            grid.plot(report.edf, report.score, "*", color=RED, markersize=12, label="the fit")
+        if fitted.family.quadratic:  # else the grid scored a working model
+            grid.plot(fitted.edf, report.score, "*", color=RED, markersize=12, label="the fit")
             low = min(low, report.score)
         if top > low:
             grid.set_ylim(low - 0.08 * (top - low), top)
@@ -46,7 +46,7 @@ def plot_search(fitted: Fitted) -> Any:
     path.ticklabel_format(axis="y", useOffset=False)
     for subspace in search["subspace"].values:
         steps = np.log10(search["newton_smoothing"].sel(subspace=subspace).values)
-        dropped = " → ∞" if np.isinf(report.subspaces.loc[subspace, "smoothing"]) else ""
+        dropped = " → ∞" if np.isinf(fitted.subspaces.loc[subspace, "smoothing"]) else ""
         smoothing.plot(
             np.where(np.isfinite(steps), steps, np.nan), ".-", label=literal(subspace + dropped)
         )

@@ -16,7 +16,6 @@ from scalespline._posterior.fitted import Fitted
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
 from scalespline._terms.splines.spline import Spline
-from scalespline._terms.term import Factor, Random, axes_of
 
 _Draw = Callable[[Any], None]
 _CURVE, _SIDE, _SLICES, _LISTED_LEVELS = 200, 90, 6, 30
@@ -28,14 +27,14 @@ class _Component:
     def __init__(self, fitted: Fitted, term: Term) -> None:
         self.fitted, self.label = fitted, term_label(term)
         self.predictor = Predictor(fitted, Request(se=True, terms=self.label), ())
-        marginals = [fitted.basis.marginals.get(atom.label, fitted.basis.group) for atom in term]
-        self.levels = {m.label: m.levels for m in marginals if isinstance(m, Factor | Random)}
+        marginals = [fitted.basis.marginals[atom.label] for atom in term]
+        self.levels = {m.label: m.levels for m in marginals if m.levels}
         numeric = [atom for atom in term if atom.label not in self.levels]
         main = max(numeric, key=lambda atom: (len(atom.arguments), atom.is_smooth), default=None)
-        self.shown = axes_of(main)[:2] if main else ()
+        self.shown = main.axes[:2] if main else ()
         self.spline = fitted.basis.spline(main.label) if main and main.is_smooth else None
         others = dict.fromkeys(
-            key for atom in numeric for key in axes_of(atom) if key not in self.shown
+            key for atom in numeric for key in atom.axes if key not in self.shown
         )
         self.choices: dict[str, Any] = {k: self.span(k, 9)[[1, 4, 7]] for k in others} | self.levels
 

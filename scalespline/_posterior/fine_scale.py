@@ -1,26 +1,24 @@
 """detail=True: hand the spatial term, with the intercept, to the full-resolution field."""
 
 import functools
-import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from scalespline._basis.design import Design
 from scalespline._cluster.runner import share
 from scalespline._data.table import Frame
 from scalespline._detail.covariance import Fixed
 from scalespline._detail.field import fit_detail
-from scalespline._errors import ScalesplineError
+from scalespline._errors import Notice, ScalesplineError
 from scalespline._estimate.posterior import Posterior
 from scalespline._estimate.survey import Survey
+from scalespline._families.gaussian import Gaussian
 from scalespline._formula.formula import Atom, Formula, term_label
 from scalespline._passes.rows import Encoder
 from scalespline._posterior.fitted import FineScale, Fitted
 from scalespline._terms.splines.smooths import plane_chart
-from scalespline._terms.term import axes_of
 
 
 def detailed_atom(formula: Formula) -> Atom:
@@ -41,7 +39,7 @@ def _partial_residuals(
             values - covariates.at(covariates.basis.locate(rows.variables), len(rows), False)[0]
         )
     return (
-        chart.embed(np.column_stack([rows.variables[k] for k in axes_of(atom)])),
+        chart.embed(np.column_stack([rows.variables[k] for k in atom.axes])),
         values,
         rows.weights,
     )
@@ -53,7 +51,7 @@ def add_detail(fitted: Fitted, design: Design, survey: Survey, seed: int, scratc
     candidates = design.summary.candidates[spline.axes]
     chart = plane_chart(atom, spline.chart, candidates)
     others = [label for label in map(term_label, formula.terms) if label != atom.label]
-    covariates = fitted.posteriors[0].only(others, group=True)
+    covariates = fitted.posteriors[0].only(others)
     # Candidates cover every occupied cell, but the outermost rows can lie a little beyond them.
     (west, east), (south, north) = (design.summary.extremes[key] for key in spline.axes)
     outline = np.stack(np.meshgrid(np.linspace(west, east, 33), np.linspace(south, north, 33)), -1)
@@ -71,26 +69,23 @@ def add_detail(fitted: Fitted, design: Design, survey: Survey, seed: int, scratc
         seed=seed,
         folder=scratch,
     )
-    labels = [atom.label, f"{atom.label}, second scale"][: len(field.scales)]
-    scales = pd.DataFrame(map(asdict, field.scales), index=labels)
-    if (scales["anisotropy"] == 1).all():
-        scales = scales.drop(columns=["anisotropy", "angle"])
-    remark = (
+    note = Notice(
+        "two_estimators",
         f"{atom.label} is mapped at full resolution. Sigma, the log-likelihood and its covariance "
-        "parameters are that field's; the other figures are the knot model's."
+        "parameters are that field's; the other figures are the knot model's.",
     )
     report = replace(
         report,
-        sigma=math.sqrt(field.nugget),
         log_likelihood=field.log_likelihood,
         converged=report.converged and field.converged,
-        covariance_parameters=pd.concat(
-            [scales, report.covariance_parameters.drop(index=atom.label, errors="ignore")]
-        ),
         # The knots' own limits no longer reach the map.
-        doubts=tuple(d for d in report.doubts if f" {atom.label} " not in d and "lattice" not in d),
-        remarks=(*(each for each in report.remarks if f" {atom.label} " not in each), remark),
+        warnings=tuple(
+            each
+            for each in report.warnings
+            if each.term != atom.label and each.code != "lattice_gap"
+        ),
+        notes=(*(each for each in report.notes if each.term != atom.label), note),
     )
-    posterior = replace(fitted.posteriors[0], dispersion=1 / max(field.nugget, 1e-300))
+    posterior = replace(fitted.posteriors[0], family=Gaussian(field.nugget))
     detail = FineScale(atom.label, chart, field)
     return replace(fitted, posteriors=(posterior,), report=report, sums=None, detail=detail)

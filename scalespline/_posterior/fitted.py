@@ -1,6 +1,9 @@
-"""Everything that a fitted model holds. This is what `save` writes."""
+"""Everything that a fitted model holds."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,48 +11,34 @@ import xarray as xr
 
 from scalespline._basis.basis import Basis
 from scalespline._detail.field import Detail
+from scalespline._errors import Notice
 from scalespline._estimate.posterior import Posterior
 from scalespline._estimate.rule import Rule
-from scalespline._families.family import FAMILIES
+from scalespline._families.family import Family
+from scalespline._parameter import from_line, to_line
 from scalespline._passes.rows import Encoder
 from scalespline._passes.sums import Sums
+from scalespline._posterior import tables
+from scalespline._posterior.place import Place
 from scalespline._terms.chart import Chart
 
 
 @dataclass(frozen=True)
-class Place:
-    """Where the survey lies.
-
-    `extent` holds each numeric variable's range. `footprints` holds, by smooth, points that
-    cover the data: the knots at full rank, else the centres of small occupied cells.
-    """
-
-    crs: str | None
-    coords: tuple[str, str] | None
-    extent: dict[str, tuple[float, float]]
-    footprints: dict[str, np.ndarray]
-    full_rank: tuple[str, ...]
-
-
-@dataclass(frozen=True)
 class Report:
-    """The figures of a fit. `subspaces` has `term`, `columns`, `edf` and `smoothing` by label."""
+    """What a fit found, beside its posterior. `edf` and nλ are by the basis's subspaces."""
 
     n: int
     dropped: int
-    edf: float
-    sigma: float
+    edf: np.ndarray
+    penalties: np.ndarray
     score: float
     log_likelihood: float
     converged: bool
     method: str
     lattice_gap: tuple[float, float, float] | None
-    subspaces: pd.DataFrame
-    coefficients: pd.DataFrame
-    covariance_parameters: pd.DataFrame
     search: xr.Dataset
-    doubts: tuple[str, ...]
-    remarks: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...]
+    notes: tuple[Notice, ...] = ()
     cross_validation: pd.DataFrame | None = None
     parameters: pd.DataFrame | None = None
     posterior_draws: xr.Dataset | None = None
@@ -66,10 +55,12 @@ class FineScale:
 
 @dataclass(frozen=True)
 class Fitted:
-    """`sums`, of the response less `level`, are kept for Gaussian fits to refit and update from."""
+    """`sums`, of the response less `level`, are kept for Gaussian fits to refit and update from.
+
+    `former_identity` is how an older format described the model, by which its maps know it.
+    """
 
     encoder: Encoder
-    family: str
     rule: Rule
     place: Place
     posteriors: tuple[Posterior, ...]
@@ -77,19 +68,57 @@ class Fitted:
     level: float = 0.0
     sums: Sums | None = None
     detail: FineScale | None = None
+    former_identity: Any = None
+
+    @property
+    def heaviest(self) -> Posterior:
+        return max(self.posteriors, key=lambda each: each.weight)
 
     @property
     def basis(self) -> Basis:
-        """Of the mixture's heaviest member. All share their terms, knots and levels."""
-        return max(self.posteriors, key=lambda each: each.weight).basis
+        """The members of a mixture share their terms, knots and levels."""
+        return self.heaviest.basis
 
     @property
     def engine(self) -> str:
         return "lattice" if self.basis.lattice else "exact"
 
+    @cached_property
+    def family(self) -> Family:
+        """With its parameters averaged over a mixture, each on its line."""
+        family, members = self.heaviest.family, self.posteriors
+        if len(members) == 1:
+            return family
+        free = family.free.values()
+        lines: Any = sum(each.weight * to_line(free, each.family.values) for each in members)
+        return family.at(from_line(free, lines))
+
     @property
-    def dispersion(self) -> float | None:
-        """The negative binomial's θ or the Gamma's shape."""
-        if FAMILIES[self.family].dispersion_name is None:
-            return None
-        return float(np.exp(sum(each.weight * np.log(each.dispersion) for each in self.posteriors)))
+    def sigma(self) -> float:
+        return math.sqrt(self.family.scale)
+
+    @property
+    def edf(self) -> float:
+        return float(self.basis.null_width + self.report.edf.sum())
+
+    @cached_property
+    def subspaces(self) -> pd.DataFrame:
+        """`term`, `columns`, `edf` and `smoothing` by label, in the formula's order."""
+        edf, smoothing = self.report.edf, self.report.penalties / self.report.n
+        return tables.subspace_table(self.encoder.formula, self.basis, edf, smoothing)
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        table, report = tables.coefficient_table(self.posteriors), self.report
+        if report.posterior_draws is not None and report.parameters is not None:
+            # The mixture holds only a sample of the draws.
+            table[:] = report.parameters.loc[table.index, ["estimate", "sd"]].to_numpy()
+        return table
+
+    @cached_property
+    def covariance_parameters(self) -> pd.DataFrame:
+        table = tables.covariance_table(self.encoder.formula, self.heaviest)
+        if self.report.parameters is not None:
+            table = tables.with_sampled_values(table, self.report.parameters)
+        detail = self.detail
+        return tables.with_fine_scales(table, detail.term, detail.field) if detail else table

@@ -11,24 +11,24 @@ from scalespline._basis.design import Shape
 from scalespline._basis.resolution import Gap
 from scalespline._cluster.runner import Runner
 from scalespline._data.table import Table
-from scalespline._errors import ScalesplineError
+from scalespline._errors import Notice, ScalesplineError
 from scalespline._estimate.engines import Checked
 from scalespline._estimate.gaussian import Centred, estimate_gaussian
 from scalespline._estimate.posterior import posterior_of
 from scalespline._estimate.rule import Rule
-from scalespline._estimate.survey import dropped_notes, footprint_cells
-from scalespline._families.family import Gaussian
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.row_source import RowSource
 from scalespline._passes.scan import scan
 from scalespline._passes.sums import Sums
+from scalespline._posterior.fit_warnings import scan_notices
 from scalespline._posterior.fitted import Fitted
+from scalespline._posterior.place import footprint_cells
 from scalespline._posterior.report import make_report
 
 
 def kept_sums(fitted: Fitted, action: str) -> Sums:
     if fitted.sums is None:
-        why = "detail=True" if fitted.detail else f"the {fitted.family} family"
+        why = "detail=True" if fitted.detail else f"the {fitted.family.name} family"
         raise ScalesplineError(
             f"{action} works from the sums that a plain Gaussian fit keeps, and a fit with {why} "
             "has none. Make a new fit with the rows, terms or settings that you want."
@@ -43,14 +43,12 @@ def solve_again(fitted: Fitted, rule: Rule, runner: Runner) -> Fitted:
         return basis, sums
 
     estimate = estimate_gaussian(sums_at, {}, rule, runner)
-    posterior = posterior_of(
-        basis, estimate.system, estimate.scale, estimate.dispersion, fitted.level
-    )
+    posterior = posterior_of(basis, estimate.system, estimate.family, fitted.level)
     checked = Checked(estimate, Gap(*old.lattice_gap) if old.lattice_gap else None)
     report = make_report(
-        fitted.encoder.formula, Gaussian(), rule, fitted.place, checked, posterior, old.dropped
+        fitted.encoder.formula, rule, fitted.place, checked, posterior, old.dropped
     )
-    return replace(fitted, rule=rule, posteriors=(posterior,), report=report)
+    return replace(fitted, rule=rule, posteriors=(posterior,), report=report, former_identity=None)
 
 
 def _anything(_: Any) -> None:
@@ -84,20 +82,22 @@ def add_rows(fitted: Fitted, table: Table, runner: Runner) -> Fitted:
         report=replace(fitted.report, dropped=fitted.report.dropped + scanned.dropped.total),
     )
     result = solve_again(grown, fitted.rule, runner)
-    doubts = [
-        *dropped_notes(scanned)[0],
+    warnings = [
+        *scan_notices(scanned)[0],
         *_outside(place.extent, extent),
-        *result.report.doubts,
+        *result.report.warnings,
     ]
-    return replace(result, report=replace(result.report, doubts=tuple(doubts)))
+    return replace(result, report=replace(result.report, warnings=tuple(warnings)))
 
 
 def _outside(
     old: dict[str, tuple[float, float]], new: dict[str, tuple[float, float]]
-) -> Iterable[str]:
+) -> Iterable[Notice]:
     for key, (low, high) in old.items():
         if np.ptp(new[key]) > 1.1 * (high - low):
-            yield (
+            yield Notice(
+                "beyond_knots",
                 f"The new rows reach well beyond the old range of {key}, and the knots stay "
-                "where they were. Fit afresh to cover them."
+                "where they were.",
+                "Fit afresh to cover them.",
             )

@@ -8,7 +8,6 @@ from typing import Any
 
 import pandas as pd
 
-from scalespline._families.family import FAMILIES
 from scalespline._posterior.fitted import Fitted
 
 _LISTED_ROWS = 60
@@ -38,20 +37,25 @@ class Summary(str):
     def to_dict(self) -> dict[str, Any]:
         """The same facts as plain data, ready for JSON."""
         fitted, report = self._fitted, self._fitted.report
-        scalars = ("n", "dropped", "edf", "sigma", "score", "log_likelihood", "converged", "method")
+        scalars = ("score", "log_likelihood", "converged", "method")
         facts = {
             "formula": fitted.encoder.text,
-            "family": fitted.family,
+            "family": fitted.family.name,
             "criterion": fitted.rule.criterion,
             "alpha": fitted.rule.alpha,
             "engine": fitted.engine,
+            "n": report.n,
+            "dropped": report.dropped,
+            "edf": fitted.edf,
+            "sigma": fitted.sigma,
             **{name: getattr(report, name) for name in scalars},
-            "dispersion": fitted.dispersion,
+            "dispersion": fitted.family.dispersion,
             "crs": fitted.place.crs,
-            "smoothing": report.subspaces["smoothing"].to_dict(),
+            "smoothing": fitted.subspaces["smoothing"].to_dict(),
             **{key: table.to_dict("index") for key, _, table in _tables(fitted)},
-            "warnings": list(report.doubts),
-            "notes": list(report.remarks),
+            "warnings": [*map(str, report.warnings)],
+            "warning_codes": [each.code for each in report.warnings],
+            "notes": [*map(str, report.notes)],
         }
         return _plain(facts)
 
@@ -89,12 +93,12 @@ def summarise(fitted: Fitted) -> Summary:
 
 
 def _facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
-    report, rule, family = fitted.report, fitted.rule, FAMILIES[fitted.family]
+    report, rule, family = fitted.report, fitted.rule, fitted.family
     yield "family", f"{family.name}, {family.link_name} link"
     yield "rows", f"{report.n:,}" + (f" ({report.dropped:,} dropped)" if report.dropped else "")
     if fitted.place.crs:
         yield "CRS", fitted.place.crs.split('"')[1]
-    engine = f"{fitted.engine}, {fitted.basis.width + fitted.basis.levels:,} columns"
+    engine = f"{fitted.engine}, {fitted.basis.width + fitted.basis.sparse_width:,} columns"
     yield "engine", engine
     if report.lattice_gap:
         text = "{:.2g} se rms, {:.2g} se at worst; standard errors within {:.1%}"
@@ -102,11 +106,11 @@ def _facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
     yield "method", f"{report.method}, {'converged' if report.converged else 'NOT converged'}"
     name = f"GCV (alpha = {rule.alpha:g})" if rule.criterion == "gcv" else rule.criterion.upper()
     yield "criterion", f"{name}, score {report.score:.7g}"
-    yield "edf", f"{report.edf:.2f}"
-    if family.name == "gaussian":
-        yield "sigma", f"{report.sigma:.6g}"
-    if family.dispersion_name:
-        yield family.dispersion_name, f"{fitted.dispersion:.6g}"
+    yield "edf", f"{fitted.edf:.2f}"
+    if family.quadratic:
+        yield "sigma", f"{fitted.sigma:.6g}"
+    for name, value in zip(family.free, family.values, strict=True):
+        yield name, f"{value:.6g}"
     yield (
         "log-likelihood",
         f"{report.log_likelihood:.3f}" + ("" if rule.criterion == "ml" else " (restricted)"),
@@ -115,9 +119,9 @@ def _facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
 
 def _tables(fitted: Fitted) -> Iterator[tuple[str, str, pd.DataFrame]]:
     report = fitted.report
-    yield "coefficients", "Coefficients", report.coefficients
-    yield "subspaces", "Penalised subspaces", report.subspaces.drop(columns="term")
-    yield "covariance_parameters", "Covariance parameters", report.covariance_parameters
+    yield "coefficients", "Coefficients", fitted.coefficients
+    yield "subspaces", "Penalised subspaces", fitted.subspaces.drop(columns="term")
+    yield "covariance_parameters", "Covariance parameters", fitted.covariance_parameters
     if report.parameters is not None:
         yield "parameters", "Uncertainty of the parameters", report.parameters
     if report.cross_validation is not None:
@@ -125,5 +129,5 @@ def _tables(fitted: Fitted) -> Iterator[tuple[str, str, pd.DataFrame]]:
 
 
 def _notes(fitted: Fitted) -> Iterator[tuple[str, str]]:
-    yield from (("Warning", each) for each in fitted.report.doubts)
-    yield from (("Note", each) for each in fitted.report.remarks)
+    yield from (("Warning", str(each)) for each in fitted.report.warnings)
+    yield from (("Note", str(each)) for each in fitted.report.notes)

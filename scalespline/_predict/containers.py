@@ -22,7 +22,8 @@ from scalespline._data.sources import open_source, open_table
 from scalespline._data.table import Frame
 from scalespline._maps.lazy import predict_dataset
 from scalespline._passes.rows import Encoder, take
-from scalespline._posterior.fitted import Fitted, Place
+from scalespline._posterior.fitted import Fitted
+from scalespline._posterior.place import Place
 from scalespline._predict.dense_grids import for_grid
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
@@ -112,7 +113,7 @@ def _matrix(
     frames: Iterable[Frame], encoder: Encoder, basis: Basis, start: int, stop: float
 ) -> np.ndarray:
     """Rows `start` to `stop` of a partition's model matrix; NaN where an input is missing."""
-    parts, width, first = [], basis.width + basis.levels, 0
+    parts, width, first = [], basis.width + basis.sparse_width, 0
     for whole in frames:
         length = _count([whole])
         low, high = max(start - first, 0), int(min(stop - first, length))
@@ -126,11 +127,7 @@ def _matrix(
         parts.append(np.full((high - low, width), np.nan))
         if good.any():
             inputs = basis.locate(take(variables, good))
-            parts[-1][good, : basis.width] = basis.columns(inputs, int(good.sum()))
-            if basis.group:
-                parts[-1][good, basis.width :] = basis.group.features(
-                    inputs[basis.group.label], "s"
-                )
+            parts[-1][good] = basis.matrix(inputs, int(good.sum())).toarray()
     return np.vstack([np.zeros((0, width)), *parts])
 
 
@@ -139,7 +136,7 @@ def model_matrix(fitted: Fitted, data: Any) -> da.Array:
     encoder, basis = fitted.encoder, fitted.basis
     columns = encoder.columns_of(encoder.formula.atoms, offsets=False) or encoder.kinds
     table = open_table(data).placed(fitted.place.coords, fitted.place.crs)
-    partitions, width = table.partitions(columns), basis.width + basis.levels
+    partitions, width = table.partitions(columns), basis.width + basis.sparse_width
     shared, size = (share(encoder), share(basis)), max(1, _BASIS_CHUNK_VALUES // width)
     if _is_dask_frame(data):
         pieces = [(each, 0, np.inf) for each in partitions]

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from scalespline._basis.basis import Basis, Inputs
+from scalespline._basis.basis import Basis
+from scalespline._basis.blocks import Inputs
 from scalespline._basis.far_field import neighbourhood
 from scalespline._basis.lattice import PATCH_SIDE
 from scalespline._basis.resolution import base_lattice, interpolation_gap, lattice_spline
@@ -15,11 +16,12 @@ from scalespline._basis.split import split_basis
 from scalespline._data.dataset import DatasetSource, decoded
 from scalespline._data.options import ReadOptions
 from scalespline._estimate.posterior import Posterior
-from scalespline._posterior.fitted import Fitted, Place
+from scalespline._posterior.fitted import Fitted
+from scalespline._posterior.place import Place
 from scalespline._predict.request import Request
 from scalespline._predict.rotation import diagonalised
+from scalespline._terms.parametric import Linear
 from scalespline._terms.splines.spline import Spline
-from scalespline._terms.term import Linear
 
 _WORTH_IT = 4e11  # operations that the exact map would take
 _FINE_ENOUGH = 0.04  # of the lattice's tolerance: 0.01 standard errors at worst
@@ -95,7 +97,7 @@ def _on_lattice(
 
     It is refined beyond that tolerance only while its nodes cost little beside the pixels.
     """
-    basis, spline = replace(posterior.basis, group=None), lattice_spline(posterior.basis)
+    basis, spline = posterior.dense_part.basis, lattice_spline(posterior.basis)
     assert spline is not None
     lattice, chosen = base_lattice(spline.label, spline.chart, spline.knots), None
     typical = _typical_inputs(basis)
@@ -104,7 +106,9 @@ def _on_lattice(
         share = np.prod(widths / lattice.step + 8) / pixels
         if share >= 1 / _CELLS_PER_NODE and (chosen or share >= _nodes_a_pixel(candidate, request)):
             break
-        gap = interpolation_gap(candidate, typical, posterior.mean, posterior.uncertainty)
+        gap = interpolation_gap(
+            candidate, typical, posterior.dense_part.mean, posterior.dense_part.uncertainty
+        )
         chosen = lattice if gap.excess <= 1 else chosen
         if gap.excess <= _FINE_ENOUGH:
             break

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from scalespline._basis.basis import Inputs
+from scalespline._basis.basis import consecutive
+from scalespline._basis.blocks import Inputs
 from scalespline._basis.evaluate import combine
 from scalespline._cluster.memory import available_memory
 from scalespline._estimate.posterior import Posterior
@@ -18,18 +19,23 @@ class Draws:
 
     def __init__(self, posteriors: Sequence[Posterior], count: int, seed: int) -> None:
         self._count, basis = int(count), posteriors[0].basis
-        self._require(basis.width + basis.levels, "", "Ask for fewer.")
+        self._require(basis.width + basis.sparse_width, "", "Ask for fewer.")
         generator = np.random.default_rng(seed)
         owners = generator.choice(len(posteriors), count, p=[p.weight for p in posteriors])
         self._members = []
         for index, posterior in enumerate(posteriors):
-            own, group = np.flatnonzero(owners == index), posterior.basis.group
-            dense, by_level = posterior.sample(len(own), generator)
-            spread = np.sqrt(posterior.uncertainty.prior[group.label]) if group else 0.0
-            # The last row serves any new level, whose code is −1.
-            by_level = np.vstack([by_level, generator.normal(0, spread, len(own))])
+            own, prior = np.flatnonzero(owners == index), posterior.uncertainty.prior
+            coefficients, blocks = (
+                posterior.sample(len(own), generator),
+                posterior.basis.sparse_blocks,
+            )
+            # One more draw of each carrier's coefficients serves every new level.
+            spreads = np.sqrt(
+                [prior[b.label] for b in blocks for _ in range(b.carrier.width)] or [0]
+            )
+            unseen = generator.normal(0, spreads[:, None], (len(spreads), len(own)))
             if len(own):
-                self._members.append((own, posterior.basis, dense, by_level))
+                self._members.append((own, posterior.basis, coefficients, unseen))
 
     def _require(self, values: int, where: str, remedy: str) -> None:
         needed = self._count * (8 * _COPIES * values + _BYTES_A_DRAW)
@@ -42,9 +48,17 @@ class Draws:
     def at(self, inputs: Inputs, n: int) -> np.ndarray:
         """(draws, n)."""
         out = np.empty((self._count, n))
-        for own, basis, dense, by_level in self._members:
-            values = combine(basis, inputs, n, dense)
-            if basis.group:
-                values += by_level[inputs[basis.group.label]]
+        for own, basis, coefficients, unseen in self._members:
+            values = combine(basis, inputs, n, coefficients)
+            slices = consecutive([block.carrier.width for block in basis.sparse_blocks])
+            for block, where in zip(basis.sparse_blocks, slices, strict=True):
+                parts = [each.prior_variances(inputs[each.label]) for each in block.fitted]
+                missed = np.prod(np.sum(parts, axis=1), axis=0) - np.prod(
+                    [p[0] for p in parts], axis=0
+                )
+                if (rows := np.flatnonzero(missed > 0)).size:
+                    features = basis.features({k: v[rows] for k, v in inputs.items()})
+                    carried = block.carrier.columns(features, len(rows)) @ unseen[where]
+                    values[rows] += np.sqrt(missed[rows, None]) * carried
             out[own] = values.T
         return out

@@ -7,7 +7,8 @@ import numpy as np
 
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.posterior import Posterior
-from scalespline._families.family import Binomial, Family, Gaussian
+from scalespline._families.family import Family
+from scalespline._families.gaussian import Gaussian
 from scalespline._maps.surface import Layer
 from scalespline._predict.mixture import Mixture
 from scalespline._predict.request import Request
@@ -23,16 +24,16 @@ class Layers:
 
     def __post_init__(self) -> None:
         request = self.request
-        if isinstance(self.family, Gaussian):
+        if self.family.quadratic:
             return
         if request.interval == "prediction" and self.on_link:
             raise ScalesplineError(
                 'A prediction interval is for the response; use scale="response".'
             )
-        top = 1 if isinstance(self.family, Binomial) else np.inf
-        if request.exceed is not None and not self.on_link and not 0 < request.exceed < top:
+        low, top = self.family.mean_limits
+        if request.exceed is not None and not self.on_link and not low < request.exceed < top:
             raise ScalesplineError(
-                f"exceed must lie between 0 and {top} for the {self.family.name} family; "
+                f"exceed must lie between {low} and {top} for the {self.family.name} family; "
                 f"it is {request.exceed:g}."
             )
 
@@ -47,7 +48,7 @@ class Layers:
 
     def described(self, response: str) -> dict[str, Layer]:
         request, subject = self.request, response
-        if self.on_link and not isinstance(self.family, Gaussian):
+        if self.on_link and not self.family.quadratic:
             subject = f"{self.family.link_name} of {subject}"
         if request.terms is not None:
             terms = [request.terms] if isinstance(request.terms, str) else request.terms
@@ -76,7 +77,7 @@ class Layers:
         request, scale = self.request, self.scale
         out = {"estimate": scale.mean(eta.mean)}
         if request.se or request.max_se is not None:
-            se = eta.sd if isinstance(scale, Gaussian) else eta.sd * scale.mean_slope(eta.mean)
+            se = eta.sd if scale.quadratic else eta.sd * scale.mean_slope(eta.mean)
             out |= {"se": se} if request.se else {}
             if request.max_se is not None:
                 far = (se > request.max_se) | (False if far is None else far)
@@ -101,10 +102,9 @@ class Layers:
 
     def _new_response(self, eta: Mixture, probability: float, noise: np.ndarray) -> np.ndarray:
         members = self.posteriors
-        if isinstance(self.family, Gaussian):
-            added = [each.beyond_roughness(1 / (each.dispersion * noise)) for each in members]
+        if self.family.quadratic:
+            added = [each.beyond_roughness(each.family.scale / noise) for each in members]
             return replace(eta, variances=eta.variances + np.array(added)).quantile(probability)
-        dispersion = np.exp(eta.weights @ np.log([each.dispersion for each in members]))
         one = np.ones(len(noise))
         size, precision = (noise, one) if self.family.discrete else (one, noise)
-        return eta.response_quantile(probability, self.family, size, dispersion * precision) / size
+        return eta.response_quantile(probability, self.family, size, precision) / size

@@ -60,27 +60,27 @@ class Mixture:
         )
 
     def response_quantile(
-        self, probability: float, family: Family, size: np.ndarray, dispersion: np.ndarray
+        self, probability: float, family: Family, size: np.ndarray, weight: np.ndarray
     ) -> np.ndarray:
         """Of a new response: the family's distribution, averaged over a normal linear predictor."""
         # Noise that is narrower than the nodes' spacing would make steps. It is nearly normal.
         z = ndtri(probability)
-        noise = 1 / family.information(self.mean + z * self.sd, size, dispersion)
+        noise = 1 / family.information(self.mean + z * self.sd, size, weight)
         sharp = noise < (_SPACING * self.sd) ** 2
         out = size * family.mean(self.mean + z * np.sqrt(self.sd**2 + noise * sharp))
         out, broad = np.round(out) if family.discrete else out, np.flatnonzero(~sharp)
         for start in range(0, len(broad), _ROWS):
             rows = broad[start : start + _ROWS]
             means = family.mean(self.mean[rows] + _NODES[:, None] * self.sd[rows])
-            out[rows] = _response_quantile(probability, family, means, size[rows], dispersion[rows])
+            out[rows] = _response_quantile(probability, family, means, size[rows], weight[rows])
         return out
 
 
 def _response_quantile(
-    probability: float, family: Family, means: np.ndarray, size: np.ndarray, dispersion: np.ndarray
+    probability: float, family: Family, means: np.ndarray, size: np.ndarray, weight: np.ndarray
 ) -> np.ndarray:
     def cdf(y: np.ndarray) -> np.ndarray:
-        return _NODE_WEIGHTS @ family.cdf(y, means, size, dispersion)
+        return _NODE_WEIGHTS @ family.cdf(y, means, size, weight)
 
     high = means[len(_NODES) // 2] * size
     high = np.ceil(high) if family.discrete else high

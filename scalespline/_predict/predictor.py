@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from scalespline._basis.basis import INTERCEPT, Inputs
+from scalespline._basis.basis import INTERCEPT
+from scalespline._basis.blocks import Inputs
 from scalespline._data.table import Kind
 from scalespline._errors import ScalesplineError, warn
-from scalespline._families.family import FAMILIES
 from scalespline._formula.formula import find_label, term_label
 from scalespline._maps.surface import Layer
 from scalespline._passes.rows import take
@@ -20,7 +20,7 @@ from scalespline._predict.draws import Draws
 from scalespline._predict.layers import Layers
 from scalespline._predict.mixture import Mixture
 from scalespline._predict.request import Request
-from scalespline._store.codec import fingerprint_of
+from scalespline._store.models import fingerprint_of
 from scalespline._terms.chart import EARTH, UNIT_SPHERE, mean_radius
 from scalespline._terms.term import Variables
 from scalespline._version import __version__
@@ -49,7 +49,7 @@ class Predictor:
         self._identity: Any = fitted
         fitted = rearranged or fitted
         self.request, self.encoder, self.place = request, fitted.encoder, fitted.place
-        self.family, formula = FAMILIES[fitted.family], fitted.encoder.formula
+        self.family, formula = fitted.family, fitted.encoder.formula
         self.posteriors, self.with_offset = fitted.posteriors, bool(formula.offsets)
         self.detail, self.detail_shift = fitted.detail, 0.0
         if request.terms is not None or fitted.detail:
@@ -61,17 +61,12 @@ class Predictor:
             )
         basis, present = self.posteriors[0].basis, set(map(_folded, available))
         detailed = self.detail.term if self.detail else None
-        used = [
-            a
-            for a in formula.atoms
-            if a.label in (*basis.marginals, detailed)
-            or (basis.group and a.label == basis.group.label)
-        ]
+        used = [atom for atom in formula.atoms if atom.label in (*basis.marginals, detailed)]
         # Without its column, a random effect is that of a new level.
         self.new_levels = [
             atom.label
             for atom in used
-            if atom.function == "re"
+            if atom.traits.optional
             and request.terms is None
             and not any(
                 _folded(name) in present for each in atom.arguments for name in each.columns
@@ -85,7 +80,11 @@ class Predictor:
         if request.interval == "prediction" and noise and not wanted:
             warn(f"Without the column {noise!r}, prediction intervals are for a weight of 1.")
         self._draws = Draws(self.posteriors, request.draws, request.seed) if request.draws else None
-        splines = [fitted.basis.spline(atom.label) for atom in self.atoms if atom.is_smooth]
+        splines = [
+            fitted.basis.spline(atom.label)
+            for atom in self.atoms
+            if atom.label in self.place.footprints
+        ]
         # Distance is measured in the smooth of the position columns, or else of the most axes.
         position = set(self.place.coords or ())
         spatial = max(splines, key=lambda s: (position == set(s.axes), len(s.axes)), default=None)
@@ -107,8 +106,7 @@ class Predictor:
             labels -= {self.detail.term, INTERCEPT}
         else:
             self.detail = None
-        group = basis.group is not None and basis.group.label in labels
-        self.posteriors = tuple(each.only(labels, group) for each in fitted.posteriors)
+        self.posteriors = tuple(each.only(labels) for each in fitted.posteriors)
 
     @property
     def inputs(self) -> Mapping[str, Kind]:
@@ -138,7 +136,7 @@ class Predictor:
 
     @property
     def fingerprint(self) -> str:
-        return fingerprint_of((self._identity, asdict(self.request), dict(self.inputs)))
+        return fingerprint_of(self._identity, asdict(self.request), dict(self.inputs))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_identity": None}  # workers need neither it nor its sums

@@ -17,25 +17,24 @@ def diagonalised(posterior: Posterior) -> Posterior:
         return posterior
     spline, at = found
     values, rotation = np.linalg.eigh(old.covariance[at, at])
-    mean, covariance, cross = (
-        posterior.mean.copy(),
-        old.covariance.copy(),
-        old.group_covariance.copy(),
-    )
+    mean, covariance, sparse = posterior.mean.copy(), old.covariance.copy(), old.sparse
     others = np.r_[: at.start, at.stop : basis.width]
-    mean[at], cross[:, at] = mean[at] @ rotation, cross[:, at] @ rotation
+    mean[at] = mean[at] @ rotation
     covariance[others, at] = covariance[others, at] @ rotation
     covariance[at, others] = covariance[others, at].T
     covariance[at, at] = np.diag(values)
+    if sparse:
+        regression = sparse.regression.copy()
+        regression[:, at] = regression[:, at] @ rotation
+        sparse = replace(sparse, regression=regression, dense=covariance)
     spline = replace(
         spline,
         whitening=spline.whitening @ rotation,
         centring=spline.centring @ rotation,
-        unbiased_centring=spline.unbiased_centring @ rotation,
     )
     return replace(
         posterior,
         basis=replace(basis, marginals=basis.marginals | {spline.label: spline}),
         mean=mean,
-        uncertainty=replace(old, covariance=covariance, group_covariance=cross),
+        uncertainty=replace(old, covariance=covariance, sparse=sparse),
     )

@@ -1,10 +1,5 @@
-"""A model as a JSON tree plus numeric arrays. Only the classes named here can be rebuilt.
+"""Plain values as a JSON tree plus numeric arrays. No class of the package is ever rebuilt here."""
 
-The names of these classes' kinds and fields are the stored format: renaming one needs a new
-format version and a migration.
-"""
-
-import dataclasses
 import hashlib
 import json
 import math
@@ -15,58 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from scalespline._basis.basis import Basis, Block, Joint, Piece
-from scalespline._basis.evaluate import Uncertainty
-from scalespline._basis.lattice import Lattice
-from scalespline._detail.field import Detail
-from scalespline._errors import ScalesplineError
-from scalespline._estimate.posterior import Posterior
-from scalespline._estimate.rule import Rule
-from scalespline._kernels.bernoulli import Cubic, Cyclic
-from scalespline._kernels.lines import TruncatedLines
-from scalespline._kernels.radial import Radial, RadialFunction
-from scalespline._kernels.sphere import Sphere
-from scalespline._kernels.stationary import Convolution, Matern, PoweredExponential
-from scalespline._kernels.thin_plate import ThinPlate
-from scalespline._passes.rows import Encoder
-from scalespline._passes.sums import Sums
-from scalespline._posterior.fitted import FineScale, Fitted, Place, Report
-from scalespline._terms.chart import Chart
-from scalespline._terms.splines.spline import Spline
-from scalespline._terms.term import Factor, Linear, Random
-
-_KINDS: dict[str, type] = {
-    "basis": Basis,
-    "block": Block,
-    "chart": Chart,
-    "convolution": Convolution,
-    "cubic": Cubic,
-    "cyclic": Cyclic,
-    "encoder": Encoder,
-    "factor": Factor,
-    "fine_scale": FineScale,
-    "fitted": Fitted,
-    "joint": Joint,
-    "lattice": Lattice,
-    "linear": Linear,
-    "lines": TruncatedLines,
-    "matern": Matern,
-    "piece": Piece,
-    "place": Place,
-    "posterior": Posterior,
-    "powexp": PoweredExponential,
-    "random": Random,
-    "report": Report,
-    "rule": Rule,
-    "sphere": Sphere,
-    "spline": Spline,
-    "sums": Sums,
-    "thin_plate": ThinPlate,
-    "uncertainty": Uncertainty,
-}
-_KIND_OF = {cls: kind for kind, cls in _KINDS.items()}
-_PROBE_DISTANCES = np.array([0.0, 0.1, 0.5, 1.0])
-
 
 def array_digest(array: np.ndarray) -> str:
     digest = hashlib.sha256(f"{array.dtype.str}{array.shape}".encode())
@@ -76,10 +19,6 @@ def array_digest(array: np.ndarray) -> str:
 
 def tree_digest(tree: Any) -> str:
     return hashlib.sha256(json.dumps(tree, sort_keys=True).encode()).hexdigest()
-
-
-def fingerprint_of(value: Any) -> str:
-    return tree_digest(encode(value, {}))
 
 
 def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -114,39 +53,14 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"kind": "dataset", "attrs": tree(value.attrs), **variables}
     if isinstance(value, Mapping):
         return {"kind": "mapping", "items": [[key, tree(each)] for key, each in value.items()]}
-    if isinstance(value, Detail):  # too large to load, so it is a group of its own
-        return {"kind": "detail", "fingerprint": value.fingerprint}
-    if isinstance(value, Radial):  # code is never stored: only what identifies the function
-        return {"kind": "radial", "name": value.name, "unit": value.unit, "probe": _probe(value)}
-    fields = {each.name: tree(getattr(value, each.name)) for each in dataclasses.fields(value)}
-    return {"kind": _KIND_OF[type(value)], "fields": fields}
+    raise TypeError(f"a {type(value).__name__} cannot be stored")
 
 
-def _probe(kernel: Radial) -> list[float]:
-    values = kernel.cross(np.zeros((1, 1)), kernel.unit * _PROBE_DISTANCES[:, None])[0]
-    return [float(kernel.function.order), *values.tolist()]
-
-
-def _radial(node: Any, kernels: Mapping[str, RadialFunction]) -> Radial:
-    name = node["name"]
-    if name not in kernels:
-        raise ScalesplineError(
-            f"This model uses the radial function {name!r}, and a store holds no code. "
-            f"Load it with kernels={{{name!r}: function}}."
-        )
-    kernel = Radial(name, node["unit"], kernels[name])
-    if not np.allclose(_probe(kernel), node["probe"], rtol=1e-9, atol=0):
-        raise ScalesplineError(
-            f"The kernel {name!r} is not the function that the model was fitted with."
-        )
-    return kernel
-
-
-def decode(node: Any, read: Callable[[Any], Any], kernels: Mapping[str, RadialFunction]) -> Any:
-    """`read` gives what an array's or the detail's node stands for."""
+def decode(node: Any, read: Callable[[Any], Any]) -> Any:
+    """`read` gives what an array's node stands for, or a node of any kind not known here."""
 
     def value(each: Any) -> Any:
-        return decode(each, read, kernels)
+        return decode(each, read)
 
     if isinstance(node, list):
         return tuple(map(value, node))
@@ -157,14 +71,10 @@ def decode(node: Any, read: Callable[[Any], Any], kernels: Mapping[str, RadialFu
             return float(node["value"])
         case "texts":
             return np.array(node["values"], dtype=str)
-        case "array" | "detail":
-            return read(node)
         case "mapping":
             return {key: value(each) for key, each in node["items"]}
         case "frame":
             return pd.DataFrame(value(node["columns"]), index=node["index"])
         case "dataset":
             return xr.Dataset(value(node["variables"]), value(node["coords"]), value(node["attrs"]))
-        case "radial":
-            return _radial(node, kernels)
-    return _KINDS[node["kind"]](**{name: value(each) for name, each in node["fields"].items()})
+    return read(node)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,23 @@ from scalespline._errors import ScalesplineError
 from scalespline._kernels.radial import RadialFunction
 from scalespline._posterior.fitted import Fitted
 from scalespline._store.codec import array_digest, decode, encode, tree_digest
+from scalespline._store.format_1.migration import migrated
+from scalespline._store.schema import describe, rebuild
 from scalespline._version import __version__
 
-FORMAT = 1
+FORMAT = 2
 _CHUNK_VALUES = 2**22
+
+
+def fingerprint_of(fitted: Fitted, *options: Any) -> str:
+    """Equal only for the same model and options. A model of an older format keeps its own."""
+    identity = fitted.former_identity or encode(describe(fitted), {})
+    return tree_digest([identity, *(encode(each, {}) for each in options)])
 
 
 def save_model(fitted: Fitted, location: Any, overwrite: bool, storage_options: Any) -> None:
     arrays: dict[str, np.ndarray] = {}
-    tree = encode(fitted, arrays)
+    tree = encode(describe(fitted), arrays)
 
     def write(store: Any) -> None:
         root = zarr.open_group(store, mode="w", zarr_format=3)
@@ -64,9 +73,7 @@ def _read_detail(root: zarr.Group, fingerprint: str) -> Detail:
     return field
 
 
-def _read(root: zarr.Group, cache: dict[str, np.ndarray], node: Any) -> Any:
-    if node["kind"] == "detail":
-        return _read_detail(root, node["fingerprint"])
+def _read_array(root: zarr.Group, cache: dict[str, np.ndarray], node: Any) -> Any:
     shape = tuple(node["shape"])
     if not math.prod(shape):
         return np.zeros(shape, node["dtype"])
@@ -99,9 +106,10 @@ def load_model(
             )
         if tree_digest(attributes["model"]) != attributes["sha256"]:
             raise ValueError("its description does not match its checksum")
-        fitted = decode(attributes["model"], functools.partial(_read, root, {}), kernels)
-        if not isinstance(fitted, Fitted):
-            raise ValueError("it describes no model")
+        tree, read = attributes["model"], functools.partial(_read_array, root, {})
+        document = migrated(tree, read) if version == 1 else decode(tree, read)
+        fitted = rebuild(document, kernels, functools.partial(_read_detail, root))
+        fitted = replace(fitted, former_identity=tree if version == 1 else None)
     except ScalesplineError:
         raise
     except Exception as error:  # zarr, json and the codecs each fail in their own way

@@ -1,12 +1,22 @@
 """From a smooth's columns to the Euclidean space in which its kernel measures distance."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 EARTH = (6_378_137.0, 1 / 298.257223563)
 UNIT_SPHERE = (1.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Geography:
+    """The columns that hold degrees, and the ellipsoid (semi-major axis, flattening)."""
+
+    longitude: str
+    latitude: str
+    ellipsoid: tuple[float, ...]
 
 
 def earth_centred(lon: np.ndarray, lat: np.ndarray, ellipsoid: tuple[float, ...]) -> np.ndarray:
@@ -60,6 +70,21 @@ class Chart:
     lon_lat: tuple[int, ...] = ()
     ellipsoid: tuple[float, ...] = EARTH
     period: float = 0.0
+
+    def stored(self) -> dict[str, Any]:
+        return {
+            "kind": self.kind,
+            "centre": self.centre,
+            "stretch": self.stretch,
+            "lon_lat": self.lon_lat,
+            "ellipsoid": self.ellipsoid,
+            "period": self.period,
+        }
+
+    @classmethod
+    def restored(cls, stored: Mapping[str, Any]) -> "Chart":
+        names = ("kind", "centre", "stretch", "lon_lat", "ellipsoid", "period")
+        return cls(*(stored[name] for name in names))
 
     def embed(self, points: np.ndarray) -> np.ndarray:
         plane = (points - self.centre) * self.stretch

@@ -1,108 +1,154 @@
-"""Marginal spaces without knots: linear terms, factors and random intercepts.
+"""What a kind of term provides. docs/architecture.md shows how to add one.
 
-Every marginal offers features for some of three parts: `p`, unpenalised and orthogonal to the
-constant; `r`, unpenalised and raw, for a term whose margin is not in the model; `s`, penalised.
+A term of a formula is a product of marginals. Each marginal offers features for some of three
+parts: `p`, unpenalised and orthogonal to the constant; `r`, unpenalised and raw, for a term whose
+margin is not in the model; and `s`, penalised.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 
+from scalespline._cluster.memory import Memory
 from scalespline._errors import ScalesplineError, suggest
-from scalespline._formula.expression import Expression
 from scalespline._formula.formula import Atom
+from scalespline._formula.syntax import Syntax
+from scalespline._kernels.radial import RadialFunction
+from scalespline._parameter import Parameter
+from scalespline._terms.chart import Chart, Geography
+from scalespline._terms.scan_summary import ScanSummary
 
 Variables = dict[str, Any]
 """Evaluated expressions by key: float arrays, or a Categorical under a grouping's label."""
 
-
-def variable_key(expression: Expression) -> str:
-    return expression.column or expression.text
+_SQUARES_HELD = 12  # p × p matrices alive at the peak of a fit
 
 
-def axes_of(atom: Atom) -> tuple[str, ...]:
-    return tuple(map(variable_key, atom.arguments))
+class _Defaults:
+    """What a kind of marginal need not have. They are no fields, but a kind may make them so."""
 
+    axes: tuple[str, ...] = ()
+    levels: tuple[str, ...] = ()
+    chart: Chart | None = None
+    roughness: float = 0.0
 
-def ordered_levels(names: Any) -> tuple[str, ...]:
-    """Sorted as numbers if they all are, so that 2 comes before 10."""
-    try:
-        return tuple(sorted(sorted(names), key=float))
-    except ValueError:
-        return tuple(sorted(names))
-
-
-@dataclass(frozen=True)
-class Linear:
-    label: str
-    centre: float
-    scale: float
-
-    def width(self, part: str) -> int:
-        return 1
-
-    def locate(self, variables: Variables) -> np.ndarray:
-        return variables[self.label]
-
-    def features(self, values: np.ndarray, part: str) -> np.ndarray:
-        return (values if part == "r" else (values - self.centre) / self.scale)[:, None]
+    @property
+    def has_variance(self) -> bool:
+        """Whether its prior variance is about the same everywhere, and so means something."""
+        return False
 
 
 @dataclass(frozen=True)
-class _Grouping:
-    label: str
-    levels: tuple[str, ...]
+class Marginal(_Defaults, ABC):
+    """Its penalised features are whitened, so that their penalty is the sum of squares.
 
-    @cached_property
-    def _index(self) -> pd.Index:
-        return pd.Index(self.levels)
+    `kind` names it in a stored model. The coefficients of a `parametric` one are reported by name.
+    It is placed by numeric `axes`, among which a `chart` measures distance, or by `levels`.
+    `roughness` is the mean prior variance that its features miss among the data.
+    """
+
+    kind: ClassVar[str]
+    parametric: ClassVar[bool] = False
+    sparse: ClassVar[bool] = False
+
+    label: str
+
+    @abstractmethod
+    def width(self, part: str) -> int: ...
+
+    @abstractmethod
+    def features(self, where: np.ndarray, part: str) -> np.ndarray:
+        """The (n, width) columns of one part."""
 
     def locate(self, variables: Variables) -> np.ndarray:
-        """Each row's level, −1 where it was not seen in the fit."""
-        labels = variables[self.label]
-        return self._index.get_indexer(labels.categories)[labels.codes]
+        """Where each row lies, in the form that `features` takes."""
+        return np.array([variables[key] for key in self.axes]).T
 
-    def refuse_unseen(self, variables: Variables, codes: np.ndarray) -> None:
-        if (codes < 0).any():
-            level = variables[self.label][int(codes.argmin())]
+    def check_fitted(self, variables: Variables, where: np.ndarray) -> None:
+        """Refuse rows that can be predicted, but cannot be fitted."""
+
+    def typical(self, sample: Variables, count: int) -> np.ndarray:
+        """As `locate`, for `count` rows like the data's; `sample` has their numeric variables."""
+        return self.locate(sample)
+
+    def unspanned(self, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The penalised features, and the prior variance that they miss."""
+        return self.features(where, "s"), np.zeros(len(where))
+
+    def beyond_level(self, missed: np.ndarray, rank: int, counted: float = 0.0) -> np.ndarray:
+        """The share of that variance that a standard error should carry."""
+        return missed
+
+    def described(self, atom: Atom) -> dict[str, float]:
+        """Its entries in `covariance_parameters`, beside the variance."""
+        return {}
+
+    @abstractmethod
+    def stored(self) -> dict[str, Any]:
+        """Its part of the model format: numbers, texts and arrays, by name."""
+
+    @classmethod
+    def restored(
+        cls, atom: Atom, stored: Mapping[str, Any], kernels: Mapping[str, RadialFunction]
+    ) -> Self:
+        return cls(atom.label, **stored)
+
+
+class Recipe(ABC):
+    """A marginal whose features depend on `free` parameters, so that new values need new sums."""
+
+    free: dict[str, Parameter]
+
+    @abstractmethod
+    def build(self, values: Mapping[str, float]) -> Marginal: ...
+
+
+@dataclass(frozen=True)
+class Context:
+    """All that a term may be built from, beside its text. The mappings are the user's.
+
+    `knots`, `meshes` and `ranks` are by label, with points in the variables' own units.
+    """
+
+    summary: ScanSummary
+    geography: Geography | None = None
+    memory: Memory = field(default_factory=Memory)
+    objects: Mapping[str, Any] = field(default_factory=dict)
+    kernels: Mapping[str, RadialFunction] = field(default_factory=dict)
+    knots: Mapping[str, Any] = field(default_factory=dict)
+    meshes: Mapping[str, np.ndarray] = field(default_factory=dict)
+    ranks: Mapping[str, int] = field(default_factory=dict)
+
+    def named_object(self, atom: Atom, option: str) -> Any:
+        name = atom.options[option]
+        if name not in self.objects:
             raise ScalesplineError(
-                f"{self.label} has the level {level!r}, which was not seen in the fit. "
-                + suggest(level, self.levels)
+                f"{atom.label} needs objects={{{name!r}: ...}}, or --object {name}=PATH on the "
+                f"command line. {suggest(name, self.objects) if self.objects else ''}".strip()
             )
-
-    def _indicators(self, codes: np.ndarray) -> np.ndarray:
-        return (codes[:, None] == np.arange(len(self.levels))).astype(float)
+        return self.objects[name]
 
 
 @dataclass(frozen=True)
-class Factor(_Grouping):
-    shares: np.ndarray
+class TermKind:
+    """A function that formulas may name, and the class of the `marginal` that it makes."""
 
-    @cached_property
-    def _contrasts(self) -> np.ndarray:
-        """Orthonormal under the levels' shares, and orthogonal to the constant."""
-        root = np.sqrt(self.shares)[:, None]
-        return np.linalg.qr(root, mode="complete").Q[:, 1:] / root
-
-    def width(self, part: str) -> int:
-        return len(self.levels) - (part == "p")
-
-    def locate(self, variables: Variables) -> np.ndarray:
-        codes = super().locate(variables)
-        self.refuse_unseen(variables, codes)
-        return codes
-
-    def features(self, codes: np.ndarray, part: str) -> np.ndarray:
-        return self._indicators(codes) if part == "r" else self._contrasts[codes]
+    name: str
+    syntax: Syntax
+    design: Callable[[Atom, Context], Marginal | Recipe]
+    marginal: type[Marginal]
 
 
-@dataclass(frozen=True)
-class Random(_Grouping):
-    def width(self, part: str) -> int:
-        return len(self.levels) if part == "s" else 0
-
-    def features(self, codes: np.ndarray, part: str) -> np.ndarray:
-        return self._indicators(codes)
+def check_memory(columns: int, memory: Memory, what: str) -> None:
+    """Refuse more dense columns than a fit can hold."""
+    square = 8.0 * columns**2
+    memory.require(
+        f"{what} would have {columns:,} columns and",
+        "Lower k, or use detail=True for fine scales.",
+        process=_SQUARES_HELD * square,
+        one_task=6 * square,  # an eigendecomposition, or a merge of sums
+        each_task=2 * square,
+    )

@@ -73,7 +73,7 @@ def test_lattice_sums_are_those_of_its_own_model_matrix(terms):
     assert_allclose(
         sums.gram / unit[:p] / unit[:p, None], (gram / unit / unit[:, None])[:p, :p], atol=1e-9
     )
-    assert_allclose(sums.group_cross, gram[p:, :p], atol=1e-7)
+    assert_allclose(sums.sparse_cross, gram[p:, :p], atol=1e-7)
     assert_allclose(sums.moment, (data.w * (data.z - fitted.level)) @ matrix[:, :p], atol=1e-7)
 
 

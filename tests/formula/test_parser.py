@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from scalespline import ScalesplineError
 from scalespline._formula.formula import term_label
-from scalespline._formula.parser import parse
+from scalespline._terms.term_kinds import parse
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 

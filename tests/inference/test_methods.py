@@ -11,6 +11,7 @@ from scipy import optimize, stats
 from scipy.special import logsumexp
 
 import scalespline as ss
+from scalespline._families.poisson import Poisson
 from scalespline._inference.chain_mixture import Draw, as_mixture
 from scalespline._inference.chains import effective_size, r_hat
 
@@ -159,7 +160,7 @@ def test_mcmc_keeps_the_skew_of_a_rare_count():
 def test_the_mixture_keeps_the_spread_of_rarely_visited_cells():
     basis = ss.fit("z ~ 1", {"z": [1.0, 2, 4]})._fitted.basis
     values, none = np.random.default_rng(0).normal(size=4000), np.zeros(0)
-    draws = [Draw(basis, np.array([v]), none, none, 1.0, {}, (round(100 * v),)) for v in values]
+    draws = [Draw(basis, np.array([v]), none, Poisson(), {}, (round(100 * v),)) for v in values]
     weights, means = np.array([(each.weight, each.mean[0]) for each in as_mixture(draws)]).T
     assert len(weights) <= 40
     assert weights.sum() == pytest.approx(1)

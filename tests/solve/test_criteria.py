@@ -1,11 +1,16 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
+from scalespline._basis.blocks import Block, SparseBlock
+from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._estimate.criteria import Criterion
+from scalespline._estimate.search import score_path
 from scalespline._passes.sums import Sums
-from scalespline._solvers.dense import Layout, System
-from scalespline._solvers.path import score_path
+from scalespline._solvers.layout import Layout
+from scalespline._solvers.solver_kinds import solved
+from scalespline._terms.random_effect import RandomEffect
 
 CRITERIA = [Criterion("gcv"), Criterion("reml"), Criterion("ml"), Criterion("reml", scale=0.7)]
 N = 90
@@ -13,11 +18,13 @@ N = 90
 
 def problem(levels):
     rng = np.random.default_rng(levels)
-    layout = Layout(2, (5, 7, 4), levels)
+    effect = RandomEffect("re(g)", tuple(map(str, range(levels))))
+    block = SparseBlock.of((effect,), Block("re(g)", "re(g)", ()))
+    layout = Layout(2, (5, 7, 4), (block,) if levels else ())
     columns, codes = rng.normal(size=(N, 18)), rng.integers(levels, size=N) if levels else None
     y = columns @ rng.normal(0, 0.3, 18) + rng.normal(size=N)
-    sums = Sums.zeros(18, levels)
-    sums.add_rows(columns, codes, None, y)
+    others = effect.columns(codes) if levels else sparse.csr_array((N, 0))
+    sums = Sums.of(ModelMatrix(columns, others), None, y)
     whole = np.hstack([columns, np.eye(levels)[codes]]) if levels else columns
     return sums, layout, np.exp(rng.normal(2, 1, layout.count)), whole, y
 
@@ -25,7 +32,7 @@ def problem(levels):
 @pytest.mark.parametrize("levels", [0, 6])
 def test_values_follow_their_definitions(levels):
     sums, layout, penalties, columns, y = problem(levels)
-    system = System(sums, layout, penalties)
+    system = solved(sums, layout, penalties)
     ridge = np.repeat([0, *penalties], [2, *layout.sizes.astype(int)])
     hat = columns @ np.linalg.solve(columns.T @ columns + np.diag(ridge), columns.T)
     gcv = N * np.sum((y - hat @ y) ** 2) / (N - 1.4 * np.trace(hat)) ** 2
@@ -45,9 +52,9 @@ def test_values_follow_their_definitions(levels):
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_derivatives_match_finite_differences(criterion, levels):
     sums, layout, penalties, *_ = problem(levels)
-    gradient, hessian = criterion.slopes(System(sums, layout, penalties))
+    gradient, hessian = criterion.slopes(solved(sums, layout, penalties))
     for j, step in enumerate(1e-5 * np.eye(layout.count)):
-        up, down = (System(sums, layout, penalties * np.exp(sign * step)) for sign in (1, -1))
+        up, down = (solved(sums, layout, penalties * np.exp(sign * step)) for sign in (1, -1))
         assert gradient[j] == pytest.approx(
             (criterion.value(up) - criterion.value(down)) / 2e-5, abs=1e-6
         )
@@ -65,6 +72,6 @@ def test_one_eigendecomposition_scores_the_whole_path(criterion, levels):
         np.array([0.01, 1, 50]),
     )
     scores, edf = score_path(sums, layout, criterion, penalties, moving, multipliers)
-    systems = [System(sums, layout, penalties * each**moving) for each in multipliers]
+    systems = [solved(sums, layout, penalties * each**moving) for each in multipliers]
     assert_allclose(scores, [criterion.value(each) for each in systems])
     assert_allclose(edf, [each.edf for each in systems])

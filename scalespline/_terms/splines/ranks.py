@@ -3,11 +3,11 @@
 import math
 
 from scalespline._formula.formula import Atom, Formula
-from scalespline._terms.term import axes_of
 
 AUTO_RANKS = {1: (25, 50, 100, 200, 400), 2: (125, 250, 500, 1000, 2000)}
 FULL_INTERACTION_POINTS = 200
 _INTERACTION_COLUMNS = 400
+_BLOCK_ENTRIES = 3e7
 _CANDIDATES = 32_768
 
 
@@ -23,9 +23,13 @@ def auto_ranks(atom: Atom) -> tuple[int, ...]:
     return AUTO_RANKS[min(len(atom.arguments), 2)]
 
 
-def interaction_ranks(dimensions: list[int], other_columns: int) -> list[int]:
-    """Ranks for the smooth marginals of a term, whose product stays near a fixed budget."""
-    budget = _INTERACTION_COLUMNS / max(other_columns, 1)
+def interaction_ranks(dimensions: list[int], other_columns: int, copies: int | None) -> list[int]:
+    """Ranks for the smooth marginals of a term, whose product stays near a fixed budget.
+
+    A sparse term has `copies` of that product, and its cost is that of their diagonal blocks.
+    """
+    budget = _INTERACTION_COLUMNS if copies is None else math.sqrt(_BLOCK_ENTRIES / copies)
+    budget /= max(other_columns, 1)
     if len(dimensions) == 1:
         return [max(10 if dimensions[0] == 1 else 30, int(budget))]
     shares = [min(d, 2) for d in dimensions]
@@ -41,5 +45,5 @@ def candidates_needed(formula: Formula) -> dict[tuple[str, ...], int]:
             k = atom.options.get("k")
             wanted = auto_ranks(atom)[-1] if k == "auto" else k if isinstance(k, float) else 0
             capacity = max(_CANDIDATES, 32 * int(min(wanted, _CANDIDATES)))
-            needed[axes_of(atom)] = max(needed.get(axes_of(atom), 0), capacity)
+            needed[atom.axes] = max(needed.get(atom.axes, 0), capacity)
     return needed

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from scalespline._errors import ScalesplineError, suggest, warn
+from scalespline._errors import Notice, ScalesplineError, suggest, warn
 from scalespline._formula.formula import Atom
 from scalespline._kernels.bernoulli import Cubic, Cyclic
 from scalespline._kernels.kernel import Kernel
@@ -16,12 +16,20 @@ from scalespline._kernels.radial import Radial, RadialFunction
 from scalespline._kernels.sphere import Sphere
 from scalespline._kernels.stationary import Convolution, Matern, PoweredExponential
 from scalespline._kernels.thin_plate import ThinPlate, null_order
-from scalespline._terms.chart import UNIT_SPHERE, Chart, earth_centred, mean_position, mean_radius
+from scalespline._parameter import Parameter
+from scalespline._terms.chart import (
+    UNIT_SPHERE,
+    Chart,
+    Geography,
+    earth_centred,
+    mean_position,
+    mean_radius,
+)
 from scalespline._terms.scan_summary import ScanSummary
 from scalespline._terms.splines import knots as designs
 from scalespline._terms.splines.ranks import auto_ranks, default_rank
 from scalespline._terms.splines.spline import Spline, build_spline
-from scalespline._terms.term import axes_of
+from scalespline._terms.term import Context, Recipe, check_memory
 
 _PROBES, _TYPICAL = 64, 128
 _LEAST_NOISE_CELLS = 400
@@ -30,25 +38,7 @@ _FIELDS = ("matern", "powexp")
 
 
 @dataclass(frozen=True)
-class Geography:
-    """The columns that hold degrees, and the ellipsoid (semi-major axis, flattening)."""
-
-    longitude: str
-    latitude: str
-    ellipsoid: tuple[float, ...]
-
-
-@dataclass(frozen=True)
-class Free:
-    """A positive kernel parameter that the criterion chooses."""
-
-    start: float
-    low: float
-    high: float
-
-
-@dataclass(frozen=True)
-class Smooth:
+class Smooth(Recipe):
     """Everything fixed about a smooth; `build` adds values for its `free` parameters."""
 
     atom: Atom
@@ -60,7 +50,7 @@ class Smooth:
     typical: np.ndarray
     full_rank: bool
     diameter: float
-    free: dict[str, Free] = field(default_factory=dict)
+    free: dict[str, Parameter] = field(default_factory=dict)
 
     def build(self, values: Mapping[str, float]) -> Spline:
         shape: dict[str, Any] = dict(values)
@@ -70,7 +60,7 @@ class Smooth:
         kernel: Any = self.kernel
         return build_spline(
             self.atom.label,
-            axes_of(self.atom),
+            self.atom.axes,
             chart,
             replace(kernel, **shape),
             self.knots,
@@ -81,7 +71,7 @@ class Smooth:
 
 
 def candidate_points(atom: Atom, summary: ScanSummary) -> np.ndarray:
-    axes = axes_of(atom)
+    axes = atom.axes
     points = summary.candidates[axes]
     if not summary.complete[axes]:
         points = np.vstack([points, summary.mesh(axes)[0]])
@@ -93,7 +83,7 @@ def candidate_points(atom: Atom, summary: ScanSummary) -> np.ndarray:
 
 def wanted_rank(atom: Atom, summary: ScanSummary, distinct: int) -> int:
     k = atom.options.get("k")
-    complete = summary.complete[axes_of(atom)]
+    complete = summary.complete[atom.axes]
     if k == "all":
         return distinct if complete else summary.n
     if k == "auto":
@@ -103,23 +93,16 @@ def wanted_rank(atom: Atom, summary: ScanSummary, distinct: int) -> int:
     return min(default_rank(atom, distinct), distinct)
 
 
-def design_smooth(
-    atom: Atom,
-    summary: ScanSummary,
-    points: np.ndarray,
-    rank: int,
-    geography: Geography | None,
-    knots: str | np.ndarray,
-    mesh: np.ndarray | None,
-    kernels: Mapping[str, RadialFunction],
-) -> Smooth:
-    """`points` are the candidates; `knots` is the name of a design, or the user's points."""
-    axes = axes_of(atom)
-    chart = _chart(atom, points, geography)
+def design_smooth(atom: Atom, context: Context) -> Smooth:
+    summary, axes, mesh = context.summary, atom.axes, context.meshes.get(atom.label)
+    points, knots = candidate_points(atom, summary), context.knots.get(atom.label, "farthest")
+    rank = context.ranks.get(atom.label) or wanted_rank(atom, summary, len(points))
+    check_memory(rank if isinstance(knots, str) else len(knots), context.memory, atom.label)
+    chart = _chart(atom, points, context.geography)
     embedded = chart.embed(points)
     diameter = 2 * float(np.linalg.norm(embedded - embedded.mean(axis=0), axis=1).max())
     limits = np.array([summary.extremes[key] for key in axes]).T
-    kernel = _kernel(atom, chart, diameter, limits if mesh is None else mesh, kernels)
+    kernel = _kernel(atom, chart, diameter, limits if mesh is None else mesh, context.kernels)
     needed = max(_null_dimension(atom, kernel, embedded), 2)
     if len(points) < needed:
         raise ScalesplineError(
@@ -153,6 +136,7 @@ def design_smooth(
     if mesh is not None and full_rank and kernel.conditional:
         # The projected kernel R_s(·, x) also has terms at the mesh's points.
         chosen = designs.distinct_rows(np.vstack([chosen, mesh]))
+    check_memory(len(chosen), context.memory, atom.label)
     spacing = designs.spacing(chart.embed(chosen)) if len(chosen) > 1 else diameter
     return Smooth(
         atom=atom,
@@ -188,7 +172,7 @@ def _null_dimension(atom: Atom, kernel: Kernel, embedded: np.ndarray) -> int:
 
 
 def _chart(atom: Atom, points: np.ndarray, geography: Geography | None) -> Chart:
-    axes = axes_of(atom)
+    axes = atom.axes
     chart = Chart("plane", points.mean(axis=0), np.ones(len(axes)))
     great_circle = atom.options.get("distance") == "great_circle"
     if atom.function == "cyclic":
@@ -251,7 +235,8 @@ def _check_width(atom: Atom, lon_lat: np.ndarray, centre: np.ndarray) -> None:
         raise ScalesplineError(f"{reach}, too wide for the local plane of {atom.label}. {advice}")
     if math.degrees(angle) > _WIDE_DEGREES:
         error = angle / math.sin(angle) - 1
-        warn(f"{reach}, where {atom.label} overstates distances by {error:.0%}. {advice}")
+        cause = f"{reach}, where {atom.label} overstates distances by {error:.0%}."
+        warn(Notice("survey_too_wide", cause, advice, atom.label))
 
 
 def _kernel(
@@ -313,17 +298,17 @@ def _field_kernel(atom: Atom, chart: Chart, length: float) -> Kernel:
 
 def _free_parameters(
     atom: Atom, chart: Chart, kernel: Any, diameter: float, spacing: float
-) -> dict[str, Free]:
+) -> dict[str, Parameter]:
     free = {}
     if atom.function in _FIELDS and "range" not in atom.options:
-        free["range"] = Free(kernel.range, min(spacing / 10, kernel.range / 2), 30 * diameter)
+        free["range"] = Parameter(kernel.range, min(spacing / 10, kernel.range / 2), 30 * diameter)
     if atom.options.get("nu") == "estimate":
-        free["nu"] = Free(kernel.nu, 0.05, 0.5 if kernel.radius else 5.0)
+        free["nu"] = Parameter(kernel.nu, 0.05, 0.5 if kernel.radius else 5.0)
     if atom.options.get("power") == "estimate":
-        free["power"] = Free(kernel.power, 0.1, 1.0 if kernel.radius else 2.0)
+        free["power"] = Parameter(kernel.power, 0.1, 1.0 if kernel.radius else 2.0)
     if atom.options.get("stretch") == "estimate":
         start = float(chart.stretch[-1])
-        free["stretch"] = Free(start, start / 100, start * 100)
+        free["stretch"] = Parameter(start, start / 100, start * 100)
     return free
 
 

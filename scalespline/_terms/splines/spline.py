@@ -1,57 +1,85 @@
 """A smooth marginal: the Nyström reduction of a kernel to whitened features."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.linalg import lapack
 
 from scalespline._errors import ScalesplineError
+from scalespline._formula.formula import Atom
+from scalespline._kernels.catalogue import restored_kernel, stored_kernel
 from scalespline._kernels.kernel import Kernel
+from scalespline._kernels.radial import RadialFunction
 from scalespline._terms.chart import Chart
-from scalespline._terms.term import Variables
+from scalespline._terms.term import Marginal
 
 _RANK_TOLERANCE = 4e-15
 _BATCH = 1024
 
 
 @dataclass(frozen=True)
-class Spline:
+class Spline(Marginal):
     """With t(x) the kernel's null functions and e(x) its values at the knots:
 
     polynomial part   t·`polynomial`
     smooth part       z = e·`whitening` + t·`centring`, so that J(z·u) = ‖u‖²
 
-    Columns of z are in falling order of prior variance. `unbiased` gives weights on the knots
-    that reproduce t; it and the two arrays after it serve `unspanned`. `levels[r]` is the most
-    prior variance that the first r columns miss among the data. `roughness` is the mean that all
-    of a random field's columns miss there; for other kernels it is 0.
+    Columns of z are in falling order of prior variance. `most_missed[r]` is the most prior
+    variance that the first r columns miss among the data. `roughness` is the mean that all of a
+    random field's columns miss there; for other kernels it is 0.
     """
 
-    label: str
-    axes: tuple[str, ...]
-    chart: Chart
+    kind: ClassVar[str] = "spline"
+
+    axes: tuple[str, ...] = field()
+    chart: Chart = field()
     kernel: Kernel
     knots: np.ndarray
     polynomial: np.ndarray
     whitening: np.ndarray
     centring: np.ndarray
-    unbiased: np.ndarray
-    unbiased_gram: np.ndarray
-    unbiased_centring: np.ndarray
-    levels: np.ndarray
-    roughness: float
+    most_missed: np.ndarray
+    roughness: float = field()
 
     @cached_property
     def embedded_knots(self) -> np.ndarray:
         return self.chart.embed(self.knots)
 
+    @cached_property
+    def _unbiased(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        at = self.embedded_knots
+        null = self.kernel.null(at)
+        weights, spread = np.zeros_like(null), np.zeros_like(null).T
+        if self.kernel.conditional:
+            to_orthonormal = _orthonormal_map(null, self.label, "points")
+            weights = null @ to_orthonormal @ to_orthonormal.T
+            spread = weights.T @ self.kernel.cross(at, at)
+        return weights, spread @ weights, -spread @ self.whitening
+
+    @property
+    def unbiased(self) -> np.ndarray:
+        """Weights U on the knots that reproduce t."""
+        return self._unbiased[0]
+
+    @property
+    def unbiased_gram(self) -> np.ndarray:
+        """U'EU, with E the kernel among the knots."""
+        return self._unbiased[1]
+
+    @property
+    def unbiased_centring(self) -> np.ndarray:
+        """−U'E·`whitening`."""
+        return self._unbiased[2]
+
+    @property
+    def has_variance(self) -> bool:
+        return self.kernel.stationary
+
     def width(self, part: str) -> int:
         return (self.whitening if part == "s" else self.polynomial).shape[1]
-
-    def locate(self, variables: Variables) -> np.ndarray:
-        return np.array([variables[key] for key in self.axes]).T
 
     def raw(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """t(x) and e(x)."""
@@ -97,12 +125,37 @@ class Spline:
         smooth surface. It is phased in from there to three times the level, or to the whole prior.
         `counted` is a part that the caller adds everywhere.
         """
-        level = self.levels[rank]
+        level = self.most_missed[rank]
         top = 3 * level
         if self.kernel.stationary:
             level, top = min(level, 0.9), min(top, 1.0)
         ramp = np.clip((missed - level) / max(top - level, 1e-300), 0, 1)
         return (missed - counted) * ramp * ramp * (3 - 2 * ramp)
+
+    def described(self, atom: Atom) -> dict[str, float]:
+        shape = {name: getattr(self.kernel, name, None) for name in ("range", "nu", "power")}
+        stretch = {"stretch": float(self.chart.stretch[-1])} if "stretch" in atom.options else {}
+        return {name: value for name, value in shape.items() if value is not None} | stretch
+
+    def stored(self) -> dict[str, Any]:
+        return {
+            "chart": self.chart.stored(),
+            "kernel": stored_kernel(self.kernel),
+            "knots": self.knots,
+            "polynomial": self.polynomial,
+            "whitening": self.whitening,
+            "centring": self.centring,
+            "most_missed": self.most_missed,
+            "roughness": self.roughness,
+        }
+
+    @classmethod
+    def restored(
+        cls, atom: Atom, stored: Mapping[str, Any], kernels: Mapping[str, RadialFunction]
+    ) -> Self:
+        chart, kernel = Chart.restored(stored["chart"]), restored_kernel(stored["kernel"], kernels)
+        names = ("knots", "polynomial", "whitening", "centring", "most_missed", "roughness")
+        return cls(atom.label, atom.axes, chart, kernel, *(stored[name] for name in names))
 
 
 def whiten(gram: np.ndarray) -> np.ndarray:
@@ -159,11 +212,9 @@ def build_spline(
     at = chart.embed(knots)
     null, gram = kernel.null(at), kernel.cross(at, at)
     order = null.shape[1]
-    unbiased = np.zeros_like(null)
     if kernel.conditional:
         # Kernel coefficients c with T'c = 0 have J = c'Ec, whatever the mesh.
-        to_orthonormal = _orthonormal_map(null, label, "points")
-        unbiased = null @ to_orthonormal @ to_orthonormal.T
+        _orthonormal_map(null, label, "points")
         try:
             whitening = _whiten_beside(gram, null)
         except np.linalg.LinAlgError:
@@ -196,13 +247,10 @@ def build_spline(
         polynomial[:, 1:],
         whitening,
         centring,
-        unbiased,
-        unbiased.T @ gram @ unbiased,
-        -(unbiased.T @ gram) @ whitening,
         np.zeros(0),
         0.0,
     )
     features, missed = spline.unspanned(probes)
     tails = np.cumsum(np.column_stack([missed, features[:, ::-1] ** 2]), axis=1)[:, ::-1]
     roughness = float(spline.unspanned(typical)[1].mean()) if kernel.stationary else 0.0
-    return replace(spline, levels=tails.max(axis=0), roughness=roughness)
+    return replace(spline, most_missed=tails.max(axis=0), roughness=roughness)

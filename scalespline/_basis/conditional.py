@@ -1,0 +1,143 @@
+"""The covariance C of the sparse coefficients, given the dense ones."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+
+from scalespline._basis.sparse_loops import lacking_pairs, parts_of, quadratic_forms
+from scalespline._cholesky import Factor, analyse, factorise
+
+_SOLVED_VALUES = 2**23  # in one batch of right-hand sides
+
+
+class Conditional(ABC):
+    kind: ClassVar[str]
+
+    @abstractmethod
+    def variances(self, rows: sparse.csr_array) -> np.ndarray:
+        """z'Cz for each row z."""
+
+    @abstractmethod
+    def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """(m, count) draws with mean zero."""
+
+    @abstractmethod
+    def stored(self) -> dict[str, Any]: ...
+
+    @classmethod
+    @abstractmethod
+    def restored(cls, stored: Mapping[str, Any]) -> Self: ...
+
+
+class SparsePrecision(Conditional):
+    """C = diag(`scale`)·A⁻¹·diag(`scale`), where `lower` is the lower triangle of A.
+
+    A⁻¹ on that pattern serves nearly all rows. It and the factor are found on first use.
+    """
+
+    kind = "precision"
+
+    def __init__(
+        self,
+        lower: sparse.csc_array,
+        scale: np.ndarray,
+        order: np.ndarray,
+        inverse: np.ndarray | None = None,
+    ) -> None:
+        self.lower, self.scale, self.order, self._inverse = lower, scale, order, inverse
+        self._factor: Factor | None = None
+        self._lock = threading.RLock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.lower, self.scale, self.order, self._inverse)
+
+    @property
+    def factor(self) -> Factor:
+        with self._lock:
+            if self._factor is None:
+                self._factor = factorise(analyse(self.lower, order=self.order), self.lower.data)
+            return self._factor
+
+    @property
+    def inverse(self) -> np.ndarray:
+        """A⁻¹ at the entries of `lower`."""
+        with self._lock:
+            if self._inverse is None:
+                self._inverse, self._factor = self.factor.selected_inverse(), None
+            return self._inverse
+
+    def variances(self, rows: sparse.csr_array) -> np.ndarray:
+        pattern, (starts, indices, data) = parts_of(self.lower)[:2], parts_of(rows)
+        data = data * self.scale[indices]
+        forms, lacking = quadratic_forms(*pattern, self.inverse, starts, indices, data)
+        if lacking.any():
+            a, b = lacking_pairs(*pattern, starts, indices, lacking)
+            products = 2 * data[a] * data[b] * self._entries(indices[a], indices[b])
+            forms += np.bincount(np.repeat(np.arange(len(forms)), lacking), products, len(forms))
+        return forms
+
+    def _entries(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Of A⁻¹ off the pattern, from a solve for each of as few columns as will do."""
+        size = len(self.scale)
+        uses = np.bincount(np.r_[a, b], minlength=size)
+        swapped = uses[a] > uses[b]
+        rows, columns = np.where(swapped, b, a), np.where(swapped, a, b)
+        distinct, which = np.unique(columns, return_inverse=True)
+        entries, batch = np.empty(len(a)), max(_SOLVED_VALUES // size, 1)
+        for start in range(0, len(distinct), batch):
+            chosen = distinct[start : start + batch]
+            units = np.zeros((size, len(chosen)))
+            units[chosen, np.arange(len(chosen))] = 1
+            here = np.flatnonzero((which >= start) & (which < start + batch))
+            entries[here] = self.factor.solve(units)[rows[here], which[here] - start]
+        return entries
+
+    def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        # Noise is dealt by coefficient, so that a draw does not depend on how fronts are merged.
+        noise = generator.standard_normal((len(self.scale), count))
+        return self.scale[:, None] * self.factor.colour(noise[self.factor.analysis.order])
+
+    def stored(self) -> dict[str, Any]:
+        starts, rows, values = parts_of(self.lower)
+        parts = {"starts": starts, "rows": rows, "values": values}
+        return parts | {"scale": self.scale, "order": self.order}
+
+    @classmethod
+    def restored(cls, stored: Mapping[str, Any]) -> Self:
+        entries, size = (stored["values"], stored["rows"], stored["starts"]), len(stored["scale"])
+        lower = sparse.csc_array(entries, shape=(size, size))
+        lower.check_format(full_check=True)  # the compiled loops trust its indices
+        return cls(lower, stored["scale"], stored["order"])
+
+
+@dataclass(frozen=True)
+class Sampled(Conditional):
+    """C = R·R', where the columns of `root` come from draws."""
+
+    kind: ClassVar[str] = "sampled"
+
+    root: np.ndarray
+
+    def variances(self, rows: sparse.csr_array) -> np.ndarray:
+        return ((rows @ self.root) ** 2).sum(axis=1)
+
+    def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        return self.root @ generator.standard_normal((self.root.shape[1], count))
+
+    def stored(self) -> dict[str, Any]:
+        return {"root": self.root}
+
+    @classmethod
+    def restored(cls, stored: Mapping[str, Any]) -> Self:
+        return cls(stored["root"])
+
+
+CONDITIONALS: dict[str, type[Conditional]] = {
+    SparsePrecision.kind: SparsePrecision,
+    Sampled.kind: Sampled,
+}

@@ -1,0 +1,112 @@
+"""The covariance of a model's coefficients: the variance of linear functionals, and draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from scalespline._basis.conditional import Conditional
+from scalespline._basis.model_matrix import ModelMatrix
+
+
+def _draw(covariance: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    spread = np.sqrt(np.diag(covariance))
+    unit = np.where(spread > 0, spread, 1.0)
+    values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
+    keep = values > 1e-14 * values.max(initial=0)
+    vectors, root = vectors[:, keep], np.sqrt(values[keep])
+    # The symmetric root does not depend on the signs or order of the eigenvectors.
+    normal = vectors.T @ generator.standard_normal((len(unit), count))
+    return (unit[:, None] * vectors * root) @ normal
+
+
+@dataclass(frozen=True)
+class SparseUncertainty:
+    """The errors of the sparse coefficients are `regression`·β + e.
+
+    Here β is the errors of all the model's dense coefficients, with the covariance `dense`, and e
+    is independent of β, with the covariance `conditional`. A component of the model has only the
+    `dense_kept` and `sparse_kept` among them.
+    """
+
+    regression: np.ndarray
+    conditional: Conditional
+    dense: np.ndarray
+    dense_kept: np.ndarray
+    sparse_kept: np.ndarray
+
+    @classmethod
+    def of(cls, regression: np.ndarray, conditional: Conditional, dense: np.ndarray) -> Self:
+        return cls(
+            regression, conditional, dense, np.arange(len(dense)), np.arange(len(regression))
+        )
+
+    def added_variances(self, matrix: ModelMatrix) -> np.ndarray:
+        """What the sparse columns add to the variance of the dense ones."""
+        rows, size = matrix.sparse, len(self.regression)
+        if rows.shape[1] < size:
+            entries = rows.data, self.sparse_kept[rows.indices], rows.indptr
+            rows = sparse.csr_array(entries, shape=(rows.shape[0], size))
+        moved = rows @ self.regression
+        spread = moved @ self.dense
+        moved[:, self.dense_kept] += 2 * matrix.dense
+        return np.einsum("ij,ij->i", spread, moved) + self.conditional.variances(rows)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The dense coefficients' `covariance`, and each subspace's `prior` variance by label."""
+
+    covariance: np.ndarray
+    prior: Mapping[str, float]
+    sparse: SparseUncertainty | None = None
+
+    @cached_property
+    def coupled(self) -> np.ndarray:
+        """Which coefficients lie outside a diagonal block of the covariance."""
+        counts = np.count_nonzero(self.covariance, axis=1)
+        loose = np.flatnonzero(counts < len(counts) / 2)
+        block = self.covariance[np.ix_(loose, loose)]
+        coupled = np.ones(len(counts), bool)
+        coupled[loose] = np.count_nonzero(block, axis=1) > (np.diag(block) != 0)
+        return coupled
+
+    def times(self, matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """matrix·covariance[rows, columns], which is cheap where most of that is diagonal."""
+        full = np.flatnonzero(self.coupled[rows])
+        if len(full) > len(rows) / 2 or not np.array_equal(rows, columns):
+            whole = len(rows) == len(columns) == len(self.coupled) and (np.diff(rows) == 1).all()
+            return matrix @ (self.covariance if whole else self.covariance[np.ix_(rows, columns)])
+        edge = self.covariance[np.ix_(rows[full], columns)]
+        product = matrix * np.diag(self.covariance)[rows] + matrix[:, full] @ edge
+        product[:, full] = matrix @ edge.T
+        return product
+
+    def variances(self, matrix: ModelMatrix) -> np.ndarray:
+        """x'Vx for each row x."""
+        every = np.arange(len(self.covariance))
+        total = np.einsum("ij,ij->i", self.times(matrix.dense, every, every), matrix.dense)
+        if self.sparse and matrix.sparse.nnz:
+            total += self.sparse.added_variances(matrix)
+        return total
+
+    def only(self, dense: np.ndarray, sparse_columns: np.ndarray) -> "Uncertainty":
+        """The marginal one of some dense and some sparse coefficients."""
+        own = self.sparse if len(sparse_columns) else None
+        if own:
+            kept = own.dense_kept[dense], own.sparse_kept[sparse_columns]
+            own = replace(own, dense_kept=kept[0], sparse_kept=kept[1])
+        whole = len(dense) == len(self.covariance)
+        covariance = self.covariance if whole else self.covariance[np.ix_(dense, dense)]
+        return Uncertainty(covariance, self.prior, own)
+
+    def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """Joint draws of the errors, one a column."""
+        if (own := self.sparse) is None:
+            return _draw(self.covariance, count, generator)
+        dense = _draw(own.dense, count, generator)
+        others = own.regression @ dense + own.conditional.sample(count, generator)
+        return np.vstack([dense[own.dense_kept], others[own.sparse_kept]])

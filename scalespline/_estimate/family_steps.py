@@ -1,0 +1,59 @@
+"""Newton steps in a family's own parameters, from totals that any pass over the rows can add."""
+
+import itertools
+
+import numpy as np
+
+from scalespline._estimate.likelihood import information, log_likelihood
+from scalespline._families.family import Family
+from scalespline._parameter import from_line, to_line
+from scalespline._passes.rows import Rows
+
+_NUDGE = 1e-2
+_LONGEST_STEP = 2.0
+
+
+def _moved(family: Family, step: np.ndarray) -> Family:
+    free = family.free.values()
+    return family.at(from_line(free, to_line(free, family.values) + step))
+
+
+def family_totals(family: Family, rows: Rows, eta: np.ndarray) -> np.ndarray:
+    """Σ √w; Σ √w·∂log w; and the log-likelihood a nudge below, above, and above in each pair."""
+    if not family.free:
+        return np.zeros(0)
+    steps, here = _NUDGE * np.eye(len(family.free)), information(family, rows, eta)
+    slopes = [
+        np.sqrt(here) @ np.log(information(_moved(family, h), rows, eta) / here) / _NUDGE
+        for h in steps
+    ]
+    nudges = [*-steps, *steps, *(a + b for a, b in itertools.combinations(steps, 2))]
+    heights = [log_likelihood(_moved(family, h), rows, eta) for h in nudges]
+    return np.r_[np.sqrt(here).sum(), slopes, heights]
+
+
+def next_family(
+    family: Family, middle: float, totals: np.ndarray, edf: float
+) -> tuple[Family, float]:
+    """The family after a step at the current means, and that step's length in the criterion.
+
+    `middle` is the log-likelihood. The Laplace approximation's determinant adds −½·Σ h·∂log w to
+    its slope, where the leverages h sum to the edf and are taken to go as √w.
+    """
+    if not (count := len(family.free)):
+        return family, 0.0
+    weighted, below, above, corners = np.split(totals[1:], count * np.arange(1, 4))
+    slope = (above - below) / (2 * _NUDGE) - edf * weighted / max(totals[0], 1e-300) / 2
+    curvature = np.diag(2 * middle - above - below)
+    for (i, j), corner in zip(itertools.combinations(range(count), 2), corners, strict=True):
+        curvature[i, j] = curvature[j, i] = above[i] + above[j] - middle - corner
+    free = family.free.values()
+    here, (low, high) = to_line(free, family.values), np.transpose([each.bounds for each in free])
+    moving = ~((here <= low + 1e-9) & (slope < 0) | (here >= high - 1e-9) & (slope > 0))
+    values, vectors = np.linalg.eigh(curvature[np.ix_(moving, moving)] / _NUDGE**2)
+    along, step = slope[moving] @ vectors, np.zeros(count)
+    step[moving] = vectors @ (
+        along / np.maximum(np.maximum(values, abs(along) / _LONGEST_STEP), 1e-6)
+    )
+    step = np.clip(here + step, low, high) - here
+    return _moved(family, step), float(abs(slope @ step))

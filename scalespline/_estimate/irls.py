@@ -1,0 +1,103 @@
+"""Iteratively reweighted least squares with step halving: the one loop of PQL and of Laplace."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from scalespline._basis.basis import Basis
+from scalespline._basis.evaluate import combine
+from scalespline._estimate.family_steps import family_totals
+from scalespline._estimate.likelihood import linearise, log_likelihood, size_of
+from scalespline._families.family import Family
+from scalespline._passes.rows import Rows
+from scalespline._passes.sums import Sums, Weighted
+from scalespline._solvers.solver import Solver
+
+_HALVINGS = 16
+
+
+@dataclass(frozen=True)
+class WorkingModel:
+    """The quadratic approximation about some coefficients; without any, about the data themselves.
+
+    Its totals are the log-likelihood, the rows that are not separated, and then `family_totals`.
+    With `expected`, the weights are Fisher's.
+    """
+
+    family: Family
+    basis: Basis | None = None
+    coefficients: np.ndarray | None = None
+    expected: bool = False
+
+    def eta(self, rows: Rows) -> np.ndarray:
+        if self.basis is None or self.coefficients is None:
+            return self.family.link(self.family.starting_mean(rows.response, size_of(rows)))
+        inputs = self.basis.locate(rows.variables)
+        eta = combine(self.basis, inputs, len(rows), self.coefficients[:, None])[:, 0]
+        return eta if rows.offset is None else eta + rows.offset
+
+    def __call__(self, rows: Rows) -> Weighted:
+        family, eta = self.family, self.eta(rows)
+        unseparated = family.unseparated(rows.response, eta, size_of(rows))
+        totals = np.r_[
+            log_likelihood(family, rows, eta), unseparated, family_totals(family, rows, eta)
+        ]
+        return Weighted(*linearise(family, rows, eta, self.expected)[:2], totals)
+
+
+class Proposal(NamedTuple):
+    """The solution of one working model, and whether the iteration may end there.
+
+    A step towards it may raise −2·log-likelihood plus `penalty` by `slack` at most.
+    """
+
+    model: WorkingModel
+    system: Solver
+    settled: bool
+    penalty: Callable[[np.ndarray], float]
+    slack: float
+
+
+def _step(
+    old: WorkingModel, sums: Sums, proposal: Proposal, sums_at: Callable[[WorkingModel], Sums]
+) -> tuple[WorkingModel, Sums]:
+    new, start, end = proposal.model, old.coefficients, proposal.model.coefficients
+    if old.basis is not new.basis or start is None or end is None:
+        return new, sums_at(new)
+    limit = -2 * sums.totals[0] + proposal.penalty(start) + proposal.slack
+    for halvings in range(_HALVINGS):
+        coefficients = start + (end - start) / 2**halvings if halvings else end
+        sums = sums_at(trial := replace(new, coefficients=coefficients))
+        if -2 * sums.totals[0] + proposal.penalty(coefficients) <= limit:
+            break
+    return trial, sums
+
+
+def iterate(
+    model: WorkingModel,
+    sums: Sums,
+    sums_at: Callable[[WorkingModel], Sums],
+    propose: Callable[[WorkingModel, Sums, int], Proposal],
+    limit: int,
+) -> tuple[WorkingModel, Sums, Proposal]:
+    """From a model and its sums to the last ones, with their solution."""
+    for iteration in range(limit):
+        proposal = propose(model, sums, iteration)
+        if proposal.settled or iteration == limit - 1:
+            break
+        model, sums = _step(model, sums, proposal, sums_at)
+    return model, sums, proposal
+
+
+def is_separated(sums: Sums, null: int) -> bool:
+    """Whether an unpenalised direction has lost all information: its estimate is infinite."""
+    return bool(np.linalg.eigvalsh(sums.gram[:null, :null])[0] < 1e-5)
+
+
+def laplace_value(system: Solver, fit: float, restricted: bool) -> float:
+    """−2 × the Laplace approximation, given `fit` = −2·l + the penalty."""
+    integrated = system.layout.null * math.log(2 * math.pi) if restricted else 0.0
+    return fit + system.log_determinant(restricted) - integrated

@@ -1,0 +1,58 @@
+"""Successes out of a number of trials, with the logit link."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from scalespline._families.family import Derivatives, Family
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    name = "binomial"
+    link_name = "logit"
+    aliases = ("bernoulli",)
+    mean_limits = (0, 1)
+    takes_trials = True
+
+    def link(self, mean: Any) -> np.ndarray:
+        return special.logit(mean)
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return special.expit(eta)
+
+    def mean_slope(self, eta: np.ndarray) -> np.ndarray:
+        return special.expit(eta) * special.expit(-eta)
+
+    def starting_mean(self, y: np.ndarray, size: Any) -> np.ndarray:
+        return (y + 0.5) / (size + 1)
+
+    def fault(self, y: np.ndarray, size: Any) -> tuple[np.ndarray, str]:
+        wanted = (
+            "0 or 1 (for counts, pass trials=)"
+            if np.isscalar(size)
+            else "whole counts from 0 to their trials"
+        )
+        return super().fault(y, size)[0] | (y > size), wanted
+
+    def unseparated(self, y: np.ndarray, eta: np.ndarray, size: Any) -> int:
+        return int(np.count_nonzero(y != size * (eta > 0)))
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
+        kernel = y * eta - size * np.logaddexp(0, eta)
+        if np.isscalar(size):
+            return kernel
+        return kernel - special.betaln(y + 1, size - y + 1) - np.log1p(size)
+
+    def derivatives(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> Derivatives:
+        p = special.expit(eta)
+        curvature = size * p * (1 - p)
+        return y - size * p, curvature, curvature * (1 - 2 * p)
+
+    def variance(self, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray:
+        return mean * (1 - mean) / size
+
+    def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray:
+        return np.where(y >= size, 1.0, special.betainc(np.maximum(size - y, 1), y + 1, 1 - mean))

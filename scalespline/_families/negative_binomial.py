@@ -1,0 +1,43 @@
+"""Counts with the variance μ + μ²/θ."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import special
+
+from scalespline._families.binomial import Binomial
+from scalespline._families.family import Derivatives, Family
+from scalespline._parameter import Parameter
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Family):
+    name = "negative_binomial"
+    aliases = ("negbin", "nb", "nbinom", "negbinomial", "negativebinomial")
+    free: ClassVar[Mapping[str, Parameter]] = {"theta": Parameter(1.0, 1e-3, 1e7, typical=5.0)}
+
+    theta: float = 1.0
+
+    @property
+    def dispersion(self) -> float:
+        return self.theta
+
+    def away_from_limits(self) -> Self:
+        """The likelihood is flat towards the Poisson limit."""
+        return replace(self, theta=min(self.theta, 30.0))
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
+        logit = eta - np.log(self.theta)
+        ways = -special.betaln(y + 1, self.theta) - np.log(y + self.theta)
+        return ways + y * logit - (y + self.theta) * np.logaddexp(0, logit)
+
+    def derivatives(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> Derivatives:
+        return Binomial().derivatives(y, eta - np.log(self.theta), y + self.theta, 1.0)
+
+    def variance(self, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray:
+        return mean + mean**2 / self.theta
+
+    def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray:
+        return special.betainc(self.theta, y + 1, self.theta / (self.theta + mean))

@@ -1,0 +1,153 @@
+"""The warnings and notes that an estimate calls for."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from scalespline._errors import Notice
+from scalespline._estimate.engines import Checked
+from scalespline._estimate.estimate import Estimate
+from scalespline._estimate.posterior import Posterior
+from scalespline._estimate.rule import Rule
+from scalespline._passes.no_data import no_data_warnings
+from scalespline._passes.scan import Scan
+from scalespline._posterior.place import Place
+from scalespline._terms.splines.ranks import AUTO_RANKS
+from scalespline._terms.splines.spline import Spline
+
+_SATURATED = 0.85
+_INTERPOLATING = 0.75
+_GAP_WORTH_A_WARNING = 4  # times the tolerance: one standard error at worst
+
+
+def warnings_of(checked: Checked, rule: Rule, place: Place) -> Iterator[Notice]:
+    estimate, gap = checked.estimate, checked.gap
+    yield from _saturation(estimate, place)
+    yield from _of_search(estimate, rule)
+    yield from _of_ranges(estimate, place)
+    if gap and gap.excess > _GAP_WORTH_A_WARNING:
+        yield Notice(
+            "lattice_gap",
+            f"The lattice departs from the exact kernel by {gap.rms:.2g} standard errors rms and "
+            f"{gap.worst:.2g} at worst, and by {gap.se:.0%} in the standard errors. It could not "
+            "be refined.",
+            'The fit is valid for the lattice\'s own basis; engine="exact" removes the difference, '
+            "at O(k²) a row.",
+        )
+
+
+def scan_notices(scanned: Scan) -> tuple[list[Notice], list[Notice]]:
+    """Warnings, for no-data codes and values that cannot be used; and notes, for ordinary gaps."""
+    dropped = scanned.dropped
+    warnings = [
+        Notice(
+            "values_not_finite",
+            f"{count:,} row(s) were dropped because {name} is infinite or undefined there.",
+        )
+        for name, count in dropped.not_finite.items()
+    ]
+    warnings += [Notice("no_data_code", each) for each in no_data_warnings(scanned.tails)]
+    gaps = [f"{count:,} lack {name}" for name, count in dropped.missing.items()]
+    gaps += [f"{dropped.zero_weight:,} have no weight"] if dropped.zero_weight else []
+    note = Notice("rows_dropped", f"Of the rows that were dropped, {', '.join(gaps)}.")
+    return warnings, [note] * bool(gaps)
+
+
+def _saturation(estimate: Estimate, place: Place) -> Iterator[Notice]:
+    basis = estimate.basis
+    blocks = [block for block in basis.blocks if block.penalised]
+    blocks += [block.carrier for block in basis.sparse_blocks]
+    system = estimate.system
+    for block, edf, width in zip(blocks, system.edf_by_subspace, system.layout.sizes, strict=True):
+        splines = [
+            (piece, marginal)
+            for piece in block.all_pieces
+            if piece.part == "s" and isinstance(marginal := basis.marginals[piece.marginal], Spline)
+        ]
+        if all(s.label in place.full_rank and p.width == s.width("s") for p, s in splines):
+            continue
+        if edf > _SATURATED * width:
+            alone = block.term in basis.marginals
+            advice = "Raise k" if alone else "Give the interaction a higher k"
+            if alone and width < AUTO_RANKS[2][-1] / 2:
+                advice += ' or use k="auto"'
+            if estimate.family.quadratic and alone and len(splines[0][1].axes) == 2:
+                advice += ", or pass detail=True to map at the survey's full resolution"
+            counted = alone and basis.roughness(block)
+            unseen = "" if counted else ", and its standard errors leave that blur out"
+            yield Notice(
+                "knots_saturated",
+                f"The knots of {block.label} are saturated (edf {edf:.0f} of {width}): the data "
+                f"hold finer structure than they can carry, so the fit is blurred{unseen}.",
+                f"{advice}.",
+                block.term,
+            )
+
+
+def _of_search(estimate: Estimate, rule: Rule) -> Iterator[Notice]:
+    edf, n = estimate.system.edf, estimate.system.sums.n
+    if estimate.separated:
+        yield Notice(
+            "separated",
+            "The fit did not converge: the response is all zero, or the terms separate it "
+            "perfectly, so some estimates run to infinity.",
+            "Remove or merge the terms that do so.",
+        )
+    elif not estimate.converged:
+        cause = f"The fit did not converge ({estimate.method}); these are its last estimates."
+        yield Notice("not_converged", cause)
+    chosen = len(rule.smoothing) < len(estimate.basis.subspaces)
+    if chosen and estimate.family.quadratic and edf > _INTERPOLATING * n:
+        yield Notice(
+            "interpolating",
+            f"The fit nearly interpolates (edf {edf:.1f} of {n} rows).",
+            'Unless the data are free of noise, use criterion="reml" or a larger alpha.',
+        )
+
+
+def _of_ranges(estimate: Estimate, place: Place) -> Iterator[Notice]:
+    for (label, name), value in estimate.shape.items():
+        if name != "range":
+            continue
+        spline = estimate.basis.spline(label)
+        points = spline.chart.embed(place.footprints[label])
+        diameter = float(np.linalg.norm(np.ptp(points, axis=0)))
+        penalties = dict(zip(estimate.basis.subspaces, estimate.system.penalties, strict=True))
+        if math.isinf(penalties.get(label, 0)):
+            cause = f"The variance of {label} is estimated as zero, so its range means nothing."
+            yield Notice("variance_zero", cause, term=label)
+        elif value > 2 * diameter:
+            yield Notice(
+                "range_unidentified",
+                f"The range of {label} ({value:.3g}) is far beyond the survey's extent "
+                f"({diameter:.3g}). Range and variance run off together along a flat ridge of the "
+                "likelihood, so neither is identified; slopes and predictions are not affected.",
+                "Fix range= to stop it.",
+                label,
+            )
+        elif spline.most_missed[-1] > 0.9:
+            yield Notice(
+                "range_below_knots",
+                f"The range of {label} ({value:.3g}) is short beside the knots' spacing, so they "
+                "carry little of the field.",
+                "Raise k.",
+                label,
+            )
+
+
+def unresolved_fields(estimate: Estimate, posterior: Posterior) -> Iterator[Notice]:
+    typical = estimate.family.scale * estimate.system.edf / estimate.system.sums.gram[0, 0]
+    for label, prior in posterior.uncertainty.prior.items():
+        spline = estimate.basis.marginals.get(label)
+        if isinstance(spline, Spline) and spline.kernel.stationary:
+            missed = prior * spline.most_missed[-1]
+            if missed > typical / 4 > 0:
+                yield Notice(
+                    "field_unresolved",
+                    f"Between its knots, {label} varies by up to {math.sqrt(missed):.2g} (sd) "
+                    "more than they carry. Standard errors allow for that, but its range and "
+                    "variance may be overstated.",
+                    "Raise k for a sharper map.",
+                    label,
+                )

@@ -1,0 +1,81 @@
+"""The tables of a fit that follow from its posteriors, and so are never stored."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+
+from scalespline._basis.basis import Basis
+from scalespline._basis.coding import parametric_coding
+from scalespline._detail.field import Detail
+from scalespline._estimate.posterior import Posterior
+from scalespline._estimate.rule import subspaces_in_order
+from scalespline._formula.formula import Formula
+
+
+def subspace_table(
+    formula: Formula, basis: Basis, edf: np.ndarray, smoothing: np.ndarray
+) -> pd.DataFrame:
+    blocks = basis.penalised_blocks
+    columns = {
+        "term": [block.term for block in blocks],
+        "columns": np.array([block.width for block in blocks], dtype=int),
+        "edf": edf,
+        "smoothing": smoothing,
+    }
+    return pd.DataFrame(columns, index=basis.subspaces).loc[subspaces_in_order(formula, basis)]
+
+
+def coefficient_table(posteriors: Sequence[Posterior]) -> pd.DataFrame:
+    coding = parametric_coding(posteriors[0].basis)
+    matrix, at = coding.matrix, coding.columns
+    weights = np.array([each.weight for each in posteriors])
+    means = np.array([matrix @ each.mean[at] for each in posteriors])
+    variances = np.array(
+        [
+            (matrix @ each.uncertainty.covariance[np.ix_(at, at)] * matrix).sum(axis=1)
+            for each in posteriors
+        ]
+    )
+    mean = weights @ means
+    spread = np.sqrt(np.maximum(weights @ (variances + (means - mean) ** 2), 0))
+    return pd.DataFrame({"estimate": mean, "se": spread}, index=coding.names)
+
+
+def covariance_table(formula: Formula, posterior: Posterior) -> pd.DataFrame:
+    """By marginal, then by sparse subspace of an interaction; NaN where a value does not apply."""
+    basis, prior, atoms = posterior.basis, posterior.uncertainty.prior, formula.atoms
+    rows: dict[str, dict[str, float]] = {}
+    for atom in atoms:
+        marginal = basis.marginals[atom.label]
+        variance = {"variance": prior.get(atom.label, math.nan)} if atom.traits.random else {}
+        rows[atom.label] = variance | ({} if marginal.sparse else marginal.described(atom))
+    by_label, terms = {atom.label: atom for atom in atoms}, [b.term for b in basis.penalised_blocks]
+    for block in basis.sparse_blocks:
+        row = {"variance": prior[block.label]}
+        for piece in block.carrier.all_pieces:
+            row |= basis.marginals[piece.marginal].described(by_label[piece.marginal])
+        for each in block.fitted:
+            row |= each.described(by_label[each.label])
+        rows[block.term if terms.count(block.term) == 1 else block.label] = row
+    rows = {label: row for label, row in rows.items() if row}
+    columns = dict.fromkeys(["variance", "range", "nu", *(k for row in rows.values() for k in row)])
+    return pd.DataFrame(list(rows.values()), index=list(rows), columns=list(columns), dtype=float)
+
+
+def with_sampled_values(table: pd.DataFrame, parameters: pd.DataFrame) -> pd.DataFrame:
+    table = table.copy()
+    for label, name in ((a, b) for a in table.index for b in table.columns):
+        if f"{label} {name}" in parameters.index:
+            table.loc[label, name] = parameters.loc[f"{label} {name}", "estimate"]
+    return table
+
+
+def with_fine_scales(table: pd.DataFrame, label: str, field: Detail) -> pd.DataFrame:
+    labels = [label, f"{label}, second scale"][: len(field.scales)]
+    scales = pd.DataFrame(map(asdict, field.scales), index=labels)
+    if (scales["anisotropy"] == 1).all():
+        scales = scales.drop(columns=["anisotropy", "angle"])
+    return pd.concat([scales, table.drop(index=label, errors="ignore")])

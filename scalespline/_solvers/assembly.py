@@ -1,0 +1,90 @@
+"""The pattern of a model's sparse block, which is analysed once and filled many times."""
+
+import threading
+import zlib
+from collections import OrderedDict
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from scalespline._basis.sparse_loops import (
+    add_at_places,
+    inner_at_places,
+    parts_of,
+    places_in_pattern,
+)
+from scalespline._cholesky import analyse
+from scalespline._solvers.layout import Layout
+
+_REMEMBERED = 2
+
+
+def _positions(layout: Layout) -> np.ndarray | None:
+    """Those of the widest subspace, and of any others with as many axes."""
+    given = [each.positions() for each in layout.sparse]
+    widest = given[int(np.argmax([each.width for each in layout.sparse]))]
+    if widest is None:
+        return None
+    d = widest.shape[1]
+    return np.vstack(
+        [
+            own if own is not None and own.shape[1] == d else np.full((penalty.width, d), np.nan)
+            for own, penalty in zip(given, layout.sparse, strict=True)
+        ]
+    )
+
+
+class Assembly:
+    """The lower triangle of the pattern of Z'WZ + E. Values lie as its entries do."""
+
+    def __init__(self, gram: sparse.csr_array, layout: Layout) -> None:
+        self._structures = [each.structure for each in layout.sparse]  # keeps their ids valid
+        marks = sparse.csr_array((np.ones(gram.nnz), gram.indices, gram.indptr), shape=gram.shape)
+        priors = sparse.block_diag([each.pattern() for each in layout.sparse], format="csr")
+        lower = sparse.csc_array(sparse.tril(marks + marks.T + priors, format="csc"))
+        lower.sum_duplicates()
+        self.analysis = analyse(lower, _positions(layout))
+        self.starts, self.rows = parts_of(lower)[:2]
+
+    def lower(self, values: np.ndarray) -> sparse.csc_array:
+        size = len(self.starts) - 1
+        starts = self.starts.astype(np.int32) if len(self.rows) < 2**31 else self.starts
+        return sparse.csc_array((values, self.rows, starts), shape=(size, size))
+
+    def _places(self, matrix: Any, first: int) -> tuple[np.ndarray, np.ndarray]:
+        starts, indices, data = parts_of(matrix)
+        places = places_in_pattern(self.starts, self.rows, starts, indices, first)
+        assert not data[places == -2].any(), "a penalty has entries outside its own pattern"
+        return places, data
+
+    def add(self, matrix: Any, first: int, values: np.ndarray) -> None:
+        """Add a symmetric diagonal block, which begins at column `first`."""
+        add_at_places(*self._places(matrix, first), values)
+
+    def inner(self, matrix: Any, first: int, doubled: np.ndarray) -> float:
+        """tr(S·matrix) for such a block, given S's values with those off the diagonal doubled."""
+        return inner_at_places(*self._places(matrix, first), doubled)
+
+    def doubled(self, values: np.ndarray) -> np.ndarray:
+        twice = 2 * values
+        twice[self.starts[:-1]] /= 2
+        return twice
+
+
+_lock = threading.Lock()
+_recent: OrderedDict[Any, Assembly] = OrderedDict()
+
+
+def assembly_of(gram: sparse.csr_array, layout: Layout) -> Assembly:
+    """Iterations, folds and kernel parameters bring new sums, but mostly the same pattern."""
+    digest = tuple(zlib.crc32(each.data) for each in (gram.indptr, gram.indices))
+    parts = (part for each in layout.sparse for part in each.structure)
+    key = gram.nnz, digest, tuple(each if isinstance(each, int) else (id(each),) for each in parts)
+    with _lock:
+        if key not in _recent:
+            _recent[key] = Assembly(gram, layout)
+            while len(_recent) > _REMEMBERED:
+                _recent.popitem(last=False)
+        _recent.move_to_end(key)
+        return _recent[key]

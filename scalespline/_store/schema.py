@@ -1,0 +1,226 @@
+"""Model format 2: a fitted model as a document of plain values, and back.
+
+Every name here is part of the format, which docs/formats.md describes. What follows from the rest
+is left out: the tables of the summary, and the posterior of a model that keeps its sums.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from scalespline._basis.basis import Basis
+from scalespline._basis.blocks import Block, Joint, Piece, SparseBlock
+from scalespline._basis.conditional import CONDITIONALS
+from scalespline._basis.lattice import Lattice
+from scalespline._basis.uncertainty import SparseUncertainty, Uncertainty
+from scalespline._cluster.blas import single_threaded_blas
+from scalespline._detail.field import Detail
+from scalespline._errors import Notice
+from scalespline._estimate.posterior import Posterior, posterior_of
+from scalespline._estimate.rule import Rule, fixed_variances
+from scalespline._families.family import Family
+from scalespline._families.family_kinds import FAMILIES
+from scalespline._formula.formula import Formula
+from scalespline._kernels.radial import RadialFunction
+from scalespline._passes.rows import Encoder
+from scalespline._passes.sums import Sums
+from scalespline._posterior.fitted import FineScale, Fitted, Report
+from scalespline._posterior.place import Place
+from scalespline._solvers.layout import layout_of
+from scalespline._solvers.solver_kinds import solved
+from scalespline._terms.chart import Chart
+from scalespline._terms.term_kinds import marginal_class
+
+Document = dict[str, Any]
+
+COLUMNS = ("kinds", "weights", "trials", "longitude", "latitude", "central_longitude")
+RULE = ("criterion", "alpha", "smoothing", "start")
+PLACE = ("crs", "coords", "extent", "footprints", "full_rank")
+LATTICE = ("marginal", "origin", "step")
+SUMS = ("n", "totals", "square", "moment", "gram", "sparse_moment", "sparse_cross")
+NOTICE = ("code", "cause", "remedy", "term")
+REPORT = (
+    *("n", "dropped", "edf", "penalties", "score", "log_likelihood", "converged", "method"),
+    *("lattice_gap", "search", "cross_validation", "parameters", "posterior_draws"),
+)
+
+
+def _named(value: Any, names: tuple[str, ...]) -> Document:
+    return {name: getattr(value, name) for name in names}
+
+
+def picked(document: Mapping[str, Any], names: tuple[str, ...]) -> Document:
+    return {name: document[name] for name in names}
+
+
+def describe(fitted: Fitted) -> Document:
+    report, sums, detail = fitted.report, fitted.sums, fitted.detail
+    notices = {
+        "warnings": [_named(each, NOTICE) for each in report.warnings],
+        "notes": [_named(each, NOTICE) for each in report.notes],
+    }
+    return {
+        "formula": fitted.encoder.text,
+        "columns": _named(fitted.encoder, COLUMNS),
+        "family": fitted.family.name,
+        "rule": _named(fitted.rule, RULE),
+        "place": _named(fitted.place, PLACE),
+        "members": [_describe_member(each, sums is None) for each in fitted.posteriors],
+        "level": fitted.level,
+        "sums": sums and _describe_sums(sums),
+        "report": _named(report, REPORT) | notices,
+        "detail": detail
+        and {
+            "term": detail.term,
+            "chart": detail.chart.stored(),
+            "fingerprint": detail.field.fingerprint,
+        },
+    }
+
+
+def _describe_sums(sums: Sums) -> Document:
+    gram = sums.sparse_gram
+    entries = {"starts": gram.indptr, "columns": gram.indices, "values": gram.data}
+    return _named(sums, SUMS) | {"sparse_gram": entries}
+
+
+def _describe_member(member: Posterior, with_posterior: bool) -> Document:
+    return {
+        "weight": member.weight,
+        "family_parameters": asdict(member.family),
+        "basis": _describe_basis(member.basis),
+        "posterior": _describe_posterior(member) if with_posterior else None,
+    }
+
+
+def _describe_posterior(member: Posterior) -> Document:
+    uncertainty, own = member.uncertainty, member.uncertainty.sparse
+    return {
+        "mean": member.mean,
+        "covariance": uncertainty.covariance,
+        "prior_variances": dict(uncertainty.prior),
+        "sparse": own
+        and {
+            "regression": own.regression,
+            "kind": own.conditional.kind,
+            **own.conditional.stored(),
+        },
+    }
+
+
+def _describe_pieces(pieces: tuple[Piece, ...]) -> list[Any]:
+    return [[piece.marginal, piece.part, piece.width] for piece in pieces]
+
+
+def _describe_block(block: Block) -> Document:
+    joint = block.joint
+    return {
+        "term": block.term,
+        "label": block.label,
+        "pieces": _describe_pieces(block.pieces),
+        "joint": joint
+        and {
+            "pieces": _describe_pieces(joint.pieces),
+            "anchors": joint.anchors,
+            "whitening": joint.whitening,
+        },
+    }
+
+
+def _describe_basis(basis: Basis) -> Document:
+    return {
+        "marginals": {
+            label: {"kind": each.kind, "values": each.stored()}
+            for label, each in basis.marginals.items()
+        },
+        "blocks": [_describe_block(block) for block in basis.blocks],
+        "sparse_blocks": [
+            {
+                "marginals": [each.label for each in block.marginals],
+                "carrier": _describe_block(block.carrier),
+                "dependence": block.dependence,
+            }
+            for block in basis.sparse_blocks
+        ],
+        "lattice": basis.lattice and _named(basis.lattice, LATTICE),
+    }
+
+
+def rebuild(
+    document: Document, kernels: Mapping[str, RadialFunction], open_detail: Callable[[str], Detail]
+) -> Fitted:
+    """`open_detail` gives the store's detail, if that has the fingerprint."""
+    encoder = Encoder(document["formula"], **picked(document["columns"], COLUMNS))
+    rule = Rule(**picked(document["rule"], RULE), variances=fixed_variances(encoder.formula))
+    notices: Any = {
+        name: tuple(Notice(**picked(each, NOTICE)) for each in document["report"][name])
+        for name in ("warnings", "notes")
+    }
+    report = Report(**picked(document["report"], REPORT), **notices)
+    sums, detail = document["sums"] and _rebuild_sums(document["sums"]), document["detail"]
+    members = []
+    for member in document["members"]:
+        basis = _rebuild_basis(member["basis"], encoder.formula, kernels)
+        family = replace(FAMILIES[document["family"]], **member["family_parameters"])
+        if member["posterior"]:
+            members.append(_rebuild_posterior(member["posterior"], member["weight"], basis, family))
+            continue
+        with single_threaded_blas():  # so that it rounds as the fit did
+            system = solved(sums, layout_of(basis), report.penalties)
+            members.append(posterior_of(basis, system, family, document["level"]))
+    if detail:
+        field = open_detail(detail["fingerprint"])
+        detail = FineScale(detail["term"], Chart.restored(detail["chart"]), field)
+    place = Place(**picked(document["place"], PLACE))
+    return Fitted(encoder, rule, place, tuple(members), report, document["level"], sums, detail)
+
+
+def _rebuild_sums(document: Document) -> Sums:
+    stored, size = document["sparse_gram"], len(document["sparse_moment"])
+    entries = stored["values"], stored["columns"], stored["starts"]
+    gram = sparse.csr_array(entries, shape=(size, size))
+    gram.check_format(full_check=True)  # compiled loops trust its indices
+    return Sums(**picked(document, SUMS), sparse_gram=gram)
+
+
+def _rebuild_posterior(
+    document: Document, weight: float, basis: Basis, family: Family
+) -> Posterior:
+    covariance, own = document["covariance"], document["sparse"]
+    if own:
+        conditional = CONDITIONALS[own["kind"]].restored(own)
+        own = SparseUncertainty.of(own["regression"], conditional, covariance)
+    uncertainty = Uncertainty(covariance, document["prior_variances"], own)
+    return Posterior(weight, basis, np.asarray(document["mean"]), uncertainty, family)
+
+
+def _rebuild_block(document: Document) -> Block:
+    def pieces(stored: Any) -> tuple[Piece, ...]:
+        return tuple(Piece(*each) for each in stored)
+
+    if joint := document["joint"]:
+        joint = Joint(pieces(joint["pieces"]), joint["anchors"], joint["whitening"])
+    return Block(document["term"], document["label"], pieces(document["pieces"]), joint)
+
+
+def _rebuild_basis(
+    document: Document, formula: Formula, kernels: Mapping[str, RadialFunction]
+) -> Basis:
+    atoms = {atom.label: atom for atom in formula.atoms}
+    marginals: dict[str, Any] = {
+        label: marginal_class(each["kind"]).restored(atoms[label], each["values"], kernels)
+        for label, each in document["marginals"].items()
+    }
+    sparse_blocks = tuple(
+        SparseBlock(
+            tuple(marginals[label] for label in each["marginals"]),
+            _rebuild_block(each["carrier"]),
+            each["dependence"],
+        )
+        for each in document["sparse_blocks"]
+    )
+    lattice = document["lattice"] and Lattice(**picked(document["lattice"], LATTICE))
+    return Basis(marginals, tuple(map(_rebuild_block, document["blocks"])), sparse_blocks, lattice)

@@ -1,0 +1,109 @@
+"""A marginal with sparse columns, and a sparse prior precision in place of whitening."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+
+from scalespline._cholesky import analyse, factorise
+from scalespline._formula.formula import Atom
+from scalespline._parameter import Parameter
+from scalespline._terms.term import Marginal
+
+_DIFFERENCE = 1e-4
+
+
+@dataclass(frozen=True)
+class SparseMarginal(Marginal):
+    """Its coefficients have the prior covariance b·Q⁻¹, where b is the term's variance.
+
+    A kind gives `size`, `columns` and `precision`. The other methods have defaults that are right
+    for any kind; it overrides them where it knows a quicker way.
+    """
+
+    sparse: ClassVar[bool] = True
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of coefficients."""
+
+    @abstractmethod
+    def columns(self, where: np.ndarray) -> Any:
+        """The (n, size) CSR array. At the fitted rows it must not depend on `free`."""
+
+    @abstractmethod
+    def precision(self) -> Any:
+        """Q, as a sparse array that is symmetric and positive definite."""
+
+    @property
+    def free(self) -> dict[str, Parameter]:
+        """The fields that Q depends on and the fit is to estimate: its dependence parameters."""
+        return {}
+
+    @property
+    def has_variance(self) -> bool:
+        return True
+
+    def at(self, values: Mapping[str, float]) -> Self:
+        changes: Any = values
+        return replace(self, **changes) if values else self
+
+    def width(self, part: str) -> int:
+        return self.size if part == "s" else 0
+
+    def features(self, where: np.ndarray, part: str) -> np.ndarray:
+        return self.columns(where).toarray()
+
+    def prior_variances(self, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In units of b: about how much the columns span at each row, and how much they miss."""
+        return np.ones(len(where)), np.zeros(len(where))
+
+    def unspanned(self, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.features(where, "s"), self.prior_variances(where)[1]
+
+    def positions(self) -> np.ndarray | None:
+        """Each coefficient's coordinates, if it has any. They speed the solver's ordering."""
+        return None
+
+    def pairs_in_rows(self) -> Any:
+        """Pairs of coefficients that new rows may hold, beyond Q's, as a sparse array or None.
+
+        The solver keeps their covariances. Any others cost a solve when a prediction needs them.
+        """
+        return None
+
+    @cached_property
+    def _factor(self) -> Any:
+        lower = sparse.csc_array(sparse.tril(self.precision()), dtype=float)
+        lower.sum_duplicates()
+        return factorise(analyse(lower, self.positions()), lower.data)
+
+    def log_determinant(self) -> float:
+        return float(self._factor.log_determinant)
+
+    def prior_solve(self, right: np.ndarray) -> np.ndarray:
+        """Q⁻¹ times a (size, r) matrix. It only shapes the search's steps, so it may be rough."""
+        return self._factor.solve(right)
+
+    def slopes(self, name: str) -> tuple[Any, float]:
+        """The derivatives of Q and of log|Q|, along the line of one free parameter."""
+        parameter = self.free[name]
+        x = parameter.to_line(getattr(self, name))
+        up, down = (
+            self.at({name: parameter.from_line(x + h)}) for h in (_DIFFERENCE, -_DIFFERENCE)
+        )
+        return (
+            (up.precision() - down.precision()) / (2 * _DIFFERENCE),
+            (up.log_determinant() - down.log_determinant()) / (2 * _DIFFERENCE),
+        )
+
+    def described(self, atom: Atom) -> dict[str, float]:
+        return {name: getattr(self, name) for name in self.free}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_factor"}
