@@ -54,9 +54,9 @@ class Notice:
         return ScalesplineWarning(str(self), code=self.code, term=self.term, remedy=self.remedy)
 
 
-def warn(notice: Notice | str) -> None:
+def warn(notice: Notice) -> None:
     """Issue a `ScalesplineWarning` that points at the caller's line, not at the package."""
-    warning = (notice if isinstance(notice, Notice) else Notice("other", notice)).as_warning()
+    warning = notice.as_warning()
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -1,13 +1,12 @@
 """scikit-learn estimators. They need the extra `sklearn`."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 import scalespline as ss
-from scalespline._errors import ScalesplineError, ScalesplineWarning, import_extra
+from scalespline._errors import Notice, ScalesplineError, import_extra, warn
 
 import_extra("sklearn", "sklearn", "scalespline.sklearn")
 
@@ -28,11 +27,8 @@ def _default_formula(features: pd.DataFrame, k: int) -> str:
     for name, column in zip(features.columns, (values - values.mean(axis=0)).T, strict=True):
         new = column - kept @ (kept.T @ column)
         if kept.shape[1] >= n / 2 or np.linalg.norm(new) <= 1e-4 * np.linalg.norm(column):
-            warnings.warn(
-                f"{name} is left out: it is constant or collinear, or the rows are too few.",
-                ScalesplineWarning,
-                stacklevel=4,
-            )
+            cause = f"{name} is left out: it is constant or collinear, or the rows are too few."
+            warn(Notice("feature_left_out", cause, "Drop that feature, or give a formula."))
             continue
         kept = np.column_stack([kept, new / np.linalg.norm(new)])
         smooth = len(np.unique(column)) > 4 and n >= _ROWS_PER_SMOOTH * values.shape[1]

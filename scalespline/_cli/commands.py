@@ -20,7 +20,7 @@ from scalespline._data.sources import open_source
 from scalespline._data.storage.location import Location
 from scalespline._data.storage.outputs import check_writable, extension_of, replacing_file
 from scalespline._data.storage.plain_zarr import attributes_of
-from scalespline._errors import ScalesplineError, warn
+from scalespline._errors import Notice, ScalesplineError, warn
 from scalespline._predict.containers import as_columns
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
@@ -131,7 +131,8 @@ def _predict_points(model: ss.Model, request: Request, options: Namespace) -> No
         storage_options=options.storage_options,
     )
     if blank:
-        warn(f"{blank:,} of {count:,} rows have no estimate: they lack an input, or are masked.")
+        cause = f"{blank:,} of {count:,} rows have no estimate: they lack an input, or are masked."
+        warn(Notice("rows_not_predicted", cause))
     if not options.quiet:
         print(f"Wrote {options.output}: {count:,} rows")
 

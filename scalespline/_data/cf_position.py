@@ -10,7 +10,7 @@ import xarray as xr
 
 from scalespline._data.crs import Unit, as_crs, crs_text, is_lon_lat, lon_lat_of
 from scalespline._data.position import LON_LAT_NAMES, PLANE_NAMES, Pair, Position
-from scalespline._errors import ScalesplineError, warn
+from scalespline._errors import Notice, ScalesplineError, warn
 
 _LENGTHS = {
     r"m|met(er|re)s?": Unit("metre", 1.0),
@@ -171,8 +171,12 @@ def _unit(dataset: xr.Dataset, names: Pair, mapping: Mapping[str, Any]) -> Unit 
     reach = max((float(np.abs(each).max()) for each in axes if len(each)), default=0.0)
     if unit.size > 1 and reach * unit.size > _BEYOND_THE_EARTH:
         warn(
-            f"The axes {names[0]!r} and {names[1]!r} reach {reach:g}, which cannot be in "
-            f"{texts[0] or texts[1]}, so their units attribute is ignored."
+            Notice(
+                "units_ignored",
+                f"The axes {names[0]!r} and {names[1]!r} reach {reach:g}, which cannot be in "
+                f"{texts[0] or texts[1]}, so their units attribute is ignored.",
+                "Correct that attribute.",
+            )
         )
         return None
     return unit

@@ -11,7 +11,7 @@ from scalespline._data.files import File
 from scalespline._data.header import Header, Row, find_header, is_value, table_rows
 from scalespline._data.marks import as_comment, is_xyz, names_coordinates
 from scalespline._data.options import BLANKS, ReadOptions, option
-from scalespline._errors import ScalesplineError, warn
+from scalespline._errors import Notice, ScalesplineError, warn
 
 _SAMPLE_BYTES = 1 << 18
 _SAMPLE_ROWS = 300
@@ -74,9 +74,12 @@ def _doubt_preamble(preamble: str, file: str) -> None:
     if worded:
         line = next(filter(names_coordinates, worded), worded[-1])
         warn(
-            f"The line {line[:80]!r} of {file} is not understood as a header, so the columns are "
-            f"taken as x, y and z, in that order. "
-            f"Name them, as in {option('names', ['x', 'y', 'z'])}."
+            Notice(
+                "header_not_understood",
+                f"The line {line[:80]!r} of {file} is not understood as a header, so the columns "
+                "are taken as x, y and z, in that order.",
+                f"Name them, as in {option('names', ['x', 'y', 'z'])}.",
+            )
         )
 
 
@@ -115,8 +118,11 @@ def assume_windows(data: bytes, file: str) -> str:
     word = re.search(rb"[\w\x80-\xff]{0,20}?[\x80-\xff][\w\x80-\xff]{0,20}", data)
     example = word[0].decode("cp1252", "replace") if word else ""
     warn(
-        f"{file} is not UTF-8, so it is read as Windows-1252, which gives {example!r}. "
-        f"Confirm that with {option('encoding', 'cp1252')}, or name another encoding."
+        Notice(
+            "encoding_guessed",
+            f"{file} is not UTF-8, so it is read as Windows-1252, which gives {example!r}.",
+            f"Confirm that with {option('encoding', 'cp1252')}, or name another encoding.",
+        )
     )
     return "cp1252"
 

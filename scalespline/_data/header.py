@@ -12,7 +12,7 @@ from scalespline._data.dates import ANY_DATE
 from scalespline._data.marks import is_xyz, names_coordinates
 from scalespline._data.numerals import ANY_NUMBER, MISSING_LABELS, decimal_marks
 from scalespline._data.options import ReadOptions, option
-from scalespline._errors import ScalesplineError, warn
+from scalespline._errors import Notice, ScalesplineError, warn
 
 Row = list[str]
 
@@ -190,8 +190,11 @@ def doubt_total(last_rows: Sequence[Row], file: str) -> None:
     for cell in last:
         if _TOTAL.fullmatch(cell.strip(' ":')) and not any(cell in row for row in above):
             warn(
-                f"The last row of {file} says {cell!r} and is read as data. "
-                "If it sums up the other rows, delete it."
+                Notice(
+                    "row_of_totals",
+                    f"The last row of {file} says {cell!r} and is read as data.",
+                    "If it sums up the other rows, delete it.",
+                )
             )
 
 

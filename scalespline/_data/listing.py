@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from scalespline._data.files import ZARR_MARKS, File, file_at, is_zarr
-from scalespline._errors import ScalesplineError, warn
+from scalespline._errors import Notice, ScalesplineError, warn
 
 _TABLE_NAME = re.compile(
     r"\.(parquet|parq|pq|geoparquet|nc4?|grd|xlsx|(csv|tsv|tab|txt|xyz|dat)(\.(gz|bz2|xz|zst|zip))?)$",
@@ -22,6 +22,7 @@ _NOT_DATA = re.compile(
 )
 _Sizes = dict[str, int | None]
 """By path. A folder has no size."""
+_CHOOSE = "To choose the files, give a list of them or a narrower pattern."
 
 
 def find_files(places: Sequence[Any], storage_options: Mapping[str, Any] | None) -> list[File]:
@@ -53,10 +54,11 @@ def _expand(asked: File) -> list[File]:
     files, left_out = listing.files(), listing.left_out()
     if not files:
         raise ScalesplineError(
-            f"There are no data files {'in' if exists else 'like'} {asked.name}.{left_out}"
+            f"There are no data files {'in' if exists else 'like'} {asked.name}."
+            + (left_out and f"{left_out} {_CHOOSE}")
         )
     if left_out:
-        warn(f"Not all of {asked.name} is read.{left_out}")
+        warn(Notice("files_left_out", f"Not all of {asked.name} is read.{left_out}", _CHOOSE))
     return files
 
 
@@ -120,8 +122,7 @@ class _Listing:
         paths = sorted(self.others - set(self.taken), key=_natural_order)
         names = ", ".join("/".join(self._parts(path)) for path in paths[:5])
         more = f" and {len(paths) - 5:,} more" if len(paths) > 5 else ""
-        remedy = "To choose the files, give a list of them or a narrower pattern."
-        return f" Left out: {names}{more}. {remedy}" if paths else ""
+        return f" Left out: {names}{more}." if paths else ""
 
     def _parts(self, path: str) -> list[str]:
         return path[len(self.root) :].strip("/").split("/")

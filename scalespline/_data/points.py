@@ -24,7 +24,7 @@ from scalespline._data.storage.outputs import replacing_file
 from scalespline._data.table import Frame, Kind
 from scalespline._data.text import TextSource
 from scalespline._data.writers import write_csv, write_parquet
-from scalespline._errors import ScalesplineError, warn
+from scalespline._errors import Notice, ScalesplineError, warn
 
 Predict = Callable[[Frame], Mapping[str, np.ndarray]]
 
@@ -135,7 +135,8 @@ def _free_names(wanted: Sequence[str], originals: Sequence[str]) -> dict[str, st
         while folded(free) in taken or (free != name and free in wanted):
             free = f"predicted_{free}"
         if free != name:
-            warn(f"The data already have a column {name!r}, so the new one is called {free!r}.")
+            cause = f"The data already have a column {name!r}, so the new one is called {free!r}."
+            warn(Notice("column_renamed", cause))
         names[name] = free
         taken.add(folded(free))
     return names

@@ -14,7 +14,7 @@ import pyproj
 
 from scalespline._data.crs import Unit, as_crs, horizontal, in_unit, lon_lat_of, same_crs
 from scalespline._data.table import Frame, Kind
-from scalespline._errors import ScalesplineError, warn
+from scalespline._errors import Notice, ScalesplineError, warn
 
 Pair = tuple[str, str]
 
@@ -115,8 +115,12 @@ def survey_crs(position: Position | None, given: Any) -> pyproj.CRS | None:
     system = in_unit(as_crs(given), position.unit)
     if declared is not None and not same_crs(system, declared):
         warn(
-            f"The data declare {declared.name!r}, but their numbers are read as {system.name!r}, "
-            "since crs says so. It converts nothing: leave it out, or convert the data first."
+            Notice(
+                "crs_overridden",
+                f"The data declare {declared.name!r}, but their numbers are read as "
+                f"{system.name!r}, since crs says so.",
+                "It converts nothing: leave it out, or convert the data first.",
+            )
         )
     return system
 

@@ -29,7 +29,7 @@ from scalespline._data.numerals import (
 from scalespline._data.options import ReadOptions
 from scalespline._data.position import Conversion, Pair, Position, conversion_to, role_by_name
 from scalespline._data.table import Frame, Kind
-from scalespline._errors import ScalesplineError, warn
+from scalespline._errors import Notice, ScalesplineError, warn
 
 BATCH_ROWS = 1 << 20
 _ENOUGH_VALUES = 100
@@ -125,9 +125,12 @@ class Source(ABC):
                 found = points.matching(geometries, columns, systems)
                 if not found and (expected_crs or all(map(role_by_name, names))):
                     warn(
-                        f"The columns {names[0]!r} and {names[1]!r} do not match the geometry, so "
-                        "they are used as they stand, without its CRS. Drop them to use the "
-                        "geometry, or drop the geometry."
+                        Notice(
+                            "geometry_mismatch",
+                            f"The columns {names[0]!r} and {names[1]!r} do not match the geometry, "
+                            "so they are used as they stand, without its CRS.",
+                            "Drop them to use the geometry, or drop the geometry.",
+                        )
                     )
                 return found
         return None
@@ -366,8 +369,12 @@ def _doubt_labels(name: str, levels: pa.Array) -> None:
         if kind != "label":
             what, fix = ("dates", "to_datetime") if kind == "time" else ("numbers", "to_numeric")
             warn(
-                f"Column {name!r} is text and is used as a factor, but it holds mostly {what}. "
-                f'Convert it with dask.dataframe.{fix}, or with astype("category") if it is one.'
+                Notice(
+                    "text_as_factor",
+                    f"Column {name!r} is text and is used as a factor, but it holds mostly {what}.",
+                    f"Convert it with dask.dataframe.{fix}, "
+                    'or with astype("category") if it is one.',
+                )
             )
 
 

@@ -21,7 +21,7 @@ from scalespline._detail.scale_fit import estimate_covariance
 from scalespline._detail.scratch import Scratch
 from scalespline._detail.tiles import Tiles
 from scalespline._detail.tree import STORED
-from scalespline._errors import ScalesplineError, warn
+from scalespline._errors import Notice, ScalesplineError, warn
 
 _LAYOUT = 1
 _CHUNK_ROWS = 8192
@@ -159,7 +159,13 @@ def fit_detail(
     search = task(estimate_covariance, share(tiles), share(covariance), linear_trend, seed)
     (found,) = runner.compute([search], "Estimating the covariance")
     if not found.converged:
-        warn("The covariance of detail=True was still improving when its search ended. Fix nu.")
+        warn(
+            Notice(
+                "not_converged",
+                "The estimation of the covariance for detail=True did not converge.",
+                "Try holding the smoothness, as in matern(x, y, nu=1.5).",
+            )
+        )
     return Detail(
         found.scales, found.nugget, found.log_likelihood, found.converged, linear_trend, tiles
     )

@@ -15,7 +15,7 @@ import xarray as xr
 from scalespline._data.calendars import is_cftime
 from scalespline._data.cf_position import positions_of
 from scalespline._data.crs import as_crs, in_unit, same_crs
-from scalespline._errors import ScalesplineError, warn
+from scalespline._errors import Notice, ScalesplineError, warn
 from scalespline._maps.georeference import georeferenced, horizontal_axes
 from scalespline._maps.read import open_raster
 
@@ -219,8 +219,12 @@ def _like(
         _apart(values, *model.extent.get(k, (-np.inf, np.inf))) for k, values in axes.items()
     ):
         warn(
-            f"The raster is in {crs.name} and lies wholly outside the survey. The model has no "
-            "CRS, so positions are not converted. Fit it with crs=."
+            Notice(
+                "raster_outside_survey",
+                f"The raster is in {crs.name} and lies wholly outside the survey. The model has no "
+                "CRS, so positions are not converted.",
+                "Fit it with crs=.",
+            )
         )
     return axes, crs
 

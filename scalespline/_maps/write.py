@@ -16,7 +16,7 @@ from scalespline._data.storage.outputs import (
     extension_of,
 )
 from scalespline._data.storage.plain_zarr import is_zarr, open_store
-from scalespline._errors import ScalesplineError, check_choice, warn
+from scalespline._errors import Notice, ScalesplineError, check_choice, warn
 from scalespline._maps.existing import Existing
 from scalespline._maps.geotiff import SIDECAR, check_fits_geotiff, write_geotiff
 from scalespline._maps.names import with_own_names, with_stored_names
@@ -154,8 +154,11 @@ def _convert(source: Location, target: Location, form: str) -> None:
         if os.path.exists(path + SIDECAR):
             sidecar.take_file(path + SIDECAR)
             warn(
-                f"A GeoTIFF's keys cannot hold this CRS, so it is in {sidecar.name}. "
-                f"Keep that file beside {target.name}."
+                Notice(
+                    "crs_in_sidecar",
+                    f"A GeoTIFF's keys cannot hold this CRS, so it is in {sidecar.name}.",
+                    f"Keep that file beside {target.name}.",
+                )
             )
         else:
             sidecar.remove_files([""])  # GDAL's statistics of the map that was there

@@ -22,7 +22,7 @@ from scalespline._cluster.runner import Runner, share, task
 from scalespline._data.storage.location import Location
 from scalespline._data.storage.ownership import ABANDONED, TILE_MARKERS, Contents, checksums
 from scalespline._data.storage.plain_zarr import attributes_of, open_group, zarr_store
-from scalespline._errors import ScalesplineError, warn
+from scalespline._errors import Notice, ScalesplineError, warn
 from scalespline._maps.existing import Existing
 from scalespline._maps.names import stored_names, with_stored_names
 from scalespline._maps.read import FORMAT
@@ -223,7 +223,13 @@ def fill(
             task(_write_tile, *shared, at, *(each[at or 0] for each in blocks)) for at in missing
         ]
         if any(runner.compute(tasks, "mapping")):
-            warn(f'{dtype} is too coarse for values this large. Use dtype="float64".')
+            warn(
+                Notice(
+                    "dtype_too_coarse",
+                    f"{dtype} is too coarse for values this large.",
+                    'Use dtype="float64".',
+                )
+            )
         _complete(tiling, location)
     _tidy(location)
 

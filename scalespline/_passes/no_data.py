@@ -15,7 +15,7 @@ import numpy as np
 
 from scalespline._data.options import option
 from scalespline._data.table import Frame
-from scalespline._errors import ScalesplineError
+from scalespline._errors import Notice, ScalesplineError
 from scalespline._passes.rows import RESPONSE, Rows
 
 _HUGE = 1e15
@@ -106,7 +106,7 @@ def merged_tails(first: Mapping[str, Tails], second: Mapping[str, Tails]) -> dic
     return {k: first.get(k, Tails()).merge(second.get(k, Tails())) for k in {**first, **second}}
 
 
-def no_data_warnings(tails: Mapping[str, Tails]) -> Iterator[str]:
+def no_data_warnings(tails: Mapping[str, Tails]) -> Iterator[Notice]:
     """One for each column that seems to hold no-data codes."""
     for name, each in tails.items():
         if codes := each.suspects():
@@ -116,10 +116,11 @@ def no_data_warnings(tails: Mapping[str, Tails]) -> Iterator[str]:
             values = [
                 int(c) if c.is_integer() and abs(c) < _HUGE else float(_spelled(c)) for c in codes
             ]
-            yield (
+            yield Notice(
+                "no_data_code",
                 f"Column {name!r} holds {found}, far from its other values ({each.low:.4g} to "
-                f"{each.high:.4g}). If that is a code for no data, "
-                f"pass {option('na_values', values)}."
+                f"{each.high:.4g}).",
+                f"If that is a code for no data, pass {option('na_values', values)}.",
             )
 
 
@@ -136,5 +137,5 @@ def naming_codes() -> Iterator[dict[str, Tails]]:
     try:
         yield tails
     except ScalesplineError as error:
-        error.args = (" ".join([str(error), *no_data_warnings(tails)]),)
+        error.args = (" ".join([str(error), *map(str, no_data_warnings(tails))]),)
         raise

@@ -47,7 +47,7 @@ def scan_notices(scanned: Scan) -> tuple[list[Notice], list[Notice]]:
         )
         for name, count in dropped.not_finite.items()
     ]
-    warnings += [Notice("no_data_code", each) for each in no_data_warnings(scanned.tails)]
+    warnings += no_data_warnings(scanned.tails)
     gaps = [f"{count:,} lack {name}" for name, count in dropped.missing.items()]
     gaps += [f"{dropped.zero_weight:,} have no weight"] if dropped.zero_weight else []
     note = Notice("rows_dropped", f"Of the rows that were dropped, {', '.join(gaps)}.")

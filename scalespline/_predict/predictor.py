@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from scalespline._basis.basis import INTERCEPT
 from scalespline._basis.blocks import Inputs
 from scalespline._data.table import Kind
-from scalespline._errors import ScalesplineError, warn
+from scalespline._errors import Notice, ScalesplineError, warn
 from scalespline._formula.formula import find_label, term_label
 from scalespline._maps.surface import Layer
 from scalespline._passes.rows import take
@@ -78,7 +78,13 @@ class Predictor:
         wanted = request.interval == "prediction" and (discrete or _folded(noise) in present)
         self.noise_column = noise if wanted else None
         if request.interval == "prediction" and noise and not wanted:
-            warn(f"Without the column {noise!r}, prediction intervals are for a weight of 1.")
+            warn(
+                Notice(
+                    "weights_absent",
+                    f"Without the column {noise!r}, prediction intervals are for a weight of 1.",
+                    "Add it to the new rows for intervals at their own weights.",
+                )
+            )
         self._draws = Draws(self.posteriors, request.draws, request.seed) if request.draws else None
         splines = [
             fitted.basis.spline(atom.label)
@@ -163,7 +169,13 @@ class Predictor:
         good = np.zeros(0, bool) if bad is None else ~bad
         complete = ~np.logical_or.reduce([pd.isna(each) for each in frame.values()] or [good])
         if (complete & ~good).any():
-            warn("Some rows get NaN: an input is infinite, or outside the domain of its function.")
+            warn(
+                Notice(
+                    "inputs_not_finite",
+                    "Some rows get NaN: an input is infinite, or outside its function's domain.",
+                    "Correct those rows, or leave them out.",
+                )
+            )
         out = {
             name: np.full((layer.draws, n) if layer.draws else n, np.nan)
             for name, layer in self.layers.items()

@@ -12,11 +12,12 @@ import pytest
 from distributed import default_client
 from threadpoolctl import threadpool_info
 
-from scalespline import ScalesplineError
+from scalespline import ScalesplineError, ScalesplineWarning
 from scalespline._cluster import connect as connecting
 from scalespline._cluster import runner as running
 from scalespline._cluster.connect import connect
 from scalespline._cluster.runner import Runner, share, task
+from scalespline._errors import Notice, warn
 
 
 @pytest.fixture(scope="module")
@@ -109,6 +110,18 @@ def test_a_large_shared_value_raises_no_warning(runner):
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         assert runner.compute([task(np.sum, share(np.ones(2_000_000)))], "adding") == [2e6]
+
+
+def test_a_warning_in_a_task_arrives_with_its_code(runner):
+    notice = Notice("a_code", f"Why, on {runner.client}.", "How.", "tps(x)")
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        runner.compute([task(functools.partial(warn, notice))], "warning")
+        deadline = time.monotonic() + 20  # A worker's events travel apart from its results.
+        while not (ours := [w.message for w in said if w.category is ScalesplineWarning]):
+            assert time.monotonic() < deadline
+            time.sleep(0.02)
+    assert (ours[0].code, ours[0].remedy, ours[0].term) == ("a_code", "How.", "tps(x)")
 
 
 def test_a_local_cluster_is_active_and_listens_on_loopback_only(client):
