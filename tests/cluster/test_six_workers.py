@@ -2,7 +2,9 @@
 
 import os
 import signal
+from multiprocessing import forkserver
 
+import dask
 import pytest
 from distributed import Client, WorkerPlugin
 from numpy.testing import assert_allclose
@@ -40,6 +42,18 @@ class OwnFolder(WorkerPlugin):
         os.chdir(self.parent / str(os.getpid()))
 
 
+@pytest.fixture
+def imported_once():
+    """Eight processes start in all. Forked from one server, they share its imports."""
+    forkserver.set_forkserver_preload(
+        ["distributed", "dask.dataframe", "pytest", "s3fs", "scalespline._fit"]
+    )
+    forkserver.ensure_running()
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        yield
+
+
+@pytest.mark.usefixtures("imported_once")
 @pytest.mark.filterwarnings("ignore:.*saturated")
 def test_from_s3_to_s3_with_two_workers_killed(tmp_path):
     folders, killed = tmp_path / "workers", tmp_path / "killed"
