@@ -13,6 +13,7 @@ from scalespline._errors import ScalesplineError, check_choice
 from scalespline._estimate.criteria import CRITERIA
 from scalespline._estimate.engines import ENGINES
 from scalespline._estimate.gaussian import Centred
+from scalespline._estimate.likelihood import suited
 from scalespline._estimate.posterior import posterior_of
 from scalespline._estimate.procedure import Procedure
 from scalespline._estimate.rule import make_rule
@@ -77,10 +78,12 @@ def fit(
     data : DataFrame, dask DataFrame, Dataset, mapping of arrays, or path
         A path may be a URL or glob of CSV, Parquet, zarr, NetCDF or xlsx files. Rows with missing
         values are dropped and counted.
-    family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma"}
+    family : str
+        "gaussian", "student_t", "binomial", "beta", "poisson", "negative_binomial",
+        "quasipoisson", "gamma" or "tweedie".
     trials, weights : str, optional
-        Columns holding the binomial's number of trials, and each row's weight: a precision for
-        the Gaussian and the Gamma, and a frequency for counts.
+        Columns holding the binomial's number of trials, and each row's weight: a frequency for
+        the binomial, Poisson and negative binomial, and a precision for the others.
     criterion : {"gcv", "reml", "ml"}, optional
         By default GCV for Gaussian spline models, else REML.
     alpha : float
@@ -164,12 +167,14 @@ def fit(
             crs=crs,
             coords=coords,
             seed=int(seed),
-            scoring=folds is not None,
+            scoring=folds is not None or not gaussian,
             storage_options=storage_options,
             read_options=read_options,
         )
         scan, summary = survey.scan, survey.scan.summary
         tails |= scan.tails
+        if scan.scored:
+            distribution = suited(distribution, scan.scored, centred=True)
         choices = Choices(
             knots, mesh or {}, kernels or {}, survey.geography, runner.memory, objects or {}
         )
@@ -241,6 +246,11 @@ def _check_options(
     check_choice("criterion", criterion, CRITERIA)
     check_choice("method", method, _METHODS)
     check_choice("engine", engine, ENGINES)
+    if family.quasi and method in _BEYOND_LAPLACE:
+        raise ScalesplineError(
+            f'method="{method}" needs a likelihood, and the {family.name} family has none. '
+            'Use family="negative_binomial" or "tweedie".'
+        )
     if trials is not None and not family.takes_trials:
         raise ScalesplineError(f'trials= is for family="binomial", not {family.name!r}.')
     if method not in ("auto", "pql") and criterion == "gcv":

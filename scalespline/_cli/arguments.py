@@ -111,7 +111,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("formula", help='such as "depth ~ tps(lon, lat)"')
     add("data", nargs="+", help="paths, globs or URLs: CSV, Parquet, zarr, NetCDF or xlsx")
     _output(parser, "save the model here")
-    add("--family", help="gaussian, binomial, poisson, negative_binomial or gamma")
+    add(
+        "--family",
+        help="gaussian, student_t, binomial, beta, poisson, negative_binomial, quasipoisson, "
+        "gamma or tweedie",
+    )
     add("--trials", metavar="COLUMN", help="the binomial's number of trials")
     add("--weights", metavar="COLUMN", help="each row's weight")
     add("--crs", help="of the positions, such as EPSG:4326")

@@ -6,6 +6,7 @@ import numpy as np
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
+from scalespline._errors import Notice
 from scalespline._estimate.newton import Minimum
 from scalespline._estimate.search import Grid
 from scalespline._families.family import Family
@@ -32,3 +33,4 @@ class Estimate:
     minima: list[Minimum] = field(default_factory=list)
     grid: Grid | None = None
     separated: bool = False
+    notes: tuple[Notice, ...] = ()

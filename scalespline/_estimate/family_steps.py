@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from scalespline._estimate.likelihood import information, log_likelihood
+from scalespline._estimate.likelihood import information, log_likelihood, scores
 from scalespline._families.family import Family
 from scalespline._parameter import from_line, to_line
 from scalespline._passes.rows import Rows
@@ -13,22 +13,43 @@ _NUDGE = 1e-2
 _LONGEST_STEP = 2.0
 
 
-def _moved(family: Family, step: np.ndarray) -> Family:
+def moved_by(family: Family, step: np.ndarray) -> Family:
     free = family.free.values()
     return family.at(from_line(free, to_line(free, family.values) + step))
+
+
+def _pearson_totals(family: Family, rows: Rows, eta: np.ndarray) -> np.ndarray:
+    score, weights = scores(family, rows, eta), np.maximum(information(family, rows, eta), 1e-300)
+    return np.array([len(rows), score @ (score / weights), (score / weights).sum()])
+
+
+def by_pearson(
+    family: Family, totals: np.ndarray, edf: float, most: float = np.inf
+) -> tuple[Family, float]:
+    """With Fletcher's (2012) correction, which steadies the estimate where counts are small.
+
+    The dispersion is multiplied by `most` at most.
+    """
+    n, pearson, skew = totals
+    ratio = pearson / max(n - edf, 1) / max(1 + skew / n, 0.1)
+    (parameter,), (value,) = family.free.values(), family.values
+    new = float(np.clip(value * min(ratio, most), parameter.low, parameter.high))
+    return family.at([new]), n * np.log(new / value) ** 2 / 2
 
 
 def family_totals(family: Family, rows: Rows, eta: np.ndarray) -> np.ndarray:
     """Σ √w; Σ √w·∂log w; and the log-likelihood a nudge below, above, and above in each pair."""
     if not family.free:
         return np.zeros(0)
+    if family.quasi:
+        return _pearson_totals(family, rows, eta)
     steps, here = _NUDGE * np.eye(len(family.free)), information(family, rows, eta)
     slopes = [
-        np.sqrt(here) @ np.log(information(_moved(family, h), rows, eta) / here) / _NUDGE
+        np.sqrt(here) @ np.log(information(moved_by(family, h), rows, eta) / here) / _NUDGE
         for h in steps
     ]
     nudges = [*-steps, *steps, *(a + b for a, b in itertools.combinations(steps, 2))]
-    heights = [log_likelihood(_moved(family, h), rows, eta) for h in nudges]
+    heights = [log_likelihood(moved_by(family, h), rows, eta) for h in nudges]
     return np.r_[np.sqrt(here).sum(), slopes, heights]
 
 
@@ -42,6 +63,8 @@ def next_family(
     """
     if not (count := len(family.free)):
         return family, 0.0
+    if family.quasi:  # far from the mode, a few tiny means can swell the statistic without limit
+        return by_pearson(family, totals, edf, np.exp(_LONGEST_STEP))
     weighted, below, above, corners = np.split(totals[1:], count * np.arange(1, 4))
     slope = (above - below) / (2 * _NUDGE) - edf * weighted / max(totals[0], 1e-300) / 2
     curvature = np.diag(2 * middle - above - below)
@@ -56,4 +79,4 @@ def next_family(
         along / np.maximum(np.maximum(values, abs(along) / _LONGEST_STEP), 1e-6)
     )
     step = np.clip(here + step, low, high) - here
-    return _moved(family, step), float(abs(slope @ step))
+    return moved_by(family, step), float(abs(slope @ step))

@@ -10,7 +10,14 @@ import numpy as np
 from scalespline._basis.basis import Basis
 from scalespline._basis.evaluate import combine
 from scalespline._estimate.family_steps import family_totals
-from scalespline._estimate.likelihood import linearise, log_likelihood, size_of
+from scalespline._estimate.likelihood import (
+    Curvature,
+    linearise,
+    log_likelihood,
+    offset_of,
+    size_of,
+    starting_eta,
+)
 from scalespline._families.family import Family
 from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
@@ -24,20 +31,19 @@ class WorkingModel:
     """The quadratic approximation about some coefficients; without any, about the data themselves.
 
     Its totals are the log-likelihood, the rows that are not separated, and then `family_totals`.
-    With `expected`, the weights are Fisher's.
     """
 
     family: Family
     basis: Basis | None = None
     coefficients: np.ndarray | None = None
-    expected: bool = False
+    curvature: Curvature = "observed"
 
     def eta(self, rows: Rows) -> np.ndarray:
         if self.basis is None or self.coefficients is None:
-            return self.family.link(self.family.starting_mean(rows.response, size_of(rows)))
+            return starting_eta(self.family, rows)
         inputs = self.basis.locate(rows.variables)
         eta = combine(self.basis, inputs, len(rows), self.coefficients[:, None])[:, 0]
-        return eta if rows.offset is None else eta + rows.offset
+        return eta + offset_of(self.family, rows)
 
     def __call__(self, rows: Rows) -> Weighted:
         family, eta = self.family, self.eta(rows)
@@ -45,7 +51,7 @@ class WorkingModel:
         totals = np.r_[
             log_likelihood(family, rows, eta), unseparated, family_totals(family, rows, eta)
         ]
-        return Weighted(*linearise(family, rows, eta, self.expected)[:2], totals)
+        return Weighted(*linearise(family, rows, eta, self.curvature)[:2], totals)
 
 
 class Proposal(NamedTuple):
@@ -92,9 +98,14 @@ def iterate(
     return model, sums, proposal
 
 
-def is_separated(sums: Sums, null: int) -> bool:
+def can_separate(family: Family) -> bool:
+    """Whether the mean has a limit that only an infinite η would reach."""
+    return bool(np.isfinite(family.mean_limits).any())
+
+
+def is_separated(family: Family, sums: Sums, null: int) -> bool:
     """Whether an unpenalised direction has lost all information: its estimate is infinite."""
-    return bool(np.linalg.eigvalsh(sums.gram[:null, :null])[0] < 1e-5)
+    return can_separate(family) and bool((np.linalg.eigvalsh(sums.gram[:null, :null]) < 1e-5).any())
 
 
 def laplace_value(system: Solver, fit: float, restricted: bool) -> float:

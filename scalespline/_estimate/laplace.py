@@ -16,22 +16,30 @@ from scipy import optimize
 from scalespline._basis.basis import Basis, consecutive
 from scalespline._basis.design import Shape
 from scalespline._basis.model_matrix import ModelMatrix
+from scalespline._errors import Notice
 from scalespline._estimate.criteria import Criterion
 from scalespline._estimate.estimate import Estimate
+from scalespline._estimate.family_steps import by_pearson, family_totals, moved_by
 from scalespline._estimate.irls import Proposal, WorkingModel, is_separated, iterate, laplace_value
-from scalespline._estimate.likelihood import linearise, log_likelihood
+from scalespline._estimate.likelihood import derivatives, linearise, log_likelihood, offset_of
 from scalespline._estimate.newton import HIGHEST, LOWEST, tolerance_for
 from scalespline._estimate.rule import Rule
 from scalespline._families.family import Family
 from scalespline._parameter import Parameter, from_line, to_line
 from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums
-from scalespline._solvers.layout import layout_of
+from scalespline._solvers.layout import Layout, layout_of
 from scalespline._solvers.solver import Solver
 from scalespline._solvers.solver_kinds import solved
 
 _DIFFERENCE = 1e-4
 _SETTLED = 1e-5  # a change in η after which the weights are exact to second order
+_MOST_LEVERAGE = 0.25  # edf / n, beyond which single rows decide between modes
+_KEPT_PQL = Notice(
+    "expected_curvature",
+    "Some coefficients rest on too few rows for the Laplace approximation with this family's "
+    "observed curvature, so the fit uses the expected curvature (PQL).",
+)
 
 
 @dataclass(frozen=True)
@@ -130,11 +138,12 @@ class Laplace:
     def mode(self, matrix: BasisAtRows, given: Hyperparameters) -> Mode:
         """By IRLS, from the last mode's η."""
         rows, family, layout = self.rows, given.family, layout_of(matrix.basis).at(given.dependence)
-        offset = 0.0 if rows.offset is None else rows.offset
+        offset = offset_of(family, rows)
         eta, slope, tilt, previous = self._eta, self._eta, self._tilt, self._eta + math.inf
+        weights, exact = self._unit_weights, True
 
         def sums_at(model: WorkingModel) -> Sums:
-            nonlocal eta, slope
+            nonlocal eta, slope, weights
             if model.coefficients is not None:
                 eta = matrix.columns.times(model.coefficients) + offset
             weights, target, slope = linearise(family, rows, eta)
@@ -142,12 +151,17 @@ class Laplace:
             return replace(Sums.of(matrix.columns, weights, target), totals=totals)
 
         def propose(model: WorkingModel, sums: Sums, _: int) -> Proposal:
-            nonlocal tilt, previous
+            nonlocal tilt, previous, exact
             pushed = np.pad(used := tilt, (0, len(sums.moment) - layout.null))
             tilted = replace(sums, moment=sums.moment - pushed)
-            system = solved(tilted, layout, given.penalties, self.resources)
+            newton = None
+            if not family.concave and model.coefficients is not None:
+                newton = self._observed(matrix, given, layout, tilted, eta, weights)
+            exact = family.concave or newton is not None
+            system = newton or solved(tilted, layout, given.penalties, self.resources)
             # Under ML the tilt converges only linearly.
-            settled = np.abs(eta - previous).max() < _SETTLED / (1 if self.restricted else 100)
+            moved = np.abs(eta - previous).max() / family.link_noise
+            settled = moved < _SETTLED / (1 if self.restricted else 100)
             if not (self.restricted or settled):
                 tilt = self._tilt_at(matrix, system, slope)
             previous = eta
@@ -165,15 +179,40 @@ class Laplace:
         self._eta, self._tilt = matrix.columns.times(system.coefficients) + offset, tilt
         fit = system.penalty - 2 * log_likelihood(family, rows, self._eta)
         value = laplace_value(system, fit, self.restricted)
-        return Mode(matrix, given, system, self._eta, slope, value, last.settled)
+        return Mode(matrix, given, system, self._eta, slope, value, last.settled and exact)
+
+    def _observed(
+        self,
+        matrix: BasisAtRows,
+        given: Hyperparameters,
+        layout: Layout,
+        sums: Sums,
+        eta: np.ndarray,
+        weights: np.ndarray,
+    ) -> Solver | None:
+        """Newton's system, from `sums` whose `weights` were raised to be positive.
+
+        None where the log-posterior is not concave at η.
+        """
+        excess = weights - derivatives(given.family, self.rows, eta)[1]
+        raised, columns = np.flatnonzero(excess > 0), matrix.columns
+        part = ModelMatrix(columns.dense[raised], columns.sparse[raised])
+        target = (eta - offset_of(given.family, self.rows))[raised]
+        sums = replace(sums.minus(Sums.of(part, excess[raised], target)), n=sums.n)
+        if (np.diag(sums.gram)[: layout.null] <= 0).any():
+            return None
+        try:
+            return solved(sums, layout, given.penalties, self.resources)
+        except np.linalg.LinAlgError:
+            return None
 
     def _skew(
         self, matrix: BasisAtRows, system: Solver, slope: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """a = X'(h·w′)/2, with h each row's variance of η; and M⁻¹·a in the solver's scaling."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """a = X'(h·w′)/2; M⁻¹·a in the solver's scaling; and h, each row's variance of η."""
         variances = system.uncertainty(1.0, self.restricted).variances(matrix.columns)
         pull = matrix.columns.transposed_times(variances * slope / 2)
-        return pull, system.solve(system.scale * pull, self.restricted)
+        return pull, system.solve(system.scale * pull, self.restricted), variances
 
     def skew_shift(self, mode: Mode) -> np.ndarray:
         """The posterior mean less the mode, to first order."""
@@ -181,27 +220,55 @@ class Laplace:
 
     def _tilt_at(self, matrix: BasisAtRows, system: Solver, slope: np.ndarray) -> np.ndarray:
         """How ½·log|M| changes through the weights, as the mode follows β."""
-        pull, moved = self._skew(matrix, system, slope)
+        pull, moved, _ = self._skew(matrix, system, slope)
         return (pull - system.sums.times(system.scale * moved))[: system.layout.null]
 
+    def _family_gradient(self, mode: Mode, moved: np.ndarray, variances: np.ndarray) -> list[float]:
+        """Through −2·l, through the weights in log|M|, and through those as the mode moves."""
+        shift = mode.matrix.columns.times(mode.system.scale * moved)
+
+        def part(step: np.ndarray) -> float:
+            family = moved_by(mode.given.family, step)
+            score, weights, _ = derivatives(family, self.rows, mode.eta)
+            fit = -2 * log_likelihood(family, self.rows, mode.eta)
+            return fit + variances @ weights + 2 * shift @ score
+
+        steps = _DIFFERENCE * np.eye(len(self.family.free))
+        return [(part(step) - part(-step)) / (2 * _DIFFERENCE) for step in steps]
+
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """Analytic in ρ and ψ; central differences in the few other parameters."""
+        """Only the kernels' parameters need differences between modes."""
         mode = self.mode(*self.unpack(x))
-        system, moved = mode.system, self._skew(mode.matrix, mode.system, mode.slope)[1]
+        system, (_, moved, variances) = (
+            mode.system,
+            self._skew(mode.matrix, mode.system, mode.slope),
+        )
         # The second part is log|M|'s change through the weights, as the mode moves.
         gradient = (system.v - 2 * moved) @ system.pulls(self.restricted)
         gradient = (gradient + system.determinant_gradient(self.restricted))[self._analytic]
         others = []
-        for step in _DIFFERENCE * np.eye(len(x))[len(gradient) :]:
+        for step in _DIFFERENCE * np.eye(len(x))[self.at_shape]:
             ends = [self.mode(*self.unpack(x + sign * step)).value for sign in (1, -1)]
             others.append((ends[0] - ends[1]) / (2 * _DIFFERENCE))
-        return mode.value, np.r_[gradient, others]
+        return mode.value, np.r_[gradient, others, self._family_gradient(mode, moved, variances)]
+
+    def _family_curvature(self) -> list[float]:
+        """Of −2·l, at the last mode's η."""
+        if not self.family.free:
+            return []
+
+        def fit(step: np.ndarray) -> float:
+            return -2 * log_likelihood(moved_by(self.family, step), self.rows, self._eta)
+
+        steps = 0.01 * np.eye(len(self.family.free))
+        return [(fit(step) + fit(-step) - 2 * fit(0 * step)) / 0.01**2 for step in steps]
 
     def _units(self, system: Solver) -> np.ndarray:
         """Of x, in which the working model's curvature is at most 1, as L-BFGS first assumes."""
         criterion = Criterion("reml" if self.restricted else "ml", scale=1.0)
         curvature = np.diag(criterion.slopes(system).hessian)[self._analytic]
-        return np.r_[np.maximum(curvature, 1), np.ones(len(self.start) - len(curvature))] ** -0.5
+        every = np.r_[curvature, np.ones(len(self.free)), self._family_curvature()]
+        return np.maximum(every, 1) ** -0.5
 
     def optimise(self) -> tuple[np.ndarray, bool, list[tuple[np.ndarray, float]]]:
         """The best x, whether it is a minimum, and the nλ and score of each improvement."""
@@ -249,6 +316,23 @@ class Laplace:
             mode = dropped if dropped.value < mode.value + 1e-6 else mode
         return mode
 
+    def at_pearson(self, mode: Mode) -> Mode:
+        """The same fit, at a quasi family's Pearson dispersion."""
+        old = mode.given.family
+        totals = family_totals(old, self.rows, mode.eta)
+        family = by_pearson(old, totals, mode.system.edf)[0]
+        ratio = np.where(self.moving, old.deviance_scale / family.deviance_scale, 1)
+        given = mode.given._replace(penalties=mode.given.penalties * ratio, family=family)
+        return replace(self.mode(mode.matrix, given), value=mode.value)
+
+    def expected_system(self, mode: Mode) -> Solver:
+        """The same coefficients with Fisher's weights, which are never negative."""
+        weights, target, _ = linearise(mode.given.family, self.rows, mode.eta, "expected")
+        sums, system = Sums.of(mode.matrix.columns, weights, target), mode.system
+        tilt = np.pad(self._tilt, (0, len(sums.moment) - system.layout.null))
+        tilted = replace(sums, moment=sums.moment - tilt)
+        return solved(tilted, system.layout, system.penalties, self.resources)
+
 
 def estimate_laplace(
     rows: Rows,
@@ -257,20 +341,29 @@ def estimate_laplace(
     rule: Rule,
     start: Estimate,
 ) -> Estimate:
+    """Where weights can be negative, log|M| can fall without end. Then the `start` stands."""
+    concave, crowded = start.family.concave, start.system.edf > _MOST_LEVERAGE * len(rows)
+    if start.family.multimodal and crowded:
+        return replace(start, notes=(_KEPT_PQL,))
     laplace = Laplace(rows, basis_at, free, rule, start)
     x, converged, steps = laplace.optimise()
     mode = laplace.without_faint(laplace.mode(*laplace.unpack(x)))
-    separated = is_separated(mode.system.sums, mode.system.layout.null)
+    mode = laplace.at_pearson(mode) if start.family.quasi else mode
+    converged &= mode.converged
+    if not concave and not converged and start.converged:
+        return replace(start, notes=(_KEPT_PQL,))
+    system = mode.system if concave else laplace.expected_system(mode)
+    separated = is_separated(mode.given.family, system.sums, system.layout.null)
     return replace(
         start,
         method="Laplace",
         basis=mode.matrix.basis,
         shape=mode.matrix.shape,
-        system=mode.system,
+        system=system,
         family=mode.given.family,
         value=mode.value,
         log_likelihood=-mode.value / 2,
-        converged=converged and mode.converged and not separated,
-        steps=steps or [(mode.system.penalties, mode.value)],
+        converged=converged and not separated,
+        steps=steps or [(system.penalties, mode.value)],
         separated=separated,
     )

@@ -10,7 +10,15 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.family_steps import next_family
-from scalespline._estimate.irls import Proposal, WorkingModel, is_separated, iterate, laplace_value
+from scalespline._estimate.irls import (
+    Proposal,
+    WorkingModel,
+    can_separate,
+    is_separated,
+    iterate,
+    laplace_value,
+)
+from scalespline._estimate.likelihood import Curvature
 from scalespline._estimate.newton import position_of
 from scalespline._estimate.rule import Rule
 from scalespline._estimate.tuning import Tuned, Tuner, check_null_space
@@ -32,7 +40,7 @@ def _step_length(model: WorkingModel, basis: Basis, system: Solver) -> float:
         return math.inf
     step = system.coefficients - model.coefficients
     # A diverging coefficient moves in large steps that cost almost no likelihood.
-    diverging = np.abs(step[: basis.null_width]).max() > 0.5
+    diverging = can_separate(model.family) and (np.abs(step[: basis.null_width]) > 0.5).any()
     return math.inf if diverging else float(step @ system.sums.times(step))
 
 
@@ -60,6 +68,7 @@ class Pql:
         self._tuned: Tuned | None = None
         self._steps: list[tuple[np.ndarray, float]] = []
         self._separated = False
+        self._last_step: np.ndarray | None = None
 
     def _tuner(self, model: WorkingModel, sums: Sums) -> Tuner:
         def sums_at(wanted: Shape) -> tuple[Basis, Sums]:
@@ -77,6 +86,17 @@ class Pql:
         strengths = layout_of(self._basis).strengths(sums)
         return position_of(self.near.system, strengths) if self.near else None
 
+    def _damped(self, model: WorkingModel, system: Solver) -> np.ndarray:
+        """Fisher's weights overshoot where a row's own are much larger. So halve a step back."""
+        last, self._last_step, new = self._last_step, None, system.coefficients
+        if model.family.concave or model.basis is not self._basis or model.coefficients is None:
+            return new
+        step = new - model.coefficients
+        if last is not None and last @ system.sums.times(step) < 0:
+            step /= 2
+        self._last_step = step
+        return model.coefficients + step
+
     def _propose(self, model: WorkingModel, sums: Sums, iteration: int) -> Proposal:
         basis, tuner, family = self._basis, self._tuner(model, sums), model.family
         tuned = tuner.smooth(self._shape, self._start(sums, iteration))
@@ -87,9 +107,13 @@ class Pql:
             integrated = system.edf - basis.null_width * (self.rule.criterion == "ml")
             family, length = next_family(family, sums.totals[0], sums.totals[2:], integrated)
             distance += length
-            self._separated = is_separated(sums, basis.null_width)
+            self._separated = is_separated(family, sums, basis.null_width)
         settled = distance < self.tolerance * max(1, system.edf / 4)
         due = settled or (iteration == 2 and not self._shape_passes)
+        curvature = model.curvature
+        if curvature == "bounding":  # these weights only find the right maximum
+            found = distance < max(1, system.edf / 4) or iteration >= _ITERATIONS // 2
+            curvature, settled, due = "expected" if found else curvature, False, due and not settled
         if self._tune_shape and due and not self._separated:
             moved = tuner.tune(tuned, nearby=self._shape_passes > 0)
             self._shape_passes += 1
@@ -97,9 +121,10 @@ class Pql:
                 tuned, system, settled = moved, moved.system(), False
         self._tuned, self._basis, self._shape = tuned, tuned.basis, tuned.shape
         # New parameters of the family shift the likelihood, so then only a gross loss counts.
-        slack = 1e-2 + abs(2 * sums.totals[0]) * (1e-10 if family == model.family else 0.5)
+        size = abs(2 * sums.totals[0]) if family.discrete else 4.0 * sums.n  # in any units
+        slack = 1e-2 + size * (1e-10 if family == model.family else 0.5)
         return Proposal(
-            WorkingModel(family, tuned.basis, system.coefficients, model.expected),
+            WorkingModel(family, tuned.basis, self._damped(model, system), curvature),
             system,
             settled or self._separated,
             functools.partial(system.layout.penalty, system.penalties),
@@ -109,9 +134,10 @@ class Pql:
     def run(self, family: Family) -> Estimate:
         # GCV needs Pearson's residuals: with observed weights, a Gamma's can have no finite mean.
         gcv, near = self.rule.criterion == "gcv", self.near
-        model = WorkingModel(family, expected=gcv)
+        curvature: Curvature = "observed" if family.concave and not gcv else "expected"
+        model = WorkingModel(family, curvature="bounding" if family.multimodal else curvature)
         if near is not None:
-            model = WorkingModel(near.family, near.basis, near.system.coefficients, gcv)
+            model = WorkingModel(near.family, near.basis, near.system.coefficients, curvature)
 
         def sums_at(each: WorkingModel) -> Sums:
             return self.accumulator.sums(self._basis, each)

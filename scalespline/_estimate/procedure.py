@@ -60,7 +60,8 @@ class Procedure:
         if laplace:
             what = "This method holds the model matrix in memory, and would"
             design.memory.require(what, 'Use method="pql", or lower k.', one_task=needed)
-        tolerance = 1.0 if laplace else 1e-2  # for Laplace it is only a start
+        # For Laplace it is only a start, unless that may fail.
+        tolerance = 1.0 if laplace and self.family.concave else 1e-2
         pql = Pql(basis_at, design.free, self.rule, self.accumulator, tolerance, near)
         start = pql.run(self.family)
         if not laplace or start.separated:

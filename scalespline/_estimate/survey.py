@@ -14,7 +14,8 @@ from scalespline._data.position import role_by_name, survey_crs
 from scalespline._data.sources import open_table
 from scalespline._data.table import Table
 from scalespline._errors import ScalesplineError
-from scalespline._families.family import Family, check_response
+from scalespline._families.family import Family
+from scalespline._families.family_kinds import check_response
 from scalespline._formula.formula import Formula
 from scalespline._passes.row_source import RowSource
 from scalespline._passes.rows import Encoder, Rows

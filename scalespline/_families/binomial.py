@@ -6,28 +6,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from scalespline._families.family import Derivatives, Family
+from scalespline._families.family import Derivatives, LogitLinked
 
 
 @dataclass(frozen=True)
-class Binomial(Family):
+class Binomial(LogitLinked):
     name = "binomial"
-    link_name = "logit"
     aliases = ("bernoulli",)
-    mean_limits = (0, 1)
     takes_trials = True
 
-    def link(self, mean: Any) -> np.ndarray:
-        return special.logit(mean)
-
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        return special.expit(eta)
-
-    def mean_slope(self, eta: np.ndarray) -> np.ndarray:
-        return special.expit(eta) * special.expit(-eta)
-
-    def starting_mean(self, y: np.ndarray, size: Any) -> np.ndarray:
-        return (y + 0.5) / (size + 1)
+    def starting_eta(self, y: np.ndarray, size: Any, offset: Any) -> np.ndarray:
+        return special.logit((y + 0.5) / (size + 1))
 
     def fault(self, y: np.ndarray, size: Any) -> tuple[np.ndarray, str]:
         wanted = (
@@ -46,6 +35,10 @@ class Binomial(Family):
             return kernel
         return kernel - special.betaln(y + 1, size - y + 1) - np.log1p(size)
 
+    def deviance(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
+        saturated = special.xlogy(y, y / size) + special.xlogy(size - y, 1 - y / size)
+        return 2 * (saturated - y * eta + size * np.logaddexp(0, eta))
+
     def derivatives(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> Derivatives:
         p = special.expit(eta)
         curvature = size * p * (1 - p)
@@ -56,3 +49,8 @@ class Binomial(Family):
 
     def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray:
         return np.where(y >= size, 1.0, special.betainc(np.maximum(size - y, 1), y + 1, 1 - mean))
+
+    def draw(
+        self, mean: np.ndarray, size: Any, weight: Any, generator: np.random.Generator
+    ) -> np.ndarray:
+        return generator.binomial(np.asarray(size, np.int64), mean).astype(float)

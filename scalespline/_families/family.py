@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import special
 
-from scalespline._errors import ScalesplineError
 from scalespline._parameter import Parameter
 
 Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -22,6 +22,17 @@ _ETA_LIMIT = 200.0
 
 def bounded_exp(eta: np.ndarray) -> np.ndarray:
     return np.exp(np.clip(eta, -_ETA_LIMIT, _ETA_LIMIT))
+
+
+def bounded_probit(probability: np.ndarray) -> np.ndarray:
+    """Finite even where a tail has underflowed, or has been rounded to 1."""
+    return special.ndtri(np.clip(probability, 1e-300, 1 - 1e-16))
+
+
+def spread_about_mean(y: np.ndarray, weight: Any) -> tuple[float, float]:
+    """A positive response's mean, and its squared coefficient of variation at weight 1."""
+    unit = float(y.mean()) or 1.0
+    return unit, float(np.clip(np.mean(weight * (y / unit - 1) ** 2), 1e-8, 1e6))
 
 
 @dataclass(frozen=True)
@@ -38,6 +49,15 @@ class Family(ABC):
     quadratic: ClassVar[bool] = False
     """The log-likelihood is quadratic in η, so that one set of sums serves the whole fit."""
 
+    concave: ClassVar[bool] = True
+    """No row's observed weight, −l″, can be negative."""
+
+    multimodal: ClassVar[bool] = False
+    """The likelihood can have several maxima, so that a fit starts with `bounding_weights`."""
+
+    quasi: ClassVar[bool] = False
+    """It has no true likelihood. Its one parameter multiplies the variance, and is Pearson's."""
+
     free: ClassVar[Mapping[str, Parameter]] = {}
     """The fields that the iteration estimates."""
 
@@ -48,6 +68,40 @@ class Family(ABC):
     def at(self, values: Iterable[float]) -> Self:
         changes: Any = dict(zip(self.free, values, strict=True))
         return replace(self, **changes)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """As users read them."""
+        return dict(zip(self.free, self.values, strict=True))
+
+    def suited_to(self, y: np.ndarray, offset: Any, weight: Any, centred: bool) -> Self:
+        """With units and starting values from a sample. `centred` allows it a `level`."""
+        return self
+
+    @property
+    def level(self) -> float:
+        """A constant part of η that the fit sets aside, so that its sums do not cancel."""
+        return 0.0
+
+    @property
+    def link_spread(self) -> float:
+        """The size of a large effect on η."""
+        return 1.0
+
+    @property
+    def link_noise(self) -> float:
+        """The change in η that one row could just detect, as an order of magnitude."""
+        return 1.0
+
+    @property
+    def whole(self) -> bool:
+        """Whether a response is a whole number."""
+        return self.discrete
+
+    @property
+    def deviance_scale(self) -> float:
+        """The deviance over this is twice the fall in log-likelihood from a perfect fit."""
+        return 1.0
 
     def away_from_limits(self) -> Self:
         """Where to start a search, if the likelihood may be flat at these values."""
@@ -77,8 +131,14 @@ class Family(ABC):
         variance = self.variance(self.mean(eta), size, weight)
         return np.maximum(self.mean_slope(eta), 1e-150) ** 2 / np.maximum(variance, 1e-300)
 
-    def starting_mean(self, y: np.ndarray, size: Any) -> np.ndarray:
-        return y + 0.1
+    def bounding_weights(
+        self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any
+    ) -> np.ndarray:
+        """Positive weights for a safe step, where the observed ones may be negative."""
+        return self.information(eta, size, weight)
+
+    def starting_eta(self, y: np.ndarray, size: Any, offset: Any) -> np.ndarray:
+        return np.log(y + 0.1)
 
     def fault(self, y: np.ndarray, size: Any) -> tuple[np.ndarray, str]:
         """Which responses are impossible, and what they should be."""
@@ -92,6 +152,9 @@ class Family(ABC):
     def log_density(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray: ...
 
     @abstractmethod
+    def deviance(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray: ...
+
+    @abstractmethod
     def derivatives(
         self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any
     ) -> Derivatives: ...
@@ -103,19 +166,55 @@ class Family(ABC):
     @abstractmethod
     def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray: ...
 
+    def cdf_below(self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray:
+        """P(Y < y)."""
+        if not self.whole:
+            return self.cdf(y, mean, size, weight)
+        return np.where(y > 0, self.cdf(np.maximum(y - 1, 0), mean, size, weight), 0.0)
 
-def check_response(
-    family: Family, y: np.ndarray, trials: np.ndarray | None, column: str, trials_column: str | None
-) -> None:
-    if trials is not None and (odd := trials[(trials < 0) | (trials != np.floor(trials))]).size:
-        raise ScalesplineError(
-            f"The trials in column {trials_column!r} must be whole and not negative; "
-            f"found {odd[0]:g}."
-        )
-    faults, wanted = family.fault(y, 1.0 if trials is None else trials)
-    if faults.any():
-        row = faults.argmax()
-        of = "" if trials is None else f" where {trials_column!r} is {trials[row]:g}"
-        raise ScalesplineError(
-            f"For the {family.name} family, {column!r} must hold {wanted}; found {y[row]:g}{of}."
-        )
+    def normal_scores(
+        self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any, uniform: np.ndarray
+    ) -> np.ndarray:
+        """Quantile residuals (Dunn and Smyth 1996). `uniform` places a row in a jump of the cdf."""
+        below = self.cdf_below(y, mean, size, weight)
+        return bounded_probit(below + uniform * (self.cdf(y, mean, size, weight) - below))
+
+    @abstractmethod
+    def draw(
+        self, mean: np.ndarray, size: Any, weight: Any, generator: np.random.Generator
+    ) -> np.ndarray:
+        """One response for each mean."""
+
+
+class IdentityLinked(Family):
+    """Any number is a possible response."""
+
+    link_name = "identity"
+    mean_limits = (-np.inf, np.inf)
+    discrete = False
+
+    def link(self, mean: Any) -> np.ndarray:
+        return np.asarray(mean)
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return eta
+
+    def mean_slope(self, eta: np.ndarray) -> np.ndarray:
+        return np.ones_like(eta)
+
+    def fault(self, y: np.ndarray, size: Any) -> tuple[np.ndarray, str]:
+        return np.zeros(1, bool), "numbers"
+
+
+class LogitLinked(Family):
+    link_name = "logit"
+    mean_limits = (0, 1)
+
+    def link(self, mean: Any) -> np.ndarray:
+        return special.logit(mean)
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return special.expit(eta)
+
+    def mean_slope(self, eta: np.ndarray) -> np.ndarray:
+        return special.expit(eta) * special.expit(-eta)

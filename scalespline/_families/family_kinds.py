@@ -1,17 +1,22 @@
 """The register of families. A new one is one file, and one entry here."""
 
-from scalespline._errors import check_choice
+import numpy as np
+
+from scalespline._errors import ScalesplineError, check_choice
+from scalespline._families.beta import Beta
 from scalespline._families.binomial import Binomial
 from scalespline._families.family import Family
 from scalespline._families.gamma import Gamma
 from scalespline._families.gaussian import Gaussian
 from scalespline._families.negative_binomial import NegativeBinomial
 from scalespline._families.poisson import Poisson
+from scalespline._families.quasipoisson import QuasiPoisson
+from scalespline._families.student_t import StudentT
+from scalespline._families.tweedie import Tweedie
 
-FAMILIES: dict[str, Family] = {
-    each.name: each for each in (Gaussian(), Binomial(), Poisson(), NegativeBinomial(), Gamma())
-}
-"""Each at the values from which its parameters are estimated."""
+_KINDS = Binomial, Beta, Poisson, NegativeBinomial, Gamma, Tweedie, QuasiPoisson, Gaussian, StudentT
+FAMILIES: dict[str, Family] = {kind.name: kind() for kind in _KINDS}
+"""From the narrowest range of responses to the widest."""
 
 
 def family_named(name: str) -> Family:
@@ -19,3 +24,24 @@ def family_named(name: str) -> Family:
     key = next((each.name for each in FAMILIES.values() if key in each.aliases), key)
     check_choice("family", key, FAMILIES)
     return FAMILIES[key]
+
+
+def check_response(
+    family: Family, y: np.ndarray, trials: np.ndarray | None, column: str, trials_column: str | None
+) -> None:
+    if trials is not None and (odd := trials[(trials < 0) | (trials != np.floor(trials))]).size:
+        raise ScalesplineError(
+            f"The trials in column {trials_column!r} must be whole and not negative; "
+            f"found {odd[0]:g}."
+        )
+    faults, wanted = family.fault(y, 1.0 if trials is None else trials)
+    if faults.any():
+        row = faults.argmax()
+        of = "" if trials is None else f" where {trials_column!r} is {trials[row]:g}"
+        *others, last = [f'"{k}"' for k, f in FAMILIES.items() if not f.fault(y, 1.0)[0].any()][:3]
+        raise ScalesplineError(
+            f"For the {family.name} family, {column!r} must hold {wanted}; "
+            f"found {y[row]:.15g}{of}. "
+            f"{'The' if trials is None else 'Without trials=, the'} family {', '.join(others)} or "
+            f"{last} would take it."
+        )

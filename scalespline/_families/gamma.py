@@ -23,8 +23,12 @@ class Gamma(Family):
     def dispersion(self) -> float:
         return self.shape
 
-    def starting_mean(self, y: np.ndarray, size: Any) -> np.ndarray:
-        return y
+    @property
+    def deviance_scale(self) -> float:
+        return 1 / self.shape
+
+    def starting_eta(self, y: np.ndarray, size: Any, offset: Any) -> np.ndarray:
+        return np.log(y)
 
     def fault(self, y: np.ndarray, size: Any) -> tuple[np.ndarray, str]:
         return y <= 0, "positive numbers"
@@ -33,6 +37,10 @@ class Gamma(Family):
         shape, log_ratio = self.shape * weight, np.log(y) - eta
         constant = shape * np.log(shape) - special.gammaln(shape)
         return constant + shape * (log_ratio - bounded_exp(log_ratio)) - np.log(y)
+
+    def deviance(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
+        log_ratio = np.log(y) - eta
+        return 2 * weight * (bounded_exp(log_ratio) - 1 - log_ratio)
 
     def derivatives(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> Derivatives:
         curvature = self.shape * weight * y * bounded_exp(-eta)
@@ -44,3 +52,8 @@ class Gamma(Family):
     def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray:
         shape = self.shape * weight
         return special.gammainc(shape, shape * y / mean)
+
+    def draw(
+        self, mean: np.ndarray, size: Any, weight: Any, generator: np.random.Generator
+    ) -> np.ndarray:
+        return generator.gamma(self.shape * weight, mean / (self.shape * weight))

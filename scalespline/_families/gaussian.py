@@ -6,16 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from scalespline._families.family import Derivatives, Family
+from scalespline._families.family import Derivatives, IdentityLinked
 
 
 @dataclass(frozen=True)
-class Gaussian(Family):
+class Gaussian(IdentityLinked):
     name = "gaussian"
-    link_name = "identity"
     aliases = ("normal",)
-    mean_limits = (-np.inf, np.inf)
-    discrete = False
     quadratic = True
 
     noise_variance: float = 1.0
@@ -24,27 +21,26 @@ class Gaussian(Family):
     def scale(self) -> float:
         return self.noise_variance
 
+    @property
+    def deviance_scale(self) -> float:
+        return self.noise_variance
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {"sigma": self.noise_variance**0.5}
+
     def _precision(self, weight: Any) -> Any:
         return weight / max(self.noise_variance, 1e-200)
 
-    def link(self, mean: Any) -> np.ndarray:
-        return np.asarray(mean)
-
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        return eta
-
-    def mean_slope(self, eta: np.ndarray) -> np.ndarray:
-        return np.ones_like(eta)
-
-    def starting_mean(self, y: np.ndarray, size: Any) -> np.ndarray:
+    def starting_eta(self, y: np.ndarray, size: Any, offset: Any) -> np.ndarray:
         return y
-
-    def fault(self, y: np.ndarray, size: Any) -> tuple[np.ndarray, str]:
-        return np.zeros(1, bool), "numbers"
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
         precision = self._precision(weight)
         return (np.log(precision / (2 * np.pi)) - precision * (y - eta) ** 2) / 2
+
+    def deviance(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
+        return weight * (y - eta) ** 2
 
     def derivatives(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> Derivatives:
         precision = self._precision(weight)
@@ -55,3 +51,13 @@ class Gaussian(Family):
 
     def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray:
         return special.ndtr((y - mean) * np.sqrt(self._precision(weight)))
+
+    def normal_scores(
+        self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any, uniform: np.ndarray
+    ) -> np.ndarray:
+        return (y - mean) * np.sqrt(self._precision(weight))
+
+    def draw(
+        self, mean: np.ndarray, size: Any, weight: Any, generator: np.random.Generator
+    ) -> np.ndarray:
+        return generator.normal(mean, self._precision(weight) ** -0.5)

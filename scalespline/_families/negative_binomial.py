@@ -9,6 +9,7 @@ from scipy import special
 
 from scalespline._families.binomial import Binomial
 from scalespline._families.family import Derivatives, Family
+from scalespline._families.poisson import poisson_draws
 from scalespline._parameter import Parameter
 
 
@@ -33,6 +34,9 @@ class NegativeBinomial(Family):
         ways = -special.betaln(y + 1, self.theta) - np.log(y + self.theta)
         return ways + y * logit - (y + self.theta) * np.logaddexp(0, logit)
 
+    def deviance(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
+        return Binomial().deviance(y, eta - np.log(self.theta), y + self.theta, 1.0)
+
     def derivatives(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> Derivatives:
         return Binomial().derivatives(y, eta - np.log(self.theta), y + self.theta, 1.0)
 
@@ -41,3 +45,8 @@ class NegativeBinomial(Family):
 
     def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray:
         return special.betainc(self.theta, y + 1, self.theta / (self.theta + mean))
+
+    def draw(
+        self, mean: np.ndarray, size: Any, weight: Any, generator: np.random.Generator
+    ) -> np.ndarray:
+        return poisson_draws(generator.gamma(self.theta, mean / self.theta), generator)

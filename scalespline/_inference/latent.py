@@ -14,7 +14,7 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.laplace import BasisAtRows, Hyperparameters, Laplace, Mode
-from scalespline._estimate.likelihood import linearise, log_likelihood, scores
+from scalespline._estimate.likelihood import linearise, log_likelihood, offset_of, scores
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout, layout_of
 from scalespline._solvers.solver_kinds import solved
@@ -80,7 +80,8 @@ class Whitened:
             sums, layout = sums.of_columns(np.arange(held, len(moment))), replace(layout, null=0)
         self.system = solved(sums, layout, given.penalties, latent.laplace.resources)
         self.size = len(self.system.v)
-        self._vague = _INTERCEPT_PRECISION * self.system.scale[: layout.null, None] ** 2
+        relative = self.system.scale[: layout.null, None] / given.family.link_spread
+        self._vague = _INTERCEPT_PRECISION * relative**2
         self._log_jacobian = -self.system.log_determinant(True) / 2
 
     @property
@@ -98,13 +99,15 @@ class Whitened:
         """The basis's, for each column of ξ."""
         turn = self.frame.turn
         dense, others = np.split(self._unscaled(self._scaled(xi)), [turn.shape[1]])
-        return np.vstack([turn @ dense, others])
+        coefficients = np.vstack([turn @ dense, others])
+        coefficients[0] += self.given.family.level
+        return coefficients
 
     def _evaluate(self, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The log-density, η, and the prior's precision times the scaled coefficients."""
         rows, v, null = self.rows, self._scaled(xi), len(self._vague)
         eta = self.frame.turned.times(self._unscaled(v)).T
-        eta = eta if rows.offset is None else eta + rows.offset
+        eta = eta + offset_of(self.given.family, rows)
         pull = self.system.layout.penalise(v)
         pull[:null] = self._vague * v[:null]
         fit = log_likelihood(self.given.family, rows, eta)

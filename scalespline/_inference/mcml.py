@@ -61,9 +61,8 @@ class _Likelihood:
     def parameters(self, z: np.ndarray) -> pd.Series:
         target = self.target(z)
         coding = parametric_coding(target.frame.matrix.basis)
-        coefficients = dict(
-            zip(coding.names, coding.matrix @ target.fixed[coding.columns], strict=True)
-        )
+        fixed = target.coefficients(np.zeros((target.size, 1)))[coding.columns, 0]
+        coefficients = dict(zip(coding.names, coding.matrix @ fixed, strict=True))
         return pd.Series(coefficients | named(self.laplace, target.frame.matrix, target.given))
 
     def plausible(self, step: np.ndarray, radius: float) -> np.ndarray:

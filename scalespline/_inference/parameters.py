@@ -28,7 +28,7 @@ def log_prior(laplace: Laplace, settings: Settings, x: np.ndarray, matrix: Basis
     count, basis = int(laplace.moving.sum()), matrix.basis
     own = [_has_variance(basis, label) for label in basis.subspaces]
     unit = np.where(own, matrix.strengths, laplace.total_weight)[laplace.moving]
-    log_s = -(x[:count] + np.log(unit)) / 2
+    log_s = -(x[:count] + np.log(unit)) / 2 - math.log(laplace.family.link_spread)
     density = (log_s - np.exp(log_s) * math.log(20) / settings.prior_sd).sum()
     centres = [each.to_line(each.typical or each.start) for each in laplace.others]
     return float(density - (((x[count:] - centres) / settings.prior_spread) ** 2).sum() / 2)
@@ -47,7 +47,7 @@ def named(laplace: Laplace, matrix: BasisAtRows, given: Hyperparameters) -> dict
         pairs = zip(block.free, block.dependence, strict=True)
         values |= {f"{block.label} {name}": value for (name, _), value in pairs}
     values |= {f"{label} {name}": value for (label, name), value in matrix.shape.items()}
-    return values | dict(zip(given.family.free, given.family.values, strict=True))
+    return values | given.family.parameters
 
 
 def differences(function: Callable[[np.ndarray], object], x: np.ndarray, step: float) -> np.ndarray:

@@ -52,8 +52,13 @@ class Attributes:
 
     @property
     def dispersion(self) -> float | None:
-        """The negative binomial's θ (variance μ + μ²/θ) or the Gamma's shape; else None."""
+        """The `theta`, `shape`, `precision` or `dispersion` of `family_parameters`; else None."""
         return self._fitted.family.dispersion
+
+    @property
+    def family_parameters(self) -> pd.Series:
+        """The distribution's own parameters by name, such as the Tweedie's `power`."""
+        return pd.Series(self._fitted.family.parameters, dtype=float)
 
     @property
     def warnings(self) -> list[ScalesplineWarning]:

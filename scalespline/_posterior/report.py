@@ -44,7 +44,11 @@ def make_report(
         lattice_gap=(gap.rms, gap.worst, gap.se) if gap else None,
         search=_search_dataset(estimate, rule, subspaces_in_order(formula, basis), score),
         warnings=tuple(warnings_of(checked, rule, place)),
-        notes=(*_other_minima(estimate, rule), *unresolved_fields(estimate, posterior)),
+        notes=(
+            *estimate.notes,
+            *_other_minima(estimate, rule),
+            *unresolved_fields(estimate, posterior),
+        ),
     )
 
 

@@ -107,9 +107,7 @@ def _facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
     name = f"GCV (alpha = {rule.alpha:g})" if rule.criterion == "gcv" else rule.criterion.upper()
     yield "criterion", f"{name}, score {report.score:.7g}"
     yield "edf", f"{fitted.edf:.2f}"
-    if family.quadratic:
-        yield "sigma", f"{fitted.sigma:.6g}"
-    for name, value in zip(family.free, family.values, strict=True):
+    for name, value in family.parameters.items():
         yield name, f"{value:.6g}"
     yield (
         "log-likelihood",

@@ -26,7 +26,7 @@ class Layers:
         request = self.request
         if self.family.quadratic:
             return
-        if request.interval == "prediction" and self.on_link:
+        if request.interval == "prediction" and self.on_link and self.transformed:
             raise ScalesplineError(
                 'A prediction interval is for the response; use scale="response".'
             )
@@ -42,13 +42,17 @@ class Layers:
         return self.request.scale == "link" or self.request.terms is not None
 
     @property
+    def transformed(self) -> bool:
+        return self.family.link_name != "identity"
+
+    @property
     def scale(self) -> Family:
         """The family whose link leads from the layers' scale to the predictor's."""
         return Gaussian() if self.on_link else self.family
 
     def described(self, response: str) -> dict[str, Layer]:
         request, subject = self.request, response
-        if self.on_link and not self.family.quadratic:
+        if self.on_link and self.transformed:
             subject = f"{self.family.link_name} of {subject}"
         if request.terms is not None:
             terms = [request.terms] if isinstance(request.terms, str) else request.terms
