@@ -4,8 +4,8 @@ In the solvers' notation, S = M⁻¹ and the penalised RSS is D = RSS + v'Ev. Th
 
     ∂D/∂ρ_j = v'E_j v        ∂RSS/∂ρ_j = 2·v'E S E_j v        ∂log|M|/∂ρ_j = tr(E_j S) − p_j
 
-and likewise for a dependence parameter ψ. Gradients are always exact. Exact Hessians need the
-whole of S; where that is too large, the average information stands in.
+and likewise for a dependence parameter ψ. Exact Hessians need the whole of S. Where that is too
+large, the average information stands in for a likelihood's, and GCV takes differences.
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from scalespline._solvers.layout import Layout
 from scalespline._solvers.solver import Solver
 
 CRITERIA = ("gcv", "reml", "ml")
-_DIFFERENCE = 1e-4
+_DIFFERENCE = 3e-4
 
 
 class Slopes(NamedTuple):
@@ -100,8 +100,11 @@ class Criterion:
         solved = system.solve(pulls)
         if system.exact_curvature:
             return self._exact_slopes(system, pulls, solved)
-        gradient = self._gradient(system, pulls, solved)
         hessian = self._average_information(system, pulls, solved)
+        if self.name == "gcv":
+            return self._differenced_gcv(system, pulls, solved, hessian)
+        gradient = system.v @ pulls / self._variance(system)
+        gradient += system.determinant_gradient(self.restricted)
         own = np.arange(system.layout.count)
         hessian[own, own] -= gradient[own]  # from the variances 1/λ to their logarithms
         return Slopes(gradient, hessian)
@@ -110,20 +113,28 @@ class Criterion:
         degrees = self.degrees(system.sums.n, system.layout)
         return self.scale or float(floored(system.penalised_rss, system.sums)) / degrees
 
-    def _gradient(self, system: Solver, pulls: np.ndarray, solved: np.ndarray) -> np.ndarray:
-        if self.name != "gcv":
-            own = system.v @ pulls / self._variance(system)
-            return own + system.determinant_gradient(self.restricted)
-        n, rss = system.sums.n, floored(system.penalised_rss - system.penalty, system.sums)
-        moved = solved[:, : system.layout.count].sum(axis=1) @ pulls
-        # edf = p − Σ_j ∂log|M|/∂ρ_j − const, so its gradient is minus the change in log|M|'s
-        # gradient as all the λ grow together.
+    def _gcv_slopes(self, system: Solver, rss: Slopes, edf: Slopes) -> Slopes:
+        n = system.sums.n
+        slack = edf.times(-self.alpha).of_log(n - self.alpha * system.edf)
+        fit = rss.of_log(floored(system.penalised_rss - system.penalty, system.sums))
+        return fit.times(n).plus(slack.times(-2 * n))
+
+    def _differenced_gcv(
+        self, system: Solver, pulls: np.ndarray, solved: np.ndarray, information: np.ndarray
+    ) -> Slopes:
+        """edf = const − Σ_j ∂log|M|/∂ρ_j, so its gradient is minus the change in log|M|'s as all
+        the λ grow together. The second difference gives the row sums of its Hessian, which stand
+        for the diagonal. The curvature in ψ is the likelihood's `information`."""
         up, down = (
             system.with_penalties(system.penalties * np.exp(h)).determinant_gradient(True)
             for h in (_DIFFERENCE, -_DIFFERENCE)
         )
-        edf_gradient = (down - up) / (2 * _DIFFERENCE)
-        return 2 * n * (moved / rss + self.alpha * edf_gradient / (n - self.alpha * system.edf))
+        row_sums = (2 * system.determinant_gradient(True) - up - down) / _DIFFERENCE**2
+        edf = Slopes((down - up) / (2 * _DIFFERENCE), np.diag(row_sums))
+        gradient, hessian = self._gcv_slopes(system, _rss_slopes(system, pulls, solved), edf)
+        rho = slice(system.layout.count)
+        information[rho, rho] = hessian[rho, rho]
+        return Slopes(gradient, information)
 
     def _average_information(
         self, system: Solver, pulls: np.ndarray, solved: np.ndarray
@@ -146,9 +157,7 @@ class Criterion:
             tail, gradient = inverse[layout.null :], squared.sum(axis=1) - traces
             cubed = members.T @ (inverse * (tail.T @ tail)) @ members  # tr(E_j S E_k S E S)
             edf = Slopes(gradient, np.diag(gradient) + 2 * squared - 2 * cubed)
-            slack = edf.times(-self.alpha).of_log(n - self.alpha * system.edf)
-            rss = floored(system.penalised_rss - system.penalty, sums)
-            return _rss_slopes(system, pulls, solved).of_log(rss).times(n).plus(slack.times(-2 * n))
+            return self._gcv_slopes(system, _rss_slopes(system, pulls, solved), edf)
         fit = Slopes(own, np.diag(own) - 2 * crossed)
         if self.scale is None:
             fit = fit.of_log(floored(system.penalised_rss, sums)).times(self.degrees(n, layout))
@@ -158,8 +167,10 @@ class Criterion:
 
 
 def _rss_slopes(system: Solver, pulls: np.ndarray, solved: np.ndarray) -> Slopes:
-    layout, total = system.layout, solved.sum(axis=1)
+    """The Hessian holds among the ρ only."""
+    layout, total = system.layout, solved[:, : system.layout.count].sum(axis=1)
     pushed = layout.members(len(total)) * layout.penalise(total)[:, None]
+    pushed = np.pad(pushed, ((0, 0), (0, len(layout.free))))
     moved, mixed = total @ pulls, pushed.T @ solved
     hessian = np.diag(moved) + (pulls - layout.penalise(solved)).T @ solved - mixed - mixed.T
     return Slopes(2 * moved, 2 * hessian)

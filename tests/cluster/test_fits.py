@@ -18,6 +18,7 @@ from s3_server import s3_server
 from surveys import survey
 
 import scalespline as ss
+from scalespline._cholesky import supernodes
 from scalespline._cli import main
 from scalespline._cluster.runner import Runner
 
@@ -61,6 +62,25 @@ def test_workers_read_the_rows_and_agree_with_threads(client, formula, options):
     distributed = ss.fit(formula, only_on_workers(), client=client, progress=True, **options)
     expected = ss.fit(formula, DATA, **options).predict(NEW, se=True)
     assert_allclose(distributed.predict(NEW, se=True), expected, atol=1e-6)
+
+
+def test_subtrees_of_a_sparse_factor_are_tasks(client, monkeypatch):
+    labels, original = [], Runner.compute
+
+    def recording(self, tasks, label, steps=None):
+        labels.extend([label] * (self.client is client and len(tasks) > 1))
+        return original(self, tasks, label, steps)
+
+    monkeypatch.setattr(Runner, "compute", recording)
+    monkeypatch.setattr(supernodes, "_SMALLEST_TASK", 0.0)
+    data = DATA.assign(a=(DATA.x * 400).astype(int), b=(DATA.x * 300 + 3 * DATA.y).astype(int))
+    threaded, distributed = (
+        ss.fit("z ~ y + re(a) + re(b)", data, smoothing=[1e-3, 1e-3], client=each)
+        for each in (None, client)
+    )
+    assert "solving" in labels
+    assert distributed.edf == pytest.approx(threaded.edf, rel=1e-12)
+    assert_allclose(distributed.predict(data, se=True), threaded.predict(data, se=True), atol=1e-10)
 
 
 def test_a_tasks_error_arrives_as_itself(client):
