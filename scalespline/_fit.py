@@ -8,6 +8,7 @@ from typing import Any
 from scalespline._basis.design import Choices, Design
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
+from scalespline._data.objects import open_objects
 from scalespline._data.storage.location import Location
 from scalespline._errors import ScalesplineError, check_choice
 from scalespline._estimate.criteria import CRITERIA
@@ -106,7 +107,7 @@ def fit(
         A `RadialFunction` for each name in a ``radial(..., kernel="name")`` term.
     objects : mapping, optional
         What terms name, such as the neighbours of ``mrf(region, neighbours="name")``: a table of
-        pairs in two columns, or a GeoDataFrame of polygons.
+        pairs in two columns, a GeoDataFrame of polygons, or the path of either.
     crs : optional
         Anything pyproj accepts. Under a geographic CRS, distances are metres on the ground.
     coords : (str, str), optional
@@ -156,6 +157,7 @@ def fit(
     if detail:
         _check_detail(parsed, distribution, method, folds)
     runner = Runner(client, progress)
+    objects = open_objects(objects, storage_options, read_options)
     with single_threaded_blas(), naming_codes() as tails:
         survey = open_survey(
             parsed,
@@ -176,7 +178,7 @@ def fit(
         if scan.scored:
             distribution = suited(distribution, scan.scored, centred=True)
         choices = Choices(
-            knots, mesh or {}, kernels or {}, survey.geography, runner.memory, objects or {}
+            knots, mesh or {}, kernels or {}, survey.geography, runner.memory, objects
         )
         design = Design(parsed, summary, choices)
         if method in _BEYOND_LAPLACE:

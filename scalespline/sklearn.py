@@ -41,6 +41,7 @@ class _SplineEstimator(BaseEstimator):
     k: int
     criterion: str | None
     smoothing: Any
+    objects: dict[str, Any] | None
     options: dict[str, Any] | None
 
     def _features(self, X: Any, y: Any = "no_validation", **checks: Any) -> Any:
@@ -66,6 +67,7 @@ class _SplineEstimator(BaseEstimator):
         if "~" in terms:
             raise ScalesplineError('formula is the right-hand side alone, such as "tps(x0, x1)".')
         options |= {"criterion": self.criterion, "smoothing": self.smoothing, "progress": False}
+        options["objects"] = self.objects
         data = features.assign(**{_TARGET: target})
         return ss.fit(f"`{_TARGET}` ~ {terms}", data, **options | (self.options or {}))
 
@@ -79,7 +81,7 @@ class SplineRegressor(RegressorMixin, _SplineEstimator):
         The terms, over a frame's columns or an array's x0, x1, ... Default: an additive model.
     k : int
         The rank of each smooth of the default model.
-    family, criterion, smoothing
+    family, criterion, smoothing, objects
         As in `scalespline.fit`.
     options : dict, optional
         Any other arguments of `scalespline.fit`.
@@ -97,10 +99,12 @@ class SplineRegressor(RegressorMixin, _SplineEstimator):
         family: str = "gaussian",
         criterion: str | None = "reml",
         smoothing: Any = None,
+        objects: dict[str, Any] | None = None,
         options: dict[str, Any] | None = None,
     ) -> None:
         self.formula, self.k, self.family = formula, k, family
-        self.criterion, self.smoothing, self.options = criterion, smoothing, options
+        self.criterion, self.smoothing = criterion, smoothing
+        self.objects, self.options = objects, options
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to the features X and the responses y."""
@@ -120,7 +124,7 @@ class SplineClassifier(ClassifierMixin, _SplineEstimator):
 
     Parameters
     ----------
-    formula, k, criterion, smoothing, options
+    formula, k, criterion, smoothing, objects, options
         As in `SplineRegressor`.
 
     Attributes
@@ -137,10 +141,12 @@ class SplineClassifier(ClassifierMixin, _SplineEstimator):
         k: int = 10,
         criterion: str | None = "reml",
         smoothing: Any = None,
+        objects: dict[str, Any] | None = None,
         options: dict[str, Any] | None = None,
     ) -> None:
         self.formula, self.k = formula, k
-        self.criterion, self.smoothing, self.options = criterion, smoothing, options
+        self.criterion, self.smoothing = criterion, smoothing
+        self.objects, self.options = objects, options
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to the features X and the labels y."""

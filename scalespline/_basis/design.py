@@ -95,8 +95,6 @@ class Design:
         knots = _by_label(named, smooth_atoms, "knots")
         numeric = [atom for atom in formula.atoms if atom.label not in summary.levels]
         meshes = _by_label(choices.mesh, numeric, "mesh")
-        if not isinstance(choices.objects, Mapping):
-            raise ScalesplineError('objects must be a mapping such as {"name": polygons}.')
         context = Context(
             summary,
             choices.geography,

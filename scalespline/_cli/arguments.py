@@ -10,6 +10,7 @@ _EXAMPLES = {
     "fit": [
         'fit "depth ~ tps(lon, lat, k=1000)" survey.csv --crs EPSG:4326 -o model.zarr',
         'fit "pos ~ matern(x, y) + re(site)" sites.xlsx --family binomial --trials n -o model.zarr',
+        """fit "rate ~ mrf(county, neighbours='map')" rates.csv --object map=counties.gpkg""",
     ],
     "predict": [
         "predict model.zarr --grid lon=245:255:0.01 lat=30:20:-0.01 -o depth.zarr",
@@ -120,6 +121,12 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="each row's weight")
     add("--crs", help="of the positions, such as EPSG:4326")
     add("--coords", nargs=2, metavar=("X", "Y"), help="the position columns")
+    add(
+        "--object",
+        action="append",
+        metavar="NAME=PATH",
+        help="what a term names: a table of pairs of neighbours, or a file of polygons",
+    )
     add("--detail", action="store_true", help="map at the survey's full resolution")
     add("--scratch", metavar="FOLDER", help="for --detail; every worker must see it")
     add("--criterion", help="gcv, reml or ml")

@@ -37,6 +37,17 @@ def _fields(options: Namespace, cls: type) -> dict[str, Any]:
     return _given(options, (each.name for each in dataclasses.fields(cls)))
 
 
+def _objects(given: Iterable[str]) -> dict[str, str]:
+    paths: dict[str, str] = {}
+    for text in given:
+        name, _, path = text.partition("=")
+        if not name or not path:
+            raise ScalesplineError(f"Cannot read --object {text}. Write it as name=pairs.csv.")
+        if paths.setdefault(name, path) != path:
+            raise ScalesplineError(f"--object names {name!r} twice.")
+    return paths
+
+
 def fit(options: Namespace) -> None:
     saving = {"overwrite": options.overwrite, "storage_options": options.storage_options}
     if options.output:
@@ -44,6 +55,7 @@ def fit(options: Namespace) -> None:
     with connect(options.scheduler, options.workers) as client:
         model = ss.fit(
             **_given(options, inspect.signature(ss.fit).parameters),
+            objects=_objects(options.object or ()),
             read_options=_fields(options, ReadOptions),
             client=client,
             progress=False if options.quiet else None,

@@ -11,6 +11,7 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.design import Choices, Design
 from scalespline._basis.resolution import lattice_spline
 from scalespline._cluster.runner import Runner
+from scalespline._data.objects import open_objects
 from scalespline._estimate.engines import ALWAYS_EXACT_ROWS, basis_on, lattice_for
 from scalespline._estimate.gaussian import Centred
 from scalespline._estimate.rule import subspaces_in_order
@@ -94,7 +95,7 @@ def precheck(
     summary = survey.scan.summary
     choices = Choices(
         kernels=kernels or {},
-        objects=objects or {},
+        objects=open_objects(objects, storage_options, read_options),
         geography=survey.geography,
         memory=runner.memory,
     )

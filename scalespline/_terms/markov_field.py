@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+import shapely
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -65,8 +66,6 @@ def _labels(values: Any) -> np.ndarray:
 
 def _touching(atom: Atom, polygons: Any) -> tuple[set[str], np.ndarray]:
     """Polygons are neighbours if they share a point. A region may have several."""
-    import shapely
-
     column = atom.arguments[0].column
     names = _labels(
         polygons[column] if column in getattr(polygons, "columns", ()) else polygons.index
@@ -77,7 +76,7 @@ def _touching(atom: Atom, polygons: Any) -> tuple[set[str], np.ndarray]:
         raise ScalesplineError(
             f"Row {row} of the neighbours of {atom.label} needs both a region's name and a polygon."
         )
-    width = np.ptp(shapely.total_bounds(shapes).reshape(2, 2), axis=0).max()
+    width = np.ptp(shapely.bounds(shapes).reshape(-1, 2), axis=0).max() if len(shapes) else 0.0
     found = shapely.STRtree(shapes).query(shapes, predicate="dwithin", distance=_GAP * width)
     return set(names), names[found.T]
 
