@@ -13,7 +13,7 @@ from scalespline._data.storage.location import Location
 from scalespline._errors import ScalesplineError, check_choice
 from scalespline._estimate.criteria import CRITERIA
 from scalespline._estimate.engines import ENGINES
-from scalespline._estimate.gaussian import Centred
+from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.likelihood import suited
 from scalespline._estimate.posterior import posterior_of
 from scalespline._estimate.procedure import Procedure

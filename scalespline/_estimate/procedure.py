@@ -9,8 +9,8 @@ from scalespline._basis.design import Choices, Design, Shape
 from scalespline._cluster.runner import share, task
 from scalespline._estimate.engines import Checked, Engine, lattice_for
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.gaussian import Centred, estimate_gaussian
 from scalespline._estimate.laplace import estimate_laplace
+from scalespline._estimate.least_squares import Centred, estimate_gaussian
 from scalespline._estimate.pql import Pql
 from scalespline._estimate.rule import Rule
 from scalespline._families.family import Family

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.gaussian import Centred
+from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.posterior import posterior_of
 from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums

@@ -13,7 +13,7 @@ from scalespline._cluster.runner import Runner
 from scalespline._data.table import Table
 from scalespline._errors import Notice, ScalesplineError
 from scalespline._estimate.engines import Checked
-from scalespline._estimate.gaussian import Centred, estimate_gaussian
+from scalespline._estimate.least_squares import Centred, estimate_gaussian
 from scalespline._estimate.posterior import posterior_of
 from scalespline._estimate.rule import Rule
 from scalespline._passes.accumulator import Accumulator

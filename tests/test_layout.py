@@ -1,0 +1,49 @@
+"""The package's folders import one way, and no two of its files share a name."""
+
+import ast
+from collections import Counter
+from pathlib import Path
+
+PACKAGE = Path(__file__).resolve().parents[1] / "scalespline"
+FILES = sorted(PACKAGE.rglob("*.py"))
+ORDER = """
+_version _errors _compiled _parameter _cluster _data _formula _kernels _families _cholesky _terms
+_basis _passes _detail _solvers _estimate _posterior _inference _store _maps _predict _diagnostics
+_plot _model _simulate _fit __init__ _cli sklearn __main__
+""".split()  # noqa: SIM905
+
+
+def part_of(file):
+    return file.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def imported_parts(file):
+    """Also those that are imported inside a function, or for type checking alone."""
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{file} has a relative import"
+            modules = [f"{node.module}.{each.name}" for each in node.names]
+        else:
+            modules = [each.name for each in node.names] if isinstance(node, ast.Import) else []
+        for package, part, *_ in (f"{each}.__init__".split(".") for each in modules):
+            if package == PACKAGE.name:
+                yield part if part in ORDER else "__init__"
+
+
+def test_every_part_has_its_place_in_the_order():
+    assert {part_of(file) for file in FILES} == set(ORDER)
+
+
+def test_imports_run_one_way():
+    upward = {
+        (str(file.relative_to(PACKAGE)), part)
+        for file in FILES
+        for part in imported_parts(file)
+        if ORDER.index(part) > ORDER.index(part_of(file))
+    }
+    assert upward == set()
+
+
+def test_no_two_files_share_a_name():
+    counts = Counter(file.name for file in FILES if file.name != "__init__.py")
+    assert [name for name, count in counts.items() if count > 1] == []
