@@ -4,14 +4,18 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from scalespline._data.table import Kind
 from scalespline._estimate.likelihood import information, size_of
+from scalespline._estimate.quantile_residuals import randomised, score_limits
 from scalespline._maps.surface import Layer
 from scalespline._passes.rows import Rows
 from scalespline._posterior.fitted import Fitted
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
+
+_LIMITS = ("lowest_score", "highest_score")
 
 
 class Misfit(NamedTuple):
@@ -47,7 +51,7 @@ class Residuals(Predictor):
 
     @property
     def layers(self) -> Mapping[str, Layer]:
-        return dict.fromkeys(("fitted", "residual", "standardised", "leverage"), Layer())
+        return dict.fromkeys(("fitted", "residual", "standardised", "leverage", *_LIMITS), Layer())
 
     def misfit(self, rows: Rows) -> Misfit:
         eta, family, size = (
@@ -75,4 +79,30 @@ class Residuals(Predictor):
             mean = self.family.mean(misfit.eta)
             out["fitted"][kept], out["residual"][kept] = mean, rows.response / size_of(rows) - mean
             out["standardised"][kept], out["leverage"][kept] = misfit.standardised, misfit.leverage
+            for name, values in zip(
+                _LIMITS, score_limits(self.family, rows, misfit.eta), strict=True
+            ):
+                out[name][kept] = values
         return out
+
+
+def _with_quantile(table: pd.DataFrame, places: Any, seed: int) -> pd.DataFrame:
+    low, high = (table[name].to_numpy() for name in _LIMITS)
+    quantile = randomised(low, high, np.asarray(places), seed)
+    return table.drop(columns=list(_LIMITS)).assign(quantile=quantile)
+
+
+def _ones(table: pd.DataFrame) -> pd.Series:
+    return pd.Series(1, index=table.index, dtype=np.int64)
+
+
+def with_quantile(table: Any, seed: int) -> Any:
+    """From what `Residuals` gives for a whole table, which may be lazy.
+
+    A row's random number follows its place in the table. So chunks do not matter, and rows with
+    equal values still get numbers of their own.
+    """
+    if isinstance(table, pd.DataFrame):
+        return _with_quantile(table, np.arange(1, len(table) + 1), seed)
+    places = table.map_partitions(_ones, meta=_ones(table._meta)).cumsum()
+    return table.map_partitions(_with_quantile, places, seed, meta=with_quantile(table._meta, seed))

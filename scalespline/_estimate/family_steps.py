@@ -73,10 +73,13 @@ def next_family(
     free = family.free.values()
     here, (low, high) = to_line(free, family.values), np.transpose([each.bounds for each in free])
     moving = ~((here <= low + 1e-9) & (slope < 0) | (here >= high - 1e-9) & (slope > 0))
-    values, vectors = np.linalg.eigh(curvature[np.ix_(moving, moving)] / _NUDGE**2)
-    along, step = slope[moving] @ vectors, np.zeros(count)
-    step[moving] = vectors @ (
-        along / np.maximum(np.maximum(values, abs(along) / _LONGEST_STEP), 1e-6)
-    )
-    step = np.clip(here + step, low, high) - here
+    curvature, step = curvature / _NUDGE**2, np.zeros(count)
+    while moving.any():  # a parameter that meets its limit stays there, and the rest step anew
+        values, vectors = np.linalg.eigh(curvature[np.ix_(moving, moving)])
+        along = (slope - curvature @ np.where(moving, 0, step))[moving] @ vectors
+        along /= np.maximum(np.maximum(values, abs(along) / _LONGEST_STEP), 1e-6)
+        step[moving] = vectors @ along
+        beyond = moving & ((here + step < low) | (here + step > high))
+        step = np.clip(here + step, low, high) - here
+        moving &= ~beyond & beyond.any()
     return moved_by(family, step), float(abs(slope @ step))

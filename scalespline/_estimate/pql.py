@@ -103,17 +103,18 @@ class Pql:
         self._grid, system = tuned.grid or self._grid, tuned.system()
         self._steps.append((system.penalties, tuned.best.value))
         distance = _step_length(model, basis, system)
+        length, curvature, enough = 0.0, model.curvature, max(1, system.edf / 4)
         if model.basis is not None:
             integrated = system.edf - basis.null_width * (self.rule.criterion == "ml")
             family, length = next_family(family, sums.totals[0], sums.totals[2:], integrated)
-            distance += length
             self._separated = is_separated(family, sums, basis.null_width)
-        settled = distance < self.tolerance * max(1, system.edf / 4)
+        settled = distance + length < self.tolerance * enough
         due = settled or (iteration == 2 and not self._shape_passes)
-        curvature = model.curvature
         if curvature == "bounding":  # these weights only find the right maximum
-            found = distance < max(1, system.edf / 4) or iteration >= _ITERATIONS // 2
-            curvature, settled, due = "expected" if found else curvature, False, due and not settled
+            family, settled = model.family.annealed(family), False
+            cooled = np.allclose(family.values, model.family.values, rtol=0.3, atol=0)
+            due = (cooled and distance < 4 * enough) or iteration >= _ITERATIONS // 2
+            curvature = "expected" if due else curvature
         if self._tune_shape and due and not self._separated:
             moved = tuner.tune(tuned, nearby=self._shape_passes > 0)
             self._shape_passes += 1

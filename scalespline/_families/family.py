@@ -103,6 +103,10 @@ class Family(ABC):
         """The deviance over this is twice the fall in log-likelihood from a perfect fit."""
         return 1.0
 
+    def annealed(self, proposed: Self) -> Self:
+        """How far a `multimodal` family moves towards new values while a fit seeks its maximum."""
+        return proposed
+
     def away_from_limits(self) -> Self:
         """Where to start a search, if the likelihood may be flat at these values."""
         return self
@@ -166,18 +170,14 @@ class Family(ABC):
     @abstractmethod
     def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray: ...
 
-    def cdf_below(self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray:
-        """P(Y < y)."""
-        if not self.whole:
-            return self.cdf(y, mean, size, weight)
-        return np.where(y > 0, self.cdf(np.maximum(y - 1, 0), mean, size, weight), 0.0)
-
-    def normal_scores(
-        self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any, uniform: np.ndarray
-    ) -> np.ndarray:
-        """Quantile residuals (Dunn and Smyth 1996). `uniform` places a row in a jump of the cdf."""
-        below = self.cdf_below(y, mean, size, weight)
-        return bounded_probit(below + uniform * (self.cdf(y, mean, size, weight) - below))
+    def score_limits(
+        self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The normal scores of P(Y < y) and P(Y ≤ y)."""
+        below = above = self.cdf(y, mean, size, weight)
+        if self.whole:
+            below = self.cdf(np.maximum(y - 1, 0), mean, size, weight)
+        return bounded_probit(np.where(y > 0, below, 0.0)), bounded_probit(above)
 
     @abstractmethod
     def draw(

@@ -52,10 +52,11 @@ class Gaussian(IdentityLinked):
     def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray:
         return special.ndtr((y - mean) * np.sqrt(self._precision(weight)))
 
-    def normal_scores(
-        self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any, uniform: np.ndarray
-    ) -> np.ndarray:
-        return (y - mean) * np.sqrt(self._precision(weight))
+    def score_limits(
+        self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        score = (y - mean) * np.sqrt(self._precision(weight))
+        return score, score
 
     def draw(
         self, mean: np.ndarray, size: Any, weight: Any, generator: np.random.Generator

@@ -87,9 +87,6 @@ class QuasiPoisson(Family):
         below = special.betainc(first, y + 1, np.where(over, chance, 1 - chance))
         return np.where(over | (y < trials), below, 1.0)
 
-    def cdf_below(self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray:
-        return np.where(y > 0, super().cdf_below(y, mean, size, weight), 0.0)
-
     def draw(
         self, mean: np.ndarray, size: Any, weight: Any, generator: np.random.Generator
     ) -> np.ndarray:

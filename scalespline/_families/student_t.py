@@ -11,12 +11,15 @@ from scipy import special
 from scalespline._families.family import Derivatives, IdentityLinked, bounded_probit
 from scalespline._parameter import Parameter
 
+_WIDEST_START, _COOLING = 3e3, 3.0
+
 
 @dataclass(frozen=True)
 class StudentT(IdentityLinked):
     """The scale is `relative_scale`·`unit`, so that no part of a fit depends on the units.
 
-    `centre` and `unit` are the response's median and its robust spread.
+    `centre` and `unit` are the response's median and its robust spread. A few spikes would drag
+    `df` towards 1, which wastes the good rows, so it stays at 3 or more.
     """
 
     name = "student_t"
@@ -54,7 +57,14 @@ class StudentT(IdentityLinked):
         distances = np.abs(y - offset - centre)
         apart = distances[distances > 0]  # most rows may be tied
         unit = 1.5 * float(np.median(apart)) if len(apart) else abs(centre) or 1.0
-        return replace(self, centre=centre, unit=unit * math.sqrt(np.median(weight)))
+        widest = float(np.clip(np.quantile(distances, 0.998) / unit / 3, 1, _WIDEST_START))
+        unit *= math.sqrt(np.median(weight))
+        return replace(self, centre=centre, unit=unit, relative_scale=widest)
+
+    def annealed(self, proposed: Self) -> Self:
+        """At a wide scale, a tall peak is fitted before it could be taken for outliers."""
+        ratio = np.clip(proposed.relative_scale / self.relative_scale, 1 / _COOLING, _COOLING)
+        return replace(self, relative_scale=self.relative_scale * float(ratio))
 
     def away_from_limits(self) -> Self:
         """The likelihood is flat towards the normal limit."""
@@ -96,11 +106,12 @@ class StudentT(IdentityLinked):
     def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray:
         return special.stdtr(self.df, (y - mean) * np.sqrt(weight) / self.link_noise)
 
-    def normal_scores(
-        self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any, uniform: np.ndarray
-    ) -> np.ndarray:
+    def score_limits(
+        self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
         lower_tail = self.cdf(-np.abs(y - mean), np.zeros(len(y)), size, weight)
-        return np.copysign(bounded_probit(lower_tail), y - mean)
+        score = np.copysign(bounded_probit(lower_tail), y - mean)
+        return score, score
 
     def draw(
         self, mean: np.ndarray, size: Any, weight: Any, generator: np.random.Generator

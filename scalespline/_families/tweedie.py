@@ -94,9 +94,6 @@ class Tweedie(Family):
         rate, shape, scale = self._compound(mean, weight)
         return compound_cdf(y / scale, rate, shape)
 
-    def cdf_below(self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray:
-        return np.where(y > 0, self.cdf(y, mean, size, weight), 0.0)
-
     def draw(
         self, mean: np.ndarray, size: Any, weight: Any, generator: np.random.Generator
     ) -> np.ndarray:

@@ -10,7 +10,7 @@ from scalespline._cluster.runner import Runner
 from scalespline._data.sources import open_table
 from scalespline._diagnostics.components import Diagnostics, diagnose
 from scalespline._diagnostics.dropping import NullTest, drop_terms, parametric_null_test
-from scalespline._diagnostics.residuals import Residuals
+from scalespline._diagnostics.residuals import Residuals, with_quantile
 from scalespline._diagnostics.variogram import variogram
 from scalespline._errors import ScalesplineError, check_choice
 from scalespline._estimate.survey import check_rows
@@ -19,6 +19,7 @@ from scalespline._passes.row_source import RowSource
 from scalespline._passes.rows import Rows
 from scalespline._passes.scan import scan
 from scalespline._predict.containers import by_row
+from scalespline._predict.request import Request
 
 Options = Mapping[str, Any] | None
 
@@ -68,12 +69,21 @@ class Checks(Attributes):
         return diagnose(self._fitted, source, self.edf_by_term)
 
     def residuals(
-        self, data: Any, *, read_options: Options = None, storage_options: Options = None
+        self,
+        data: Any,
+        *,
+        seed: int = 0,
+        read_options: Options = None,
+        storage_options: Options = None,
     ) -> Any:
-        """Each row's `fitted` mean, `residual`, `standardised` residual and `leverage`.
+        """Each row's `fitted` mean, `residual`, `standardised` residual, `leverage` and `quantile`.
+
+        The last is the quantile residual, which is standard normal in any family that is right.
 
         Parameters
         ----------
+        seed : int
+            Seeds the quantile residuals of counts and of exact zeros, which are randomised.
         data, read_options, storage_options
             As in `fit`.
 
@@ -83,7 +93,8 @@ class Checks(Attributes):
             In the order of `data`, with NaN for the rows that a fit drops.
         """
         opening = {"read_options": read_options, "storage_options": storage_options}
-        return by_row(lambda _: Residuals(self._fitted), self._fitted.place, data, opening)
+        table = by_row(lambda _: Residuals(self._fitted), self._fitted.place, data, opening)
+        return with_quantile(table, int(Request(seed=seed).seed))
 
     def drop_terms(self, *, client: Any = None) -> pd.DataFrame:
         """What a Gaussian fit loses without each term or subspace, from its kept sums.

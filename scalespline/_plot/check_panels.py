@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from scalespline._diagnostics.residuals import Residuals
 from scalespline._diagnostics.variogram import variogram
+from scalespline._estimate.quantile_residuals import quantile_residuals
 from scalespline._passes.rows import Rows
 from scalespline._plot.canvas import BLUE, RED, label, literal, panels, tidy_ticks
 from scalespline._posterior.fitted import Fitted
@@ -60,7 +61,7 @@ def plot_search(fitted: Fitted) -> Any:
 
 def plot_residuals(fitted: Fitted, sample: Rows) -> Any:
     misfit, coords = Residuals(fitted).misfit(sample), fitted.place.coords
-    standardised = misfit.standardised
+    residuals = quantile_residuals(fitted.family, sample, misfit.eta)
     placed = coords is not None and set(coords) <= set(sample.variables)
     figure, axes = panels(3 + placed, fitted.encoder.text)
     dots = {"s": max(2, 14 - len(sample) / 200), "linewidths": 0, "rasterized": True}
@@ -68,21 +69,21 @@ def plot_residuals(fitted: Fitted, sample: Rows) -> Any:
         (axes[0], misfit.eta, "linear predictor"),
         (axes[2], misfit.leverage, "leverage"),
     ):
-        panel.scatter(values, standardised, color=BLUE, alpha=0.6, **dots)
+        panel.scatter(values, residuals, color=BLUE, alpha=0.6, **dots)
         panel.axhline(0, color="0.4", linewidth=0.8)
-        label(panel, f"Against the {name}", name, "standardised residual")
+        label(panel, f"Against the {name}", name, "quantile residual")
     axes[1].scatter(
         ndtri((np.arange(len(sample)) + 0.5) / len(sample)),
-        np.sort(standardised),
+        np.sort(residuals),
         color=BLUE,
         **dots,
     )
     axes[1].axline((0, 0), slope=1, color="0.4", linewidth=0.8)
-    label(axes[1], "Normal quantiles", "expected", "standardised residual")
+    label(axes[1], "Normal quantiles", "expected", "quantile residual")
     if placed and coords:
         x, y = (sample.variables[name] for name in coords)
         figure.colorbar(
-            axes[3].scatter(x, y, c=standardised, cmap="coolwarm", vmin=-3, vmax=3, **dots),
+            axes[3].scatter(x, y, c=residuals, cmap="coolwarm", vmin=-3, vmax=3, **dots),
             ax=axes[3],
         )
         tidy_ticks(axes[3].xaxis, False)
