@@ -61,7 +61,7 @@ def measure(case, size):
         "rows": len(data),
         "seconds": seconds,
         "CPU seconds": processor,
-        "converged": bool(model.converged),
+        "converged": "yes" if model.converged else "no",
         "true variances": ", ".join(map(str, variances)),
         "estimated": ", ".join(f"{each:.4f}" for each in model.covariance_parameters.variance),
         "RMSE": rmse(found.estimate, eta),
