@@ -1,6 +1,7 @@
 """Some rows of a model matrix."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -18,9 +19,16 @@ class ModelMatrix:
         product = self.dense @ coefficients[:p]
         return product + self.sparse @ coefficients[p:] if len(coefficients) > p else product
 
+    @cached_property
+    def _transposed(self) -> sparse.csc_array:
+        """A view, which costs a sampler more to make than to multiply by."""
+        return self.sparse.T
+
     def transposed_times(self, values: np.ndarray) -> np.ndarray:
         product = values @ self.dense
-        return np.r_[product, values @ self.sparse] if self.sparse.shape[1] else product
+        if not self.sparse.shape[1]:
+            return product
+        return np.concatenate([product, self._transposed @ values])
 
     def toarray(self) -> np.ndarray:
         return np.hstack([self.dense, self.sparse.toarray()])
