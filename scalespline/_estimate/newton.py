@@ -58,12 +58,17 @@ class Problem:
         penalties = self.penalties(rho) if penalties is None else penalties
         return solved(self.sums, self.layout.at(rho[len(penalties) :]), penalties, self.resources)
 
-    def evaluate(self, rho: np.ndarray) -> tuple[float, Solver | None]:
+    def evaluate(self, rho: np.ndarray, bar: float = -math.inf) -> tuple[float, Solver | None]:
+        """A score below `bar` is checked. Where rounding leaves M all but singular, its
+        determinant flatters the score, and a negative edf gives that away."""
         try:
             system = self.system(rho)
         except np.linalg.LinAlgError:
             return math.inf, None
-        return self.criterion.value(system), system
+        value = self.criterion.value(system)
+        if value < bar and (system.edf_by_subspace < -0.5).any():
+            return math.inf, None
+        return value, system
 
 
 def position_of(system: Solver, strengths: np.ndarray) -> np.ndarray:
@@ -136,12 +141,11 @@ def minimise(problem: Problem, rho: np.ndarray) -> Minimum:
     """From `rho`. If it lacks the dependence parameters, they start where the layout has them."""
     count = problem.layout.count
     rho = np.clip(np.r_[rho, problem.layout.dependence[len(rho) - count :]], *problem.bounds)
-    value, system = problem.evaluate(rho)
+    value, system = problem.evaluate(rho, math.inf)
     while not math.isfinite(value) and (rho[:count][problem.free] < HIGHEST).any():
-        rho[:count] = np.minimum(
-            rho[:count] + 2, HIGHEST
-        )  # too rough to score: smooth until it can be
-        value, system = problem.evaluate(rho)
+        # It is too rough to score, so smooth it until it can be.
+        rho[:count] = np.minimum(rho[:count] + 2, HIGHEST)
+        value, system = problem.evaluate(rho, math.inf)
     if system is None or not math.isfinite(value):
         return Minimum(rho, math.inf, np.zeros(count), False, [])
     steps, converged = [(system.penalties, value)], not problem.searched
@@ -159,7 +163,7 @@ def minimise(problem: Problem, rho: np.ndarray) -> Minimum:
             break
         for halvings in range(12):
             trial = np.clip(rho + step / 2**halvings, *problem.bounds)
-            trial_value, trial_system = problem.evaluate(trial)
+            trial_value, trial_system = problem.evaluate(trial, value)
             if trial_system is not None and trial_value < value:
                 rho, value, system = trial, trial_value, trial_system
                 steps.append((system.penalties, value))
@@ -167,8 +171,7 @@ def minimise(problem: Problem, rho: np.ndarray) -> Minimum:
             if promise < 1e-6 + 100 * rounding:
                 return Minimum(rho, value, system.edf_by_subspace, True, steps, system)
         else:
-            converged = (
-                promise < 1e-2 + 100 * tolerance + 1e3 * rounding
-            )  # what is left is lost in rounding
+            # What is left may be lost in rounding.
+            converged = promise < 1e-2 + 100 * tolerance + 1e3 * rounding
             break
     return Minimum(rho, value, system.edf_by_subspace, converged, steps, system)

@@ -6,6 +6,7 @@ from scipy import sparse
 from scalespline._basis.blocks import Block, SparseBlock
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._estimate.criteria import Criterion
+from scalespline._estimate.newton import Problem, minimise
 from scalespline._estimate.search import score_path
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout
@@ -75,3 +76,15 @@ def test_one_eigendecomposition_scores_the_whole_path(criterion, levels):
     systems = [solved(sums, layout, penalties * each**moving) for each in multipliers]
     assert_allclose(scores, [criterion.value(each) for each in systems])
     assert_allclose(edf, [each.edf for each in systems])
+
+
+def test_a_start_that_rounding_has_made_singular_is_left():
+    """The sums of an empty column have come out a little negative, and cancel its penalty."""
+    columns = np.column_stack([np.ones(N), np.linspace(-1, 1, N), np.zeros(N)])
+    y = columns[:, 1] + np.random.default_rng(0).normal(0, 0.01, N)
+    sums = Sums.of(ModelMatrix(columns, sparse.csr_array((N, 0))), None, y)
+    sums.gram[2, 2] = -1e-9
+    task = Problem(sums, Layout(1, (2,)), Criterion("reml"), np.array([np.nan]))
+    found = minimise(task, np.log(1e-9 * (1 + 1e-13) / task.strengths))
+    assert found.converged
+    assert found.edf_by_subspace[0] == pytest.approx(1, abs=0.01)
