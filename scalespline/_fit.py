@@ -29,6 +29,7 @@ from scalespline._kernels.radial import RadialFunction
 from scalespline._model.model import Model, announced
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.no_data import naming_codes
+from scalespline._posterior.data_warnings import stray_positions, warnings_from, with_causes
 from scalespline._posterior.fine_scale import add_detail, detailed_atom
 from scalespline._posterior.fit_warnings import scan_notices
 from scalespline._posterior.fitted import Fitted
@@ -189,15 +190,18 @@ def fit(
         weigh = Centred(scan.level if gaussian else 0.0)
         first_method = "laplace" if method in _BEYOND_LAPLACE else method
         procedure = Procedure(distribution, rule, first_method, engine, accumulator, weigh)
-        design, checked = procedure.run(design, choices)
+        design, checked, findings = procedure.run(design, choices, scan.excerpt)
 
         estimate, place = checked.estimate, place_of(survey, design)
         basis, system = estimate.basis, estimate.system
         posterior = posterior_of(basis, system, estimate.family, weigh.level)
         report = make_report(parsed, rule, place, checked, posterior, scan.dropped.total)
         warnings, notes = scan_notices(scan)
+        warnings += stray_positions(parsed, summary, basis)
+        placed = [label for label, each in design.smooths.items() if each.placed_by_user]
+        warnings += warnings_from(findings, parsed, estimate, placed)
         report = replace(
-            report, warnings=(*warnings, *report.warnings), notes=(*notes, *report.notes)
+            report, warnings=with_causes(warnings, report.warnings), notes=(*notes, *report.notes)
         )
         if blocks and scan.scored:
             by_fold = accumulator.sums_by_fold(basis, weigh)

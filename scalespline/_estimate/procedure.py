@@ -3,10 +3,12 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Choices, Design, Shape
 from scalespline._cluster.runner import share, task
+from scalespline._estimate.checks.findings import Findings, examine
 from scalespline._estimate.engines import Checked, Engine, lattice_for
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.laplace import estimate_laplace
@@ -15,11 +17,19 @@ from scalespline._estimate.pql import Pql
 from scalespline._estimate.rule import Rule
 from scalespline._families.family import Family
 from scalespline._passes.accumulator import Accumulator
+from scalespline._passes.excerpt import Excerpt
 from scalespline._passes.sums import Sums
 from scalespline._terms.splines.ranks import auto_ranks
 
 LAPLACE_ROWS, LAPLACE_WORK = 100_000, 5e9  # n, and n·p²
 _WORTH_A_RANK = 2.0  # on the scale of −2·log-likelihood
+_MOST_HIDDEN_INFLATION = 9.0  # that of a lag-1 correlation of 0.8
+
+
+class Outcome(NamedTuple):
+    design: Design
+    checked: Checked
+    findings: Findings
 
 
 @dataclass(frozen=True)
@@ -81,25 +91,46 @@ class Procedure:
             functools.partial(self._gaussian if gaussian else self._general, design), anchor
         )
 
-    def run(self, design: Design, choices: Choices) -> tuple[Design, Checked]:
-        """Where k="auto", double the rank, within its budget, while the criterion gains."""
+    def _examined(self, design: Design, excerpt: Excerpt, anchor: Design | None) -> Outcome:
+        checked = self.at_rank(design, anchor)
+        full_rank = [label for label, each in design.smooths.items() if each.full_rank]
+        level, fixed = self.weigh.level, self.rule.smoothing
+        return Outcome(design, checked, examine(checked.estimate, excerpt, level, full_rank, fixed))
+
+    def run(self, design: Design, choices: Choices, excerpt: Excerpt) -> Outcome:
+        """Where k="auto", double the rank while the criterion gains or the residuals ask for it."""
         ladders = auto_ladders(design)
         if not ladders:
-            return design, self.at_rank(design)
+            return self._examined(design, excerpt, None)
         steps = [
             dict(zip(ladders, ranks, strict=True)) for ranks in zip(*ladders.values(), strict=True)
         ]
         largest = Design(design.formula, design.summary, choices, steps[-1])
-        best = design, self.at_rank(design, largest)
+        best = last = self._examined(design, excerpt, largest)
         for ranks in steps[1:]:
-            if all(best[0].smooths[label].full_rank for label in ranks):
+            if all(last.design.smooths[label].full_rank for label in ranks):
                 break
             larger = Design(design.formula, design.summary, choices, ranks)
-            checked = self.at_rank(larger, largest)
-            if best[1].estimate.value - checked.estimate.value < _WORTH_A_RANK:
+            last = self._examined(larger, excerpt, largest)
+            if _is_worth_its_rank(last, best):
+                best = last
+            elif not any(blur.term in ladders for blur in last.findings.blurs):
                 break
-            best = larger, checked
         return best
+
+
+def _is_worth_its_rank(larger: Outcome, smaller: Outcome) -> bool:
+    """Correlated noise gives each added degree of freedom a gain of its own, as a longer mean has
+    a larger variance. As in Mallows' Cp, the rank must gain twice that."""
+    new, old = larger.checked.estimate, smaller.checked.estimate
+    inflation = 1.0
+    if not larger.findings.blurs:
+        if found := larger.findings.correlated:
+            inflation = found.correlation.inflation
+        if found := smaller.findings.correlated:  # The larger fit may hide what it has followed.
+            inflation = max(inflation, min(found.correlation.inflation, _MOST_HIDDEN_INFLATION))
+    by_noise = (inflation - 1) * max(new.system.edf - old.system.edf, 0)
+    return old.value - new.value >= _WORTH_A_RANK + 2 * by_noise
 
 
 def auto_ladders(design: Design) -> dict[str, tuple[int, ...]]:

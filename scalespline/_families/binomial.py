@@ -14,6 +14,7 @@ class Binomial(LogitLinked):
     name = "binomial"
     aliases = ("bernoulli",)
     takes_trials = True
+    if_overdispersed = "Add re(row), where row is a column that numbers the rows."
 
     def starting_eta(self, y: np.ndarray, size: Any, offset: Any) -> np.ndarray:
         return special.logit((y + 0.5) / (size + 1))

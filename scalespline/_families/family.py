@@ -58,6 +58,9 @@ class Family(ABC):
     quasi: ClassVar[bool] = False
     """It has no true likelihood. Its one parameter multiplies the variance, and is Pearson's."""
 
+    if_overdispersed: ClassVar[str] = ""
+    """The remedy, for a family whose mean fixes its variance."""
+
     free: ClassVar[Mapping[str, Parameter]] = {}
     """The fields that the iteration estimates."""
 

@@ -12,6 +12,7 @@ from dask.delayed import Delayed
 from scalespline._cluster.runner import Runner, share, stop_if_cancelled, task
 from scalespline._data.table import Frame
 from scalespline._errors import ScalesplineError
+from scalespline._passes.excerpt import RUN_ROWS, SCATTERED_ROWS, Drawn, Excerpt, excerpt_of
 from scalespline._passes.extent import extent_of
 from scalespline._passes.no_data import Tails, merged_tails, naming_codes, tails_of, tails_of_frame
 from scalespline._passes.rows import RESPONSE, Dropped, Encoder, Rows, concatenate, wrap_longitude
@@ -35,6 +36,8 @@ class _Partial:
     levels: dict[str, Counter[str]]
     strata: dict[Axes, Strata]
     sample: Sample | None
+    scattered: Drawn
+    runs: Drawn
     scored: _Scored | None
     tails: dict[str, Tails] = field(default_factory=dict)
 
@@ -43,7 +46,8 @@ class _Partial:
 class Scan:
     """`encoder` is the one given, with longitudes now centred on the survey.
 
-    `level` is the mean of the response less the offset. `scored` is a sample of whole rows.
+    `level` is the mean of the response less the offset. `scored` is a simple random sample of
+    whole rows, drawn only on request. The `excerpt` costs almost nothing, and is always drawn.
     """
 
     summary: ScanSummary
@@ -52,6 +56,7 @@ class Scan:
     level: float
     scored: Rows | None
     tails: dict[str, Tails]
+    excerpt: Excerpt
 
 
 def _numeric_keys(encoder: Encoder) -> Axes:
@@ -66,7 +71,7 @@ def _lowest(rows: Rows, hashes: np.ndarray) -> _Scored:
 
 def _samples(
     rows: Rows, encoder: Encoder, seed: int, prior: _Partial
-) -> tuple[dict[Axes, Strata], Sample]:
+) -> tuple[dict[Axes, Strata], Sample, Drawn, Drawn]:
     """They hold all that a merge with `prior` would keep."""
     keys, capacities = _numeric_keys(encoder), candidates_needed(encoder.formula)
     bar = prior.sample.bar if prior.sample else EVERY_HASH
@@ -76,14 +81,15 @@ def _samples(
         columns = [rows.variables[key] for key in axes]
         # Other axes feed no sample, so no hash need pass for its sake once there are strata.
         own_bar = bar if axes == keys or not prior.n else np.uint64(0)
-        points = contenders(columns, len(rows), seed, known, own_bar)
+        points, index = contenders(columns, len(rows), seed, known, own_bar)
         hashes = hash_points(points, seed)
         if axes in capacities:
             exponent = (known.exponent,) if known else ()
             strata[axes] = Strata.of(points, hashes, capacities[axes], *exponent)
         if axes == keys:
             sample = Sample.of(points, hashes, SAMPLE_SIZE, bar)
-    return strata, sample
+            scattered = prior.scattered.rivals(rows, hashes, index)
+    return strata, sample, scattered, prior.runs.rival_runs(rows, seed, prior.n)
 
 
 def _summarise(rows: Rows, encoder: Encoder, seed: int, scoring: bool, prior: _Partial) -> _Partial:
@@ -114,7 +120,7 @@ def _summarise(rows: Rows, encoder: Encoder, seed: int, scoring: bool, prior: _P
 
 
 def _empty(dropped: Dropped) -> _Partial:
-    return _Partial(0, dropped, 0.0, {}, {}, {}, None, None)
+    return _Partial(0, dropped, 0.0, {}, {}, {}, None, Drawn(SCATTERED_ROWS), Drawn(RUN_ROWS), None)
 
 
 def _merge(*parts: _Partial) -> _Partial:
@@ -140,6 +146,8 @@ def _merge_two(a: _Partial, b: _Partial) -> _Partial:
         {key: counts + b.levels[key] for key, counts in a.levels.items()},
         {axes: strata.merge(b.strata[axes]) for axes, strata in a.strata.items()},
         a.sample.merge(b.sample),
+        a.scattered.followed_by(b.scattered, a.n).for_table_of(a.n + b.n),
+        a.runs.followed_by(b.runs, a.n),
         a.scored
         and b.scored
         and _lowest(concatenate([a.scored[0], b.scored[0]]), np.r_[a.scored[1], b.scored[1]]),
@@ -202,6 +210,7 @@ def scan(
     extremes = dict(total.extremes)
     level = float(np.clip(total.total / total.n, *extremes.pop(RESPONSE)))
     scored = total.scored[0] if total.scored else None
+    excerpt = excerpt_of(total.scattered, total.runs, total.n)
     if recentre and (key := encoder.longitude or "") in sample:
         views = [points[:, axes.index(key)] for axes, points in candidates.items() if key in axes]
         seen = np.concatenate([sample[key], extremes[key], *views])
@@ -209,7 +218,7 @@ def scan(
         encoder = replace(encoder, central_longitude=centre)
         sample[key], seen = wrap_longitude(sample[key], centre), wrap_longitude(seen, centre)
         extremes[key] = (float(seen.min()), float(seen.max()))
-        for view in views + ([scored.variables[key]] if scored else []):
+        for view in views + [each.variables[key] for each in (scored, excerpt.rows) if each]:
             view[:] = wrap_longitude(view, centre)
     summary = ScanSummary(
         n=total.n,
@@ -221,7 +230,7 @@ def scan(
         counts=total.sample.counts,
         sample_is_complete=total.sample.complete,
     )
-    return Scan(summary, encoder, total.dropped, level, scored, total.tails)
+    return Scan(summary, encoder, total.dropped, level, scored, total.tails, excerpt)
 
 
 def _why_none(dropped: Dropped) -> str:

@@ -50,8 +50,11 @@ def _sift(
 
 def contenders(
     columns: Sequence[np.ndarray], n: int, seed: int, strata: Strata | None, bar: np.uint64
-) -> np.ndarray:
-    """(d, m): points that include all that could enter `strata` or have a hash up to `bar`."""
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """(d, m): points that include all that could enter `strata` or have a hash up to `bar`.
+
+    With them come their rows, or None if they are all of them.
+    """
     if 0 < len(columns) <= _MOST_AXES and bar < EVERY_HASH:
         scale = 0.0 if strata is None else 2.0**-strata.exponent
         cells = np.floor(np.array([each[:: 1 + n // 1024] for each in columns]) * scale)
@@ -62,5 +65,5 @@ def contenders(
             if strata is not None:
                 _sift(tuple(map(read_only, strata.points)), *box)
             kept = _sift(tuple(map(read_only, columns)), *box)
-            return np.array([each.take(kept) for each in columns])
-    return np.array(columns).reshape(len(columns), n)
+            return np.array([each.take(kept) for each in columns]), kept
+    return np.array(columns).reshape(len(columns), n), None

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from scalespline._errors import Notice
+from scalespline._estimate.checks.sampled import INTERPOLATING
 from scalespline._estimate.engines import Checked
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.posterior import Posterior
@@ -13,18 +14,15 @@ from scalespline._estimate.rule import Rule
 from scalespline._passes.no_data import no_data_warnings
 from scalespline._passes.scan import Scan
 from scalespline._posterior.place import Place
-from scalespline._terms.splines.ranks import AUTO_RANKS
 from scalespline._terms.splines.spline import Spline
 
-_SATURATED = 0.85
-_INTERPOLATING = 0.75
 _GAP_WORTH_A_WARNING = 4  # times the tolerance: one standard error at worst
 
 
 def warnings_of(checked: Checked, rule: Rule, place: Place) -> Iterator[Notice]:
     estimate, gap = checked.estimate, checked.gap
-    yield from _saturation(estimate, place)
-    yield from _of_search(estimate, rule)
+    yield from _of_search(estimate)
+    yield from _interpolation(estimate, rule)
     yield from _of_ranges(estimate, place)
     if gap and gap.excess > _GAP_WORTH_A_WARNING:
         yield Notice(
@@ -54,39 +52,7 @@ def scan_notices(scanned: Scan) -> tuple[list[Notice], list[Notice]]:
     return warnings, [note] * bool(gaps)
 
 
-def _saturation(estimate: Estimate, place: Place) -> Iterator[Notice]:
-    basis = estimate.basis
-    blocks = [block for block in basis.blocks if block.penalised]
-    blocks += [block.carrier for block in basis.sparse_blocks]
-    system = estimate.system
-    for block, edf, width in zip(blocks, system.edf_by_subspace, system.layout.sizes, strict=True):
-        splines = [
-            (piece, marginal)
-            for piece in block.all_pieces
-            if piece.part == "s" and isinstance(marginal := basis.marginals[piece.marginal], Spline)
-        ]
-        if all(s.label in place.full_rank and p.width == s.width("s") for p, s in splines):
-            continue
-        if edf > _SATURATED * width:
-            alone = block.term in basis.marginals
-            advice = "Raise k" if alone else "Give the interaction a higher k"
-            if alone and width < AUTO_RANKS[2][-1] / 2:
-                advice += ' or use k="auto"'
-            if estimate.family.quadratic and alone and len(splines[0][1].axes) == 2:
-                advice += ", or pass detail=True to map at the survey's full resolution"
-            counted = alone and basis.roughness(block)
-            unseen = "" if counted else ", and its standard errors leave that blur out"
-            yield Notice(
-                "knots_saturated",
-                f"The knots of {block.label} are saturated (edf {edf:.0f} of {width}): the data "
-                f"hold finer structure than they can carry, so the fit is blurred{unseen}.",
-                f"{advice}.",
-                block.term,
-            )
-
-
-def _of_search(estimate: Estimate, rule: Rule) -> Iterator[Notice]:
-    edf, n = estimate.system.edf, estimate.system.sums.n
+def _of_search(estimate: Estimate) -> Iterator[Notice]:
     if estimate.separated:
         yield Notice(
             "separated",
@@ -97,12 +63,24 @@ def _of_search(estimate: Estimate, rule: Rule) -> Iterator[Notice]:
     elif not estimate.converged:
         cause = f"The fit did not converge ({estimate.method}); these are its last estimates."
         yield Notice("not_converged", cause)
+
+
+def _interpolation(estimate: Estimate, rule: Rule) -> Iterator[Notice]:
+    """Of the smooths on knots. An effect for each row or time may rightly hold all the noise."""
+    system, n = estimate.system, estimate.system.sums.n
+    edf = system.layout.null + system.edf_by_subspace[: len(system.layout.widths)].sum()
     chosen = len(rule.smoothing) < len(estimate.basis.subspaces)
-    if chosen and estimate.family.quadratic and edf > _INTERPOLATING * n:
+    if not (chosen and estimate.family.quadratic and edf > INTERPOLATING * n):
+        return
+    cause = f"The fit nearly interpolates (edf {system.edf:.1f} of {n} rows)"
+    if rule.criterion == "gcv":
+        remedy = 'Unless the data are free of noise, use criterion="reml" or a larger alpha.'
+        yield Notice("interpolating", f"{cause}.", remedy)
+    else:
         yield Notice(
             "interpolating",
-            f"The fit nearly interpolates (edf {edf:.1f} of {n} rows).",
-            'Unless the data are free of noise, use criterion="reml" or a larger alpha.',
+            f"{cause}: the nugget, which is the noise variance, is estimated as zero or nearly so.",
+            "That is right for readings free of noise. For others, fix smoothing=.",
         )
 
 

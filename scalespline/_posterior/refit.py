@@ -12,14 +12,17 @@ from scalespline._basis.resolution import Gap
 from scalespline._cluster.runner import Runner
 from scalespline._data.table import Table
 from scalespline._errors import Notice, ScalesplineError
+from scalespline._estimate.checks.findings import examine
 from scalespline._estimate.engines import Checked
 from scalespline._estimate.least_squares import Centred, estimate_gaussian
 from scalespline._estimate.posterior import posterior_of
 from scalespline._estimate.rule import Rule
 from scalespline._passes.accumulator import Accumulator
+from scalespline._passes.excerpt import Excerpt
 from scalespline._passes.row_source import RowSource
 from scalespline._passes.scan import scan
 from scalespline._passes.sums import Sums
+from scalespline._posterior.data_warnings import FROM_ROWS, warnings_from, with_causes
 from scalespline._posterior.fit_warnings import scan_notices
 from scalespline._posterior.fitted import Fitted
 from scalespline._posterior.place import footprint_cells
@@ -36,7 +39,8 @@ def kept_sums(fitted: Fitted, action: str) -> Sums:
     return fitted.sums
 
 
-def solve_again(fitted: Fitted, rule: Rule, runner: Runner) -> Fitted:
+def solve_again(fitted: Fitted, rule: Rule, runner: Runner, added: Excerpt | None = None) -> Fitted:
+    """What was found in the old rows still stands, and rows that were `added` are checked too."""
     basis, sums, old = fitted.basis, kept_sums(fitted, "refit"), fitted.report
 
     def sums_at(_: Shape) -> tuple[Basis, Sums]:
@@ -48,6 +52,12 @@ def solve_again(fitted: Fitted, rule: Rule, runner: Runner) -> Fitted:
     report = make_report(
         fitted.encoder.formula, rule, fitted.place, checked, posterior, old.dropped
     )
+    found = [each for each in old.warnings if each.code in FROM_ROWS]
+    if added:
+        findings = examine(estimate, added, fitted.level, fitted.place.full_rank, rule.smoothing)
+        found += warnings_from(findings, fitted.encoder.formula, estimate)
+    latest = {(each.code, each.term): each for each in found}
+    report = replace(report, warnings=with_causes([*latest.values()], report.warnings))
     return replace(fitted, rule=rule, posteriors=(posterior,), report=report, former_identity=None)
 
 
@@ -81,7 +91,7 @@ def add_rows(fitted: Fitted, table: Table, runner: Runner) -> Fitted:
         place=replace(place, extent=extent, footprints=footprints, full_rank=tuple(full_rank)),
         report=replace(fitted.report, dropped=fitted.report.dropped + scanned.dropped.total),
     )
-    result = solve_again(grown, fitted.rule, runner)
+    result = solve_again(grown, fitted.rule, runner, scanned.excerpt)
     warnings = [
         *scan_notices(scanned)[0],
         *_outside(place.extent, extent),

@@ -35,7 +35,7 @@ def test_the_sieve_drops_most_points_and_none_that_matter():
     seen, new = np.array_split(points, 2, axis=1)
     strata = Strata.of(seen.copy(), hash_points(seen.copy(), 3), 400)
     bar = Sample.of(seen.copy(), hash_points(seen.copy(), 3), 100).bar
-    kept = hash_points(contenders(list(new), 50_000, 3, strata, bar), 3)
+    kept = hash_points(contenders(list(new), 50_000, 3, strata, bar)[0], 3)
     hashes = hash_points(new.copy(), 3)
     entered = strata.merge(Strata.of(new.copy(), hashes, 400, strata.exponent)).hashes
     assert np.isin(hashes[(hashes <= bar) | np.isin(hashes, entered)], kept).all()

@@ -126,7 +126,7 @@ def test_an_unseen_level():
 
 @pytest.mark.filterwarnings("default")
 def test_saturated_knots_are_reported_with_the_remedy():
-    with pytest.warns(ss.ScalesplineWarning, match="saturated.*Raise k.*detail=True"):
+    with pytest.warns(ss.ScalesplineWarning, match="saturated.*Raise k.*field"):
         model = ss.fit("z ~ tps(x, y, k=12)", survey(3000, noise=0.01))
     assert "saturated" in model.summary()
 

@@ -29,6 +29,7 @@ from scalespline._terms.scan_summary import ScanSummary
 from scalespline._terms.splines import knots as designs
 from scalespline._terms.splines.ranks import auto_ranks, default_rank
 from scalespline._terms.splines.spline import Spline, build_spline
+from scalespline._terms.strays import remoteness
 from scalespline._terms.term import Context, Recipe, check_memory
 
 _PROBES, _TYPICAL = 64, 128
@@ -50,6 +51,7 @@ class Smooth(Recipe):
     typical: np.ndarray
     full_rank: bool
     diameter: float
+    placed_by_user: bool
     free: dict[str, Parameter] = field(default_factory=dict)
 
     def build(self, values: Mapping[str, float]) -> Spline:
@@ -100,8 +102,12 @@ def design_smooth(atom: Atom, context: Context) -> Smooth:
     check_memory(rank if isinstance(knots, str) else len(knots), context.memory, atom.label)
     chart = _chart(atom, points, context.geography)
     embedded = chart.embed(points)
-    diameter = 2 * float(np.linalg.norm(embedded - embedded.mean(axis=0), axis=1).max())
-    limits = np.array([summary.extremes[key] for key in axes]).T
+    limits, bulk = np.array([summary.extremes[key] for key in axes]).T, embedded
+    if atom.function in _FIELDS and (strays := remoteness(embedded) > 0).any():
+        # A search for the range at a stray's scale would see the survey as one point.
+        bulk, kept = embedded[~strays], points[~strays]
+        limits = np.array([kept.min(axis=0), kept.max(axis=0)])
+    diameter = 2 * float(np.linalg.norm(bulk - bulk.mean(axis=0), axis=1).max())
     kernel = _kernel(atom, chart, diameter, limits if mesh is None else mesh, context.kernels)
     needed = max(_null_dimension(atom, kernel, embedded), 2)
     if len(points) < needed:
@@ -148,6 +154,7 @@ def design_smooth(atom: Atom, context: Context) -> Smooth:
         typical=points[designs.typical_points(embedded, min(_TYPICAL, len(points)))],
         full_rank=full_rank,
         diameter=diameter,
+        placed_by_user=not isinstance(knots, str),
         free=_free_parameters(atom, chart, kernel, diameter, spacing),
     )
 
@@ -231,6 +238,10 @@ def _check_width(atom: Atom, lon_lat: np.ndarray, centre: np.ndarray) -> None:
     angle = math.acos(float(np.clip(cosines.min(), -1, 1)))
     reach = f"The survey reaches {math.degrees(angle):.0f}° from its centre"
     advice = "Use sphere(longitude, latitude) or matern(longitude, latitude), without detail."
+    if math.degrees(angle) > _WIDE_DEGREES and (far := remoteness(directions[1:])).any():
+        lon, lat = lon_lat[far.argmax()]
+        reach += f", because of a stray position at ({lon:g}, {lat:g})"
+        advice = "If that is a mistake or a code for no data, correct or drop its rows."
     if math.degrees(angle) > _TOO_WIDE_DEGREES:
         raise ScalesplineError(f"{reach}, too wide for the local plane of {atom.label}. {advice}")
     if math.degrees(angle) > _WIDE_DEGREES:

@@ -1,0 +1,78 @@
+"""All the checks, in an order that lets each cause silence those that it would mimic."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from scalespline._estimate.checks.noise import Spikes, copied_share, overdispersion, spikes
+from scalespline._estimate.checks.sampled import Residuals, residuals_of
+from scalespline._estimate.checks.structure import (
+    Blur,
+    Correlated,
+    Smoothed,
+    find_structure,
+    has_strong_tail,
+    smoothed_terms,
+)
+from scalespline._estimate.checks.units import Stretch, better_stretch
+from scalespline._estimate.estimate import Estimate
+from scalespline._passes.excerpt import FEW_ROWS, Excerpt
+
+_BLUR_BESIDE_OVERDISPERSION = 0.25
+
+
+@dataclass(frozen=True)
+class Findings:
+    copied: float = 0.0
+    spikes: Spikes | None = None
+    dispersion: float | None = None
+    stretches: list[Stretch] = field(default_factory=list)
+    correlated: Correlated | None = None
+    blurs: list[Blur] = field(default_factory=list)
+
+
+def examine(
+    estimate: Estimate,
+    excerpt: Excerpt,
+    level: float,
+    full_rank: Collection[str],
+    fixed: Collection[str],
+) -> Findings:
+    """`full_rank` are the smooths with a knot at every point, and `fixed` the subspaces whose
+    smoothing the user chose."""
+    if estimate.separated:
+        return Findings()
+    terms = list(smoothed_terms(estimate, full_rank, fixed))
+    if len(excerpt.index) > 2 * FEW_ROWS:
+        # A few rows settle most cases. More are needed for a faint blur, or for tracks that cross.
+        found = _findings(residuals_of(estimate, excerpt.thinned(FEW_ROWS), level), terms)
+        blurred = {each.term for each in found.blurs}
+        faint = any(t.limited and t.crowded and t.label not in blurred for t in terms)
+        if not (faint or found.correlated):
+            return found
+    return _findings(residuals_of(estimate, excerpt, level), terms)
+
+
+def _findings(residuals: Residuals, terms: list[Smoothed]) -> Findings:
+    estimate, family = residuals.estimate, residuals.estimate.family
+    if copied := copied_share(residuals):
+        return Findings(copied)
+    stretches = [
+        found
+        for term in terms
+        if term.marginals == [term.label] and (found := better_stretch(residuals, term.blocks[0]))
+    ]
+    if not residuals.informative:
+        return Findings(stretches=stretches)
+    spiked = spikes(residuals) if family.quadratic else None
+    if stretches:
+        return Findings(spikes=spiked, stretches=stretches)
+    blurs, correlated = find_structure(residuals, terms)
+    dispersion = None
+    if family.if_overdispersed:
+        dispersion = overdispersion(residuals, sum(each.share or 0 for each in blurs))
+    if dispersion:  # The fit takes that noise for signal, so more knots would do harm.
+        blurs = [each for each in blurs if (each.share or 0) > _BLUR_BESIDE_OVERDISPERSION]
+    if not (residuals.complete or spiked or dispersion or correlated):
+        quiet = [t for t in terms if t.limited and t.label not in {each.term for each in blurs}]
+        blurs += [Blur(term.label, None) for term in quiet if has_strong_tail(estimate, term)]
+    return Findings(0.0, spiked, dispersion, [], correlated, blurs)

@@ -1,0 +1,315 @@
+"""Structure left in the residuals, and whether it is a term's lack of knots or correlated noise."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from scalespline._basis.blocks import Block
+from scalespline._estimate.checks.pairs import Likeness, codes_of, ladder, likeness, totals, visits
+from scalespline._estimate.checks.sampled import Residuals
+from scalespline._estimate.checks.series import (
+    Correlation,
+    correlation,
+    hides_correlated_noise,
+    roughness,
+)
+from scalespline._estimate.estimate import Estimate
+from scalespline._terms.splines.spline import Spline
+
+_ROUGH = 2.0  # standard errors, where the residuals are known to have structure
+_SUPPLE = 1 / 15  # edf for each point, from which a curve can follow correlated noise
+_PAUSE = 8  # rows of the excerpt that end a passage through a cell
+_PLAIN_SHARE = 0.1  # of the residual variance
+_STRONG_TAIL = 3.0
+
+
+class Blur(NamedTuple):
+    """A term whose knots miss this `share` of the residual variance; None if it is too faint to
+    measure on the excerpt."""
+
+    term: str
+    share: float | None
+
+
+class Correlated(NamedTuple):
+    """Noise that is correlated along an `axis`, or else in the rows' order. `term` follows it."""
+
+    correlation: Correlation
+    term: str | None = None
+    axis: str | None = None
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """A term that holds a spline. It is `limited` if more knots could be had and used."""
+
+    label: str
+    blocks: list[Block]
+    marginals: list[str]
+    edf: float
+    crowded: bool  # Its edf is over half of its columns.
+    limited: bool
+
+
+def smoothed_terms(
+    estimate: Estimate, full_rank: Collection[str], fixed: Collection[str]
+) -> Iterator[Smoothed]:
+    """`fixed` are the subspaces whose smoothing the user chose."""
+    basis, system = estimate.basis, estimate.system
+    blocks = [block for block in basis.blocks if block.penalised]
+    blocks += [block.carrier for block in basis.sparse_blocks]
+    copied_by = {block.term: [m.label for m in block.marginals] for block in basis.sparse_blocks}
+
+    def splines(block: Block) -> list[tuple[int, Spline]]:
+        pieces = [(p.width, basis.marginals[p.marginal]) for p in block.all_pieces if p.part == "s"]
+        return [(width, each) for width, each in pieces if isinstance(each, Spline)]
+
+    for label in dict.fromkeys(block.term for block in blocks if splines(block)):
+        own = [j for j, block in enumerate(blocks) if block.term == label]
+        marginals = [p.marginal for j in own for p in blocks[j].all_pieces]
+        limited = any(
+            spline.label not in full_rank or spline.kernel.explicit or width < spline.width("s")
+            for j in own
+            if blocks[j].label not in fixed
+            for width, spline in splines(blocks[j])
+        )
+        edf = system.edf_by_subspace[own]
+        yield Smoothed(
+            label,
+            [blocks[j] for j in own],
+            list(dict.fromkeys(marginals + copied_by.get(label, []))),
+            float(edf.sum()),
+            bool((edf > system.layout.sizes[own] / 2).any()),
+            limited,
+        )
+
+
+@dataclass(frozen=True)
+class _Neighbourhoods:
+    """The excerpt's scattered rows, placed as one term sees them.
+
+    A row's `carrier` is the product of the term's linear factors.
+    """
+
+    residuals: Residuals
+    term: Smoothed
+    values: np.ndarray
+    points: np.ndarray
+    groups: np.ndarray
+    carrier: np.ndarray | float
+    dimension: int
+
+    @classmethod
+    def of(cls, residuals: Residuals, term: Smoothed) -> "_Neighbourhoods":
+        kept = residuals.excerpt.scattered
+        points, groups, dimension = [], [np.zeros(np.count_nonzero(kept), np.int64)], 0
+        carrier: np.ndarray | float = 1.0
+        for label in term.marginals:
+            marginal = residuals.estimate.basis.marginals[label]
+            where = residuals.inputs[label][kept]
+            if isinstance(marginal, Spline):
+                embedded = marginal.chart.embed(where)
+                some = np.sort(embedded[:: 1 + len(embedded) // 512], axis=0)
+                low, high = some[len(some) // 50], some[-1 - len(some) // 50]
+                points.append((embedded - low) / ((high - low).max() or 1.0))
+                dimension += len(marginal.axes)
+            elif marginal.parametric and not marginal.levels:
+                carrier = carrier * marginal.features(where, "p")[:, 0]
+            else:
+                groups += [*where.reshape(len(where), -1).T]
+        values, codes = residuals.values[kept], codes_of(*groups)
+        return cls(residuals, term, values, np.hstack(points), codes, carrier, dimension)
+
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        """As `likeness` takes its units."""
+        kept = self.residuals.excerpt.scattered
+        weights = self.residuals.information[kept]
+        carried = weights * self.carrier / weights.mean()
+        return np.vstack(
+            [
+                carried * self.values / np.sqrt(weights / weights.mean()),
+                carried * self.carrier,
+                carried * self.residuals.probes[kept].T * np.sqrt(weights.mean()),
+            ]
+        )
+
+    @cached_property
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's distinct point, and a row of each point."""
+        codes = codes_of(*self.points.T, self.groups)
+        rows = np.empty(codes.max() + 1, np.int64)
+        rows[codes] = np.arange(len(codes))
+        return codes, rows
+
+    @cached_property
+    def _scales(self) -> list[np.ndarray]:
+        """The distinct points' cells, from about as many as the fit resolves."""
+        rows, edf = self._places[1], self.term.edf / (self.groups.max() + 1)
+        cells = ladder(
+            self.points[rows], self.groups[rows], 1.6 * (edf + 2) ** (-1 / self.dimension)
+        )
+        return [each for each in cells if each.max() > 0.8 * self.term.edf]
+
+    def _among(self, cells: np.ndarray, units: np.ndarray) -> Likeness:
+        variance = np.mean(self.values**2) / max(self._rows[1].mean(), 1e-300)
+        return likeness(cells, units, variance, self.residuals.leverage)
+
+    @cached_property
+    def _by_scale(self) -> list[Likeness]:
+        units = totals(self._places[0], self._rows)
+        return [self._among(cells, units) for cells in self._scales]
+
+    @cached_property
+    def structure(self) -> Likeness:
+        """Between distinct points, at the scale where it is plainest."""
+        return max((each for each in self._by_scale if each.significant), default=Likeness())
+
+    @property
+    def share(self) -> float:
+        """Finer cells see more of it."""
+        return min(max((e.share for e in self._by_scale if e.significant), default=0.0), 0.99)
+
+    def across_tracks(self) -> list[tuple[Likeness, Likeness]]:
+        """By scale: between separate passages through a cell, and between all of its points."""
+        excerpt, found = self.residuals.excerpt, []
+        index = excerpt.index[excerpt.scattered]
+        for cells, every in zip(self._scales, self._by_scale, strict=True):
+            cells = cells[self._places[0]]
+            passages = visits(cells, index, _PAUSE * self.residuals.n / len(index))
+            owners = np.empty(passages.max() + 1, np.int64)
+            owners[passages] = cells
+            found.append((self._among(owners, totals(passages, self._rows)), every))
+        return found
+
+    def cell_means(self) -> np.ndarray:
+        """The part of each residual that the plainest structure explains."""
+        cells = self._scales[self._by_scale.index(self.structure)][self._places[0]]
+        total, size = totals(cells, self._rows[:2])
+        return (total / np.maximum(size, 1e-300))[cells] * self._root
+
+    @property
+    def _root(self) -> np.ndarray:
+        return np.sqrt(self._rows[1]) * np.sign(self.carrier)
+
+    def correlated_along_axis(self) -> Correlated | None:
+        """For a curve, whose residuals are averaged at each distinct point."""
+        term, residuals = self.term, self.residuals
+        if self.dimension > 1 or len(term.marginals) > 1:
+            return None
+        spline, kept = residuals.estimate.basis.spline(term.label), residuals.excerpt.scattered
+        where = residuals.inputs[term.label][kept][self._places[1]]
+        order = np.argsort(where[:, 0])
+        total, weights = totals(self._places[0], self._rows[:2])[:, order]
+        found = correlation(total / np.sqrt(weights), np.arange(len(order)))
+        times, means = where[order, 0] - where[order[0], 0], total / weights
+        if found.significant or self.structure.significant:
+            scales = int(np.log2(max(len(times) / (term.edf + 2) / 2, 2)))
+            if roughness(times, means, weights, scales) > _ROUGH:
+                return Correlated(found, term.label, spline.axes[0])
+        # A random field is meant to follow correlated noise.
+        doubted = found.significant or term.edf > _SUPPLE * len(times)
+        if doubted and not spline.kernel.stationary:
+            unit = np.sqrt(residuals.information[kept].mean())
+            means = means + unit * residuals.smooth_part(term.blocks[0], where[order])
+            if hides_correlated_noise(times, means, weights):
+                return Correlated(found, term.label, spline.axes[0])
+        return None
+
+
+def _in_row_order(residuals: Residuals) -> Correlation | None:
+    """If it is significant, and the rows have not been sorted by their response."""
+    found = correlation(residuals.values, residuals.excerpt.index)
+    if not found.significant:
+        return None
+    steps = np.diff(residuals.excerpt.rows.response)[np.diff(residuals.excerpt.index) == 1]
+    rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    return found if min(rises, falls) > 0.1 * (rises + falls - 1) > 0 else None
+
+
+def _is_noise_in_row_order(residuals: Residuals) -> bool:
+    """Where the rows move through the predictors by small steps, lack of fit is correlated too."""
+    follows = np.diff(residuals.excerpt.index) == 1
+    in_runs = np.r_[follows, False] | np.r_[False, follows]
+    points = residuals.predictors[in_runs]
+    steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
+    if not 0 < np.median(steps) < 0.25:
+        return True
+    weights = residuals.information[in_runs]
+    values = residuals.values[in_runs] / np.sqrt(weights)
+    return roughness(np.r_[0, steps.cumsum()], values, weights / weights.mean(), 2) > _ROUGH
+
+
+def _on_tracks(places: _Neighbourhoods) -> tuple[float, bool]:
+    """The share of structure that separate tracks agree on, and whether each adds its own."""
+    scales = places.across_tracks()
+    agreed = max((across.share for across, _ in scales if across.significant), default=0.0)
+    # The finest cells that compare tracks precisely enough to tell.
+    telling = [(a, e) for a, e in scales if e.significant and a.error < e.share / 3]
+    if not telling:
+        own = not agreed and _is_noise_in_row_order(places.residuals)
+        return (0.0 if own else places.share), own
+    across, every = telling[-1]
+    own = across.share + 2 * across.error < every.share * (0.4 if agreed else 0.7)
+    return (min(agreed, 0.99) if own or agreed else places.share), own
+
+
+def find_structure(
+    residuals: Residuals, terms: list[Smoothed]
+) -> tuple[list[Blur], Correlated | None]:
+    """Terms take their turns from the plainest, and each removes what it explains.
+
+    Otherwise one term's structure would show again in any whose variables are related to its own.
+    """
+    pending = [_Neighbourhoods.of(residuals, term) for term in terms]
+    blurs: list[Blur] = []
+    serial = _in_row_order(residuals)
+    while pending:
+        # An interaction's cells hold its main effects' structure too, so it waits for them.
+        pending.sort(key=lambda each: (len(each.term.marginals), -each.structure.z))
+        places = pending.pop(0)
+        term, share = places.term, places.share
+        if correlated := places.correlated_along_axis():
+            return blurs, correlated
+        if not share:
+            continue
+        own = False
+        if serial and places.dimension > 1:
+            share, own = _on_tracks(places)
+        # With knots to spare, faint structure is more likely the cost of one λ for all places.
+        if term.limited and share > (0 if term.crowded else _PLAIN_SHARE):
+            blurs.append(Blur(term.label, share))
+        if serial and own:
+            return blurs, Correlated(serial, term.label)
+        serial, left = None if share else serial, places.values - places.cell_means()
+        pending = [replace(each, values=left) for each in pending]
+    return blurs, Correlated(serial) if serial and _is_noise_in_row_order(residuals) else None
+
+
+def has_strong_tail(estimate: Estimate, term: Smoothed) -> bool:
+    """Whether a fit without the finest quarter of the term's columns would leave much structure.
+
+    This needs only the sums, so it sees a blur that an excerpt of a big survey is too small to
+    show. Where those columns hold several times the noise, so would the next ones.
+    """
+    basis, system = estimate.basis, estimate.system
+    for block, where in zip(basis.blocks, basis.slices, strict=True):
+        if block.term != term.label or not block.penalised or block.joint:
+            continue
+        widths = [piece.width for piece in block.pieces]
+        finest = np.zeros(block.width, bool)
+        for piece, rank in zip(block.pieces, np.indices(widths), strict=True):
+            if piece.part == "s" and isinstance(basis.marginals[piece.marginal], Spline):
+                finest |= rank.ravel() >= 0.75 * piece.width
+        if len(tail := where.start + np.flatnonzero(finest)):
+            covariance = system.uncertainty(1.0).covariance[np.ix_(tail, tail)]
+            if not (spread := np.sqrt(np.diag(covariance))).all():
+                continue
+            scaled = system.coefficients[tail] / spread
+            wald = scaled @ np.linalg.solve(covariance / spread / spread[:, None], scaled)
+            if wald / estimate.family.scale > _STRONG_TAIL * len(tail) + 15:
+                return True
+    return False

@@ -1,0 +1,171 @@
+"""Warnings from the rows themselves, each with a remedy that the user has not yet tried."""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+
+import numpy as np
+
+from scalespline._basis.basis import Basis
+from scalespline._errors import Notice
+from scalespline._estimate.checks.findings import Findings
+from scalespline._estimate.checks.noise import Spikes
+from scalespline._estimate.checks.structure import Blur, Correlated
+from scalespline._estimate.checks.units import Stretch
+from scalespline._estimate.estimate import Estimate
+from scalespline._formula.formula import Atom, Formula, term_label
+from scalespline._terms.scan_summary import ScanSummary
+from scalespline._terms.splines.ranks import auto_ranks
+from scalespline._terms.strays import remoteness
+
+FROM_ROWS = frozenset(
+    {
+        "stray_position",
+        "copied_rows",
+        "spikes",
+        "overdispersion",
+        "unlike_axes",
+        "correlated_residuals",
+        "knots_saturated",
+    }
+)
+_IN_TIME = ("ar1", "rw")
+_OF_RANGES = ("range_unidentified", "range_below_knots", "variance_zero")
+_SYMPTOMS = {"copied_rows": ("interpolating", *_OF_RANGES), "unlike_axes": _OF_RANGES}
+
+
+def with_causes(causes: Sequence[Notice], others: Iterable[Notice]) -> tuple[Notice, ...]:
+    """The causes, and then the other warnings that are not just their symptoms."""
+
+    def is_symptom(notice: Notice) -> bool:
+        related = (each for each in causes if each.term in (None, notice.term))
+        return any(notice.code in _SYMPTOMS.get(each.code, ()) for each in related)
+
+    return (*causes, *(each for each in others if not is_symptom(each)))
+
+
+def stray_positions(formula: Formula, summary: ScanSummary, basis: Basis) -> Iterator[Notice]:
+    """The scan's candidates cover every occupied region, so they hold the strays of any survey."""
+    for atom in formula.atoms:
+        if not atom.is_smooth or atom.function == "cyclic":
+            continue
+        points = summary.candidates[atom.axes]
+        chart = basis.marginals[atom.label].chart if atom.label in basis.marginals else None
+        far = remoteness(chart.embed(points) if chart else points)
+        if count := np.count_nonzero(far):
+            pairs = zip(atom.arguments, points[far.argmax()], strict=True)
+            where = ", ".join(f"{name.text} = {value:.7g}" for name, value in pairs)
+            others = f", and {count - 1} more like it" if count > 1 else ""
+            yield Notice(
+                "stray_position",
+                f"{atom.label} has a stray point at {where}{others}: it is {far.max():,.0f} times "
+                "as far from the middle as any of the rest, and can distort the fit.",
+                "If that is a mistake or a code for no data, correct or drop its rows."
+                + " If the variable is skewed, transform it." * (len(atom.axes) == 1),
+                atom.label,
+            )
+
+
+def warnings_from(
+    findings: Findings, formula: Formula, estimate: Estimate, given_knots: Collection[str] = ()
+) -> Iterator[Notice]:
+    """`given_knots` are the smooths whose knots the user placed."""
+    atoms = {atom.label: atom for atom in formula.atoms}
+    if findings.copied:
+        yield Notice(
+            "copied_rows",
+            f"About {findings.copied:.0%} of the rows are exact copies of others. They pass for "
+            "independent readings, so the fit is too rough and its standard errors too small.",
+            "Drop the copies, as with drop_duplicates(), or look for files that overlap.",
+        )
+    if findings.spikes:
+        yield _spikes(findings.spikes)
+    if findings.dispersion:
+        family = estimate.family
+        yield Notice(
+            "overdispersion",
+            f"The counts are overdispersed: they vary {findings.dispersion:.1f} times as much as "
+            f"the {family.name} family allows, so the fit is too rough and its standard errors "
+            "too small.",
+            family.if_overdispersed,
+        )
+    for stretch in findings.stretches:
+        if atoms[stretch.term].options.get("stretch") != "estimate":
+            yield _unlike_axes(stretch, atoms[stretch.term])
+    if findings.correlated:
+        yield _correlated(findings.correlated, formula)
+    for blur in findings.blurs:
+        yield _saturated(blur, formula, estimate.basis, given_knots)
+
+
+def _spikes(found: Spikes) -> Notice:
+    if found.rows is None:
+        which = "A few of the rows are spikes. They"
+    else:
+        which = (
+            f"About {100 * found.rows:.2g}% of the rows are spikes, up to {found.largest:,.0f} "
+            "times the usual residual. They"
+        )
+    return Notice(
+        "spikes",
+        f"{which} hold {min(found.squares, 0.99):.0%} of the residual sum of squares, so they "
+        "inflate sigma and distort the fit.",
+        'Use family="student_t", which discounts them, and whose residuals() show which they are.',
+    )
+
+
+def _unlike_axes(found: Stretch, atom: Atom) -> Notice:
+    factors = [f"{float(f'{each:.2g}'):g}" for each in found.factors]
+    value = factors[-1] if set(factors[:-1]) == {"1"} else f"({', '.join(factors)})"
+    return Notice(
+        "unlike_axes",
+        f"{atom.label} measures all its axes in one unit, in which {found.shortest} spans "
+        f"{found.ratio:,.0f} times less than the longest. So it misses the variation along it.",
+        f"{'Change to' if 'stretch' in atom.options else 'Give it'} stretch={value}.",
+        atom.label,
+    )
+
+
+def _correlated(found: Correlated, formula: Formula) -> Notice:
+    timed = {atom.axes[0] for atom in formula.atoms if atom.function in _IN_TIME}
+    by_track = "re(track), where track is a column that names each track or batch"
+    if found.axis and found.axis not in timed:
+        remedy = f"Add ar1({found.axis}), with a step= if its values are not evenly spaced."
+    elif timed:
+        remedy = f"Add {by_track}, or average neighbouring rows."
+    else:
+        remedy = f"Add ar1(row), where row is a column that numbers the rows; or {by_track}."
+    along = f"along {found.axis}" if found.axis else "from row to row, in time or along tracks"
+    if found.correlation.significant:
+        cause = f"The residuals are correlated {along} ({found.correlation.value:.2f} at lag 1)"
+    else:
+        cause = f"The noise is correlated {along}, and {found.term} follows it"
+    harm = "The standard errors are too small, and more knots would only fit that noise."
+    return Notice("correlated_residuals", f"{cause}. {harm}", remedy, found.term)
+
+
+def _saturated(blur: Blur, formula: Formula, basis: Basis, given_knots: Collection[str]) -> Notice:
+    term = next(each for each in formula.terms if term_label(each) == blur.term)
+    atom, counted = term[0], False
+    if len(term) > 1:
+        remedy = "Give the interaction a higher k"
+    else:
+        spline = basis.spline(atom.label)
+        counted, k = bool(spline.roughness), len(spline.knots)
+        more = k * (4 if (blur.share or 0) > 0.5 or k < 10 else 2)
+        remedy = "Give it more knots" if atom.label in given_knots else f"Raise k to {more} or more"
+        automatic = atom.options.get("k") == "auto" or atom.label in given_knots
+        if not automatic and more <= auto_ranks(atom)[-1]:
+            remedy += ', or use k="auto"'
+        fields = [each.axes for each in formula.atoms if each.function == "field"]
+        if len(atom.axes) == 2 and atom.function != "sphere" and atom.axes not in fields:
+            names = ", ".join(each.text for each in atom.arguments)
+            remedy += f", or use field({names}) to map at the survey's full resolution"
+    left = "the residuals still hold finer structure"
+    if blur.share is not None:
+        left += f" (about {max(blur.share, 0.01):.0%} of their variance)"
+    unseen = "" if counted else ", and its standard errors leave that blur out"
+    return Notice(
+        "knots_saturated",
+        f"The knots of {blur.term} are saturated: {left}. So the fit is blurred{unseen}.",
+        f"{remedy}.",
+        blur.term,
+    )
