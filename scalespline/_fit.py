@@ -12,6 +12,7 @@ from scalespline._data.objects import open_objects
 from scalespline._data.storage.location import Location
 from scalespline._errors import ScalesplineError, check_choice
 from scalespline._estimate.criteria import CRITERIA
+from scalespline._estimate.deviances import deviances_by_pass
 from scalespline._estimate.engines import ENGINES
 from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.likelihood import suited
@@ -119,7 +120,8 @@ def fit(
     scratch : path or URL, optional
         Where it keeps them until it is saved, seen by every worker. Default: a temporary one.
     folds : int, optional
-        Also cross-validate a Gaussian fit on this many folds of spatial blocks, in the same pass.
+        Also cross-validate on this many folds of spatial blocks. A Gaussian fit needs no further
+        pass for it.
     block : float, optional
         The side of those blocks, in the units of the position columns.
     read_options : mapping, optional
@@ -153,8 +155,6 @@ def fit(
     settings = _settings(method, criterion, gaussian, sampling or {})
     if folds is not None or block is not None:
         check_folds(folds, block)
-        if not gaussian:
-            raise ScalesplineError("Cross-validation (folds=) is for the gaussian family only.")
     if detail:
         _check_detail(parsed, distribution, method, folds)
     runner = Runner(client, progress)
@@ -176,18 +176,20 @@ def fit(
         )
         scan, summary = survey.scan, survey.scan.summary
         tails |= scan.tails
-        if scan.scored:
-            distribution = suited(distribution, scan.scored, centred=True)
         choices = Choices(
             knots, mesh or {}, kernels or {}, survey.geography, runner.memory, objects
         )
         design = Design(parsed, summary, choices)
         if method in _BEYOND_LAPLACE:
             check_room(method, settings, design)
-        rule = make_rule(parsed, design.basis(), criterion, alpha, smoothing, start)
+        first = design.basis()
+        rule = make_rule(parsed, first, criterion, alpha, smoothing, start)
         blocks = make_blocks(summary, survey.coords, folds, block) if folds else None
-        accumulator = Accumulator(survey.source, summary.n, blocks, folds or 1)
-        weigh = Centred(scan.level if gaussian else 0.0)
+        by_fold = (blocks, blocks.folds) if blocks and gaussian else (None, 1)
+        accumulator = Accumulator(survey.source, summary.n, *by_fold)
+        weigh = Centred(scan.level if gaussian and first.has_constant else 0.0)
+        if scan.scored:
+            distribution = suited(distribution, scan.scored, first.has_constant)
         first_method = "laplace" if method in _BEYOND_LAPLACE else method
         procedure = Procedure(distribution, rule, first_method, engine, accumulator, weigh)
         design, checked, findings = procedure.run(design, choices, scan.excerpt)
@@ -195,7 +197,10 @@ def fit(
         estimate, place = checked.estimate, place_of(survey, design)
         basis, system = estimate.basis, estimate.system
         posterior = posterior_of(basis, system, estimate.family, weigh.level)
-        report = make_report(parsed, rule, place, checked, posterior, scan.dropped.total)
+        deviances = None
+        if scan.scored and not gaussian:
+            deviances = deviances_by_pass(estimate, scan.scored, survey.source)
+        report = make_report(parsed, rule, place, checked, posterior, scan.dropped.total, deviances)
         warnings, notes = scan_notices(scan)
         warnings += stray_positions(parsed, summary, basis)
         placed = [label for label, each in design.smooths.items() if each.placed_by_user]
@@ -204,11 +209,9 @@ def fit(
             report, warnings=with_causes(warnings, report.warnings), notes=(*notes, *report.notes)
         )
         if blocks and scan.scored:
-            by_fold = accumulator.sums_by_fold(basis, weigh)
-            table = cross_validate(estimate, by_fold, blocks, scan.scored, weigh)
+            table = cross_validate(estimate, accumulator, blocks, scan.scored, weigh)
             report = replace(report, cross_validation=table)
-    sums = system.sums if gaussian else None
-    fitted = Fitted(scan.encoder, rule, place, (posterior,), report, weigh.level, sums)
+    fitted = Fitted(scan.encoder, rule, place, (posterior,), report, weigh.level, system.sums)
     if detail:
         folder = None if scratch is None else Location.of(scratch, storage_options)
         fitted = add_detail(fitted, design, survey, int(seed), folder)
@@ -243,6 +246,8 @@ def _check_detail(formula: Formula, family: Family, method: str, folds: int | No
         raise ScalesplineError(f"detail=True is for the gaussian family only, not {family.name}.")
     if folds is not None or method in _BEYOND_LAPLACE:
         raise ScalesplineError("detail=True cannot be combined with folds= or a sampling method.")
+    if not formula.intercept:
+        raise ScalesplineError("detail=True needs an intercept.")
     detailed_atom(formula)
 
 

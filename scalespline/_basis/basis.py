@@ -61,6 +61,18 @@ class Basis:
     def null_width(self) -> int:
         return sum(block.width for block in self.blocks if not block.penalised)
 
+    @cached_property
+    def constant(self) -> slice:
+        """The columns that sum to 1: the intercept's, or else the indicators of some factors."""
+        for block, where in zip(self.blocks, self.slices, strict=True):
+            if all(p.part == "r" and self.marginals[p.marginal].levels for p in block.all_pieces):
+                return where
+        return slice(0, 0)
+
+    @property
+    def has_constant(self) -> bool:
+        return self.constant.stop > 0
+
     @property
     def sparse_width(self) -> int:
         return sum(block.width for block in self.sparse_blocks)

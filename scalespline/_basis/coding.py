@@ -31,6 +31,8 @@ def parametric_coding(basis: Basis) -> Coding:
         return all(basis.marginals[piece.marginal].parametric for piece in block.all_pieces)
 
     inner = basis.only([*filter(parametric, basis.blocks)])
+    if not inner.width:
+        return Coding([], np.zeros(0, int), np.zeros((0, 0)))
     crossed = any(len(block.pieces) > 1 for block in inner.blocks)
     n, generator = 50 + inner.width * (25 if crossed else 2), np.random.default_rng(0)
     inputs: dict[str, np.ndarray] = {}

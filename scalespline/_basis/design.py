@@ -128,7 +128,7 @@ class Design:
             if built is None or built[0] != values:
                 built = self._built[label] = (values, recipe.build(values))
             marginals[label] = built[1]
-        blocks, sparse_blocks = [Block(INTERCEPT, INTERCEPT, ())], []
+        blocks, sparse_blocks = [Block(INTERCEPT, INTERCEPT, ())] * self.formula.intercept, []
         for block in (
             each for term in self.formula.terms for each in self._blocks(term, marginals)
         ):
@@ -154,8 +154,9 @@ class Design:
                 f"The model has {len(basis.subspaces)} smoothing parameters; "
                 f"the limit is {_MAX_SUBSPACES}."
             )
-        widest = max(basis.blocks, key=lambda block: block.width).label
-        check_memory(basis.width, self.memory, f"The model (most of all {widest})")
+        if basis.blocks:
+            widest = max(basis.blocks, key=lambda block: block.width).label
+            check_memory(basis.width, self.memory, f"The model (most of all {widest})")
         if basis.sparse_blocks:
             # They are multiplied with the dense columns, and with their own carriers.
             sizes = {
@@ -171,15 +172,13 @@ class Design:
 
     def _blocks(self, term: Term, marginals: Mapping[str, Marginal]) -> Iterator[Block]:
         label = term_label(term)
-        present = {frozenset(each) for each in ((), *self.formula.terms)}
         joint_points = self._joint_points(term)
         ranks = self._ranks(term, marginals, full=joint_points is not None)
         options = []
         for atom in term:
             marginal = marginals[atom.label]
             if marginal.parametric:
-                # As in R: contrasts where the term's margin is in the model, else raw columns.
-                part = "p" if frozenset(term) - {atom} in present else "r"
+                part = "p" if self._has_margin(term, atom, marginals) else "r"
                 options.append([Piece(atom.label, part, marginal.width(part))])
             else:
                 widths = {"p": marginal.width("p"), "s": ranks.get(atom.label, marginal.width("s"))}
@@ -194,6 +193,20 @@ class Design:
             yield (
                 block if joint_points is None else _on_joint_points(block, marginals, joint_points)
             )
+
+    def _has_margin(self, term: Term, atom: Atom, marginals: Mapping[str, Marginal]) -> bool:
+        """As in R: contrasts where the term's margin is in the model, else raw columns.
+
+        Without an intercept, the first factor takes its place. If there is none, a number cannot
+        be centred.
+        """
+        terms = self.formula.terms
+        if not self.formula.intercept:
+            lone = [(each[0], marginals[each[0].label]) for each in terms if len(each) == 1]
+            first = next((a for a, each in lone if each.parametric and each.levels), None)
+            if term == (first,) or (first is None and not marginals[atom.label].levels):
+                return False
+        return frozenset(term) - {atom} in {frozenset(each) for each in ((), *terms)}
 
     def _own_rank(self, atom: Atom) -> int | None:
         """The k that an interaction sets for itself, if it differs from the main effect's."""

@@ -1,4 +1,4 @@
-"""What a term is worth, from a Gaussian fit's kept sums alone."""
+"""What a term is worth, from a fit's kept sums alone."""
 
 from dataclasses import dataclass, replace
 
@@ -13,18 +13,35 @@ from scalespline._estimate.newton import Problem, minimise
 from scalespline._estimate.rule import resources_of
 from scalespline._estimate.search import search
 from scalespline._formula.formula import term_label
+from scalespline._passes.sums import Sums
 from scalespline._posterior.fitted import Fitted
 from scalespline._posterior.refit import kept_sums
+from scalespline._posterior.term_tests import comparable
 from scalespline._solvers.layout import layout_of
+from scalespline._solvers.solver_kinds import solved
 
 _DENSE_LEVELS = 4000
 
 
-def _lowest(fitted: Fitted, criterion: Criterion, without: str | None, runner: Runner) -> float:
+def _uncentred(sums: Sums, constant: slice, level: float) -> Sums:
+    """With the level back in the target, for a model that has lost its constant."""
+    pull, weight = sums.gram[:, constant].sum(axis=1), sums.gram[constant, constant].sum()
+    return replace(
+        sums,
+        square=sums.square + level * (2 * sums.moment[constant].sum() + level * weight),
+        moment=sums.moment + level * pull,
+        sparse_moment=sums.sparse_moment + level * sums.sparse_cross[:, constant].sum(axis=1),
+    )
+
+
+def _lowest(
+    fitted: Fitted, sums: Sums, criterion: Criterion, without: str | None, runner: Runner
+) -> float:
     """The criterion's minimum without a subspace, or a term with its unpenalised columns."""
-    basis, sums, table = fitted.basis, kept_sums(fitted, "drop_terms"), fitted.subspaces
-    table = table.loc[basis.subspaces]
+    basis, table = fitted.basis, fitted.subspaces.loc[fitted.basis.subspaces]
     columns = basis.indices(lambda block: block.penalised or block.term != without)
+    if basis.has_constant and basis.constant.start not in columns:
+        sums = _uncentred(sums, basis.constant, fitted.level + fitted.family.level)
     layout = replace(layout_of(basis), null=basis.null_width - basis.width + len(columns))
     gone = (table.index == without) | (table["term"] == without).to_numpy()
     pinned = np.where(gone, np.inf, np.nan)
@@ -36,9 +53,19 @@ def _lowest(fitted: Fitted, criterion: Criterion, without: str | None, runner: R
 def drop_terms(fitted: Fitted, runner: Runner) -> pd.DataFrame:
     terms = [term_label(term) for term in fitted.encoder.formula.terms]
     labels = list(dict.fromkeys([*terms, *fitted.subspaces.index]))
-    changes = {}
-    for criterion in (Criterion("gcv", fitted.rule.alpha), Criterion("ml")):
-        full, *dropped = (_lowest(fitted, criterion, label, runner) for label in (None, *labels))
+    if fitted.sums is None:
+        raise ScalesplineError(
+            "drop_terms works from a fit's kept sums, and this model has none. Fit it again, "
+            'without detail=True and with method="auto".'
+        )
+    sums, scale, changes = fitted.sums, None, {}
+    if not fitted.family.quadratic:
+        system = solved(sums, layout_of(fitted.basis), fitted.report.penalties)
+        sums, scale = comparable(system, fitted.family)
+    for criterion in (Criterion("gcv", fitted.rule.alpha), Criterion("ml", scale=scale)):
+        full, *dropped = (
+            _lowest(fitted, sums, criterion, each, runner) for each in (None, *labels)
+        )
         changes[criterion.name] = np.array(dropped) - full
     ratio = np.exp(-changes["gcv"] / fitted.report.n)
     return pd.DataFrame(

@@ -99,9 +99,9 @@ class Posterior:
 
 
 def posterior_of(basis: Basis, system: Solver, family: Family, level: float = 0.0) -> Posterior:
-    """`level` was subtracted from the response, and returns to the intercept."""
+    """`level` was subtracted from the response, and returns to the constant."""
     mean = system.coefficients
-    mean[0] += level + family.level
+    mean[basis.constant] += level + family.level
     prior = dict(zip(basis.subspaces, (family.scale / system.penalties).tolist(), strict=True))
     uncertainty = replace(system.uncertainty(family.scale), prior=prior)
     basis = basis.with_dependence(each.dependence for each in system.layout.sparse)

@@ -1,7 +1,12 @@
-"""Blocked cross-validation from the fit's own pass: each fold leaves the total less its sums."""
+"""Blocked cross-validation, at the whole fit's smoothing and other parameters.
 
+A Gaussian fit needs no further pass, since each fold leaves the total less its own sums. Other
+families iterate to the mode again without each fold.
+"""
+
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 import numpy as np
@@ -10,15 +15,29 @@ from scipy.special import ndtr, ndtri
 
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.estimate import Estimate
+from scalespline._estimate.irls import Proposal, WorkingModel, iterate
 from scalespline._estimate.least_squares import Centred
-from scalespline._estimate.posterior import posterior_of
+from scalespline._estimate.likelihood import (
+    deviance,
+    linearise,
+    log_likelihood,
+    offset_of,
+    row_weights,
+    size_of,
+)
+from scalespline._estimate.posterior import Posterior, posterior_of
+from scalespline._estimate.quantile_residuals import sample_order
+from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.rows import Rows
-from scalespline._passes.sums import Sums
+from scalespline._passes.sums import Sums, Weighted
+from scalespline._solvers.solver import Solver
 from scalespline._solvers.solver_kinds import solved
 from scalespline._terms.scan_summary import ScanSummary
 
 _BLOCKS_PER_FOLD = 20
 _MAX_FOLDS = 50
+_ITERATIONS = 25
+_DRAWS = 199  # the fifth from each end then bounds a 95% interval
 
 
 @dataclass(frozen=True)
@@ -70,39 +89,116 @@ def normal_crps(error: np.ndarray, spread: np.ndarray) -> np.ndarray:
     return spread * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-z * z / 2) - np.pi**-0.5)
 
 
+def _solved_without(fold: int, sums: Sums, whole: Solver) -> Solver:
+    try:
+        with np.errstate(divide="raise", invalid="raise"):
+            return solved(sums, whole.layout, whole.penalties, whole.resources)
+    except (np.linalg.LinAlgError, FloatingPointError):
+        raise ScalesplineError(
+            f"Without fold {fold}, the rows do not determine the unpenalised terms. "
+            "Use a smaller block."
+        ) from None
+
+
+def _gaussian_fold(
+    estimate: Estimate, fold: int, sums: Sums, rows: Rows, weigh: Centred
+) -> dict[str, float]:
+    basis, whole = estimate.basis, estimate.system
+    system = _solved_without(fold, whole.sums.minus(sums), whole)
+    posterior = posterior_of(basis, system, estimate.family)
+    mean, variance = posterior.at(basis.locate(rows.variables), len(rows), spread=True)
+    weights, target = rows.weights, weigh(rows).target
+    noise = posterior.beyond_roughness(estimate.family.scale / (1 if weights is None else weights))
+    spread = np.sqrt(variance + noise + 1e-300)
+    return {
+        "n": sums.n,
+        "rmse": sums.residual_square(system.coefficients) / sums.n,
+        "crps": normal_crps(target - mean, spread).mean(),
+        "coverage": np.mean(np.abs(target - mean) <= ndtri(0.975) * spread),
+    }
+
+
+@dataclass(frozen=True)
+class _WithoutFold:
+    """A working model in which one fold has no weight.
+
+    Its totals are the others' log-likelihood; then that fold's rows, squared error and deviance.
+    """
+
+    model: WorkingModel
+    blocks: Blocks
+    fold: int
+
+    def __call__(self, rows: Rows) -> Weighted:
+        family, eta, kept = self.model.family, self.model.eta(rows), self.blocks(rows) != self.fold
+        (weights, target, _), held = linearise(family, rows, eta), rows[~kept]
+        error = held.response / size_of(held) - family.mean(eta[~kept])
+        totals = [
+            log_likelihood(family, rows[kept], eta[kept]),
+            len(held),
+            error @ (error if held.weights is None else error * held.weights),
+            deviance(family, held, eta[~kept]),
+        ]
+        return Weighted(weights * kept, target * kept, np.array(totals))
+
+
+def _scores_by_draws(posterior: Posterior, rows: Rows) -> dict[str, float]:
+    family, generator = posterior.family, np.random.default_rng(0)
+    mean, variance = posterior.at(posterior.basis.locate(rows.variables), len(rows), spread=True)
+    order = sample_order(rows, mean)
+    rows, size = rows[order], size_of(rows[order])
+    eta = generator.normal(mean[order], np.sqrt(variance[order]), (_DRAWS, len(rows)))
+    eta += offset_of(family, rows) - family.level
+    draws = family.draw(family.mean(eta), size, row_weights(family, rows)[0], generator)
+    draws, observed = np.sort(draws, axis=0) / size, rows.response / size
+    # CRPS = E|Y − y| − E|Y − Y′|/2, and the second is a weighted sum of the order statistics.
+    ranks = (2 * np.arange(_DRAWS) - _DRAWS + 1) / (_DRAWS * (_DRAWS - 1))
+    return {
+        "crps": np.mean(np.abs(draws - observed).mean(axis=0) - ranks @ draws),
+        "coverage": np.mean((draws[4] <= observed) & (observed <= draws[-5])),
+    }
+
+
+def _general_fold(
+    estimate: Estimate, fold: int, accumulator: Accumulator, blocks: Blocks, rows: Rows
+) -> dict[str, float]:
+    basis, whole = estimate.basis, estimate.system
+    penalty = functools.partial(whole.layout.penalty, whole.penalties)
+
+    def sums_at(model: WorkingModel) -> Sums:
+        return accumulator.sums(basis, _WithoutFold(model, blocks, fold))
+
+    def propose(model: WorkingModel, sums: Sums, iteration: int) -> Proposal:
+        system = _solved_without(fold, sums, whole)
+        step = system.coefficients - model.coefficients
+        settled = iteration > 0 and step @ sums.times(step) + penalty(step) < 1e-3 * whole.edf
+        slack = 1e-2 + 1e-10 * abs(sums.totals[0])
+        return Proposal(
+            replace(model, coefficients=system.coefficients), system, settled, penalty, slack
+        )
+
+    first = WorkingModel(estimate.family, basis, whole.coefficients)
+    _, sums, last = iterate(first, sums_at(first), sums_at, propose, _ITERATIONS)
+    _, n, square, own = sums.totals
+    drawn = _scores_by_draws(posterior_of(basis, last.system, estimate.family), rows)
+    return {"n": n, "rmse": square / n, **drawn, "deviance": own / n}
+
+
 def cross_validate(
-    estimate: Estimate, by_fold: list[Sums], blocks: Blocks, sample: Rows, weigh: Centred
+    estimate: Estimate, accumulator: Accumulator, blocks: Blocks, sample: Rows, weigh: Centred
 ) -> pd.DataFrame:
     """RMSE over all rows; CRPS and the coverage of 95% prediction intervals over the sample."""
-    whole, basis, owners, table = estimate.system, estimate.basis, blocks(sample), {}
-    for fold, sums in enumerate(by_fold):
+    gaussian, owners, table = estimate.family.quadratic, blocks(sample), {}
+    by_fold = accumulator.sums_by_fold(estimate.basis, weigh) if gaussian else []
+    for fold in range(blocks.folds):
         rows = sample[owners == fold]
         if not len(rows):
             raise ScalesplineError(f"Fold {fold} has no rows. Use fewer folds or a smaller block.")
-        try:
-            with np.errstate(divide="raise", invalid="raise"):
-                system = solved(
-                    whole.sums.minus(sums), whole.layout, whole.penalties, whole.resources
-                )
-        except (np.linalg.LinAlgError, FloatingPointError):
-            raise ScalesplineError(
-                f"Without fold {fold}, the rows do not determine the unpenalised terms. "
-                "Use a smaller block."
-            ) from None
-        posterior = posterior_of(basis, system, estimate.family)
-        mean, variance = posterior.at(basis.locate(rows.variables), len(rows), spread=True)
-        weights, target = rows.weights, weigh(rows).target
-        noise = posterior.beyond_roughness(
-            estimate.family.scale / (1 if weights is None else weights)
-        )
-        spread = np.sqrt(variance + noise + 1e-300)
-        table[str(fold)] = {
-            "n": sums.n,
-            "rmse": sums.residual_square(system.coefficients) / sums.n,
-            "crps": normal_crps(target - mean, spread).mean(),
-            "coverage": np.mean(np.abs(target - mean) <= ndtri(0.975) * spread),
-        }
+        if gaussian:
+            table[str(fold)] = _gaussian_fold(estimate, fold, by_fold[fold], rows, weigh)
+        else:
+            table[str(fold)] = _general_fold(estimate, fold, accumulator, blocks, rows)
     frame = pd.DataFrame(table).T
     frame.loc["all"] = frame["n"] @ frame / frame["n"].sum()
-    frame.loc["all", "n"] = whole.sums.n
+    frame.loc["all", "n"] = estimate.system.sums.n
     return frame.assign(n=frame["n"].astype(int), rmse=np.sqrt(frame["rmse"]))

@@ -74,6 +74,7 @@ class Formula:
     response: Expression
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...]
+    intercept: bool = True
 
     @property
     def atoms(self) -> list[Atom]:

@@ -1,7 +1,8 @@
 """The grammar of formulas.
 
-formula := arithmetic "~" sum          sum     := product (("+" | "-") product)*
-product := crossed ("*" crossed)*      crossed := unit (":" unit)*
+formula := arithmetic "~" sum          sum     := ["-"] summand (("+" | "-") summand)*
+summand := "0" | product               product := crossed ("*" crossed)*
+crossed := power (":" power)*          power   := unit | "(" sum ")" "^" count
 unit    := "(" sum ")" | "1" | marginal "(" arguments ")" | column | function "(" arithmetic ")"
 """
 
@@ -17,6 +18,7 @@ from scalespline._formula.tokens import Tokens
 
 MAX_TERMS = 256
 MAX_INTERACTION = 6
+_TENSOR_PRODUCTS = {"te": " * ", "t2": " * ", "ti": ":"}
 
 
 class _Reader(Tokens):
@@ -25,6 +27,7 @@ class _Reader(Tokens):
     def __init__(self, text: str, marginals: Mapping[str, Syntax]) -> None:
         super().__init__(text)
         self.marginals = {**marginals, OFFSET: Syntax(Traits("either"), axes=1)}
+        self.intercept = True
 
 
 def parse_with(text: str, marginals: Mapping[str, Syntax]) -> Formula:
@@ -51,7 +54,9 @@ def parse_with(text: str, marginals: Mapping[str, Syntax]) -> Formula:
         else:
             raise ScalesplineError(f"An offset cannot be in an interaction: {term_label(term)}.")
     _check_options_agree(terms)
-    return Formula(text, response, tuple(terms), tuple(offsets))
+    if not terms and not tokens.intercept:
+        raise ScalesplineError(f"The formula {text!r} has no intercept and no term to fit.")
+    return Formula(text, response, tuple(terms), tuple(offsets), tokens.intercept)
 
 
 def _check_options_agree(terms: list[Term]) -> None:
@@ -86,17 +91,36 @@ def _cross(left: list[Term], right: list[Term], tokens: _Reader) -> list[Term]:
 
 
 def _sum(tokens: _Reader) -> list[Term]:
-    terms = _product(tokens)
-    while sign := tokens.accept("+", "-"):
-        others = _product(tokens)
+    """As in R, the last of `+ 1`, `- 1`, `+ 0` and `- 0` decides on the intercept."""
+    terms: list[Term] = []
+    sign: str | None = tokens.accept("-") or "+"
+    while sign:
+        if tokens.peek().kind == "number" and float(tokens.peek().text) == 0:
+            tokens.take()
+            tokens.intercept, others = sign == "-", []
+        elif () in (others := _product(tokens)):
+            tokens.intercept = sign == "+"
         if sign == "+":
             terms = _distinct(terms + others, tokens)
-        elif () in others:
-            raise tokens.error("a model always has an intercept")
         else:
             removed = set(map(frozenset, others))
             terms = [term for term in terms if frozenset(term) not in removed]
+        sign = tokens.accept("+", "-")
     return terms
+
+
+def _power(terms: list[Term], tokens: _Reader) -> list[Term]:
+    """Every interaction of up to that many of the terms."""
+    order = float(tokens.peek().text) if tokens.peek().kind == "number" else 0.0
+    if order < 1 or not order.is_integer():
+        raise tokens.unexpected("a whole number, as in (a + b + c)^2,")
+    if len(terms) == 1:
+        raise tokens.error("arithmetic between terms goes inside I(), as in I(x^2)")
+    tokens.take()
+    whole = terms
+    for _ in range(min(int(order), len(terms)) - 1):
+        whole = _distinct(whole + _cross(whole, terms, tokens), tokens)
+    return whole
 
 
 def _product(tokens: _Reader) -> list[Term]:
@@ -120,10 +144,10 @@ def _unit(tokens: _Reader) -> list[Term]:
         with tokens.nested():
             terms = _sum(tokens)
         tokens.expect(")")
-        return terms
+        return _power(terms, tokens) if tokens.accept("^", "**") else terms
     if token.kind == "number":
         if float(token.text) != 1:
-            raise tokens.error("a model always has an intercept, and 1 is the only number allowed")
+            raise tokens.error("the only numbers among terms are 1 and 0, for an intercept or none")
         tokens.take()
         return [()]
     if token.kind == "name" and token.text in tokens.marginals and tokens.at("(", 1):
@@ -207,6 +231,16 @@ def _signed(tokens: _Reader) -> Expression:
         return base
 
 
+def _as_interaction(function: str, tokens: _Reader) -> str:
+    """Our way to write one of mgcv's tensor products, from the arguments that follow."""
+    axes: list[str] = []
+    while tokens.peek().kind in ("name", "quoted") and not tokens.at("=", 1):
+        axes.append(_arithmetic(tokens).text)
+        if not tokens.accept(","):
+            break
+    return _TENSOR_PRODUCTS[function].join(f"tps({each})" for each in axes or "ab")
+
+
 def _primary(tokens: _Reader) -> Expression:
     token = tokens.peek()
     if tokens.accept("("):
@@ -222,10 +256,11 @@ def _primary(tokens: _Reader) -> Expression:
         return Expression("column", value=token.text, text=tokens.text_since(token.start))
     if token.text in tokens.marginals:
         raise tokens.error(f"{token.text}() must be a term of its own", token.start)
+    if token.text in _TENSOR_PRODUCTS:
+        problem = f"{token.text}() is mgcv's. Write {_as_interaction(token.text, tokens)}"
+        raise tokens.error(problem, token.start)
     if token.text not in FUNCTIONS:
-        hint = suggest(
-            "tps" if token.text in ("s", "te") else token.text, [*tokens.marginals, *FUNCTIONS]
-        )
+        hint = suggest("tps" if token.text == "s" else token.text, [*tokens.marginals, *FUNCTIONS])
         raise tokens.error(f"unknown function {token.text!r}. {hint}", token.start)
     argument = _arithmetic(tokens)
     tokens.expect(")")

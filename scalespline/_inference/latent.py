@@ -100,7 +100,7 @@ class Whitened:
         turn = self.frame.turn
         dense, others = np.split(self._unscaled(self._scaled(xi)), [turn.shape[1]])
         coefficients = np.vstack([turn @ dense, others])
-        coefficients[0] += self.given.family.level
+        coefficients[self.frame.matrix.basis.constant] += self.given.family.level
         return coefficients
 
     def _evaluate(self, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -87,4 +87,4 @@ def beyond_laplace(
         warnings=tuple(warnings),
         notes=(*report.notes, Notice("laplace_start", note)),
     )
-    return replace(fitted, posteriors=result.posteriors, report=report)
+    return replace(fitted, posteriors=result.posteriors, report=report, sums=None)

@@ -6,10 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from scalespline._errors import ScalesplineWarning
+from scalespline._errors import ScalesplineError, ScalesplineWarning
 from scalespline._formula.formula import term_label
 from scalespline._posterior.fitted import Fitted
+from scalespline._posterior.model_choice import ModelChoice
+from scalespline._posterior.term_tests import edf_by_term
 from scalespline._terms.splines.spline import Spline
+
+_NOT_STORED = "This model was saved in format 1, which does not hold {}. Fit it again."
 
 
 class Attributes:
@@ -105,7 +109,10 @@ class Attributes:
 
     @property
     def cross_validation(self) -> pd.DataFrame | None:
-        """`n`, `rmse`, `crps` and `coverage` by fold and for "all", if `fit` was given `folds`."""
+        """`n`, `rmse`, `crps` and `coverage` by fold and for "all", if `fit` was given `folds`.
+
+        Families other than the Gaussian add the mean `deviance`.
+        """
         table = self._fitted.report.cross_validation
         return None if table is None else table.copy()
 
@@ -153,9 +160,33 @@ class Attributes:
     @property
     def edf_by_term(self) -> pd.Series:
         """Each term's share of `edf`, the intercept and unpenalised parts included."""
-        shares = dict.fromkeys(["Intercept", *self.terms], 0.0)
-        for block in self._fitted.basis.blocks:
-            shares[block.term] += 0 if block.penalised else block.width
-        for term, edf in self._fitted.subspaces[["term", "edf"]].to_numpy():
-            shares[term] += edf
-        return pd.Series(shares, name="edf")
+        fitted = self._fitted
+        return edf_by_term(fitted.encoder.formula, fitted.basis, fitted.report.edf)
+
+    @property
+    def _choice(self) -> ModelChoice:
+        if self._fitted.choice is None:
+            raise ScalesplineError(_NOT_STORED.format("its deviance"))
+        return self._fitted.choice
+
+    @property
+    def deviance(self) -> float:
+        """The deviance, not divided by any dispersion. For the Gaussian it is the weighted RSS."""
+        return self._choice.deviance
+
+    @property
+    def deviance_explained(self) -> float:
+        """The share of the deviance of a constant and the offset that the terms remove."""
+        return self._choice.deviance_explained
+
+    @property
+    def aic(self) -> float:
+        """The conditional AIC, which counts the edf and the family's parameters."""
+        return self._choice.aic
+
+    @property
+    def anova(self) -> pd.DataFrame:
+        """`edf`, `statistic` and `p_value` by term, for the test that it is zero."""
+        if self._fitted.anova["p_value"].isna().any():
+            raise ScalesplineError(_NOT_STORED.format("the tests of its random terms"))
+        return self._fitted.anova.copy()

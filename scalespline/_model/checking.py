@@ -97,9 +97,10 @@ class Checks(Attributes):
         return with_quantile(table, int(Request(seed=seed).seed))
 
     def drop_terms(self, *, client: Any = None) -> pd.DataFrame:
-        """What a Gaussian fit loses without each term or subspace, from its kept sums.
+        """What the fit loses without each term or subspace, from its kept sums.
 
         Every smoothing parameter is chosen afresh on both sides, even one that the fit held fixed.
+        Families other than the Gaussian are scored on the fit's last working model.
 
         Parameters
         ----------

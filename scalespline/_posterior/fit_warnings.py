@@ -115,7 +115,9 @@ def _of_ranges(estimate: Estimate, place: Place) -> Iterator[Notice]:
 
 
 def unresolved_fields(estimate: Estimate, posterior: Posterior) -> Iterator[Notice]:
-    typical = estimate.family.scale * estimate.system.edf / estimate.system.sums.gram[0, 0]
+    sums, constant = estimate.system.sums, estimate.basis.constant
+    weight = sums.gram[constant, constant].sum() or sums.n / estimate.family.link_noise**2
+    typical = estimate.family.scale * estimate.system.edf / weight
     for label, prior in posterior.uncertainty.prior.items():
         spline = estimate.basis.marginals.get(label)
         if isinstance(spline, Spline) and spline.kernel.stationary:

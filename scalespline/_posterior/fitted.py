@@ -12,6 +12,7 @@ import xarray as xr
 from scalespline._basis.basis import Basis
 from scalespline._detail.field import Detail
 from scalespline._errors import Notice
+from scalespline._estimate.deviances import gaussian_deviances
 from scalespline._estimate.posterior import Posterior
 from scalespline._estimate.rule import Rule
 from scalespline._families.family import Family
@@ -19,7 +20,11 @@ from scalespline._parameter import from_line, to_line
 from scalespline._passes.rows import Encoder
 from scalespline._passes.sums import Sums
 from scalespline._posterior import tables
+from scalespline._posterior.model_choice import ModelChoice, model_choice
 from scalespline._posterior.place import Place
+from scalespline._posterior.term_tests import anova_table
+from scalespline._solvers.layout import layout_of
+from scalespline._solvers.solver_kinds import solved
 from scalespline._terms.chart import Chart
 
 
@@ -42,6 +47,7 @@ class Report:
     cross_validation: pd.DataFrame | None = None
     parameters: pd.DataFrame | None = None
     posterior_draws: xr.Dataset | None = None
+    choice: ModelChoice | None = None
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,9 @@ class FineScale:
 
 @dataclass(frozen=True)
 class Fitted:
-    """`sums`, of the response less `level`, are kept for Gaussian fits to refit and update from.
+    """`sums`, of the response less `level`, are kept to compare submodels by.
+
+    A Gaussian fit can be refitted and updated from them. Other families' are the working model's.
 
     `former_identity` is how an older format described the model, by which its maps know it.
     """
@@ -100,6 +108,24 @@ class Fitted:
     @property
     def edf(self) -> float:
         return float(self.basis.null_width + self.report.edf.sum())
+
+    @cached_property
+    def choice(self) -> ModelChoice | None:
+        """Format 1 did not store these figures, but a Gaussian fit's sums give them."""
+        if self.report.choice or self.sums is None:
+            return self.report.choice
+        system = solved(self.sums, layout_of(self.basis), self.report.penalties)
+        deviances = gaussian_deviances(self.basis, system)
+        return model_choice(self.encoder.formula, self.rule, self.heaviest, system, deviances)
+
+    @cached_property
+    def anova(self) -> pd.DataFrame:
+        """With NaN for the tests that a model of format 1 cannot give."""
+        if self.choice:
+            return self.choice.anova
+        return anova_table(
+            self.encoder.formula, self.heaviest, self.report.edf, self.report.n, None
+        )
 
     @cached_property
     def subspaces(self) -> pd.DataFrame:

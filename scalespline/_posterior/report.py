@@ -7,6 +7,7 @@ import xarray as xr
 
 from scalespline._basis.coding import parametric_coding
 from scalespline._errors import Notice
+from scalespline._estimate.deviances import Deviances, gaussian_deviances
 from scalespline._estimate.engines import Checked
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.posterior import Posterior
@@ -14,6 +15,7 @@ from scalespline._estimate.rule import Rule, subspaces_in_order
 from scalespline._formula.formula import Formula
 from scalespline._posterior.fit_warnings import unresolved_fields, warnings_of
 from scalespline._posterior.fitted import Report
+from scalespline._posterior.model_choice import model_choice
 from scalespline._posterior.place import Place
 
 
@@ -24,7 +26,9 @@ def make_report(
     checked: Checked,
     posterior: Posterior,
     dropped: int,
+    deviances: Deviances | None = None,
 ) -> Report:
+    """A Gaussian fit needs no `deviances`, since its sums give them."""
     estimate, gap = checked.estimate, checked.gap
     basis, system, n = estimate.basis, estimate.system, estimate.system.sums.n
     # REML's flat prior is on the coefficients as users read them.
@@ -48,6 +52,9 @@ def make_report(
             *estimate.notes,
             *_other_minima(estimate, rule),
             *unresolved_fields(estimate, posterior),
+        ),
+        choice=model_choice(
+            formula, rule, posterior, system, deviances or gaussian_deviances(basis, system)
         ),
     )
 

@@ -101,7 +101,8 @@ class Predictor:
 
     def _choose_terms(self, fitted: Fitted) -> None:
         formula, terms, basis = fitted.encoder.formula, self.request.terms, fitted.basis
-        every = [INTERCEPT, *map(term_label, formula.terms), *[OFFSET] * bool(formula.offsets)]
+        every = [INTERCEPT] * formula.intercept + [*map(term_label, formula.terms)]
+        every += [OFFSET] * bool(formula.offsets)
         asked = every if terms is None else [terms] if isinstance(terms, str) else list(terms)
         if not asked:
             raise ScalesplineError("terms must name at least one term.")

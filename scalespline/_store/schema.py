@@ -28,6 +28,7 @@ from scalespline._kernels.radial import RadialFunction
 from scalespline._passes.rows import Encoder
 from scalespline._passes.sums import Sums
 from scalespline._posterior.fitted import FineScale, Fitted, Report
+from scalespline._posterior.model_choice import ModelChoice
 from scalespline._posterior.place import Place
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver_kinds import solved
@@ -42,6 +43,7 @@ PLACE = ("crs", "coords", "extent", "footprints", "full_rank")
 LATTICE = ("marginal", "origin", "step")
 SUMS = ("n", "totals", "square", "moment", "gram", "sparse_moment", "sparse_cross")
 NOTICE = ("code", "cause", "remedy", "term")
+CHOICE = ("deviance", "null_deviance", "aic", "anova")
 REPORT = (
     *("n", "dropped", "edf", "penalties", "score", "log_likelihood", "converged", "method"),
     *("lattice_gap", "search", "cross_validation", "parameters", "posterior_draws"),
@@ -72,6 +74,7 @@ def describe(fitted: Fitted) -> Document:
         "level": fitted.level,
         "sums": sums and _describe_sums(sums),
         "report": _named(report, REPORT) | notices,
+        "model_choice": report.choice and _named(report.choice, CHOICE),
         "detail": detail
         and {
             "term": detail.term,
@@ -159,7 +162,8 @@ def rebuild(
         name: tuple(Notice(**picked(each, NOTICE)) for each in document["report"][name])
         for name in ("warnings", "notes")
     }
-    report = Report(**picked(document["report"], REPORT), **notices)
+    choice = document["model_choice"] and ModelChoice(**picked(document["model_choice"], CHOICE))
+    report = Report(**picked(document["report"], REPORT), **notices, choice=choice)
     sums, detail = document["sums"] and _rebuild_sums(document["sums"]), document["detail"]
     members = []
     for member in document["members"]:

@@ -53,6 +53,7 @@ def migrated(tree: Any, read_array: Callable[[Any], np.ndarray]) -> Document:
         "level": old["level"],
         "sums": old["sums"] and _sums(old["sums"]),
         "report": _report(old["report"], list(members[0]["posterior"]["prior_variances"])),
+        "model_choice": None,
         "detail": detail and detail | {"fingerprint": detail["field"]["fingerprint"]},
     }
 
