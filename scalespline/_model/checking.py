@@ -170,7 +170,8 @@ class Checks(Attributes):
         ----------
         kind : {"terms", "search", "residuals", "variogram"}
         data, read_options, storage_options, client
-            As in `fit`. Only the last two kinds need data.
+            As in `fit`. The last two kinds need data. With data, the curves of the first get
+            partial residuals.
 
         Returns
         -------
@@ -179,11 +180,15 @@ class Checks(Attributes):
         from scalespline._plot import check_panels, term_panels
 
         check_choice("kind of plot", kind, ("terms", "search", "residuals", "variogram"))
-        if kind in ("terms", "search"):
-            return (term_panels.plot_terms if kind == "terms" else check_panels.plot_search)(
-                self._fitted
-            )
+        if kind == "search":
+            return check_panels.plot_search(self._fitted)
+        if kind == "terms" and data is None:
+            return term_panels.plot_terms(self._fitted)
         if data is None:
             raise ScalesplineError(f"A plot of the {kind} needs the data.")
-        draw = check_panels.plot_residuals if kind == "residuals" else check_panels.plot_variogram
+        draw: Any = {
+            "terms": term_panels.plot_terms,
+            "residuals": check_panels.plot_residuals,
+            "variogram": check_panels.plot_variogram,
+        }[kind]
         return draw(self._fitted, self._sample(data, read_options, storage_options, client))

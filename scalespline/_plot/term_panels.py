@@ -11,7 +11,9 @@ from scipy.spatial import KDTree
 
 from scalespline._errors import ScalesplineError
 from scalespline._formula.formula import Term, term_label
+from scalespline._passes.rows import Rows
 from scalespline._plot.canvas import BLUE, label, literal, panels, tidy_ticks
+from scalespline._plot.marks import Marks
 from scalespline._posterior.fitted import Fitted
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
@@ -84,7 +86,7 @@ def _draw_levels(part: _Component, axes: Any) -> None:
     label(axes, part.label, y="effect")
 
 
-def _draw_curves(part: _Component, axes: Any) -> None:
+def _draw_curves(marks: Marks, part: _Component, axes: Any) -> None:
     (key,) = part.shown
     x = part.span(key, _CURVE)
     axes.axhline(0, color="0.7", linewidth=0.8)
@@ -94,6 +96,8 @@ def _draw_curves(part: _Component, axes: Any) -> None:
         axes.fill_between(
             x, mean - 1.96 * sd, mean + 1.96 * sd, color=line.get_color(), alpha=0.2, linewidth=0
         )
+        marks.partial_residuals(axes, part.predictor, key, held, line.get_color())
+    marks.rug(axes, key)
     if part.choices:
         axes.legend(fontsize="small", frameon=False)
     tidy_ticks(axes.xaxis, part.is_time(key))
@@ -164,14 +168,15 @@ def _surfaces(part: _Component) -> list[_Draw]:
     return draws
 
 
-def plot_terms(fitted: Fitted) -> Any:
+def plot_terms(fitted: Fitted, sample: Rows | None = None) -> Any:
     draws: list[_Draw] = []
+    curves = functools.partial(_draw_curves, Marks(fitted, sample))
     for term in fitted.encoder.formula.terms:
         part = _Component(fitted, term)
         if len(part.shown) == 2:
             draws += _surfaces(part)
         else:
-            draws.append(functools.partial(_draw_curves if part.shown else _draw_levels, part))
+            draws.append(functools.partial(curves if part.shown else _draw_levels, part))
     if not draws:
         raise ScalesplineError("The model has no terms to draw.")
     figure, axes = panels(len(draws), fitted.encoder.text)

@@ -7,14 +7,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
+from scipy import special
 
 from scalespline._posterior.fitted import Fitted
-
-_LISTED_ROWS = 60
+from scalespline._posterior.slopes import straight_slopes
+from scalespline._posterior.term_tests import residual_df
 
 
 def _number(value: float) -> str:
     return "" if math.isnan(value) else f"{value:.6g}"
+
+
+_TABLE_STYLE: Any = {"float_format": _number, "na_rep": "", "max_rows": 60}
 
 
 def _plain(value: Any) -> Any:
@@ -38,6 +42,7 @@ class Summary(str):
         """The same facts as plain data, ready for JSON."""
         fitted, report = self._fitted, self._fitted.report
         scalars = ("score", "log_likelihood", "converged", "method")
+        comparing = ("deviance", "deviance_explained", "aic")
         facts = {
             "formula": fitted.encoder.text,
             "family": fitted.family.name,
@@ -50,6 +55,9 @@ class Summary(str):
             "sigma": fitted.sigma,
             **{name: getattr(report, name) for name in scalars},
             "dispersion": fitted.family.dispersion,
+            "family_parameters": fitted.family.parameters,
+            **{name: fitted.choice and getattr(fitted.choice, name) for name in comparing},
+            "slopes": {k: each.to_dict("index") for k, each in straight_slopes(fitted).items()},
             "crs": fitted.place.crs,
             "smoothing": fitted.subspaces["smoothing"].to_dict(),
             **{key: table.to_dict("index") for key, _, table in _tables(fitted)},
@@ -60,72 +68,121 @@ class Summary(str):
         return _plain(facts)
 
     def _repr_html_(self) -> str:
-        fitted, escape = self._fitted, html.escape
-        rows = "".join(
-            f'<tr><th>{escape(name)}</th><td style="text-align:left">{escape(text)}</td></tr>'
-            for name, text in _facts(fitted)
-        )
-        parts = [f"<h4><code>{escape(fitted.encoder.text)}</code></h4><table>{rows}</table>"]
-        for _, title, table in _tables(fitted):
-            if len(table):
-                shown = table.to_html(
-                    escape=True, float_format=_number, na_rep="", max_rows=_LISTED_ROWS
-                )
-                parts.append(f"<h5>{title}</h5>{shown}")
-        parts += [f"<p><b>{kind}:</b> {escape(text)}</p>" for kind, text in _notes(fitted)]
+        escape = html.escape
+        parts = [f"<h4><code>{escape(self._fitted.encoder.text)}</code></h4>"]
+        for title, content in _sections(self._fitted):
+            if isinstance(content, str):
+                parts.append(f"<p><b>{title}:</b> {escape(content)}</p>")
+                continue
+            parts.append(f"<h5>{title}</h5>" if title else "")
+            if isinstance(content, dict):
+                row = '<tr><th>{}</th><td style="text-align:left">{}</td></tr>'
+                rows = (row.format(escape(name), escape(text)) for name, text in content.items())
+                parts.append(f"<table>{''.join(rows)}</table>")
+            else:
+                parts.append(content.to_html(escape=True, **_TABLE_STYLE))
         return f"<div>{''.join(parts)}</div>"
 
 
 def summarise(fitted: Fitted) -> Summary:
-    lines = [fitted.encoder.text, "", *(f"{name:<15} {text}" for name, text in _facts(fitted))]
-    for _, title, table in _tables(fitted):
-        if len(table):
-            lines += [
-                "",
-                title,
-                table.to_string(float_format=_number, na_rep="", max_rows=_LISTED_ROWS),
-            ]
-    for kind, text in _notes(fitted):
-        lines += ["", textwrap.fill(f"{kind}: {text}", 100, break_on_hyphens=False)]
+    lines = [fitted.encoder.text]
+    for title, content in _sections(fitted):
+        if isinstance(content, str):
+            lines += ["", textwrap.fill(f"{title}: {content}", 100, break_on_hyphens=False)]
+            continue
+        lines += ["", title] if title else [""]
+        if isinstance(content, dict):
+            lines += [f"{name:<15} {text}" for name, text in content.items()]
+        else:
+            lines += [each.rstrip() for each in content.to_string(**_TABLE_STYLE).splitlines()]
     summary = Summary("\n".join(lines))
     summary._fitted = fitted
     return summary
 
 
-def _facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
-    report, rule, family = fitted.report, fitted.rule, fitted.family
+def _sections(fitted: Fitted) -> Iterator[tuple[str, str | dict[str, str] | pd.DataFrame]]:
+    """Titles with their prose, facts or table: first what was found, and last how."""
+    tables = {title: table for _, title, table in _tables(fitted)}
+    subspaces = tables.pop("Penalised subspaces")
+    tables |= {"Coefficients": _coefficient_tests(fitted), "Terms": _term_tests(fitted)}
+    yield "", dict(_model_facts(fitted))
+    yield from ((title, table) for title, table in tables.items() if len(table))
+    yield "", dict(_fit_facts(fitted))
+    yield from (("Warning", str(each)) for each in fitted.report.warnings)
+    yield from (("Note", str(each)) for each in fitted.report.notes)
+    yield "Internals", dict(_internals(fitted))
+    if len(subspaces):
+        yield "Penalised subspaces", subspaces
+
+
+def _model_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
+    report, family = fitted.report, fitted.family
     yield "family", f"{family.name}, {family.link_name} link"
+    yield from ((name, f"{value:.6g}") for name, value in family.parameters.items())
     yield "rows", f"{report.n:,}" + (f" ({report.dropped:,} dropped)" if report.dropped else "")
     if fitted.place.crs:
         yield "CRS", fitted.place.crs.split('"')[1]
-    engine = f"{fitted.engine}, {fitted.basis.width + fitted.basis.sparse_width:,} columns"
-    yield "engine", engine
+
+
+def _fit_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
+    yield "edf", f"{fitted.edf:.2f}"
+    if choice := fitted.choice:
+        yield "deviance", f"{choice.deviance:.6g}, {choice.deviance_explained:z.1%} explained"
+        yield "AIC", f"{choice.aic:.2f}"
+    restricted = "" if fitted.rule.criterion == "ml" else " (restricted)"
+    yield "log-likelihood", f"{fitted.report.log_likelihood:.3f}{restricted}"
+
+
+def _internals(fitted: Fitted) -> Iterator[tuple[str, str]]:
+    report, rule = fitted.report, fitted.rule
+    yield "engine", f"{fitted.engine}, {fitted.basis.width + fitted.basis.sparse_width:,} columns"
     if report.lattice_gap:
         text = "{:.2g} se rms, {:.2g} se at worst; standard errors within {:.1%}"
         yield "lattice gap", text.format(*report.lattice_gap)
     yield "method", f"{report.method}, {'converged' if report.converged else 'NOT converged'}"
     name = f"GCV (alpha = {rule.alpha:g})" if rule.criterion == "gcv" else rule.criterion.upper()
     yield "criterion", f"{name}, score {report.score:.7g}"
-    yield "edf", f"{fitted.edf:.2f}"
-    for name, value in family.parameters.items():
-        yield name, f"{value:.6g}"
-    yield (
-        "log-likelihood",
-        f"{report.log_likelihood:.3f}" + ("" if rule.criterion == "ml" else " (restricted)"),
+
+
+def _p_value(value: float) -> str:
+    return "" if math.isnan(value) else "<1e-16" if value < 1e-16 else f"{value:.3g}"
+
+
+def _coefficient_tests(fitted: Fitted) -> pd.DataFrame:
+    table, df = fitted.coefficients, residual_df(fitted.family, fitted.report.n, fitted.edf)
+    ratio = table["estimate"] / table["se"]
+    p_values = 2 * (special.ndtr(-ratio.abs()) if df is None else special.stdtr(df, -ratio.abs()))
+    shown = {"z" if df is None else "t": ratio.map("{:.2f}".format)}
+    return table.assign(**shown, p_value=p_values.map(_p_value))
+
+
+def _term_tests(fitted: Fitted) -> pd.DataFrame:
+    table = pd.DataFrame(
+        {
+            "edf": fitted.anova["edf"].map("{:.2f}".format),
+            "statistic": fitted.anova["statistic"].round(2),
+            "p_value": fitted.anova["p_value"].map(_p_value),
+        }
     )
+    slopes = {
+        term: ", ".join(
+            f"{axis}: " * (len(each) > 1) + f"{estimate:.4g} ({se:.3g})"
+            for axis, estimate, se in each.itertuples()
+        )
+        for term, each in straight_slopes(fitted).items()
+    }
+    if slopes:
+        table["slope if straight (se)"] = [slopes.get(term, "") for term in table.index]
+    return table
 
 
 def _tables(fitted: Fitted) -> Iterator[tuple[str, str, pd.DataFrame]]:
     report = fitted.report
     yield "coefficients", "Coefficients", fitted.coefficients
+    yield "anova", "Terms", fitted.anova
     yield "subspaces", "Penalised subspaces", fitted.subspaces.drop(columns="term")
     yield "covariance_parameters", "Covariance parameters", fitted.covariance_parameters
     if report.parameters is not None:
         yield "parameters", "Uncertainty of the parameters", report.parameters
     if report.cross_validation is not None:
         yield "cross_validation", "Blocked cross-validation", report.cross_validation
-
-
-def _notes(fitted: Fitted) -> Iterator[tuple[str, str]]:
-    yield from (("Warning", str(each)) for each in fitted.report.warnings)
-    yield from (("Note", str(each)) for each in fitted.report.notes)

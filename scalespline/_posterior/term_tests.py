@@ -88,8 +88,13 @@ class _Ratios:
         )
 
 
-def _wald(posterior: Posterior, term: str, residual_df: float | None) -> tuple[float, float]:
-    """`residual_df` is for a family whose dispersion was estimated."""
+def residual_df(family: Family, n: int, edf: float) -> float | None:
+    """For t and F tests, where a dispersion was estimated."""
+    return max(n - edf, 1.0) if family.parameters else None
+
+
+def _wald(posterior: Posterior, term: str, left: float | None) -> tuple[float, float]:
+    """`left` is the `residual_df`."""
     basis, uncertainty = posterior.basis, posterior.uncertainty
     blocks = [block for block in basis.blocks if block.term == term]
     prior = np.repeat(
@@ -108,9 +113,9 @@ def _wald(posterior: Posterior, term: str, residual_df: float | None) -> tuple[f
         statistic = z @ linalg.pinvh(correlation) @ z
     # I − F is the covariance over the prior's, so that tr(2F − F²) = p − ‖I − F‖².
     df = len(columns) - ((covariance / np.sqrt(prior) / np.sqrt(prior)[:, None]) ** 2).sum()
-    if residual_df is None:
+    if left is None:
         return statistic, special.chdtrc(df, statistic)
-    return statistic, special.fdtrc(df, residual_df, statistic / df)
+    return statistic, special.fdtrc(df, left, statistic / df)
 
 
 def edf_by_term(formula: Formula, basis: Basis, edf: np.ndarray) -> pd.Series:
@@ -133,13 +138,12 @@ def anova_table(
         posterior.family,
         edf_by_term(formula, posterior.basis, edf),
     )
-    residual_df = max(n - shares.sum(), 1.0) if family.parameters else None
     ratios = system and _Ratios(basis, system, family)
     rows = {}
     for term in map(term_label, formula.terms):
         tests = []
         if any(block.term == term and not block.penalised for block in basis.blocks):
-            tests.append(_wald(posterior, term, residual_df))
+            tests.append(_wald(posterior, term, residual_df(family, n, shares.sum())))
             needs_ratio = any(block.term == term for block in basis.sparse_blocks)
         else:
             needs_ratio = any(block.term == term for block in basis.penalised_blocks)
