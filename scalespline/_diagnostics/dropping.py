@@ -23,25 +23,17 @@ from scalespline._solvers.solver_kinds import solved
 _DENSE_LEVELS = 4000
 
 
-def _uncentred(sums: Sums, constant: slice, level: float) -> Sums:
-    """With the level back in the target, for a model that has lost its constant."""
-    pull, weight = sums.gram[:, constant].sum(axis=1), sums.gram[constant, constant].sum()
-    return replace(
-        sums,
-        square=sums.square + level * (2 * sums.moment[constant].sum() + level * weight),
-        moment=sums.moment + level * pull,
-        sparse_moment=sums.sparse_moment + level * sums.sparse_cross[:, constant].sum(axis=1),
-    )
-
-
 def _lowest(
     fitted: Fitted, sums: Sums, criterion: Criterion, without: str | None, runner: Runner
 ) -> float:
     """The criterion's minimum without a subspace, or a term with its unpenalised columns."""
     basis, table = fitted.basis, fitted.subspaces.loc[fitted.basis.subspaces]
     columns = basis.indices(lambda block: block.penalised or block.term != without)
-    if basis.has_constant and basis.constant.start not in columns:
-        sums = _uncentred(sums, basis.constant, fitted.level + fitted.family.level)
+    constant = basis.constant
+    if basis.has_constant and constant.start not in columns:  # an intercept takes a factor's place
+        merging = np.eye(basis.width)
+        merging[constant, constant.start] = 1
+        sums, columns = sums.mapped(merging), np.union1d(columns, [constant.start])
     layout = replace(layout_of(basis), null=basis.null_width - basis.width + len(columns))
     gone = (table.index == without) | (table["term"] == without).to_numpy()
     pinned = np.where(gone, np.inf, np.nan)

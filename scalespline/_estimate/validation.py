@@ -171,7 +171,7 @@ def _general_fold(
     def propose(model: WorkingModel, sums: Sums, iteration: int) -> Proposal:
         system = _solved_without(fold, sums, whole)
         step = system.coefficients - model.coefficients
-        settled = iteration > 0 and step @ sums.times(step) + penalty(step) < 1e-3 * whole.edf
+        settled = iteration > 0 and step @ sums.times(step) + penalty(step) < 1e-5 * whole.edf
         slack = 1e-2 + 1e-10 * abs(sums.totals[0])
         return Proposal(
             replace(model, coefficients=system.coefficients), system, settled, penalty, slack

@@ -12,8 +12,18 @@ from scalespline._families.family import Family, bounded_probit
 
 _NODES, _SPACING = np.linspace(-4.5, 4.5, 61, retstep=True)
 _NODE_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
-_FEW = np.polynomial.hermite_e.hermegauss(9)
 _ROWS = 4096
+
+
+def _gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Fewer nodes and weights that agree with those on polynomials, by Golub and Welsch."""
+    powers = np.sqrt(_NODE_WEIGHTS)[:, None] * np.vander(_NODES, count, increasing=True)
+    orthonormal = np.linalg.qr(powers).Q
+    nodes, vectors = np.linalg.eigh(orthonormal.T * _NODES @ orthonormal)
+    return nodes, vectors[0] ** 2
+
+
+_FEW = _gauss_rule(9)
 
 
 def _bisect(
@@ -81,7 +91,7 @@ class Mixture:
                 rows = chosen[start : start + _ROWS]
                 means = family.mean(self.mean[rows] + nodes[:, None] * self.sd[rows])
                 out[rows] = _response_quantile(
-                    probability, family, means, shares / shares.sum(), size[rows], weight[rows]
+                    probability, family, means, shares, size[rows], weight[rows]
                 )
         return out
 

@@ -18,6 +18,8 @@ def labels(text):
     ("text", "expected"),
     [
         ("z ~ 1", []),
+        ("z ~ (a + b + c)^2", ["a", "b", "c", "a:b", "a:c", "b:c"]),
+        ("z ~ (a + b)**9:c - a:c", ["b:c", "a:b:c"]),
         ("z ~ a * b * c - a:b:c", ["a", "b", "c", "a:b", "a:c", "b:c"]),
         ("z ~ (a + b):c + b:a + a:b", ["a:c", "b:c", "b:a"]),
         (
@@ -45,7 +47,12 @@ def test_terms(text, expected):
         ("z ~ tps(x, k=2.5)", "k must be a count"),
         ("z ~ tps(x, 100)", "k=100"),
         ("z ~ cyclic(x)", "needs period="),
-        ("z ~ x - 1", "intercept"),
+        ("z ~ 0 + offset(x)", "no intercept and no term"),
+        ("z ~ 2 + x", "1 and 0"),
+        ("z ~ (a + b)^1.5", "whole number"),
+        ("z ~ (x)^2", r"I\(\)"),
+        ("z ~ te(a, log(b), k=c(5, 5))", r"Write tps\(a\) \* tps\(log\(b\)\)"),
+        ("z ~ ti(a, b)", r"Write tps\(a\):tps\(b\)"),
         ("z ~ x^2", r"I\(\)"),
         ("z ~ a:offset(b)", "offset"),
         ("z ~ tps(x, m=2) + tps(x, m=3):a", "different options"),
@@ -106,3 +113,8 @@ def _combined(inner):
 def test_arithmetic_has_the_usual_precedence(case):
     text, value = case
     assert parse(f"0 * x + {text} ~ 1").response.evaluate({"x": 2.0}) == pytest.approx(value)
+
+
+def test_the_last_word_on_the_intercept_stands():
+    assert not any(parse(f"z ~ {each}").intercept for each in ("0 + x", "x - 1", "-1 + x", "1+x+0"))
+    assert all(parse(f"z ~ {each}").intercept for each in ("x", "0 + x + 1", "x - 1 - 0"))
