@@ -1,7 +1,7 @@
 """A parameter that a fit estimates: of a kernel, of a sparse prior, or of a family."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,8 @@ class Parameter:
 
     It moves on a line that stretches the open interval `domain` without end: by the logarithm for
     a positive number, by the logit for a bounded one. `typical` centres a Bayesian prior, if
-    `start` does not.
+    `start` does not. One with a `spread` is held loosely near its start, as by a normal prior of
+    that standard deviation on its line, so that data which say little do not drive it to a limit.
     """
 
     start: float
@@ -22,6 +23,7 @@ class Parameter:
     high: float
     domain: tuple[float, float] = (0.0, math.inf)
     typical: float | None = None
+    spread: float = math.inf
 
     def to_line(self, value: float) -> float:
         floor, ceiling = self.domain
@@ -51,3 +53,12 @@ def to_line(parameters: Iterable[Parameter], values: Iterable[float]) -> np.ndar
 
 def from_line(parameters: Iterable[Parameter], x: Iterable[float]) -> tuple[float, ...]:
     return tuple(each.from_line(value) for each, value in zip(parameters, x, strict=True))
+
+
+def restraint(
+    parameters: Sequence[Parameter], x: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """What their spreads add to −2·log-likelihood at x, with its gradient and its curvatures."""
+    curvature = np.array([2 / each.spread**2 for each in parameters])
+    offset = x - to_line(parameters, (each.start for each in parameters))
+    return float(curvature @ offset**2 / 2), curvature * offset, curvature

@@ -133,6 +133,18 @@ class Basis:
         pairs = zip(self.sparse_blocks, by_block, strict=True)
         return replace(self, sparse_blocks=tuple(block.at(values) for block, values in pairs))
 
+    def noise_weights(self, variables: Variables) -> np.ndarray | None:
+        """What multiplies the rows' weights, if a marginal makes the noise vary."""
+        adaptive = [each for each in self.marginals.values() if each.adaptive is not False]
+        factors = [each.relative_noise(each.locate(variables)) for each in adaptive]
+        given = [each for each in factors if each is not None]
+        return 1 / np.prod(given, axis=0) if given else None
+
+    def has_columns_of(self, other: "Basis") -> bool:
+        """Whether two bases of one design differ by their priors and lattices at most."""
+        pairs = ((each, self.marginals[label]) for label, each in other.marginals.items())
+        return all(a.identity is b.identity for a, b in pairs)
+
     def locate(self, variables: Variables) -> Inputs:
         return {label: each.locate(variables) for label, each in self.marginals.items()}
 

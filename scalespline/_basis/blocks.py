@@ -134,7 +134,7 @@ class SparseBlock:
 
     @property
     def structure(self) -> tuple[Any, ...]:
-        return *self.marginals, self.carrier.width
+        return *(each.identity for each in self.marginals), self.carrier.width
 
     @property
     def free(self) -> list[tuple[str, Parameter]]:
@@ -161,12 +161,9 @@ class SparseBlock:
             return own
         return sparse_row_products(own, as_sparse(self.carrier.columns(features, n)))
 
-    def _product(self, factors: list[Any], carrier: Any = None) -> sparse.csr_array:
+    def _product(self, factors: list[Any]) -> sparse.csr_array:
         if self.carrier.width > 1:
-            factors = [
-                *factors,
-                sparse.eye_array(self.carrier.width) if carrier is None else carrier,
-            ]
+            factors = [*factors, sparse.eye_array(self.carrier.width)]
         return sparse.csr_array(functools.reduce(lambda a, b: sparse.kron(a, b, "csr"), factors))
 
     @cached_property
@@ -202,15 +199,28 @@ class SparseBlock:
             each.from_line(each.to_line(each.start) + 0.1 / (np.pi + i))
             for i, (_, each) in enumerate(self.free)
         )
-        own = [abs(each) for each in self.at(moved)._factors]
-        extra = [each.pairs_in_rows() for each in self.marginals]
-        if all(each is None for each in extra):
-            return self._product(own)
-        pairs = [
-            sparse.eye_array(a.shape[0]) if b is None else abs(b)
-            for a, b in zip(own, extra, strict=True)
+        return self._product([abs(each) for each in self.at(moved)._factors])
+
+    def pairs_with(self, other: "SparseBlock") -> sparse.csr_array | None:
+        theirs = {each.label: each for each in other.marginals}
+        if [label for each in self.marginals if (label := each.label) in theirs] != list(theirs):
+            return None
+        given = [
+            a.pairs_with(theirs[a.label]) if a.label in theirs else None for a in self.marginals
         ]
-        return self._product(own) + self._product(pairs, np.ones((self.carrier.width,) * 2))
+        if all(each is None for each in given):
+            return None
+        factors = [
+            sparse.csr_array(np.ones((own.size, 1)))
+            if own.label not in theirs
+            else sparse.eye_array(own.size, format="csr")
+            if pairs is None
+            else pairs
+            for own, pairs in zip(self.marginals, given, strict=True)
+        ]
+        if (shape := (self.carrier.width, other.carrier.width)) != (1, 1):
+            factors.append(np.ones(shape))
+        return functools.reduce(lambda a, b: sparse.kron(a, b, "csr"), factors)
 
     def positions(self) -> np.ndarray | None:
         places = np.unravel_index(np.arange(self.width), self._sizes)

@@ -1,5 +1,6 @@
 """From a formula and the scan to a basis, for any values of the kernels' free parameters."""
 
+import copy
 import itertools
 import math
 from collections.abc import Iterator, Mapping
@@ -17,7 +18,6 @@ from scalespline._kernels.radial import RadialFunction
 from scalespline._parameter import Parameter
 from scalespline._terms.chart import Geography
 from scalespline._terms.scan_summary import ScanSummary
-from scalespline._terms.sparse_marginal import SparseMarginal
 from scalespline._terms.splines.knots import DESIGNS, distinct_rows
 from scalespline._terms.splines.ranks import FULL_INTERACTION_POINTS, interaction_ranks
 from scalespline._terms.splines.smooths import Smooth
@@ -128,25 +128,27 @@ class Design:
             if built is None or built[0] != values:
                 built = self._built[label] = (values, recipe.build(values))
             marginals[label] = built[1]
-        blocks, sparse_blocks = [Block(INTERCEPT, INTERCEPT, ())] * self.formula.intercept, []
+        blocks = [Block(INTERCEPT, INTERCEPT, ())] * self.formula.intercept
+        sparse_blocks: list[SparseBlock] = []
         for block in (
             each for term in self.formula.terms for each in self._blocks(term, marginals)
         ):
-            effects = {
-                piece: marginal
-                for piece in block.pieces
-                if piece.part == "s"
-                and isinstance(marginal := marginals[piece.marginal], SparseMarginal)
-            }
+            effects = [p for p in block.pieces if p.part == "s" and marginals[p.marginal].sparse]
             if effects:
                 carrier = replace(block, pieces=tuple(p for p in block.pieces if p not in effects))
-                sparse_blocks.append(SparseBlock.of(tuple(effects.values()), carrier))
+                sparse_blocks += _sparse_blocks([marginals[p.marginal] for p in effects], carrier)
             else:
                 blocks.append(block)
         blocks.sort(key=lambda block: block.penalised)
         basis = Basis(marginals, ()).only(blocks, sparse_blocks)
         self._check_size(basis)
         return basis
+
+    def with_marginals(self, marginals: Mapping[str, Marginal]) -> "Design":
+        """The same design with these in place of some that have no kernel parameters."""
+        other = copy.copy(self)
+        other._fixed = self._fixed | dict(marginals)
+        return other
 
     def _check_size(self, basis: Basis) -> None:
         if len(basis.subspaces) > _MAX_SUBSPACES:
@@ -246,6 +248,13 @@ class Design:
             everything = width if atom.options.get("k") == "all" else None
             ranks[atom.label] = min(self._own_rank(atom) or everything or default, width)
         return ranks
+
+
+def _sparse_blocks(effects: list[Any], carrier: Block) -> Iterator[SparseBlock]:
+    """One for each combination of the marginals' parts, which its label names."""
+    for parts in itertools.product(*(each.parts or (each,) for each in effects)):
+        label = carrier.label + "".join(f"[{each.part}]" for each in parts if each.part)
+        yield SparseBlock.of(parts, replace(carrier, label=label))
 
 
 def _on_joint_points(

@@ -25,7 +25,7 @@ from scalespline._estimate.likelihood import derivatives, linearise, log_likelih
 from scalespline._estimate.newton import HIGHEST, LOWEST, tolerance_for
 from scalespline._estimate.rule import Rule
 from scalespline._families.family import Family
-from scalespline._parameter import Parameter, from_line, to_line
+from scalespline._parameter import Parameter, from_line, restraint, to_line
 from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout, layout_of
@@ -287,6 +287,8 @@ class Laplace:
                 if not steps:
                     raise
                 value, gradient = math.inf, np.zeros(len(z))
+            added, pull, _ = restraint(self.others, (units * z)[self.at_rho.stop :])
+            value, gradient = value + added, gradient + np.pad(pull, (self.at_rho.stop, 0))
             if not steps or value < steps[-1][1]:
                 steps.append((penalties, value))
             elif not value < steps[-1][1] + 100:  # a wild trial is no place to start the next from

@@ -1,5 +1,6 @@
 """Gaussian responses: one set of sums serves the whole search."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -54,7 +55,8 @@ def estimate_gaussian(
     tuned = tuner.tune(tuner.smooth(shape, rho), nearby=bool(near))
     system, criterion = tuned.system(), tuned.problem.criterion
     likelihood = replace(criterion, name="reml") if criterion.name == "gcv" else criterion
-    variance = criterion.noise_variance(system)
+    widening = math.prod(each.widening for each in tuned.basis.marginals.values())
+    variance = criterion.noise_variance(system) * widening**2
     return Estimate(
         method="penalised least squares",
         basis=tuned.basis,

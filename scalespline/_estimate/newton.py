@@ -3,7 +3,6 @@
 The sparse terms' dependence parameters follow the ρ, in the same vector and the same steps.
 """
 
-import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,6 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from scalespline._estimate.criteria import Criterion
+from scalespline._estimate.trust_region import Point, descend, with_secants
+from scalespline._parameter import restraint
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout
 from scalespline._solvers.solver import Resources, Solver
@@ -21,7 +22,7 @@ NEGLIGIBLE_EDF = 1e-4
 _LONGEST_STEP = 3.0
 _ITERATIONS = 100
 _COSTLY = 2e9  # operations a system, beyond which only a statistical tolerance is worth having
-_SECANTS, _SHORT_STEP = 4, 0.7
+_BALANCINGS, _BALANCED = 5, 0.6
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,13 @@ class Problem:
         value = self.criterion.value(system)
         if value < bar and (system.edf_by_subspace < -0.5).any():
             return math.inf, None
-        return value, system
+        return value + restraint(self.layout.free, rho[self.layout.count :])[0], system
+
+    def slopes(self, system: Solver) -> tuple[np.ndarray, np.ndarray]:
+        gradient, hessian = self.criterion.slopes(system)
+        _, pull, curvature = restraint(self.layout.free, system.layout.dependence)
+        padding = self.layout.count, 0
+        return gradient + np.pad(pull, padding), hessian + np.diag(np.pad(curvature, padding))
 
 
 def position_of(system: Solver, strengths: np.ndarray) -> np.ndarray:
@@ -78,6 +85,8 @@ def position_of(system: Solver, strengths: np.ndarray) -> np.ndarray:
 
 def tolerance_for(system: Solver) -> float:
     """The gain in −2·log-likelihood that is no longer worth a step."""
+    if system.layout.restrained:  # a small share of a standard error, in most predictions
+        return 0.05 + system.edf / 2500
     work = system.work(system.sums, system.layout, system.resources)
     return 1e-9 if system.exact_curvature or work < _COSTLY else 1e-2
 
@@ -96,17 +105,6 @@ class Minimum:
     def without_system(self) -> "Minimum":
         """Lighter by two p × p matrices."""
         return replace(self, system=None)
-
-
-def _with_secants(hessian: np.ndarray, visited: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """An approximate Hessian, corrected by BFGS with the last short steps and their gradients."""
-    for (a, slope_a), (b, slope_b) in itertools.pairwise(visited[-_SECANTS - 1 :]):
-        step, change = b - a, slope_b - slope_a
-        expected = hessian @ step
-        if np.abs(step).max() < _SHORT_STEP and min(step @ change, step @ expected) > 0:
-            hessian = hessian + np.outer(change, change) / (step @ change)
-            hessian -= np.outer(expected, expected) / (step @ expected)
-    return hessian
 
 
 def _direction(
@@ -137,10 +135,64 @@ def _direction(
     return step, float(promise)
 
 
+def _balancing_step(problem: Problem, system: Solver) -> np.ndarray:
+    """Fellner and Schall's step in each ρ: at the minimum, a subspace's penalty is σ² an edf.
+
+    It needs no derivatives, and covers in one step what Newton would in several.
+    """
+    edf, layout = np.maximum(system.edf_by_subspace, 1e-9), system.layout
+    energy = layout.totals(system.v * layout.penalise(system.v))
+    energy /= max(problem.criterion.noise_variance(system), 1e-300)
+    step = np.log(edf / np.maximum(energy, 1e-12)).clip(-4, 4) * problem.free
+    return np.pad(step * (np.abs(energy - edf) > 10), (0, len(layout.free)))
+
+
+def _minimise_restrained(problem: Problem, rho: np.ndarray) -> Minimum:
+    count, steps = problem.layout.count, []
+    moving = np.r_[problem.free, np.ones(len(problem.layout.free), bool)]
+
+    def evaluate(x: np.ndarray) -> Point:
+        whole = rho.copy()
+        whole[moving] = x
+        return Point(x, *problem.evaluate(whole))
+
+    def visit(point: Point) -> None:
+        steps.append((point.state.penalties, point.value))
+
+    def slopes(point: Point) -> tuple[np.ndarray, np.ndarray]:
+        gradient, hessian = problem.slopes(point.state)
+        if problem.criterion.name != "gcv":  # The information itself is never negative.
+            hessian[range(count), range(count)] += gradient[:count]
+        return gradient[moving], hessian[np.ix_(moving, moving)]
+
+    def balanced() -> Point:
+        point = evaluate(rho[moving])
+        for _ in range(_BALANCINGS):
+            if not math.isfinite(point.value):
+                break
+            visit(point)
+            if np.abs(step := _balancing_step(problem, point.state)[moving]).max() < _BALANCED:
+                break
+            if not (trial := evaluate(np.clip(point.x + step, *bounds))).value < point.value:
+                break
+            point = trial
+        return point
+
+    bounds = problem.bounds[:, moving]
+    best, converged = descend(
+        balanced(), evaluate, slopes, bounds, lambda at: tolerance_for(at.state), visit
+    )
+    rho[moving] = best.x
+    edf = best.state.edf_by_subspace if best.state else np.zeros(count)
+    return Minimum(rho, best.value, edf, converged, steps, best.state)
+
+
 def minimise(problem: Problem, rho: np.ndarray) -> Minimum:
     """From `rho`. If it lacks the dependence parameters, they start where the layout has them."""
     count = problem.layout.count
     rho = np.clip(np.r_[rho, problem.layout.dependence[len(rho) - count :]], *problem.bounds)
+    if problem.layout.restrained:
+        return _minimise_restrained(problem, rho)
     value, system = problem.evaluate(rho, math.inf)
     while not math.isfinite(value) and (rho[:count][problem.free] < HIGHEST).any():
         # It is too rough to score, so smooth it until it can be.
@@ -151,10 +203,10 @@ def minimise(problem: Problem, rho: np.ndarray) -> Minimum:
     steps, converged = [(system.penalties, value)], not problem.searched
     tolerance, visited = tolerance_for(system), []
     for _ in range(0 if converged else _ITERATIONS):
-        gradient, hessian = problem.criterion.slopes(system)
+        gradient, hessian = problem.slopes(system)
         if not system.exact_curvature:
             visited.append((rho, gradient))
-            hessian = _with_secants(hessian, visited)
+            hessian = with_secants(hessian, visited)
         step, promise = _direction(problem, system, rho, gradient, hessian)
         rss = max(system.penalised_rss - system.penalty, 1e-14 * problem.sums.square, 1e-200)
         rounding = 1e-15 * problem.sums.n * problem.sums.square / rss

@@ -36,7 +36,7 @@ def _step_length(model: WorkingModel, basis: Basis, system: Solver) -> float:
     """Σ w·Δη², or infinity if the two bases differ by more than their lattices."""
     if model.basis is None or model.coefficients is None:
         return math.inf
-    if any(model.basis.marginals[label] is not each for label, each in basis.marginals.items()):
+    if not model.basis.has_columns_of(basis):
         return math.inf
     step = system.coefficients - model.coefficients
     # A diverging coefficient moves in large steps that cost almost no likelihood.

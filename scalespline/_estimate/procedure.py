@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Choices, Design, Shape
 from scalespline._cluster.runner import share, task
+from scalespline._estimate.adaptation import adapted
 from scalespline._estimate.checks.findings import Findings, examine
 from scalespline._estimate.engines import Checked, Engine, lattice_for
 from scalespline._estimate.estimate import Estimate
@@ -87,9 +88,10 @@ class Procedure:
         if anchor_design is not None:
             label = engine.lattice_label
             anchor = lattice_for(anchor_design, label) if label and gaussian else None
-        return engine.run(
-            functools.partial(self._gaussian if gaussian else self._general, design), anchor
-        )
+        estimator = self._gaussian if gaussian else self._general
+        checked = engine.run(functools.partial(estimator, design), anchor)
+        estimate = adapted(design, checked.estimate, estimator, self.accumulator.source, self.weigh)
+        return replace(checked, estimate=estimate)
 
     def _examined(self, design: Design, excerpt: Excerpt, anchor: Design | None) -> Outcome:
         checked = self.at_rank(design, anchor)

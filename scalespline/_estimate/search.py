@@ -58,6 +58,7 @@ def _offsets(problem: Problem, moving: np.ndarray) -> np.ndarray:
     # Where a sparse factor is most of the work, Newton's steps are no dearer than the grid's.
     fewest = 4 if work <= 4 * layout.dense_width**3 else 1
     count = int(np.clip(_GRID_WORK / work, fewest, 16 * max(varied.sum(), 1)))
+    count = 1 if layout.restrained else count
     design = _design(int(varied.sum()), min(count, 96))
     offsets = np.zeros((len(design), layout.count))
     offsets[:, varied] = _THETA_SPAN * design
@@ -128,6 +129,7 @@ def search(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid | None
     thetas, lambdas = np.nonzero(dips)
     order = np.argsort(scores[thetas, lambdas], kind="stable")
     allowed = 4 if len(problem.sums.moment) <= _SMALL and _work(problem) <= _SMALL_WORK else 1
+    allowed = 1 if problem.layout.restrained else allowed
     starts: list[tuple[int, int]] = []
     for i, j in zip(thetas[order], lambdas[order], strict=True):
         unlike = all(abs(math.log(edf[i, j] / edf[each])) > 0.25 for each in starts)

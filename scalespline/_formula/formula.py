@@ -17,12 +17,14 @@ class Traits:
     It `reads` its arguments as `points`, of which the scan keeps a well-spread sample; as `labels`,
     whose levels the scan counts; or as `either` numbers or labels, as the column decides. A
     `random` one has a variance, and makes REML the default. The columns of an `optional` one may be
-    left out of a prediction, which then is that of a new level.
+    left out of a prediction, which then is that of a new level. `candidates` is the least
+    number of points that the scan's sample should have room for.
     """
 
     reads: Literal["points", "labels", "either"]
     random: bool = False
     optional: bool = False
+    candidates: int = 0
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,7 @@ def _collect(
     collector = new_collector()
     totals = [collector.empty() for _ in range(folds)]
     for batch in batches:
+        batch = batch.reweighted(collector.basis.noise_weights(batch.variables))
         owners = None if fold_of is None else fold_of(batch)
         for fold in range(folds):
             rows = batch if owners is None else batch[owners == fold]
@@ -53,7 +54,11 @@ def _independent_of_spline(split: Split) -> tuple[Any, ...]:
     """What the moments depend on, beside the rows' weights and the lattice."""
     used = {piece.marginal for product in split.products for piece in product}
     used |= set(split.basis.only(split.dense.blocks, split.basis.sparse_blocks).marginals)
-    return split.products, split.dense.width, [id(split.basis.marginals[k]) for k in sorted(used)]
+    return (
+        split.products,
+        split.dense.width,
+        [id(split.basis.marginals[k].identity) for k in sorted(used)],
+    )
 
 
 class Accumulator:
@@ -78,7 +83,11 @@ class Accumulator:
     def sums_by_fold(self, basis: Basis, weigh: WorkingWeights) -> list[Sums]:
         if basis.lattice is not None:
             return [self._reduce(basis, each) for each in self._moments(basis, weigh)]
-        if self._exact is None or self._exact[0] is not weigh or self._exact[1] is not basis:
+        if (
+            self._exact is None
+            or self._exact[0] is not weigh
+            or not basis.has_columns_of(self._exact[1])
+        ):
             cheaper, matrix = unwhitened(basis, self.n)
             by_fold = [
                 each.mapped(matrix) for each in self._pass(partial(ExactCollector, cheaper), weigh)

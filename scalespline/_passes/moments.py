@@ -95,7 +95,7 @@ class MomentCollector:
     """One task's own: it keeps its room for sorting, to spare each batch the page faults."""
 
     def __init__(self, split: Split) -> None:
-        self.split = split
+        self.split, self.basis = split, split.basis
         self._bins, self._sorted = np.empty(0, np.uint32), np.empty(0)
 
     def empty(self) -> Moments:

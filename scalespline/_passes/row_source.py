@@ -55,6 +55,10 @@ class RowSource:
             else:
                 self._partitions = self.runner.client.persist(reads, optimize_graph=False)
             self._shared_encoder = None
+        return self.kept
+
+    @property
+    def kept(self) -> bool:
         return self._shared_encoder is None
 
     def tasks(self, function: Callable[..., Any], *args: Any) -> list[Delayed]:

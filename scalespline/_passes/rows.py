@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -39,6 +39,11 @@ class Rows:
         """Of the response and the numeric variables. Found once, for all who need them."""
         columns = {RESPONSE: self.response, **self.variables}
         return {k: extent_of(v) for k, v in columns.items() if isinstance(v, np.ndarray)}
+
+    def reweighted(self, factors: np.ndarray | None) -> "Rows":
+        if factors is None:
+            return self
+        return replace(self, weights=factors if self.weights is None else factors * self.weights)
 
     def __getitem__(self, index: Any) -> "Rows":
         extras = (self.weights, self.trials, self.offset)

@@ -17,7 +17,7 @@ from scalespline._plot.marks import Marks
 from scalespline._posterior.fitted import Fitted
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
-from scalespline._terms.splines.spline import Spline
+from scalespline._terms.chart import Chart
 
 _Draw = Callable[[Any], None]
 _CURVE, _SIDE, _SLICES, _LISTED_LEVELS = 200, 90, 6, 30
@@ -34,7 +34,7 @@ class _Component:
         numeric = [atom for atom in term if atom.label not in self.levels]
         main = max(numeric, key=lambda atom: (len(atom.arguments), atom.is_smooth), default=None)
         self.shown = main.axes[:2] if main else ()
-        self.spline = fitted.basis.spline(main.label) if main and main.is_smooth else None
+        self.marginal = fitted.basis.marginals[main.label] if main else None
         others = dict.fromkeys(
             key for atom in numeric for key in atom.axes if key not in self.shown
         )
@@ -104,12 +104,10 @@ def _draw_curves(marks: Marks, part: _Component, axes: Any) -> None:
     label(axes, part.label, key, "effect")
 
 
-def _far_from_data(spline: Spline, footprint: np.ndarray, points: np.ndarray) -> np.ndarray:
+def _far_from_data(chart: Chart, footprint: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Beyond the data's own larger gaps, and a twentieth of their extent, in the first two axes."""
     seen, asked = (
-        spline.chart.embed(
-            np.column_stack([each[:, :2], np.tile(spline.chart.centre[2:], (len(each), 1))])
-        )
+        chart.embed(np.column_stack([each[:, :2], np.tile(chart.centre[2:], (len(each), 1))]))
         for each in (np.unique(footprint[:, :2], axis=0), points)
     )
     tree = KDTree(seen)
@@ -118,16 +116,17 @@ def _far_from_data(spline: Spline, footprint: np.ndarray, points: np.ndarray) ->
 
 
 def _surfaces(part: _Component) -> list[_Draw]:
-    assert part.spline is not None
-    spline, (x, y) = part.spline, part.shown
+    assert part.marginal is not None
+    chart, (x, y) = part.marginal.chart, part.shown
+    assert chart is not None
     east, north = np.meshgrid(part.span(x, _SIDE), part.span(y, _SIDE))
     points, footprint = (
         np.column_stack([east.ravel(), north.ravel()]),
-        part.fitted.place.footprints[spline.label],
+        part.fitted.place.footprints[part.marginal.label],
     )
-    far = _far_from_data(spline, footprint, points)
-    scale = spline.chart.scale_by_axis(
-        spline.chart.centre[None], 1e-6 * np.maximum(np.ptp(spline.knots, axis=0), 1e-6)
+    far = _far_from_data(chart, footprint, points)
+    scale = chart.scale_by_axis(
+        chart.centre[None], 1e-6 * np.maximum(np.ptp(footprint, axis=0), 1e-6)
     )
     results = {
         c: part.at(held | {x: points[:, 0], y: points[:, 1]}, len(points))

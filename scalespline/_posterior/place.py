@@ -1,6 +1,7 @@
 """Where a survey lies, without its rows."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,9 @@ class Place:
 def place_of(survey: Survey, design: Design) -> Place:
     smooths, summary = design.smooths, survey.scan.summary
     footprints = {k: _footprint(v, summary.candidates[v.atom.axes]) for k, v in smooths.items()}
+    for label, marginal in design.basis().marginals.items():
+        if marginal.chart and label not in smooths:
+            footprints[label] = grown_footprint(marginal, summary.candidates[marginal.axes])
     full_rank = tuple(label for label, each in smooths.items() if each.full_rank)
     return Place(survey.crs, survey.coords, summary.extremes, footprints, full_rank)
 
@@ -36,6 +40,12 @@ def _footprint(smooth: Smooth, candidates: np.ndarray) -> np.ndarray:
     if smooth.full_rank and not smooth.kernel.explicit:
         return smooth.knots
     return footprint_cells(smooth.chart, smooth.knots, candidates)
+
+
+def grown_footprint(marginal: Any, points: np.ndarray) -> np.ndarray:
+    """What some more points add to a marginal's."""
+    own = marginal.footprint(points)
+    return footprint_cells(marginal.chart, marginal.knots, points) if own is None else own
 
 
 def footprint_cells(chart: Chart, knots: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ from scalespline._passes.sums import Sums
 from scalespline._posterior.data_warnings import FROM_ROWS, warnings_from, with_causes
 from scalespline._posterior.fit_warnings import scan_notices
 from scalespline._posterior.fitted import Fitted
-from scalespline._posterior.place import footprint_cells
+from scalespline._posterior.place import grown_footprint
 from scalespline._posterior.report import make_report
 
 
@@ -78,13 +78,12 @@ def add_rows(fitted: Fitted, table: Table, runner: Runner) -> Fitted:
     }
     footprints, full_rank = {}, []
     for label, old in place.footprints.items():
-        spline = basis.spline(label)
-        new = summary.candidates[spline.axes]
-        footprints[label] = np.unique(
-            np.vstack([old, footprint_cells(spline.chart, spline.knots, new)]), axis=0
-        )
-        known = len(np.unique(np.vstack([spline.knots, new]), axis=0)) == len(spline.knots)
-        full_rank += [label] if known and label in place.full_rank else []
+        new = summary.candidates[basis.marginals[label].axes]
+        added = grown_footprint(basis.marginals[label], new)
+        footprints[label] = np.unique(np.vstack([old, added]), axis=0)
+        if label in place.full_rank:
+            knots = basis.spline(label).knots
+            full_rank += [label] * (len(np.unique(np.vstack([knots, new]), axis=0)) == len(knots))
     grown = replace(
         fitted,
         sums=sums.plus(accumulator.sums(basis, Centred(fitted.level))),

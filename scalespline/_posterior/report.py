@@ -50,6 +50,7 @@ def make_report(
         warnings=tuple(warnings_of(checked, rule, place)),
         notes=(
             *estimate.notes,
+            *(note for each in basis.marginals.values() for note in each.notes()),
             *_other_minima(estimate, rule),
             *unresolved_fields(estimate, posterior),
         ),

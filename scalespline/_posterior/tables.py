@@ -50,11 +50,15 @@ def covariance_table(formula: Formula, posterior: Posterior) -> pd.DataFrame:
     rows: dict[str, dict[str, float]] = {}
     for atom in atoms:
         marginal = basis.marginals[atom.label]
-        variance = {"variance": prior.get(atom.label, math.nan)} if atom.traits.random else {}
+        variance = (
+            {"variance": prior.get(atom.label, math.nan)}
+            if atom.traits.random and not marginal.parts
+            else {}
+        )
         rows[atom.label] = variance | ({} if marginal.sparse else marginal.described(atom))
     by_label, terms = {atom.label: atom for atom in atoms}, [b.term for b in basis.penalised_blocks]
     for block in basis.sparse_blocks:
-        row = {"variance": prior[block.label]}
+        row = {"variance": prior[block.label] * math.prod(k.unit_variance for k in block.fitted)}
         for piece in block.carrier.all_pieces:
             row |= basis.marginals[piece.marginal].described(by_label[piece.marginal])
         for each in block.fitted:

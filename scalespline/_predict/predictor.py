@@ -86,8 +86,8 @@ class Predictor:
                 )
             )
         self._draws = Draws(self.posteriors, request.draws, request.seed) if request.draws else None
-        splines = [
-            fitted.basis.spline(atom.label)
+        splines: list[Any] = [
+            fitted.basis.marginals[atom.label]
             for atom in self.atoms
             if atom.label in self.place.footprints
         ]
@@ -234,6 +234,9 @@ class Predictor:
                 0 if offset is None else offset
             )
         far = None if limit is None else self._distance(variables) > limit
+        if self.request.interval == "prediction":
+            local = self.posteriors[0].basis.noise_weights(variables)
+            noise = noise if local is None else local if noise is None else local * noise
         return self._layers.of(self.linear_predictor(variables, offset, n), noise, draws, far)
 
     def _locate(self, variables: Variables, n: int) -> Inputs:

@@ -1,5 +1,6 @@
 """The pattern of a model's sparse block, which is analysed once and filled many times."""
 
+import itertools
 import threading
 import zlib
 from collections import OrderedDict
@@ -35,15 +36,31 @@ def _positions(layout: Layout) -> np.ndarray | None:
     )
 
 
+def _lower_triangle(blocks: list[tuple[Any, int, int]], size: int) -> sparse.csc_array:
+    """The union of some blocks' patterns, each with its first row and column."""
+    parts = []
+    for block, top, left in blocks:
+        entries = sparse.coo_array(block)
+        rows, columns = entries.row.astype(np.int32) + top, entries.col.astype(np.int32) + left
+        parts.append((rows[below := rows >= columns], columns[below]))
+    rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    lower = sparse.csc_array((np.ones(len(rows), bool), (rows, columns)), shape=(size, size))
+    lower.sum_duplicates()
+    return lower
+
+
 class Assembly:
     """The lower triangle of the pattern of Z'WZ + E. Values lie as its entries do."""
 
     def __init__(self, gram: sparse.csr_array, layout: Layout) -> None:
         self._structures = [each.structure for each in layout.sparse]  # keeps their ids valid
         marks = sparse.csr_array((np.ones(gram.nnz), gram.indices, gram.indptr), shape=gram.shape)
-        priors = sparse.block_diag([each.pattern() for each in layout.sparse], format="csr")
-        lower = sparse.csc_array(sparse.tril(marks + marks.T + priors, format="csc"))
-        lower.sum_duplicates()
+        placed = list(zip(layout.sparse, layout.sparse_slices, strict=True))
+        blocks = [(marks, 0, 0), *((each.pattern(), at.start, at.start) for each, at in placed)]
+        for (a, rows), (b, columns) in itertools.combinations_with_replacement(placed[::-1], 2):
+            if (pairs := a.pairs_with(b)) is not None:
+                blocks.append((pairs, rows.start, columns.start))
+        lower = _lower_triangle(blocks, gram.shape[0])
         self.analysis = analyse(lower, _positions(layout))
         self.starts, self.rows = parts_of(lower)[:2]
 
@@ -65,6 +82,15 @@ class Assembly:
     def inner(self, matrix: Any, first: int, doubled: np.ndarray) -> float:
         """tr(S·matrix) for such a block, given S's values with those off the diagonal doubled."""
         return inner_at_places(*self._places(matrix, first), doubled)
+
+    def row_inners(self, matrix: Any, first: int, values: np.ndarray) -> np.ndarray:
+        """The diagonal of S·matrix, given S's own values."""
+        places, data = self._places(matrix, first)
+        products = sparse.csr_array(
+            (np.where(places >= 0, values[places] * data, 0), matrix.indices, matrix.indptr),
+            shape=matrix.shape,
+        )
+        return products.sum(axis=0) + products.sum(axis=1) - products.diagonal()
 
     def doubled(self, values: np.ndarray) -> np.ndarray:
         twice = 2 * values

@@ -1,5 +1,6 @@
 """Which coefficients each penalty applies to."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -46,7 +47,10 @@ class Penalty(Protocol):
     def prior_solve(self, right: np.ndarray) -> np.ndarray: ...
 
     def pattern(self) -> sparse.csr_array:
-        """Positive wherever Q can be other than zero, or a prediction will need the covariance."""
+        """Positive wherever Q can be other than zero."""
+
+    def pairs_with(self, other: Any) -> sparse.csr_array | None:
+        """Positive where predictions will need its covariance with another penalty's, or None."""
 
     def positions(self) -> np.ndarray | None: ...
 
@@ -93,6 +97,11 @@ class Layout:
     def free(self) -> list[Parameter]:
         """The dependence parameters."""
         return [parameter for each in self.sparse for _, parameter in each.free]
+
+    @property
+    def restrained(self) -> bool:
+        """Whether some are held near their starts, so that the criterion has one valley."""
+        return any(math.isfinite(each.spread) for each in self.free)
 
     @property
     def free_owners(self) -> np.ndarray:

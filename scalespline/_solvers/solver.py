@@ -109,6 +109,10 @@ class Solver(ABC):
         """The derivative of the log-determinant in each ψ, and ∂E/∂ψ·v as columns."""
         return np.zeros(0), np.zeros((len(self.v), 0))
 
+    def edf_by_coefficient(self) -> np.ndarray:
+        """1 − diag(M⁻¹·E)."""
+        return 1 - np.diag(self.whitened_inverse(True)) * (self.layout.owners >= 0)
+
     def with_penalties(self, penalties: np.ndarray) -> Self:
         return type(self)(self.sums, self.layout, penalties, self.resources)
 

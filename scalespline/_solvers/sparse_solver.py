@@ -167,6 +167,14 @@ class SparseSolver(Solver):
             self._traces[restricted] = np.r_[self._dense.traces(restricted), own_traces]
         return self._traces[restricted]
 
+    def edf_by_coefficient(self) -> np.ndarray:
+        shares, own = [self._dense.edf_by_coefficient()], self._sparse
+        parts = self.layout.sparse, self.layout.sparse_slices, self._through_dense(True)
+        for penalty, where, (rows, spread) in zip(*parts, strict=True):
+            alone = own.assembly.row_inners(penalty.precision, where.start, own.inverse)
+            shares.append(1 - alone - np.einsum("ij,ij->i", penalty.precision @ rows, spread))
+        return np.concatenate(shares)
+
     def dependence_slopes(self, restricted: bool) -> tuple[np.ndarray, np.ndarray]:
         layout, assembly = self.layout, self._sparse.assembly
         if not layout.free:

@@ -142,7 +142,7 @@ def _describe_basis(basis: Basis) -> Document:
         "blocks": [_describe_block(block) for block in basis.blocks],
         "sparse_blocks": [
             {
-                "marginals": [each.label for each in block.marginals],
+                "marginals": [[each.label, each.part] for each in block.marginals],
                 "carrier": _describe_block(block.carrier),
                 "dependence": block.dependence,
             }
@@ -218,9 +218,10 @@ def _rebuild_basis(
         label: marginal_class(each["kind"]).restored(atoms[label], each["values"], kernels)
         for label, each in document["marginals"].items()
     }
+    parts = {(k, part.part): part for k, each in marginals.items() for part in each.parts or [each]}
     sparse_blocks = tuple(
         SparseBlock(
-            tuple(marginals[label] for label in each["marginals"]),
+            tuple(parts[key] for key in each["marginals"]),
             _rebuild_block(each["carrier"]),
             each["dependence"],
         )

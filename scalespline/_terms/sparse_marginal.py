@@ -70,12 +70,18 @@ class SparseMarginal(Marginal):
         """Each coefficient's coordinates, if it has any. They speed the solver's ordering."""
         return None
 
-    def pairs_in_rows(self) -> Any:
-        """Pairs of coefficients that new rows may hold, beyond Q's, as a sparse array or None.
+    def pairs_with(self, other: "SparseMarginal") -> Any:
+        """Which of its coefficients a new row may hold with which of `other`, or None.
 
-        The solver keeps their covariances. Any others cost a solve when a prediction needs them.
+        `other` is itself or another part of the same marginal, and the answer is a sparse array.
+        The solver keeps those covariances. Any others cost a solve when a prediction needs them.
         """
         return None
+
+    @property
+    def unit_variance(self) -> float:
+        """Its prior variance at a typical row, in units of b."""
+        return 1.0
 
     @cached_property
     def _factor(self) -> Any:

@@ -6,14 +6,14 @@ margin is not in the model; and `s`, penalised.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from scalespline._cluster.memory import Memory
-from scalespline._errors import ScalesplineError, suggest
+from scalespline._errors import Notice, ScalesplineError, suggest
 from scalespline._formula.formula import Atom
 from scalespline._formula.syntax import Syntax
 from scalespline._kernels.radial import RadialFunction
@@ -34,6 +34,10 @@ class _Defaults:
     levels: tuple[str, ...] = ()
     chart: Chart | None = None
     roughness: float = 0.0
+    parts: tuple[Any, ...] = ()
+    part: str = ""
+    adaptive: bool | None = False
+    widening: float = 1.0
 
     @property
     def has_variance(self) -> bool:
@@ -48,6 +52,9 @@ class Marginal(_Defaults, ABC):
     `kind` names it in a stored model. The coefficients of a `parametric` one are reported by name.
     It is placed by numeric `axes`, among which a `chart` measures distance, or by `levels`.
     `roughness` is the mean prior variance that its features miss among the data.
+
+    A `sparse` one is a `SparseMarginal`, or is the sum of several: its `parts`, each with its own
+    smoothing parameter and its own name `part`.
     """
 
     kind: ClassVar[str]
@@ -81,6 +88,42 @@ class Marginal(_Defaults, ABC):
     def beyond_level(self, missed: np.ndarray, rank: int, counted: float = 0.0) -> np.ndarray:
         """The share of that variance that a standard error should carry."""
         return missed
+
+    @property
+    def identity(self) -> Any:
+        """An object that is the same for two marginals only if their columns and patterns are."""
+        return self
+
+    def footprint(self, points: np.ndarray) -> np.ndarray | None:
+        """Points that cover these, for masks by distance, if it has a `chart` and no knots."""
+        return None
+
+    def relative_noise(self, where: np.ndarray) -> np.ndarray | None:
+        """What multiplies each row's noise variance, if it makes that vary."""
+        return None
+
+    def windows(self, where: np.ndarray) -> Any:
+        """For an `adaptive` one: each row's share in the places where it pools residuals."""
+        raise NotImplementedError
+
+    def held_out(self, where: np.ndarray) -> np.ndarray:
+        """For an `adaptive` one: some rows on which to find its `widening` of standard errors."""
+        raise NotImplementedError
+
+    def adapted(
+        self, shares: Mapping[str, np.ndarray], misfit: np.ndarray | None
+    ) -> tuple[Self, float]:
+        """Itself, changed to suit a fit better; and the degrees of freedom of that change.
+
+        `shares` holds, by part, each coefficient's edf and its penalty over the noise variance.
+        `misfit` holds each window's rows and their standardised squares, if the noise may vary.
+        Where `adaptive` is None, a fit keeps the answer only if it pays.
+        """
+        return self, 0.0
+
+    def notes(self) -> Iterator[Notice]:
+        """What it chose for itself."""
+        yield from ()
 
     def described(self, atom: Atom) -> dict[str, float]:
         """Its entries in `covariance_parameters`, beside the variance."""

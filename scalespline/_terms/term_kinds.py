@@ -2,13 +2,14 @@
 
 from scalespline._formula.formula import PLAIN, Formula
 from scalespline._formula.parser import parse_with
+from scalespline._terms.field.field_term import FIELD
 from scalespline._terms.markov_field import MRF
 from scalespline._terms.parametric import FACTOR, LINEAR
 from scalespline._terms.random_effect import RE
 from scalespline._terms.splines.kinds import SPLINES
 from scalespline._terms.term import Marginal
 
-TERMS = {each.name: each for each in (LINEAR, FACTOR, *SPLINES, RE, MRF)}
+TERMS = {each.name: each for each in (LINEAR, FACTOR, *SPLINES, RE, MRF, FIELD)}
 
 
 def parse(text: str) -> Formula:

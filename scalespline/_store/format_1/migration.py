@@ -111,7 +111,7 @@ def _basis(old: Document) -> Document:
         "blocks": [*map(_block, old["blocks"])],
         "sparse_blocks": [
             {
-                "marginals": [label],
+                "marginals": [(label, "")],
                 "carrier": {"term": label, "label": label, "pieces": [], "joint": None},
                 "dependence": (),
             }

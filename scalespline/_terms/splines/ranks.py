@@ -44,6 +44,6 @@ def candidates_needed(formula: Formula) -> dict[tuple[str, ...], int]:
         if atom.is_smooth:
             k = atom.options.get("k")
             wanted = auto_ranks(atom)[-1] if k == "auto" else k if isinstance(k, float) else 0
-            capacity = max(_CANDIDATES, 32 * int(min(wanted, _CANDIDATES)))
+            capacity = max(_CANDIDATES, atom.traits.candidates, 32 * int(min(wanted, _CANDIDATES)))
             needed[atom.axes] = max(needed.get(atom.axes, 0), capacity)
     return needed

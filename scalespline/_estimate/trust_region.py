@@ -1,0 +1,84 @@
+"""Damped steps by the average information, for models with many restrained parameters.
+
+A field has a dozen, of which the data fix some sharply and others hardly at all. Newton's steps
+would be cut short by the vague ones, and each costs a sparse factor.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+_ITERATIONS = 60
+_WIDEST, _NARROWEST = 3.0, 1e-3
+_SECANTS, _SHORT_STEP = 4, 0.7
+_LEAST_CURVATURE = 1e-2
+
+
+class Point(NamedTuple):
+    """`state` is whatever gives the slopes there. It is None where the value is infinite."""
+
+    x: np.ndarray
+    value: float
+    state: Any
+
+
+def with_secants(
+    hessian: np.ndarray, visited: list[tuple[np.ndarray, np.ndarray]], longest: float = _SHORT_STEP
+) -> np.ndarray:
+    """An approximate Hessian, corrected by BFGS with the last short steps and their gradients."""
+    for (a, slope_a), (b, slope_b) in itertools.pairwise(visited[-_SECANTS - 1 :]):
+        step, change = b - a, slope_b - slope_a
+        expected = hessian @ step
+        if np.abs(step).max() < longest and min(step @ change, step @ expected) > 0:
+            hessian = hessian + np.outer(change, change) / (step @ change)
+            hessian -= np.outer(expected, expected) / (step @ expected)
+    return hessian
+
+
+def _step(
+    gradient: np.ndarray, hessian: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """The quadratic model's minimum within a box."""
+    values, vectors = np.linalg.eigh(hessian)
+    roots = np.sqrt(np.maximum(values, 0) + _LEAST_CURVATURE)
+    target = -(gradient @ vectors) / roots
+    return lsq_linear(roots[:, None] * vectors.T, target, (low, high + 1e-12), "bvls").x
+
+
+def descend(
+    start: Point,
+    evaluate: Callable[[np.ndarray], Point],
+    slopes: Callable[[Point], tuple[np.ndarray, np.ndarray]],
+    bounds: np.ndarray,
+    tolerance: Callable[[Point], float],
+    visit: Callable[[Point], None],
+) -> tuple[Point, bool]:
+    """The lowest point found, and whether no step is expected to gain more than the tolerance."""
+    point, visited, radii = start, [], np.full(len(start.x), _WIDEST / 2)
+    last = np.zeros(len(start.x))
+    del start
+    for _ in range(_ITERATIONS if np.isfinite(point.value) else 0):
+        gradient, information = slopes(point)
+        visited.append((point.x, gradient))
+        hessian = with_secants(information, visited)
+        while True:
+            low, high = np.clip(bounds - point.x, -radii, radii)
+            step = _step(gradient, hessian, low, high)
+            promise = -step @ (gradient + hessian @ step / 2)
+            if promise < tolerance(point) or radii.max() < _NARROWEST:
+                return point, bool(promise < 10 * tolerance(point))
+            trial = evaluate(np.clip(point.x + step, *bounds))
+            if trial.value < point.value:
+                break
+            radii = np.minimum(radii, np.abs(step).max() / 3)
+        # A parameter that turns back has overshot, and one that presses on may go further.
+        good = point.value - trial.value > promise / 2
+        pressing = good & (np.abs(step) > 0.9 * radii)
+        radii = np.where(step * last < 0, np.maximum(radii / 2, np.minimum(radii, 0.3)), radii)
+        radii = np.where(pressing & (step * last >= 0), np.minimum(2 * radii, _WIDEST), radii)
+        point, last = trial, step
+        visit(point)
+    return point, False

@@ -1,0 +1,206 @@
+"""The term `field(x, y)`: its levels, and what it tells the user."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from scalespline._errors import Notice, ScalesplineError
+from scalespline._formula.formula import Atom, Traits
+from scalespline._formula.syntax import POSITIVE, Option, Syntax
+from scalespline._kernels.radial import RadialFunction
+from scalespline._terms.chart import Chart, Geography, mean_position
+from scalespline._terms.field.level import Level
+from scalespline._terms.field.mesh import Mesh
+from scalespline._terms.field.modulation import Modulation
+from scalespline._terms.field.plan import plan_meshes
+from scalespline._terms.splines.knots import distinct_rows
+from scalespline._terms.term import Context, Marginal, TermKind
+
+_CANDIDATES = 2**18
+_HELD_CELLS = 1.5
+_TRUTHS = {"True": True, "true": True, "TRUE": True, 1.0: True}
+_TRUTHS |= {"False": False, "false": False, "FALSE": False, 0.0: False}
+
+
+@dataclass(frozen=True, eq=False)
+class Field(Marginal):
+    """Its `parts` are independent levels, from coarse to fine, each a subspace of its own.
+
+    Roughness and `noise` vary if it is `adaptive`, or if that is None and it pays.
+    """
+
+    kind: ClassVar[str] = "field"
+    sparse: ClassVar[bool] = True
+
+    axes: tuple[str, ...] = field()
+    chart: Chart = field()
+    parts: tuple[Level, ...] = field()
+    adaptive: bool | None = field()
+    strays: int
+    noise: Modulation | None = None
+    widening: float = 1.0
+
+    @property
+    def identity(self) -> Any:
+        return self.noise or self.parts[0].mesh
+
+    @property
+    def _varying(self) -> Modulation | None:
+        return self.parts[-1].varying
+
+    @property
+    def _fine(self) -> Mesh:
+        return [each.mesh for each in self.parts if each.order][-1]
+
+    def width(self, part: str) -> int:
+        return sum(each.size for each in self.parts) if part == "s" else 0
+
+    def features(self, where: np.ndarray, part: str) -> np.ndarray:
+        return np.hstack([each.features(where, part) for each in self.parts])
+
+    def footprint(self, points: np.ndarray) -> np.ndarray:
+        origin, step = self._fine.origin, self._fine.step
+        return origin + (distinct_rows(np.floor((points - origin) / step)) + 0.5) * step
+
+    def relative_noise(self, where: np.ndarray) -> np.ndarray | None:
+        return self.noise.at(where) ** 2 if self.noise else None
+
+    def windows(self, where: np.ndarray) -> Any:
+        return Modulation.constant(self._fine).mesh.columns(where)
+
+    def adapted(
+        self, shares: Mapping[str, np.ndarray], misfit: np.ndarray | None
+    ) -> tuple[Self, float]:
+        # A level of long range would be bent by a factor, and not only made rougher.
+        local = [each.part for each in self.parts if each.mesh.cell_size <= self._fine.cell_size]
+        totals: Any = sum(
+            self.windows(each.positions()).T @ shares[each.part]
+            for each in self.parts
+            if each.part in local
+        )
+        constant, noise = Modulation.constant(self._fine), self.noise
+        varying, degrees = (self._varying or constant).rescaled(totals)
+        if misfit is not None:
+            noise, more = (noise or constant).rescaled(misfit - totals * [1, 0])
+            degrees += more
+        parts = tuple(replace(k, varying=varying) if k.part in local else k for k in self.parts)
+        return replace(self, parts=parts, noise=noise), degrees
+
+    def held_out(self, where: np.ndarray) -> np.ndarray:
+        """A tenth of the blocks, which are a little wider than a cell, in a staggered pattern."""
+        blocks = np.floor((where - self._fine.origin) / (_HELD_CELLS * self._fine.step))
+        return blocks @ [1, 3] % 10 == 0
+
+    def notes(self) -> Iterator[Notice]:
+        def cell(mesh: Mesh) -> str:
+            return " × ".join(f"{each:.3g}" for each in mesh.step)
+
+        finest = self.parts[-1]
+        refined = "" if finest.order else f", refined to {cell(finest.mesh)} where rows are dense"
+        varies = "varies over the survey" if self._varying else "is the same everywhere"
+        varies += ", and so does the noise" * bool(self.noise)
+        cause = f"{self.label} has cells of {cell(self._fine)}{refined}. Its roughness {varies}."
+        yield Notice(
+            "field_resolution", cause, "Set resolution= or adaptive= to change that.", self.label
+        )
+        if self.widening > 1:
+            yield Notice(
+                "field_widened",
+                f"Standard errors and sigma are multiplied by {self.widening:.2f}, so that 95% "
+                "intervals cover that share of the rows in small held-out blocks.",
+                term=self.label,
+            )
+        if self.strays:
+            yield Notice(
+                "field_strays",
+                f"{self.label} does not reach {self.strays:,} position(s) far from all the others.",
+                "Their rows inform only the other terms.",
+                self.label,
+            )
+
+    def stored(self) -> dict[str, Any]:
+        return {
+            "chart": self.chart.stored(),
+            "levels": {each.part: each.stored() for each in self.parts},
+            "roughness": self._varying and self._varying.stored(),
+            "noise": self.noise and self.noise.stored(),
+            "widening": self.widening,
+            "strays": self.strays,
+        }
+
+    @classmethod
+    def restored(
+        cls, atom: Atom, stored: Mapping[str, Any], kernels: Mapping[str, RadialFunction]
+    ) -> Self:
+        roughness = stored["roughness"] and Modulation.restored(stored["roughness"])
+        levels = tuple(
+            Level(
+                atom.label,
+                part,
+                atom.axes,
+                Mesh.restored(each["mesh"]),
+                each["order"],
+                each["uniform"],
+                each["longest"],
+                roughness if each["varying"] else None,
+            )
+            for part, each in stored["levels"].items()
+        )
+        noise = stored["noise"] and Modulation.restored(stored["noise"])
+        chart = Chart.restored(stored["chart"])
+        return cls(
+            atom.label,
+            atom.axes,
+            chart,
+            levels,
+            _adaptive(atom),
+            stored["strays"],
+            noise,
+            stored["widening"],
+        )
+
+
+def _adaptive(atom: Atom) -> bool | None:
+    return _TRUTHS.get(atom.options.get("adaptive", ""))
+
+
+def _chart(atom: Atom, points: np.ndarray, geography: Geography | None) -> Chart:
+    chart = Chart("plane", np.median(points, axis=0), np.ones(2))
+    if geography is None or set(atom.axes) != {geography.longitude, geography.latitude}:
+        return chart
+    lon, lat = atom.axes.index(geography.longitude), atom.axes.index(geography.latitude)
+    chart.centre[[lon, lat]] = mean_position(points[:, lon], points[:, lat])
+    return replace(chart, kind="globe", lon_lat=(lon, lat), ellipsoid=geography.ellipsoid)
+
+
+def _design(atom: Atom, context: Context) -> Field:
+    label, axes, summary = atom.label, atom.axes, context.summary
+    if not isinstance(context.knots.get(label, ""), str) or label in context.meshes:
+        raise ScalesplineError(f"{label} takes no knots= or mesh=. Set its resolution= instead.")
+    points = summary.candidates[axes]
+    chart = _chart(atom, points, context.geography)
+    nudges = np.full(2, 1e-6 * (np.ptp(points) or 1.0))
+    scale = chart.scale_by_axis(chart.centre[None], nudges) if chart.lon_lat else np.ones(2)
+    rows = None if summary.complete[axes] else summary.n
+    plan = plan_meshes(label, points, rows, scale, atom.options.get("resolution"), context.memory)
+    coarse, *finer = plan.meshes
+    levels = [Level(label, "coarse", axes, coarse, 3, False, 3.0 * max(coarse.shape))]
+    for above, mesh, name in zip(
+        plan.meshes, finer, ["middle", "fine"][-len(finer) :], strict=False
+    ):
+        longest = 2.0 * round(above.cell_size / mesh.cell_size)
+        levels.append(Level(label, name, axes, mesh, 2, True, longest))
+    if plan.refinement:
+        levels.append(Level(label, "refined", axes, plan.refinement, 0, True, 0.0))
+    return Field(label, axes, chart, tuple(levels), _adaptive(atom), plan.strays)
+
+
+_OPTIONS = {"resolution": POSITIVE, "adaptive": Option(lambda v: v in _TRUTHS, "True or False")}
+FIELD = TermKind(
+    "field",
+    Syntax(Traits("points", random=True, candidates=_CANDIDATES), 2, _OPTIONS),
+    _design,
+    Field,
+)

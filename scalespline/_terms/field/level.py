@@ -1,0 +1,209 @@
+"""One level of a field: B-splines on a mesh, whose coefficients are a Markov random field.
+
+With L = −∇·H∇ by differences, the precision is Q = Π_i (κ_i² + L) over `order` factors, where H is
+the anisotropy. Equal κ give a Matérn with ν = order − 1. Unequal ones put it in tension, and small
+ones make it a thin plate. At order 0 the coefficients are independent. The determinant of Q is that
+of its factors, whose stencil is only 3 × 3.
+"""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from scalespline._cholesky import Factor
+from scalespline._formula.formula import Atom
+from scalespline._parameter import Parameter
+from scalespline._terms.field.mesh import Mesh
+from scalespline._terms.field.modulation import Modulation
+from scalespline._terms.sparse_marginal import SparseMarginal
+
+# Each factor is 1 at this squared frequency, where data say most. So λ hardly moves with κ.
+_PIVOT = 0.5
+_STEP = 1e-5
+_SKEW = Parameter(0.0, -2.5, 2.5, (-math.inf, math.inf), spread=0.7)
+
+
+@dataclass(frozen=True, eq=False)
+class Level(SparseMarginal):
+    """Ranges are 1/κ, in cells. The first is `reach`, which is `longest` at most.
+
+    A level that is `uniform` has it in every factor. Otherwise `tension` and `stiffness` add to κ²
+    in the second and third. H = exp([[a, b], [b, −a]]), for the `elongation` a and the `shear` b.
+    `varying` multiplies the coefficients' standard deviation.
+    """
+
+    part: str = field()
+    axes: tuple[str, ...] = field()
+    mesh: Mesh
+    order: int
+    uniform: bool
+    longest: float
+    varying: Modulation | None = None
+    reach: float = 1.0
+    tension: float = 1.0
+    stiffness: float = 1.0
+    elongation: float = 0.0
+    shear: float = 0.0
+
+    @property
+    def size(self) -> int:
+        return self.mesh.size
+
+    @property
+    def identity(self) -> Any:
+        return self.mesh
+
+    @property
+    def free(self) -> dict[str, Parameter]:
+        if not self.order:
+            return {}
+        whole = self.mesh.kept is None
+        reach = Parameter(self.longest / (20 if whole else 3), 0.3, self.longest, spread=2.0)
+        others = {
+            "tension": Parameter(0.1, 2e-3, 100, spread=3.0),
+            "stiffness": Parameter(2.0, 1e-2, 100, spread=3.0),
+        }
+        added = {} if self.uniform else dict(list(others.items())[: self.order - 1])
+        return {"reach": reach, **added, "elongation": _SKEW, "shear": _SKEW}
+
+    def columns(self, where: np.ndarray) -> Any:
+        return self.mesh.columns(where)
+
+    def positions(self) -> np.ndarray:
+        return self.mesh.positions()
+
+    def pairs_with(self, other: SparseMarginal) -> Any:
+        return self.mesh.overlaps(other.mesh) if isinstance(other, Level) else None
+
+    @property
+    def _shifts(self) -> list[float]:
+        added = [0.0] * 3 if self.uniform else [0.0, self.tension, self.stiffness]
+        return [self.reach**-2 + each for each in added[: self.order]]
+
+    @property
+    def _anisotropy(self) -> np.ndarray:
+        """H's entries xx, yy and xy."""
+        size = math.hypot(self.elongation, self.shear)
+        even, odd = math.cosh(size), math.sinh(size) / size if size else 1.0
+        return np.array(
+            [even + odd * self.elongation, even - odd * self.elongation, odd * self.shear]
+        )
+
+    def _weights(self) -> np.ndarray:
+        """Of the identity and the three differences, in each factor."""
+        return np.array([np.r_[each, self._anisotropy] / (each + _PIVOT) for each in self._shifts])
+
+    def _operator(self, weights: np.ndarray) -> np.ndarray:
+        operators = self.mesh.operators
+        return weights[0] * operators.identity + weights[1:] @ operators.terms
+
+    @cached_property
+    def _operators(self) -> list[np.ndarray]:
+        return [self._operator(each) for each in self._weights()]
+
+    @cached_property
+    def _factors(self) -> list[Factor]:
+        count = 1 if self.uniform else self.order
+        return [self.mesh.operators.factor(each) for each in self._operators[:count]]
+
+    @cached_property
+    def _inverses(self) -> list[np.ndarray]:
+        return [self.mesh.operators.inverse(each) for each in self._factors]
+
+    @cached_property
+    def _amplitudes(self) -> np.ndarray:
+        return self.varying.at_nodes(self.mesh) if self.varying else np.ones(self.size)
+
+    def _modulated(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        if self.varying:
+            matrix.data /= self._amplitudes[matrix.indices]
+            matrix.data /= np.repeat(self._amplitudes, np.diff(matrix.indptr))
+        return matrix
+
+    def precision(self) -> Any:
+        if not self.order:
+            return self._modulated(sparse.eye_array(self.size, format="csr"))
+        return self._modulated(self.mesh.operators.sum_of_products([self._operators]))
+
+    def log_determinant(self) -> float:
+        own = sum(each.log_determinant for each in self._factors) if self.order else 0.0
+        return own * (self.order if self.uniform else 1) - 2 * float(np.log(self._amplitudes).sum())
+
+    def prior_solve(self, right: np.ndarray) -> np.ndarray:
+        solved = right * self._amplitudes[:, None]
+        for index in range(self.order):
+            solved = self._factors[index % len(self._factors)].solve(solved)
+        return solved * self._amplitudes[:, None]
+
+    def slopes(self, name: str) -> tuple[Any, float]:
+        parameter = self.free[name]
+        x = parameter.to_line(getattr(self, name))
+        up, down = (self.at({name: parameter.from_line(x + h)})._weights() for h in (_STEP, -_STEP))
+        products, determinant, own = [], 0.0, self._operators
+        for index, change in enumerate((up - down) / (2 * _STEP)):
+            if change.any():
+                moved = self._operator(change)
+                products.append([*own[:index], moved, *own[index + 1 :]])
+                determinant += float(moved @ self._inverses[index % len(self._factors)])
+        return self._modulated(self.mesh.operators.sum_of_products(products)), determinant
+
+    @cached_property
+    def unit_variance(self) -> float:
+        """The mean of the spectrum, on frequencies that crowd towards zero."""
+        edges = np.pi * np.sinh(np.linspace(-9, 9, 121)) / np.sinh(9)
+        omega, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / (2 * np.pi)
+        quadratic = (66 + 52 * np.cos(omega) + 2 * np.cos(2 * omega)) / 120
+        widths = widths * (quadratic if self.mesh.degree == 2 else (2 + np.cos(omega)) / 3)
+        (xx, yy, xy), aspect = self._anisotropy, self.mesh.ground[0] / self.mesh.ground[1]
+        second, first = 2 - 2 * np.cos(omega), np.sin(omega)
+        symbol = (
+            xx / aspect * second[:, None] + yy * aspect * second + 2 * xy * np.outer(first, first)
+        )
+        spectrum = math.prod([(each + _PIVOT) / (each + symbol) for each in self._shifts])
+        return float((np.outer(widths, widths) * spectrum).sum())
+
+    @cached_property
+    def _held(self) -> np.ndarray:
+        """The share of the variance that each node keeps, so near to the nodes that are zero.
+
+        That is 1 − ρ(2·depth) by reflection. It is taken as 1 at the depth of the data.
+        """
+        depths = self.mesh.depths
+        u, ramp = 2 * depths / self.reach, np.clip(2 * depths / self.longest - 0.25, 0, 1)
+        return 1 - u * special.k1(u) * (1 - ramp * ramp * (3 - 2 * ramp))
+
+    def prior_variances(self, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        whole: Any = self.unit_variance
+        if self.mesh.kept is None:
+            spanned = whole * self.mesh.fade(where) ** 2
+        elif self.order:
+            spanned = whole * (self.columns(where) @ self._held)
+        else:
+            whole, spanned = self.mesh.squares(where), self.columns(where).power(2).sum(axis=1)
+        local = self.varying.at(where) ** 2 if self.varying else 1.0
+        return local * spanned, local * np.maximum(whole - spanned, 0)
+
+    def described(self, atom: Atom) -> dict[str, float]:
+        cell = {"cell": self.mesh.cell_size}
+        if not self.order:
+            return cell
+        # A further factor smooths the level only if its range is no shorter than a cell.
+        smoothness = Counter(each < 1 for each in self._shifts[1:])[True]
+        return cell | {
+            "range": self.reach * self.mesh.cell_size,
+            "nu": float(self.order - 1 if self.uniform else smoothness),
+            "anisotropy": math.exp(math.hypot(self.elongation, self.shear)),
+            "angle": math.degrees(math.atan2(self.shear, self.elongation) / 2) % 180,
+        }
+
+    def stored(self) -> dict[str, Any]:
+        kind = {"order": self.order, "uniform": self.uniform, "longest": self.longest}
+        return {"mesh": self.mesh.stored(), "varying": self.varying is not None, **kind}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}

@@ -1,0 +1,205 @@
+"""Choose a field's meshes from where the rows lie, and from the memory."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from scalespline._cluster.memory import Memory
+from scalespline._errors import ScalesplineError
+from scalespline._terms.field.mesh import Mesh
+
+MARGIN = 1.25  # of a level around the rows, in cells of the next coarser one
+_BYTES_A_NODE = 9000  # at the peak of a fit
+_MOST_NODES = 350_000  # of the fine level, unless the user asks for more
+_FEWEST_CELLS, _MOST_CELLS = 40, 12_000  # along the fine level's longer side
+_COARSE_CELLS, _MOST_COARSE_CELLS = 64, 160
+_LEAST_RATIO, _MOST_RATIO = 3, 8
+_MOST_REFINEMENT = 4
+_BLOCK = 2  # nodes are kept or left out in squares of this side
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The meshes from coarse to fine, any refinement, and how many points they leave out."""
+
+    meshes: tuple[Mesh, ...]
+    refinement: Mesh | None
+    strays: int
+
+
+def _within_bulk(points: np.ndarray) -> np.ndarray:
+    """False for the odd point that lies farther from the rest than they reach across."""
+    spared = math.ceil(len(points) / 1000) if len(points) >= 20 else 0
+    low, high = np.sort(points, axis=0)[[spared, -1 - spared]]
+    reach = np.where(high > low, high - low, math.inf)
+    return ((points >= low - reach) & (points <= high + reach)).all(axis=1)
+
+
+def _distinct_cells(cells: np.ndarray) -> np.ndarray:
+    cells = np.floor(cells).astype(np.int64)
+    low, height = cells.min(axis=0), np.ptp(cells[:, 1]) + 1
+    keys = np.unique((cells[:, 0] - low[0]) * height + cells[:, 1] - low[1])
+    return low + np.column_stack(np.divmod(keys, height))
+
+
+def _covered_area(ground: np.ndarray) -> float:
+    """Of the occupied squares, at the size that gives them about 60 points each."""
+    side = np.ptp(ground, axis=0).max() / 2
+    while len(_distinct_cells(ground / (side / 1.3))) * 60 < len(ground) and side > 1e-9 * np.ptp(
+        ground
+    ):
+        side /= 1.3
+    return float(
+        min(
+            len(_distinct_cells(ground / side)) * side**2,
+            max(np.ptp(ground, axis=0).prod(), side**2),
+        )
+    )
+
+
+def _pixel(points: np.ndarray) -> np.ndarray | None:
+    """The steps of the regular grid that the points fill a fair share of, if there is one."""
+    steps = []
+    for values in points.T:
+        distinct = np.unique(values)
+        if not 3 <= len(distinct) <= len(points) / 3:
+            return None
+        counts = np.round(np.diff(distinct) / np.median(np.diff(distinct)))
+        steps.append(np.ptp(distinct) / counts.sum())
+        places = (distinct - distinct[0]) / steps[-1]
+        if np.abs(places - np.round(places)).max() > 0.05:
+            return None
+    filled = len(points) / np.prod(np.ptp(points, axis=0) / steps + 1)
+    return np.array(steps) if filled > 0.2 else None
+
+
+def _around(points: np.ndarray, lattice: Mesh, margin: float) -> Mesh:
+    """The lattice's nodes within about `margin` cells of the points."""
+    reach = margin / _BLOCK
+    line = range(-math.ceil(reach), math.ceil(reach) + 1)
+    blocks = _distinct_cells(((points - lattice.origin) / lattice.step + 1) / _BLOCK)
+    height = lattice.shape[1]
+    disc = [
+        a * height + b for a, b in itertools.product(line, line) if math.hypot(a, b) <= reach + 0.5
+    ]
+    keys, reached = blocks @ [height, 1], np.zeros(0, np.int64)
+    for part in np.array_split(np.array(disc), 1 + len(disc) * len(keys) // 2**24):
+        reached = _union(reached, (keys[:, None] + part).ravel(), math.prod(lattice.shape))
+    inner = [a * height + b for a, b in itertools.product(range(_BLOCK), repeat=2)]
+    kept = np.sort((_BLOCK * reached[:, None] + inner).ravel())
+    return Mesh(lattice.origin, lattice.step, lattice.ground, lattice.shape, 2, kept)
+
+
+def _union(a: np.ndarray, b: np.ndarray, size: int) -> np.ndarray:
+    marks = np.zeros(size, bool)
+    marks[a] = marks[b] = True
+    return np.flatnonzero(marks)
+
+
+def _touched(points: np.ndarray, fine: Mesh, factor: int) -> Mesh:
+    """Hats on a finer lattice, at only the nodes that the points touch."""
+    shape = fine.shape[0] * factor, fine.shape[1] * factor
+    cells = np.floor((points - fine.origin) / (fine.step / factor)).astype(np.int64)
+    kept = np.unique((cells @ [shape[1], 1])[:, None] + [0, 1, shape[1], shape[1] + 1])
+    return Mesh(fine.origin, fine.step / factor, fine.ground / factor, shape, 1, kept)
+
+
+def _ratios(side: float) -> list[int]:
+    """Of each level's cell to the next finer one's, from the coarsest."""
+    ratio = int(np.clip(round(side / _COARSE_CELLS), _LEAST_RATIO, _MOST_RATIO))
+    if side / ratio <= _MOST_COARSE_CELLS:
+        return [ratio]
+    return [int(np.clip(round(side / ratio / _COARSE_CELLS), _LEAST_RATIO, _MOST_RATIO)), ratio]
+
+
+def _coarse(points: np.ndarray, step: np.ndarray, scale: np.ndarray) -> tuple[Mesh, list[int]]:
+    low, sides = points.min(axis=0), np.ptp(points, axis=0) / step
+    ratios = _ratios(sides.max())
+    factor = math.prod(ratios)
+    margin = max(4, math.ceil(0.1 * sides.max() / factor))
+    width, height = (math.ceil(each / factor) + 2 * margin + 2 for each in sides)
+    # Gridded points lie at the centres of the fine cells.
+    origin = low - (margin * factor + 0.5) * step
+    return Mesh(origin, step * factor, step * factor * scale, (width, height), 2), ratios
+
+
+def _meshes(points: np.ndarray, step: np.ndarray, scale: np.ndarray) -> list[Mesh]:
+    coarse, ratios = _coarse(points, step, scale)
+    meshes = [coarse]
+    for ratio in ratios:
+        above = meshes[-1]
+        shape = above.shape[0] * ratio, above.shape[1] * ratio
+        lattice = Mesh(above.origin, above.step / ratio, above.ground / ratio, shape, 2)
+        meshes.append(_around(points, lattice, MARGIN * ratio))
+    return meshes
+
+
+def _nodes(points: np.ndarray, step: np.ndarray, scale: np.ndarray) -> float:
+    """About as many as the meshes would have, where a coarse node counts for its wider stencil."""
+    coarse, ratios = _coarse(points, step, scale)
+    if max(coarse.shape) > 10 * _MOST_COARSE_CELLS:
+        return 3.0 * coarse.size * math.prod(ratios)
+    reach = 2 * MARGIN * ratios[-1]
+    cells = _distinct_cells((points - coarse.origin) / (step * reach))
+    return 3.0 * coarse.size + len(cells) * reach**2
+
+
+def _round_up(value: float) -> float:
+    unit = 10.0 ** math.floor(math.log10(value) - 1)
+    return math.ceil(value / unit) * unit
+
+
+def plan_meshes(
+    label: str,
+    points: np.ndarray,
+    rows: int | None,
+    scale: np.ndarray,
+    resolution: float | None,
+    memory: Memory,
+) -> Plan:
+    """`points` are all the distinct ones, or else a well-spread sample of so many `rows`.
+
+    `scale` is the distance on the ground that one unit of each column covers.
+    """
+    inside = _within_bulk(points)
+    points = points[inside]
+    ground = (points - points.min(axis=0)) * scale
+    if len(points) < 4 or not (side := np.ptp(ground, axis=0).max()):
+        raise ScalesplineError(f"{label} needs at least 4 distinct positions.")
+    # The natural cell holds about one distinct position.
+    pixel = None if rows else _pixel(points)
+    natural = math.sqrt(_covered_area(ground) / (rows or len(points)))
+    step = np.full(2, natural) / scale if pixel is None else pixel
+    step = step / math.ceil(_FEWEST_CELLS * np.sqrt((step * scale).prod()) / side)
+    affordable = memory.process.size / _BYTES_A_NODE
+
+    def coarsened(step: np.ndarray, nodes: float) -> np.ndarray:
+        step = step * max(1, (np.ptp(points, axis=0) / step).max() / _MOST_CELLS)
+        while (excess := _nodes(points, step, scale) / nodes) > 1 and (step * scale).max() < side:
+            step = step * max(math.sqrt(excess), 1.05)
+        return step
+
+    if resolution is None:
+        step = coarsened(step, min(affordable, _MOST_NODES))
+        # Refine until a quarter of the rows have a neighbour well within a cell.
+        gap = np.quantile(
+            KDTree(ground).query(ground[:: 1 + len(ground) // 5000], 2)[0][:, 1], 0.25
+        )
+        factor = 1 if rows else 0.4 * (step * scale).min() / gap
+    else:
+        factor = step.min() / resolution + 1e-9
+    factor = int(np.clip(factor, 1, _MOST_REFINEMENT))
+    if resolution is not None:
+        step = np.full(2, resolution * factor)
+        fits = _round_up(1.05 * coarsened(step, affordable).max() / factor)
+        memory.require(
+            f"At resolution={resolution:g}, {label} would",
+            f"A resolution of {fits:g} fits.",
+            process=_BYTES_A_NODE * _nodes(points, step, scale),
+        )
+    meshes = _meshes(points, step, scale)
+    refinement = _touched(points, meshes[-1], factor) if factor > 1 else None
+    return Plan(tuple(meshes), refinement, int((~inside).sum()))

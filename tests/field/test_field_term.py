@@ -1,0 +1,148 @@
+"""field(x, y) against dense equations, and through the rest of the product."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.interpolate import BSpline
+from scipy.linalg import block_diag, expm
+from surveys import surface, survey
+
+import scalespline as ss
+
+pytestmark = pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
+FORMULA = "z ~ u + field(x, y, resolution=0.125, adaptive=False)"
+DATA = survey(500, truth=surface, noise=0.1).assign(z=lambda d: d.z + 2 * d.u)
+NEW = survey(60, 1).assign(x=lambda d: 0.1 + 0.8 * d.x, y=lambda d: 0.1 + 0.8 * d.y)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return ss.fit(FORMULA, DATA, weights="w")
+
+
+def dense_columns(mesh, rows):
+    """Products of cardinal B-splines."""
+    spline = BSpline.basis_element(np.arange(mesh.degree + 2) - mesh.degree, extrapolate=False)
+    cells = (rows[["x", "y"]].to_numpy() - mesh.origin) / mesh.step
+    return np.nan_to_num(spline(cells[:, None] - mesh.indices)).prod(axis=2)
+
+
+def dense_precision(level):
+    """From the energy of each square of four nodes. Nodes that are not kept are zero."""
+    width, height = level.mesh.shape
+    h = expm(np.array([[level.elongation, level.shear], [level.shear, -level.elongation]]))
+    along_x = np.array([[-1, 0, 1, 0], [0, -1, 0, 1]])
+    along_y = np.array([[-1, 1, 0, 0], [0, 0, -1, 1]])
+    mixed = np.outer(along_x.mean(axis=0), along_y.mean(axis=0))
+    square = (h[0, 0] * along_x.T @ along_x + h[1, 1] * along_y.T @ along_y) / 2
+    square += h[0, 1] * (mixed + mixed.T)
+    laplacian = np.zeros((width * height, width * height))
+    for first in (np.arange(width - 1)[:, None] * height + np.arange(height - 1)).ravel():
+        corners = first + np.array([0, 1, height, height + 1])
+        laplacian[np.ix_(corners, corners)] += square
+    laplacian = laplacian[np.ix_(level.mesh.keys, level.mesh.keys)]
+    added = [0, 0] if level.uniform else [0, level.tension, level.stiffness]
+    shifts = level.reach**-2 + np.array(added)
+    return np.linalg.multi_dot([(k * np.eye(level.size) + laplacian) / (k + 0.5) for k in shifts])
+
+
+def levels_of(model):
+    return [block.fitted[0] for block in model._fitted.basis.sparse_blocks]
+
+
+def test_it_equals_a_dense_solution(model):
+    levels, weights, n = levels_of(model), DATA.w.to_numpy(), len(DATA)
+
+    def columns(rows):
+        return np.column_stack(
+            [np.ones(len(rows)), rows.u, *(dense_columns(k.mesh, rows) for k in levels)]
+        )
+
+    priors = [n * own * dense_precision(k) for own, k in zip(model.smoothing, levels, strict=True)]
+    old, new, penalty = columns(DATA), columns(NEW), block_diag(np.zeros((2, 2)), *priors)
+    gram = old.T @ (weights[:, None] * old)
+    inverse = np.linalg.inv(gram + penalty)
+    coefficients = inverse @ old.T @ (weights * DATA.z)
+    variance = (weights * DATA.z) @ (DATA.z - old @ coefficients) / (n - 2)
+    determinant = np.linalg.slogdet(gram + penalty)[1] - np.linalg.slogdet(penalty[2:, 2:])[1]
+    deviance = (n - 2) * (1 + np.log(2 * np.pi * variance)) + determinant - np.log(weights).sum()
+    predicted = model.predict(NEW, se=True)
+    assert_allclose(predicted.estimate, new @ coefficients, atol=1e-8)
+    assert_allclose(predicted.se**2, variance * (new @ inverse * new).sum(axis=1), rtol=1e-8)
+    assert model.edf == pytest.approx(np.vdot(inverse, gram), rel=1e-8)
+    assert model.log_likelihood == pytest.approx(-deviance / 2, rel=1e-8)
+    assert model.coefficients.estimate["u"] == pytest.approx(coefficients[1], rel=1e-8)
+
+
+def test_the_slopes_of_its_prior_match_differences(model):
+    for level in levels_of(model):
+        level = replace(level, reach=2.0, elongation=0.3, shear=-0.4)
+        for name, parameter in level.free.items():
+            x = parameter.to_line(getattr(level, name))
+            up, down = (level.at({name: parameter.from_line(x + h)}) for h in (1e-5, -1e-5))
+            matrix, determinant = level.slopes(name)
+            assert abs(matrix - (up.precision() - down.precision()) / 2e-5).max() < 1e-6
+            change = up.log_determinant() - down.log_determinant()
+            assert determinant == pytest.approx(change / 2e-5, abs=1e-5)
+
+
+def test_its_variance_is_the_one_that_it_reports(model):
+    level = replace(levels_of(model)[1], reach=1.0, elongation=0.3, shear=-0.4)
+    columns = dense_columns(level.mesh, NEW)
+    variances = (columns @ np.linalg.inv(dense_precision(level)) * columns).sum(axis=1)
+    assert variances.mean() == pytest.approx(level.unit_variance, rel=0.02)
+
+
+def test_it_is_saved_whole(model, tmp_path):
+    model.save(tmp_path / "model")
+    loaded, rows = ss.load(tmp_path / "model"), NEW.assign(x=3 * NEW.x)
+    options = {"se": True, "interval": "prediction", "draws": 2, "max_distance": 1.0}
+    pd.testing.assert_frame_equal(loaded.predict(rows, **options), model.predict(rows, **options))
+    assert loaded.summary() == model.summary()
+
+
+def test_far_from_the_data_it_has_its_prior(model):
+    far = model.predict(pd.DataFrame({"x": [50.0], "y": [0.5]}), terms="field(x, y)", se=True)
+    assert far.estimate[0] == pytest.approx(0)
+    assert far.se[0] ** 2 == pytest.approx(model.covariance_parameters.variance.sum())
+
+
+def test_update_equals_one_fit_of_all_the_rows(model):
+    more = survey(200, 2, surface, 0.1).assign(z=lambda d: d.z + 2 * d.u)
+    updated, whole = model.update(more), ss.fit(FORMULA, pd.concat([DATA, more]), weights="w")
+    a, b = updated.predict(NEW, se=True), whole.predict(NEW, se=True)
+    assert updated.n == 700
+    assert np.sqrt(np.mean(((a.estimate - b.estimate) / b.se) ** 2)) < 0.3
+
+
+def test_a_stray_position_costs_no_lattice(model):
+    stray = ss.fit(FORMULA, pd.concat([DATA, DATA[:1].assign(x=1e6)]), weights="w")
+    assert [each.size for each in levels_of(stray)] == [each.size for each in levels_of(model)]
+    assert "does not reach 1 position" in stray.summary()
+
+
+def test_too_fine_a_resolution_is_refused_with_one_that_fits():
+    with pytest.raises(
+        ss.ScalesplineError, match=r"resolution=1e-07.*GB.*A resolution of \S+ fits"
+    ):
+        ss.fit("z ~ field(x, y, resolution=1e-7)", DATA)
+
+
+def test_a_varying_coefficient():
+    data = survey(800, 3).assign(u=lambda d: d.u - 0.5)
+    data["z"] = 4 * data.u * data.truth + (data.z - data.truth) / 3
+    model = ss.fit("z ~ u + u:field(x, y, resolution=0.125)", data)
+    slopes = model.predict(NEW.assign(u=1.0)).estimate
+    assert np.sqrt(np.mean((slopes - 4 * NEW.truth) ** 2)) < 0.15
+
+
+def test_roughness_and_noise_vary_only_where_they_do():
+    data, formula = survey(3000, 4, noise=1), "z ~ field(x, y, resolution=0.04)"
+    noise = data.z - data.truth
+    assert "same everywhere" in ss.fit(formula, data.assign(z=data.truth + 0.2 * noise)).summary()
+    model = ss.fit(formula, data.assign(z=data.truth + np.where(data.x < 0.5, 0.1, 0.4) * noise))
+    ends = model.predict(pd.DataFrame({"x": [0.1, 0.9], "y": 0.5}), interval="prediction")
+    assert_allclose((ends.upper - ends.lower) / 3.92, [0.1, 0.4], rtol=0.4)
