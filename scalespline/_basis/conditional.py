@@ -22,6 +22,10 @@ class Conditional(ABC):
     def variances(self, rows: sparse.csr_array) -> np.ndarray:
         """z'Cz for each row z."""
 
+    def summed_variances(self, rows: sparse.csr_array) -> np.ndarray:
+        """The same for sums of many rows, which have too many pairs of entries to look up."""
+        return self.variances(rows)
+
     @abstractmethod
     def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
         """(m, count) draws with mean zero."""
@@ -79,6 +83,15 @@ class SparsePrecision(Conditional):
             a, b = lacking_pairs(*pattern, starts, indices, lacking)
             products = 2 * data[a] * data[b] * self._entries(indices[a], indices[b])
             forms += np.bincount(np.repeat(np.arange(len(forms)), lacking), products, len(forms))
+        return forms
+
+    def summed_variances(self, rows: sparse.csr_array) -> np.ndarray:
+        forms, used = np.zeros(rows.shape[0]), np.flatnonzero(np.diff(rows.indptr))
+        batch = max(_SOLVED_VALUES // len(self.scale), 1)
+        for start in range(0, len(used), batch):
+            chosen = used[start : start + batch]
+            white = self.factor.whiten((rows[chosen] * self.scale).T.toarray(order="C"))
+            forms[chosen] = np.einsum("ij,ij->j", white, white)
         return forms
 
     def _entries(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:

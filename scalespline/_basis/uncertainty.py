@@ -44,7 +44,7 @@ class SparseUncertainty:
             regression, conditional, dense, np.arange(len(dense)), np.arange(len(regression))
         )
 
-    def added_variances(self, matrix: ModelMatrix) -> np.ndarray:
+    def added_variances(self, matrix: ModelMatrix, summed: bool = False) -> np.ndarray:
         """What the sparse columns add to the variance of the dense ones."""
         rows, size = matrix.sparse, len(self.regression)
         if rows.shape[1] < size:
@@ -53,7 +53,8 @@ class SparseUncertainty:
         moved = rows @ self.regression
         spread = moved @ self.dense
         moved[:, self.dense_kept] += 2 * matrix.dense
-        return np.einsum("ij,ij->i", spread, moved) + self.conditional.variances(rows)
+        given = self.conditional.summed_variances if summed else self.conditional.variances
+        return np.einsum("ij,ij->i", spread, moved) + given(rows)
 
 
 @dataclass(frozen=True)
@@ -85,12 +86,12 @@ class Uncertainty:
         product[:, full] = matrix @ edge.T
         return product
 
-    def variances(self, matrix: ModelMatrix) -> np.ndarray:
-        """x'Vx for each row x."""
+    def variances(self, matrix: ModelMatrix, summed: bool = False) -> np.ndarray:
+        """x'Vx for each row x. Rows that are `summed` over many points take a solve each."""
         every = np.arange(len(self.covariance))
         total = np.einsum("ij,ij->i", self.times(matrix.dense, every, every), matrix.dense)
         if self.sparse and matrix.sparse.nnz:
-            total += self.sparse.added_variances(matrix)
+            total += self.sparse.added_variances(matrix, summed)
         return total
 
     def only(self, dense: np.ndarray, sparse_columns: np.ndarray) -> "Uncertainty":
