@@ -19,6 +19,7 @@ CASES = {
         "z ~ s(x, y, k=500) + s(t, k=20) + ti(x, y, t, d=c(2, 1), k=c(50, 8))",
     ),
     "binomial": ("z ~ tps(x, y, k=500)", "binomial", "z ~ s(x, y, k=500)"),
+    "tweedie": ("z ~ tps(x, y, k=500)", "tweedie", "z ~ s(x, y, k=500)"),
 }
 
 
@@ -31,6 +32,9 @@ def make(case, n, seed):
         return data.assign(t=t, z=data.z + added), truth + added
     if case == "binomial":
         return data.assign(z=1.0 * (rng.random(n) < expit(truth))), truth
+    if case == "tweedie":  # of power 1.5 and dispersion 2
+        root = np.exp(truth / 2)
+        return data.assign(z=rng.gamma(rng.poisson(root), root)), truth
     return data, truth
 
 
@@ -52,7 +56,8 @@ def compare(case, n, with_peer):
     row = {"case": case, "n": n, "seconds": seconds, "RMSE": error}
     if not with_peer:
         return row
-    call = f"bam({peer}, data=d, family={family}, discrete=TRUE, nthreads=2)"
+    peer_family = {"tweedie": "tw()"}.get(family, family)
+    call = f"bam({peer}, data=d, family={peer_family}, discrete=TRUE, nthreads=2)"
     peer_seconds, predicted = in_r("mgcv", call, "predict(m, new, discrete=FALSE)", data, new)
     peer_error = rmse(predicted, truth)
     return row | {

@@ -30,7 +30,8 @@ _HALVINGS = 16
 class WorkingModel:
     """The quadratic approximation about some coefficients; without any, about the data themselves.
 
-    Its totals are the log-likelihood, the rows that are not separated, and then `family_totals`.
+    Its totals are the log-likelihood, the rows that are not separated, and then, if it has
+    coefficients, `family_totals`.
     """
 
     family: Family
@@ -48,9 +49,8 @@ class WorkingModel:
     def __call__(self, rows: Rows) -> Weighted:
         family, eta = self.family, self.eta(rows)
         unseparated = family.unseparated(rows.response, eta, size_of(rows))
-        totals = np.r_[
-            log_likelihood(family, rows, eta), unseparated, family_totals(family, rows, eta)
-        ]
+        own = [] if self.coefficients is None else family_totals(family, rows, eta)
+        totals = np.r_[log_likelihood(family, rows, eta), unseparated, own]
         return Weighted(*linearise(family, rows, eta, self.curvature)[:2], totals)
 
 

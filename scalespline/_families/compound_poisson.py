@@ -9,14 +9,15 @@ from scalespline._compiled import compiled
 
 _NEGLIGIBLE = 1e-16
 _SADDLEPOINT = 1e3  # λ·(2−p), beyond which the expansion's error is about 1e-8
+_TABLE_STEP = 0.01
 _TAIL = 7.0  # standard deviations of N
 
 
 @compiled
 def _sum_about_peak(rates: np.ndarray, shape: float, logs: np.ndarray, ratios: np.ndarray) -> None:
-    """In place, log Σ_j e^(−λ(1+α))·z^j·exp(logs[j]), where z = λ·(λα)^α.
+    """In place, log Σ_j e^(−λ(1+α))·z^j·exp(logs[j]), where z = λ^(1+α).
 
-    Each term is its neighbour times z·ratios[j]. With λ = 1 as z's unit, that cannot overflow.
+    Each term is its neighbour times z·ratios[j], which is found by logarithms where z is huge.
     """
     for i in range(len(rates)):
         rate = max(rates[i], 1e-300)
@@ -33,11 +34,8 @@ def _sum_about_peak(rates: np.ndarray, shape: float, logs: np.ndarray, ratios: n
         rates[i] = math.log(total) + peak * log_z + logs[peak] - rate * (1 + shape)
 
 
-def log_saturated(rates: np.ndarray, power: float) -> np.ndarray:
-    """log(y·f(y)) where the mean is y itself, from the λ that this mean gives.
-
-    The series is Dunn and Smyth's (2005), whose terms peak near j = λ.
-    """
+def _by_series(rates: np.ndarray, power: float) -> np.ndarray:
+    """Dunn and Smyth's (2005), whose terms peak near j = λ."""
     shape, large = (2 - power) / (power - 1), rates * (2 - power) > _SADDLEPOINT
     out = np.where(large, 1.0, rates)
     most = out.max(initial=1.0)
@@ -48,6 +46,32 @@ def log_saturated(rates: np.ndarray, power: float) -> np.ndarray:
     relative = 1 / (rates[large] * (2 - power))
     out[large] = relative * power * (power - 3) / 24 - np.log(2 * np.pi * relative) / 2
     return out
+
+
+@compiled
+def _interpolate(places: np.ndarray, table: np.ndarray) -> None:
+    """In place, the cubic through the four nearest entries. Place 0 is the table's second."""
+    for i in range(len(places)):
+        cell = int(places[i])
+        t, a, b = places[i] - cell, table[cell], table[cell + 1]
+        c, d = table[cell + 2], table[cell + 3]
+        cubic, square = (d - a) / 6 + (b - c) / 2, (a + c) / 2 - b
+        places[i] = b + t * (c - b - square - cubic + t * (square + t * cubic))
+
+
+def log_saturated(log_rates: np.ndarray, power: float) -> np.ndarray:
+    """log(y·f(y)) where the mean is y itself, from the log λ that this mean gives.
+
+    It is smooth on the scale p − 1, so many rows are read from a table, to within about 1e-8.
+    """
+    step = _TABLE_STEP * (power - 1)
+    first = log_rates.min(initial=np.inf)
+    cells = (log_rates.max(initial=-np.inf) - first) / step
+    if not 0 <= cells < len(log_rates) / 4:
+        return _by_series(np.exp(log_rates), power)
+    table = _by_series(np.exp(first + step * np.arange(-1, int(cells) + 4)), power)
+    _interpolate(places := (log_rates - first) / step, table)
+    return places
 
 
 def compound_cdf(x: np.ndarray, rate: np.ndarray, shape: float) -> np.ndarray:

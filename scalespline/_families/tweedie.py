@@ -63,11 +63,12 @@ class Tweedie(Family):
         return 2 * weight * self._half_deviance(y, eta, y ** (2 - self.power))
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
-        p, precision, positive = self.power, weight / self.dispersion, np.flatnonzero(y)
-        log_y, own, saturated = np.log(y[positive]), np.zeros(len(y)), np.zeros(len(y))
-        own[positive] = np.exp((2 - p) * log_y)
-        saturated[positive] = log_saturated((precision / (2 - p) * own)[positive], p) - log_y
-        return saturated - precision * self._half_deviance(y, eta, own)
+        p, precision, positive = self.power, weight / self.dispersion, (y > 0).astype(float)
+        log_y = np.log(y + self.unit * (1 - positive))  # a zero has no series, so any value will do
+        log_own = (2 - p) * log_y
+        saturated = log_saturated(log_own + np.log(precision / (2 - p)), p) - log_y
+        half = self._half_deviance(y, eta, positive * np.exp(log_own))
+        return positive * saturated - precision * half
 
     def derivatives(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> Derivatives:
         (falling, rising), p = self._parts(y, eta), self.power

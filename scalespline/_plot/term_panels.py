@@ -13,7 +13,7 @@ from scalespline._errors import ScalesplineError
 from scalespline._formula.formula import Term, term_label
 from scalespline._passes.rows import Rows
 from scalespline._plot.canvas import BLUE, label, literal, panels, tidy_ticks
-from scalespline._plot.marks import Marks
+from scalespline._plot.curve_data import Marks
 from scalespline._posterior.fitted import Fitted
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request

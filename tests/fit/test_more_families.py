@@ -48,6 +48,15 @@ def test_the_tweedie_is_a_poisson_mixture_of_gammas(power, dispersion, mean):
     assert_allclose(family.cdf(y, means, 1.0, 1.0), cdf, atol=1e-7)
 
 
+@pytest.mark.parametrize(("power", "dispersion"), [(1.03, 0.3), (1.5, 2), (1.5, 1e-3), (1.98, 0.5)])
+def test_the_tweedie_table_for_many_rows_matches_the_series(power, dispersion):
+    family, rng = Tweedie(power, dispersion), np.random.default_rng(0)
+    eta = rng.normal(0, 0.3, 80_000)
+    y = family.draw(np.exp(eta), 1.0, 1.0, rng)
+    many, few = (family.log_density(y[:n], eta[:n], 1.0, 1.0) for n in (len(y), 100))
+    assert 0 < np.abs(many[:100] - few).max() < 1e-7
+
+
 @pytest.mark.parametrize("family", [*FAMILIES.values(), *NEW, *OTHERS], ids=lambda each: each.name)
 def test_a_family_agrees_with_itself(family):
     rng, weight, h = np.random.default_rng(0), 1.0 if family.discrete else 1.5, 1e-5
