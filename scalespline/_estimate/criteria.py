@@ -140,12 +140,13 @@ class Criterion:
         self, system: Solver, pulls: np.ndarray, solved: np.ndarray
     ) -> np.ndarray:
         """y'P V_j P V_k P y, where V_j is the derivative of the response's covariance."""
-        layout, own, variance = system.layout, system.v @ pulls, self._variance(system)
+        layout, variance = system.layout, self._variance(system)
         unpulled = layout.members(len(system.v)) * system.v[:, None]
         unpulled = np.hstack([unpulled, layout.unpenalise(pulls[:, layout.count :])])
         information = pulls.T @ (unpulled - solved) / variance
         if self.scale is None:
-            information -= np.outer(own, own) / variance**2 / self.degrees(system.sums.n, layout)
+            own = system.v @ pulls / variance
+            information -= np.outer(own, own) / self.degrees(system.sums.n, layout)
         return (information + information.T) / 2
 
     def _exact_slopes(self, system: Solver, pulls: np.ndarray, solved: np.ndarray) -> Slopes:

@@ -284,6 +284,15 @@ def test_crossed_and_nested_effects_maximise_the_restricted_likelihood(second, l
     assert_allclose(optimize.approx_fprime(found, likelihood, 1e-6), 0, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("criterion", ["reml", "gcv"])
+def test_a_constant_response_beside_many_levels(criterion):
+    data = pd.DataFrame({"a": np.arange(900) % 400, "b": np.arange(900) % 7, "z": 3.0})
+    model = ss.fit("z ~ re(a) + re(b)", data, criterion=criterion)
+    assert model.converged
+    assert_allclose(model.predict(data[:1], se=True), [[3, 0]], atol=1e-12)
+
+
 def test_a_factor_that_would_not_fit_is_refused(monkeypatch):
     monkeypatch.setattr(memory, "_limits", lambda: [(200e6, "a small limit")])
     rng = np.random.default_rng(0)
