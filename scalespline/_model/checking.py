@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
 from scalespline._data.sources import open_table
 from scalespline._diagnostics.components import Diagnostics, diagnose
@@ -113,7 +114,8 @@ class Checks(Attributes):
             `v`, the lowest GCV with it over the lowest without; and `likelihood_ratio`, twice the
             loss in maximised log-likelihood.
         """
-        return drop_terms(self._fitted, Runner(client))
+        with single_threaded_blas():
+            return drop_terms(self._fitted, Runner(client))
 
     def test_parametric(self, *, simulations: int = 1999, seed: int = 0) -> NullTest:
         """A Monte Carlo test that a Gaussian model needs none of its penalised parts.
