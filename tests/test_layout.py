@@ -1,6 +1,6 @@
 """The package's folders import one way, and no two of its files share a name."""
 
-import ast
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -19,15 +19,10 @@ def part_of(file):
 
 def imported_parts(file):
     """Also those that are imported inside a function, or for type checking alone."""
-    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{file} has a relative import"
-            modules = [f"{node.module}.{each.name}" for each in node.names]
-        else:
-            modules = [each.name for each in node.names] if isinstance(node, ast.Import) else []
-        for package, part, *_ in (f"{each}.__init__".split(".") for each in modules):
-            if package == PACKAGE.name:
-                yield part if part in ORDER else "__init__"
+    text = file.read_text("utf-8")
+    assert not re.search(r"^ *from \.", text, re.M), f"{file} has a relative import"
+    for part in re.findall(r"^ *(?:from|import) scalespline(?:\.(\w+))?", text, re.M):
+        yield part or "__init__"
 
 
 def test_every_part_has_its_place_in_the_order():

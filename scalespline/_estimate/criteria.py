@@ -18,7 +18,7 @@ from scalespline._solvers.layout import Layout
 from scalespline._solvers.solver import Solver
 
 CRITERIA = ("gcv", "reml", "ml")
-_DIFFERENCE = 3e-4
+_DIFFERENCE = 5e-3  # wide, since the traces of an ill-conditioned prior lose five digits
 
 
 class Slopes(NamedTuple):
@@ -125,12 +125,12 @@ class Criterion:
         """edf = const − Σ_j ∂log|M|/∂ρ_j, so its gradient is minus the change in log|M|'s as all
         the λ grow together. The second difference gives the row sums of its Hessian, which stand
         for the diagonal. The curvature in ψ is the likelihood's `information`."""
-        up, down = (
+        far_down, down, up, far_up = (
             system.with_penalties(system.penalties * np.exp(h)).determinant_gradient(True)
-            for h in (_DIFFERENCE, -_DIFFERENCE)
+            for h in _DIFFERENCE * np.array([-2, -1, 1, 2])
         )
         row_sums = (2 * system.determinant_gradient(True) - up - down) / _DIFFERENCE**2
-        edf = Slopes((down - up) / (2 * _DIFFERENCE), np.diag(row_sums))
+        edf = Slopes((8 * (down - up) - far_down + far_up) / (12 * _DIFFERENCE), np.diag(row_sums))
         gradient, hessian = self._gcv_slopes(system, _rss_slopes(system, pulls, solved), edf)
         rho = slice(system.layout.count)
         information[rho, rho] = hessian[rho, rho]

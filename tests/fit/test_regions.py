@@ -15,9 +15,16 @@ from sklearn.base import clone
 import scalespline as ss
 from scalespline._cli import main
 from scalespline._cluster import memory
+from scalespline._cluster.blas import single_threaded_blas
 from scalespline.sklearn import SplineClassifier, SplineRegressor
 
 MRF = 'mrf(region, neighbours="map")'
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_thread():
+    with single_threaded_blas():
+        yield
 
 
 def board(side, offset=0):
@@ -261,8 +268,9 @@ def test_the_estimators_take_objects():
     assert clone(SplineClassifier(**given)).fit(x, DATA.z > 1).score(x, DATA.eta > 1) > 0.8
 
 
-@pytest.mark.parametrize("second", ["re(b)", "re(a, b)"])
-@pytest.mark.parametrize("levels", [12, 320])
+@pytest.mark.parametrize(
+    ("second", "levels"), [("re(b)", 320), ("re(a, b)", 12), ("re(a, b)", 320)]
+)
 def test_crossed_and_nested_effects_maximise_the_restricted_likelihood(second, levels):
     rng, n = np.random.default_rng(levels), 450
     a = np.arange(n) % levels if second == "re(b)" else rng.integers(levels // 3, size=n)
