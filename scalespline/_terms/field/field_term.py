@@ -11,11 +11,12 @@ from scalespline._formula.formula import Atom, Traits
 from scalespline._formula.syntax import POSITIVE, Option, Syntax
 from scalespline._kernels.radial import RadialFunction
 from scalespline._terms.chart import Chart, Geography, mean_position
+from scalespline._terms.field.field_mesh import FieldMesh
+from scalespline._terms.field.globe_plan import plan_globe, too_wide_for_a_plane
 from scalespline._terms.field.level import Level
-from scalespline._terms.field.mesh import Mesh
+from scalespline._terms.field.mesh_kinds import restored_mesh
 from scalespline._terms.field.modulation import Modulation
-from scalespline._terms.field.plan import plan_meshes
-from scalespline._terms.splines.knots import distinct_rows
+from scalespline._terms.field.plan import FEWEST_CELLS, plan_meshes
 from scalespline._terms.term import Context, Marginal, TermKind
 
 _CANDIDATES = 2**18
@@ -51,7 +52,7 @@ class Field(Marginal):
         return self.parts[-1].varying
 
     @property
-    def _fine(self) -> Mesh:
+    def _fine(self) -> FieldMesh:
         return [each.mesh for each in self.parts if each.order][-1]
 
     def width(self, part: str) -> int:
@@ -61,14 +62,13 @@ class Field(Marginal):
         return np.hstack([each.features(where, part) for each in self.parts])
 
     def footprint(self, points: np.ndarray) -> np.ndarray:
-        origin, step = self._fine.origin, self._fine.step
-        return origin + (distinct_rows(np.floor((points - origin) / step)) + 0.5) * step
+        return self._fine.footprint(points)
 
     def relative_noise(self, where: np.ndarray) -> np.ndarray | None:
         return self.noise.at(where) ** 2 if self.noise else None
 
     def windows(self, where: np.ndarray) -> Any:
-        return Modulation.constant(self._fine).mesh.columns(where)
+        return self._fine.windows.columns(where)
 
     def adapted(
         self, shares: Mapping[str, np.ndarray], misfit: np.ndarray | None
@@ -76,7 +76,7 @@ class Field(Marginal):
         # A level of long range would be bent by a factor, and not only made rougher.
         local = [each.part for each in self.parts if each.mesh.cell_size <= self._fine.cell_size]
         totals: Any = sum(
-            self.windows(each.positions()).T @ shares[each.part]
+            self.windows(each.mesh.centres()).T @ shares[each.part]
             for each in self.parts
             if each.part in local
         )
@@ -90,11 +90,10 @@ class Field(Marginal):
 
     def held_out(self, where: np.ndarray) -> np.ndarray:
         """A tenth of the blocks, which are a little wider than a cell, in a staggered pattern."""
-        blocks = np.floor((where - self._fine.origin) / (_HELD_CELLS * self._fine.step))
-        return blocks @ [1, 3] % 10 == 0
+        return self._fine.blocks(where, _HELD_CELLS) @ [1, 3] % 10 == 0
 
     def notes(self) -> Iterator[Notice]:
-        def cell(mesh: Mesh) -> str:
+        def cell(mesh: FieldMesh) -> str:
             return " × ".join(f"{each:.3g}" for each in mesh.step)
 
         finest = self.parts[-1]
@@ -140,7 +139,7 @@ class Field(Marginal):
                 atom.label,
                 part,
                 atom.axes,
-                Mesh.restored(each["mesh"]),
+                restored_mesh(each["mesh"]),
                 each["order"],
                 each["uniform"],
                 each["longest"],
@@ -184,9 +183,13 @@ def _design(atom: Atom, context: Context) -> Field:
     nudges = np.full(2, 1e-6 * (np.ptp(points) or 1.0))
     scale = chart.scale_by_axis(chart.centre[None], nudges) if chart.lon_lat else np.ones(2)
     rows = None if summary.complete[axes] else summary.n
-    plan = plan_meshes(label, points, rows, scale, atom.options.get("resolution"), context.memory)
+    resolution = atom.options.get("resolution")
+    if chart.lon_lat and too_wide_for_a_plane(points[:, chart.lon_lat]):
+        plan = plan_globe(label, points, rows, chart, resolution, context.memory, FEWEST_CELLS)
+    else:
+        plan = plan_meshes(label, points, rows, scale, resolution, context.memory, FEWEST_CELLS)
     coarse, *finer = plan.meshes
-    levels = [Level(label, "coarse", axes, coarse, 3, False, 3.0 * max(coarse.shape))]
+    levels = [Level(label, "coarse", axes, coarse, 3, False, 3.0 * coarse.side)]
     for above, mesh, name in zip(
         plan.meshes, finer, ["middle", "fine"][-len(finer) :], strict=False
     ):

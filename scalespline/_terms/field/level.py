@@ -18,7 +18,7 @@ from scipy import sparse, special
 from scalespline._cholesky import Factor
 from scalespline._formula.formula import Atom
 from scalespline._parameter import Parameter
-from scalespline._terms.field.mesh import Mesh
+from scalespline._terms.field.field_mesh import FieldMesh
 from scalespline._terms.field.modulation import Modulation
 from scalespline._terms.sparse_marginal import SparseMarginal
 
@@ -39,7 +39,7 @@ class Level(SparseMarginal):
 
     part: str = field()
     axes: tuple[str, ...] = field()
-    mesh: Mesh
+    mesh: FieldMesh
     order: int
     uniform: bool
     longest: float
@@ -62,14 +62,15 @@ class Level(SparseMarginal):
     def free(self) -> dict[str, Parameter]:
         if not self.order:
             return {}
-        whole = self.mesh.kept is None
+        whole = self.mesh.whole
         reach = Parameter(self.longest / (20 if whole else 3), 0.3, self.longest, spread=2.0)
         others = {
             "tension": Parameter(0.1, 2e-3, 100, spread=3.0),
             "stiffness": Parameter(2.0, 1e-2, 100, spread=3.0),
         }
         added = {} if self.uniform else dict(list(others.items())[: self.order - 1])
-        return {"reach": reach, **added, "elongation": _SKEW, "shear": _SKEW}
+        skews = {"elongation": _SKEW, "shear": _SKEW} if self.mesh.directional else {}
+        return {"reach": reach, **added, **skews}
 
     def columns(self, where: np.ndarray) -> Any:
         return self.mesh.columns(where)
@@ -115,12 +116,17 @@ class Level(SparseMarginal):
     def _inverses(self) -> list[np.ndarray]:
         return [self.mesh.operators.inverse(each) for each in self._factors]
 
+    @property
+    def _areas(self) -> np.ndarray | None:
+        return self.mesh.operators.areas if self.order else None
+
     @cached_property
     def _amplitudes(self) -> np.ndarray:
-        return self.varying.at_nodes(self.mesh) if self.varying else np.ones(self.size)
+        own = self.varying.at_nodes(self.mesh) if self.varying else np.ones(self.size)
+        return own if self._areas is None else own / np.sqrt(self._areas)
 
     def _modulated(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        if self.varying:
+        if self.varying or self._areas is not None:
             matrix.data /= self._amplitudes[matrix.indices]
             matrix.data /= np.repeat(self._amplitudes, np.diff(matrix.indptr))
         return matrix
@@ -179,7 +185,7 @@ class Level(SparseMarginal):
 
     def prior_variances(self, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         whole: Any = self.unit_variance
-        if self.mesh.kept is None:
+        if self.mesh.whole:
             spanned = whole * self.mesh.fade(where) ** 2
         elif self.order:
             spanned = whole * (self.columns(where) @ self._held)

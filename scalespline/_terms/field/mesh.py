@@ -4,16 +4,26 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
+from scalespline._terms.field.elements import Elements
+from scalespline._terms.field.field_mesh import (
+    WINDOW_CELLS,
+    OpenMesh,
+    as_runs,
+    from_runs,
+    places_among,
+)
 from scalespline._terms.field.mesh_loops import nodes_in_boxes, spline_columns
 from scalespline._terms.field.operators import Operators
+from scalespline._terms.splines.knots import distinct_rows
 
 _FADE = 0.5  # the distance over which a whole mesh fades beyond its edge, as a share of its side
+_MOST_WINDOWS = 1000  # along a side
 
 
 def _csr(data: np.ndarray, indices: np.ndarray, starts: np.ndarray, width: int) -> sparse.csr_array:
@@ -22,12 +32,14 @@ def _csr(data: np.ndarray, indices: np.ndarray, starts: np.ndarray, width: int) 
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class Mesh(OpenMesh):
     """The cell (i, j) begins at `origin` + (i, j)·`step`, and has the nodes i to i + `degree`.
 
     A cell's sides on the ground are `ground`. A whole mesh has every node of its `shape`, free
     edges, and fades out beyond them. Any other has only the nodes `kept`, and is zero at the rest.
     """
+
+    kind: ClassVar[str] = "plane"
 
     origin: np.ndarray
     step: np.ndarray
@@ -45,8 +57,12 @@ class Mesh:
         return math.prod(self.shape) if self.kept is None else len(self.kept)
 
     @property
-    def cell_size(self) -> float:
-        return float(np.sqrt(self.ground.prod()))
+    def whole(self) -> bool:
+        return self.kept is None
+
+    @property
+    def side(self) -> float:
+        return max(self.shape)
 
     @cached_property
     def _lookup(self) -> tuple[np.ndarray, np.ndarray, int]:
@@ -57,15 +73,13 @@ class Mesh:
     def indices(self) -> np.ndarray:
         return np.column_stack(np.divmod(self.keys, self.shape[1]))
 
-    def positions(self) -> np.ndarray:
-        """The centre of each node's B-spline."""
+    def centres(self) -> np.ndarray:
         return self.origin + (self.indices - (self.degree - 1) / 2) * self.step
 
     def _in_cells(self, points: np.ndarray) -> list[np.ndarray]:
         return [(points[:, axis] - self.origin[axis]) / self.step[axis] for axis in (0, 1)]
 
     def fade(self, points: np.ndarray) -> np.ndarray:
-        """Of a whole mesh: 1 within it, and falling to 0 far outside."""
         cells = np.subtract(self.shape, self.degree)
         outside = sum(
             (u - u.clip(0, n)) ** 2 for u, n in zip(self._in_cells(points), cells, strict=True)
@@ -85,7 +99,6 @@ class Mesh:
         return matrix
 
     def squares(self, points: np.ndarray) -> np.ndarray:
-        """The sum of the squared B-splines, had the mesh every node."""
         a, b = ((t := u % 1) * (1 - t) for u in self._in_cells(points))
         if self.degree == 1:
             return (1 - 2 * a) * (1 - 2 * b)
@@ -96,8 +109,7 @@ class Mesh:
         indices, starts = nodes_in_boxes(low, high, *self._lookup)
         return _csr(np.ones(len(indices)), indices, starts, self.size)
 
-    def overlaps(self, other: "Mesh") -> sparse.csr_array:
-        """Ones where a node's B-spline meets one of the other mesh's."""
+    def overlaps(self, other: Any) -> sparse.csr_array:
         if other.cell_size < self.cell_size:
             return sparse.csr_array(other.overlaps(self).T)
         ends = (self.indices - self.degree + 1e-6, self.indices + 1 - 1e-6)
@@ -108,7 +120,6 @@ class Mesh:
 
     @cached_property
     def depths(self) -> np.ndarray:
-        """Each node's distance, in cells, from the nearest that is not kept."""
         indices, height = self.indices, self.shape[1]
         around = (self.keys[:, None] + [-height, -1, 1, height]).ravel()
         rim = np.unique(around[~np.isin(around, self.keys)])
@@ -143,22 +154,52 @@ class Mesh:
     def _wider(self, reach: int) -> sparse.csr_array:
         return self.near(self.indices - reach, self.indices + reach)
 
+    def supports(self) -> np.ndarray:
+        ends = self.indices - self.degree, self.indices + 1
+        return np.hstack([self.origin + each * self.step for each in ends])
+
+    def elements(self) -> Elements:
+        """The squares whose sum `operators` takes by a quicker way."""
+        height, aspect = self.shape[1] + 2, self.ground[0] / self.ground[1]
+        keys, moves = (self.indices + 1) @ [height, 1], np.array([0, 1, height, height + 1])
+        first = np.unique(keys[:, None] - moves)
+        along_x, along_y = np.kron([-1, 1], np.eye(2)), np.kron(np.eye(2), [-1, 1])
+        mixed = np.outer(along_x.mean(axis=0), along_y.mean(axis=0))
+        xx, yy = along_x.T @ along_x / (2 * aspect), along_y.T @ along_y * (aspect / 2)
+        square = np.array([xx, yy, mixed + mixed.T])
+        energies = np.broadcast_to(square[:, None], (3, len(first), 4, 4))
+        last = np.column_stack(np.divmod(first, height))
+        boxes = np.hstack([self.origin + each * self.step for each in (last - self.degree, last)])
+        corners = places_among(keys, first[:, None] + moves)
+        return Elements(corners, energies, boxes, np.ones(self.size))
+
+    def pooled(self, values: np.ndarray, width: float) -> np.ndarray:
+        return ndimage.gaussian_filter(values.reshape(self.shape), width, mode="constant").ravel()
+
+    def blocks(self, points: np.ndarray, side: float) -> np.ndarray:
+        return np.floor((points - self.origin) / (side * self.step))
+
+    def footprint(self, points: np.ndarray) -> np.ndarray:
+        return self.origin + (distinct_rows(self.blocks(points, 1)) + 0.5) * self.step
+
+    @property
+    def windows(self) -> "Mesh":
+        factor = max(WINDOW_CELLS, math.ceil(self.side / _MOST_WINDOWS))
+        width, height = (count // factor + 3 for count in self.shape)
+        return Mesh(self.origin, self.step * factor, self.ground * factor, (width, height), 2)
+
     def stored(self) -> dict[str, Any]:
-        runs = None
-        if self.kept is not None:
-            breaks = np.flatnonzero(np.diff(self.keys) > 1)
-            runs = np.array([self.keys[np.r_[0, breaks + 1]], self.keys[np.r_[breaks, -1]] + 1])
+        runs = None if self.kept is None else as_runs(self.keys)
         lattice = {"origin": self.origin, "step": self.step, "ground": self.ground}
-        return lattice | {"shape": self.shape, "degree": self.degree, "runs": runs}
+        return lattice | {
+            "kind": self.kind,
+            "shape": self.shape,
+            "degree": self.degree,
+            "runs": runs,
+        }
 
     @classmethod
     def restored(cls, stored: Mapping[str, Any]) -> Self:
-        kept = None
-        if stored["runs"] is not None:
-            first, lengths = stored["runs"][0], np.diff(stored["runs"], axis=0)[0]
-            kept = np.arange(lengths.sum()) + np.repeat(first - lengths.cumsum() + lengths, lengths)
+        kept = None if stored["runs"] is None else from_runs(*stored["runs"])
         names = ("origin", "step", "ground", "shape", "degree")
         return cls(**{name: stored[name] for name in names}, kept=kept)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "operators"}

@@ -1,17 +1,14 @@
 """A smooth factor on a standard deviation: of a field's finer levels, or of the noise."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
-from scipy import ndimage
 
-from scalespline._terms.field.mesh import Mesh
+from scalespline._terms.field.field_mesh import FieldMesh, OpenMesh
+from scalespline._terms.field.mesh_kinds import restored_mesh
 
-_CELLS = 3  # of the field, in each of its own
-_MOST_CELLS = 1000  # along its side
 _WINDOW = 1.3  # the standard deviation of the window over which evidence is pooled, in its cells
 _PRIOR_DEGREES = 10.0
 
@@ -20,23 +17,20 @@ _PRIOR_DEGREES = 10.0
 class Modulation:
     """`logs` holds the logarithm of the standard deviation's factor at each node of `mesh`."""
 
-    mesh: Mesh
+    mesh: OpenMesh
     logs: np.ndarray
-    _by_mesh: dict[Mesh, np.ndarray] = field(default_factory=dict, repr=False)
+    _by_mesh: dict[FieldMesh, np.ndarray] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def constant(cls, fine: Mesh) -> Self:
-        factor = max(_CELLS, math.ceil(max(fine.shape) / _MOST_CELLS))
-        width, height = (count // factor + 3 for count in fine.shape)
-        mesh = Mesh(fine.origin, fine.step * factor, fine.ground * factor, (width, height), 2)
-        return cls(mesh, np.zeros(mesh.size))
+    def constant(cls, fine: FieldMesh) -> Self:
+        return cls(fine.windows, np.zeros(fine.windows.size))
 
     def at(self, points: np.ndarray) -> np.ndarray:
         return np.exp(self.mesh.columns(points) @ self.logs)
 
-    def at_nodes(self, mesh: Mesh) -> np.ndarray:
+    def at_nodes(self, mesh: FieldMesh) -> np.ndarray:
         if mesh not in self._by_mesh:
-            self._by_mesh[mesh] = self.at(mesh.positions())
+            self._by_mesh[mesh] = self.at(mesh.centres())
         return self._by_mesh[mesh]
 
     def rescaled(self, totals: np.ndarray) -> tuple[Self, float]:
@@ -47,21 +41,14 @@ class Modulation:
         of freedom hold towards 1.
         """
         area = 2 * np.pi * _WINDOW**2
-        edf, energy = (
-            np.maximum(
-                area
-                * ndimage.gaussian_filter(each.reshape(self.mesh.shape), _WINDOW, mode="constant"),
-                0,
-            )
-            for each in totals.T
-        )
+        edf, energy = (np.maximum(area * self.mesh.pooled(each, _WINDOW), 0) for each in totals.T)
         change = np.log((energy + _PRIOR_DEGREES) / (edf + _PRIOR_DEGREES)) / 2
         degrees = float((edf / (edf + _PRIOR_DEGREES)).sum() / area)
-        return type(self)(self.mesh, self.logs + change.ravel()), degrees
+        return type(self)(self.mesh, self.logs + change), degrees
 
     def stored(self) -> dict[str, Any]:
         return {"mesh": self.mesh.stored(), "logs": self.logs}
 
     @classmethod
     def restored(cls, stored: Mapping[str, Any]) -> Self:
-        return cls(Mesh.restored(stored["mesh"]), stored["logs"])
+        return cls(restored_mesh(stored["mesh"]), stored["logs"])

@@ -18,7 +18,8 @@ class Operators:
     """A symmetric operator is given by its values at the entries of `pattern`.
 
     The rows of `terms` are those of −∂²/∂x², −∂²/∂y² and −2·∂²/∂x∂y. `wider(k)` gives a pattern
-    that holds the product of any k operators.
+    that holds the product of any k operators. Where nodes have unequal `areas`, the operators act
+    on coefficients that are multiplied by the roots of those.
     """
 
     def __init__(
@@ -27,7 +28,9 @@ class Operators:
         terms: np.ndarray,
         positions: np.ndarray,
         wider: Callable[[int], sparse.csr_array],
+        areas: np.ndarray | None = None,
     ) -> None:
+        self.areas = areas
         self.pattern, self.terms, self._positions, self._wider = pattern, terms, positions, wider
         rows = np.repeat(np.arange(pattern.shape[0], dtype=np.int32), np.diff(pattern.indptr))
         self.identity = 1.0 * (pattern.indices == rows)

@@ -1,7 +1,9 @@
 """Choose a field's meshes from where the rows lie, and from the memory."""
 
+import functools
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +11,13 @@ from scipy.spatial import KDTree
 
 from scalespline._cluster.memory import Memory
 from scalespline._errors import ScalesplineError
+from scalespline._terms.field.field_mesh import FieldMesh
 from scalespline._terms.field.mesh import Mesh
 
 MARGIN = 1.25  # of a level around the rows, in cells of the next coarser one
 _BYTES_A_NODE = 9000  # at the peak of a fit
 _MOST_NODES = 350_000  # of the fine level, unless the user asks for more
-_FEWEST_CELLS, _MOST_CELLS = 40, 12_000  # along the fine level's longer side
+FEWEST_CELLS, _MOST_CELLS = 40, 12_000  # along the fine level's longer side
 _COARSE_CELLS, _MOST_COARSE_CELLS = 64, 160
 _LEAST_RATIO, _MOST_RATIO = 3, 8
 _MOST_REFINEMENT = 4
@@ -25,12 +28,12 @@ _BLOCK = 2  # nodes are kept or left out in squares of this side
 class Plan:
     """The meshes from coarse to fine, any refinement, and how many points they leave out."""
 
-    meshes: tuple[Mesh, ...]
-    refinement: Mesh | None
+    meshes: tuple[FieldMesh, ...]
+    refinement: FieldMesh | None
     strays: int
 
 
-def _within_bulk(points: np.ndarray) -> np.ndarray:
+def within_bulk(points: np.ndarray) -> np.ndarray:
     """False for the odd point that lies farther from the rest than they reach across."""
     spared = math.ceil(len(points) / 1000) if len(points) >= 20 else 0
     low, high = np.sort(points, axis=0)[[spared, -1 - spared]]
@@ -107,7 +110,7 @@ def _touched(points: np.ndarray, fine: Mesh, factor: int) -> Mesh:
     return Mesh(fine.origin, fine.step / factor, fine.ground / factor, shape, 1, kept)
 
 
-def _ratios(side: float) -> list[int]:
+def cell_ratios(side: float) -> list[int]:
     """Of each level's cell to the next finer one's, from the coarsest."""
     ratio = int(np.clip(round(side / _COARSE_CELLS), _LEAST_RATIO, _MOST_RATIO))
     if side / ratio <= _MOST_COARSE_CELLS:
@@ -117,7 +120,7 @@ def _ratios(side: float) -> list[int]:
 
 def _coarse(points: np.ndarray, step: np.ndarray, scale: np.ndarray) -> tuple[Mesh, list[int]]:
     low, sides = points.min(axis=0), np.ptp(points, axis=0) / step
-    ratios = _ratios(sides.max())
+    ratios = cell_ratios(sides.max())
     factor = math.prod(ratios)
     margin = max(4, math.ceil(0.1 * sides.max() / factor))
     width, height = (math.ceil(each / factor) + 2 * margin + 2 for each in sides)
@@ -159,12 +162,13 @@ def plan_meshes(
     scale: np.ndarray,
     resolution: float | None,
     memory: Memory,
+    fewest_cells: int,
 ) -> Plan:
     """`points` are all the distinct ones, or else a well-spread sample of so many `rows`.
 
     `scale` is the distance on the ground that one unit of each column covers.
     """
-    inside = _within_bulk(points)
+    inside = within_bulk(points)
     points = points[inside]
     ground = (points - points.min(axis=0)) * scale
     if len(points) < 4 or not (side := np.ptp(ground, axis=0).max()):
@@ -173,12 +177,34 @@ def plan_meshes(
     pixel = None if rows else _pixel(points)
     natural = math.sqrt(_covered_area(ground) / (rows or len(points)))
     step = np.full(2, natural) / scale if pixel is None else pixel
-    step = step / math.ceil(_FEWEST_CELLS * np.sqrt((step * scale).prod()) / side)
-    affordable = memory.process.size / _BYTES_A_NODE
+    step = step / math.ceil(fewest_cells * np.sqrt((step * scale).prod()) / side)
+    count, sides = functools.partial(_nodes, points, scale=scale), np.ptp(points, axis=0)
+    step, factor = settled_step(label, ground, sides, step, scale, rows, count, resolution, memory)
+    meshes = _meshes(points, step, scale)
+    refinement = _touched(points, meshes[-1], factor) if factor > 1 else None
+    return Plan(tuple(meshes), refinement, int((~inside).sum()))
+
+
+def settled_step(
+    label: str,
+    ground: np.ndarray,
+    sides: np.ndarray,
+    step: np.ndarray,
+    scale: np.ndarray,
+    rows: int | None,
+    count: Callable[[np.ndarray], float],
+    resolution: float | None,
+    memory: Memory,
+) -> tuple[np.ndarray, int]:
+    """The fine level's step and the factor of its refinement, from the natural `step`.
+
+    `count` gives the nodes that a step needs, and `sides` is the survey's extent in its columns.
+    """
+    affordable, side = memory.process.size / _BYTES_A_NODE, (sides * scale).max()
 
     def coarsened(step: np.ndarray, nodes: float) -> np.ndarray:
-        step = step * max(1, (np.ptp(points, axis=0) / step).max() / _MOST_CELLS)
-        while (excess := _nodes(points, step, scale) / nodes) > 1 and (step * scale).max() < side:
+        step = step * max(1, (sides / step).max() / _MOST_CELLS)
+        while (excess := count(step) / nodes) > 1 and (step * scale).max() < side:
             step = step * max(math.sqrt(excess), 1.05)
         return step
 
@@ -198,8 +224,6 @@ def plan_meshes(
         memory.require(
             f"At resolution={resolution:g}, {label} would",
             f"A resolution of {fits:g} fits.",
-            process=_BYTES_A_NODE * _nodes(points, step, scale),
+            process=_BYTES_A_NODE * count(step),
         )
-    meshes = _meshes(points, step, scale)
-    refinement = _touched(points, meshes[-1], factor) if factor > 1 else None
-    return Plan(tuple(meshes), refinement, int((~inside).sum()))
+    return step, factor
