@@ -4,13 +4,16 @@ import functools
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from scalespline._basis.blocks import Block, Features, Inputs, Piece, SparseBlock
+from scalespline._basis.copies import is_stepwise
 from scalespline._basis.lattice import Lattice
 from scalespline._basis.model_matrix import ModelMatrix
+from scalespline._basis.step_matrix import StepMatrix, site_batches
 from scalespline._terms.splines.spline import Spline
 from scalespline._terms.term import Marginal, Variables
 
@@ -82,6 +85,17 @@ class Basis:
         """About how many numbers a row's columns take."""
         return self.width + sum(2 * block.carrier.width for block in self.sparse_blocks)
 
+    @cached_property
+    def stepwise(self) -> bool:
+        """Whether its rows come as a `StepMatrix`, and its sums as a block for each step."""
+        return self.lattice is None and is_stepwise(self.sparse_blocks)
+
+    def site_batches(self, inputs: Inputs, n: int) -> Iterator[tuple[Any, Inputs, int]]:
+        return site_batches(self.blocks, self.sparse_blocks, inputs, n)
+
+    def step_matrix(self, inputs: Inputs, n: int) -> StepMatrix:
+        return StepMatrix.of(self.blocks, self.sparse_blocks, inputs, n, self.features)
+
     @property
     def penalised_blocks(self) -> list[Block | SparseBlock]:
         return [*(block for block in self.blocks if block.penalised), *self.sparse_blocks]
@@ -105,9 +119,13 @@ class Basis:
         lone = self.marginals[block.pieces[0].marginal] if len(block.all_pieces) == 1 else None
         return lone if block.penalised and isinstance(lone, Spline) else None
 
-    def roughness(self, block: Block) -> float:
-        """`Marginal.roughness` for a smooth main effect, and 0 for any other block."""
-        return spline.roughness if (spline := self.main_smooth(block)) else 0.0
+    def roughness(self, block: Block | SparseBlock) -> float:
+        """`Marginal.roughness` for a smooth or its stationary copies, and 0 for any other block."""
+        if isinstance(block, Block):
+            return spline.roughness if (spline := self.main_smooth(block)) else 0.0
+        stationary = all(each.has_variance and each.is_chain for each in block.marginals)
+        spline = self.main_smooth(block.carrier) if stationary else None
+        return spline.roughness_beyond(block.carrier.width) if spline else 0.0
 
     def indices(self, chosen: Callable[[Block], bool]) -> np.ndarray:
         return np.flatnonzero(
@@ -198,5 +216,7 @@ class Basis:
     def matrix(
         self, inputs: Inputs, n: int, known: dict[str, np.ndarray] | None = None
     ) -> ModelMatrix:
+        if self.stepwise and known is None:
+            return self.step_matrix(inputs, n)
         features = self.features(inputs, known)
         return ModelMatrix(self.columns_from(features, n), self.sparse_columns(inputs, n, features))

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from scalespline._basis.sparse_loops import lacking_pairs, parts_of, quadratic_forms
-from scalespline._cholesky import Factor, analyse, factorise
+from scalespline._cholesky import ChainFactor, Factor, analyse, factorise
+from scalespline._cluster.blas import single_threaded_blas
 
 _SOLVED_VALUES = 2**23  # in one batch of right-hand sides
 
@@ -128,6 +129,70 @@ class SparsePrecision(Conditional):
         return cls(lower, stored["scale"], stored["order"])
 
 
+class ChainPrecision(Conditional):
+    """C is the inverse of a block tridiagonal matrix, with each step's columns times `scale`.
+
+    `places` says where each step's columns lie. The diagonal blocks are found on first use.
+    """
+
+    kind = "chain"
+
+    def __init__(self, factor: ChainFactor, scale: np.ndarray, places: np.ndarray) -> None:
+        self.factor, self.scale, self.places = factor, scale, places
+        self._steps, self._slots = np.divmod(np.argsort(places, axis=None), places.shape[1])
+        self._blocks: list[np.ndarray] = []
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.factor, self.scale, self.places)
+
+    def among(self, places: np.ndarray) -> np.ndarray:
+        """C for some coefficients of one step, or of two in a row."""
+        with self._lock:
+            self._blocks = self._blocks or [own for own, _ in self.factor.inverse_blocks()][::-1]
+        steps, slots = self._steps[places], self._slots[places]
+        first = int(steps.min(initial=len(self.places) - 1))
+        whole = self._blocks[first]
+        if (steps > first).any():
+            lagged = self.factor.lagged(first, following := self._blocks[first + 1])
+            whole = np.block([[whole, lagged], [lagged.T, following]])
+        at, scale = (steps - first) * len(self.scale) + slots, self.scale[slots]
+        return whole[at].take(at, axis=1) * scale * scale[:, None]
+
+    @single_threaded_blas()  # the blocks are too small to share among threads
+    def variances(self, rows: sparse.csr_array) -> np.ndarray:
+        out, filled = np.zeros(rows.shape[0]), np.flatnonzero(np.diff(rows.indptr))
+        steps, starts = self._steps[rows.indices], rows.indptr[filled]
+        first = np.minimum.reduceat(steps, starts)
+        local = np.maximum.reduceat(steps, starts) - first <= 1
+        for step in np.unique(first[local]):
+            part = rows[chosen := filled[local & (first == step)]]
+            values = part[:, places := np.unique(part.indices)].toarray()
+            out[chosen] = np.einsum("ij,ij->i", values @ self.among(places), values)
+        spread, batch = filled[~local], max(_SOLVED_VALUES // self.places.size, 1)
+        for chosen in np.split(spread, range(batch, len(spread), batch)) if len(spread) else ():
+            right = rows[chosen].toarray().T[self.places] * self.scale[:, None]
+            out[chosen] = sum((each**2).sum(axis=0) for each in self.factor.whiten(right))
+        return out
+
+    @single_threaded_blas()
+    def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        draws = generator.standard_normal((self.places.size, count))
+        coloured = self.factor.colour(draws[each] for each in self.places) if count else ()
+        for places, each in zip(self.places[::-1], coloured, strict=False):
+            draws[places] = self.scale[:, None] * each
+        return draws
+
+    def stored(self) -> dict[str, Any]:
+        factor = {"roots": np.array(self.factor.roots), "links": self.factor.links}
+        return factor | {"scale": self.scale, "places": self.places}
+
+    @classmethod
+    def restored(cls, stored: Mapping[str, Any]) -> Self:
+        roots = [np.asfortranarray(each) for each in stored["roots"]]
+        return cls(ChainFactor(roots, stored["links"]), stored["scale"], stored["places"])
+
+
 @dataclass(frozen=True)
 class Sampled(Conditional):
     """C = R·R', where the columns of `root` come from draws."""
@@ -152,5 +217,6 @@ class Sampled(Conditional):
 
 CONDITIONALS: dict[str, type[Conditional]] = {
     SparsePrecision.kind: SparsePrecision,
+    ChainPrecision.kind: ChainPrecision,
     Sampled.kind: Sampled,
 }

@@ -11,15 +11,22 @@ import numpy as np
 
 from scalespline._basis.basis import INTERCEPT, Basis
 from scalespline._basis.blocks import Block, Joint, Piece, SparseBlock
+from scalespline._basis.copies import with_one_chain
 from scalespline._cluster.memory import Memory
 from scalespline._errors import ScalesplineError, check_choice
 from scalespline._formula.formula import Atom, Formula, Term, find_label, term_label
 from scalespline._kernels.radial import RadialFunction
 from scalespline._parameter import Parameter
 from scalespline._terms.chart import Geography
+from scalespline._terms.copied_factor import CopiedFactor
+from scalespline._terms.parametric import Factor
 from scalespline._terms.scan_summary import ScanSummary
 from scalespline._terms.splines.knots import DESIGNS, distinct_rows
-from scalespline._terms.splines.ranks import FULL_INTERACTION_POINTS, interaction_ranks
+from scalespline._terms.splines.ranks import (
+    FEWEST_FOR_A_COPY,
+    FULL_INTERACTION_POINTS,
+    interaction_ranks,
+)
 from scalespline._terms.splines.smooths import Smooth
 from scalespline._terms.splines.spline import Spline, whiten
 from scalespline._terms.term import Context, Marginal, Recipe, check_memory
@@ -29,6 +36,8 @@ Shape = dict[tuple[str, str], float]
 """Values of free kernel parameters, by marginal label and parameter name."""
 
 _MAX_SUBSPACES = 100
+_MOST_CONTRASTS = 1500  # columns of a factor's smooths, beyond which each level gets its own
+_MOST_UNPENALISED_WORK = 3e10  # operations, to carry the levels' constants and slopes through those
 
 
 @dataclass(frozen=True)
@@ -110,6 +119,26 @@ class Design:
         self._recipes = {label: each for label, each in made.items() if isinstance(each, Recipe)}
         self.smooths = {label: each for label, each in made.items() if isinstance(each, Smooth)}
         self._built: dict[str, tuple[dict[str, float], Marginal]] = {}
+        for term in formula.terms:
+            self._fixed |= self._copied_factor(term)
+
+    def _copied_factor(self, term: Term) -> dict[str, Marginal]:
+        """Its factor in the form that solves level by level, if contrasts would be too many."""
+        others = [self._fixed.get(atom.label) for atom in term if atom.label not in self.smooths]
+        factors = [each for each in others if isinstance(each, Factor)]
+        if len(factors) != 1 or len(others) == len(term) or any(a and a.sparse for a in others):
+            return {}
+        (factor,), marginals = factors, self._marginals({})
+        blocks = list(self._blocks(term, marginals))
+        if sum(block.width for block in blocks if block.penalised) <= _MOST_CONTRASTS:
+            return {}
+        raw = any(Piece(factor.label, "r", factor.size) in block.pieces for block in blocks)
+        copied = CopiedFactor(factor.label, factor.levels, factor.shares, raw, False)
+        blocks = list(self._blocks(term, marginals | {factor.label: copied}))
+        null = factor.size + sum(block.width for block in blocks if not block.penalised)
+        if null**2 * sum(b.width for b in blocks if b.penalised) > _MOST_UNPENALISED_WORK:
+            copied = replace(copied, even=True, random=True)
+        return {factor.label: copied}
 
     @property
     def free(self) -> dict[tuple[str, str], Parameter]:
@@ -119,15 +148,19 @@ class Design:
             for name, parameter in recipe.free.items()
         }
 
-    def basis(self, shape: Shape | None = None) -> Basis:
-        """The basis at these kernel parameters; those left out take their starting values."""
+    def _marginals(self, shape: Shape) -> dict[str, Marginal]:
         marginals = dict(self._fixed)
         for label, recipe in self._recipes.items():
-            values = {k: (shape or {}).get((label, k), v.start) for k, v in recipe.free.items()}
+            values = {k: shape.get((label, k), v.start) for k, v in recipe.free.items()}
             built = self._built.get(label)
             if built is None or built[0] != values:
                 built = self._built[label] = (values, recipe.build(values))
             marginals[label] = built[1]
+        return marginals
+
+    def basis(self, shape: Shape | None = None) -> Basis:
+        """The basis at these kernel parameters; those left out take their starting values."""
+        marginals = self._marginals(shape or {})
         blocks = [Block(INTERCEPT, INTERCEPT, ())] * self.formula.intercept
         sparse_blocks: list[SparseBlock] = []
         for block in (
@@ -139,7 +172,8 @@ class Design:
                 sparse_blocks += _sparse_blocks([marginals[p.marginal] for p in effects], carrier)
             else:
                 blocks.append(block)
-        blocks.sort(key=lambda block: block.penalised)
+        border, sparse_blocks = with_one_chain(sparse_blocks)
+        blocks = sorted(blocks + border, key=lambda block: block.penalised)
         basis = Basis(marginals, ()).only(blocks, sparse_blocks)
         self._check_size(basis)
         return basis
@@ -170,11 +204,14 @@ class Design:
                 f"The model (most of all {largest}) would have {basis.sparse_width:,} sparse "
                 f"columns beside {basis.width:,} dense ones and"
             )
+            size /= 2 if basis.stepwise else 1  # its solver makes no copies of them
             self.memory.require(what, "Lower k.", 6 * size, one_task=5 * size, each_task=size)
 
     def _blocks(self, term: Term, marginals: Mapping[str, Marginal]) -> Iterator[Block]:
         label = term_label(term)
-        joint_points = self._joint_points(term)
+        smooths = sum(atom.label in self.smooths for atom in term)
+        copied = smooths == 1 and any(marginals[atom.label].sparse for atom in term)
+        joint_points = None if copied else self._joint_points(term)
         ranks = self._ranks(term, marginals, full=joint_points is not None)
         options = []
         for atom in term:
@@ -191,6 +228,7 @@ class Design:
         products = list(itertools.product(*options))[::-1]
         for pieces in sorted(products, key=lambda each: sum(p.part == "s" for p in each)):
             letters = "".join("s" if piece.part == "s" else "p" for piece in pieces)
+            pieces = _with_copies(pieces, marginals)
             block = Block(label, f"{label}[{letters}]" if len(term) > 1 else label, pieces)
             yield (
                 block if joint_points is None else _on_joint_points(block, marginals, joint_points)
@@ -245,9 +283,23 @@ class Design:
         ranks = {}
         for atom, default in zip(atoms, defaults, strict=True):
             width = marginals[atom.label].width("s")
+            if sparse_term and not (self.smooths[atom.label].full_rank or "k" in atom.options):
+                # A copy's own rows can tell apart no more functions than there are rows.
+                default = min(default, max(self.summary.n // copies, FEWEST_FOR_A_COPY))
             everything = width if atom.options.get("k") == "all" else None
             ranks[atom.label] = min(self._own_rank(atom) or everything or default, width)
         return ranks
+
+
+def _with_copies(pieces: tuple[Piece, ...], marginals: Mapping[str, Marginal]) -> tuple[Piece, ...]:
+    """A copied factor's indicators in place of its contrasts, where it multiplies a smooth."""
+    smooth = any(p.part == "s" and isinstance(marginals[p.marginal], Spline) for p in pieces)
+    return tuple(
+        Piece(each.label, "s", each.size)
+        if isinstance(each := marginals[piece.marginal], CopiedFactor) and (smooth or each.random)
+        else piece
+        for piece in pieces
+    )
 
 
 def _sparse_blocks(effects: list[Any], carrier: Block) -> Iterator[SparseBlock]:

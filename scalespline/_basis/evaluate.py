@@ -22,10 +22,16 @@ from scalespline._basis.nodes import node_features_and_priors
 from scalespline._basis.prior_variances import PriorVariances, Variances, smooth_pieces
 from scalespline._basis.split import Split, split_basis
 from scalespline._basis.uncertainty import Uncertainty
+from scalespline._cluster.blas import single_threaded_blas
 
 
 def combine(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndarray) -> np.ndarray:
     """X·coefficients, for coefficients with q columns."""
+    if basis.stepwise:
+        out = np.empty((n, coefficients.shape[1]))
+        for rows, part, count in basis.site_batches(inputs, n):
+            out[rows] = basis.step_matrix(part, count).times(coefficients)
+        return out
     out = _combine_dense(basis, inputs, n, coefficients[: basis.width])
     if basis.sparse_blocks:
         out += _combine_sparse(basis, inputs, n, coefficients[basis.width :])
@@ -97,6 +103,14 @@ def mean_and_variance(
 ) -> tuple[np.ndarray, np.ndarray]:
     """x'·mean; and the posterior variance, x'Vx plus the prior variance that x does not span."""
     estimate, variance = np.empty(n), np.empty(n)
+    if basis.stepwise and uncertainty.by_step:
+        for rows, part, count in basis.site_batches(inputs, n):
+            steps = basis.step_matrix(part, count)
+            missed = PriorVariances(basis, steps.site_inputs, {}).unspanned_by_step
+            with single_threaded_blas():  # its products are too small to share among threads
+                variance[rows] = uncertainty.variances(steps) + missed(uncertainty.prior, steps)
+                estimate[rows] = steps.times(mean)
+        return estimate, variance
     if basis.lattice is None:
         for rows, part, count in batches(inputs, n, basis.row_width):
             matrix, variance[rows] = _by_row(basis, part, count, uncertainty, {})

@@ -14,6 +14,9 @@ class ModelMatrix:
     dense: np.ndarray
     sparse: sparse.csr_array
 
+    def rows(self, chosen: np.ndarray) -> "ModelMatrix":
+        return ModelMatrix(self.dense[chosen], self.sparse[chosen])
+
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         p = self.dense.shape[1]
         product = self.dense @ coefficients[:p]

@@ -8,6 +8,7 @@ import numpy as np
 from scalespline._basis.basis import Basis
 from scalespline._basis.blocks import Block, Inputs, Piece
 from scalespline._basis.nodes import split_prior, squares
+from scalespline._basis.step_matrix import StepMatrix
 
 Variances = tuple[np.ndarray, np.ndarray]
 """Of a marginal's prior at some rows: what its columns span, and what they miss."""
@@ -34,16 +35,34 @@ class PriorVariances:
             self.variances[piece] = split_prior(self.smooth[label], missed[label], piece.width)
         self.features = basis.features(inputs, self.smooth)
 
-    def unspanned(self, prior: Mapping[str, float]) -> np.ndarray | float:
-        """Σ_β b_β·(R_β(x, x) − z_β'z_β), where R_β is the product of its marginals' kernels."""
+    def _of_dense(self, prior: Mapping[str, float]) -> np.ndarray | float:
         total: np.ndarray | float = 0.0
         for block in self.basis.blocks:
             if block.penalised and prior[block.label]:
                 missed = self._missed(block, (), self.basis.roughness(block))
                 total = total + prior[block.label] * missed
+        return total
+
+    def unspanned(self, prior: Mapping[str, float]) -> np.ndarray | float:
+        """Σ_β b_β·(R_β(x, x) − z_β'z_β), where R_β is the product of its marginals' kernels."""
+        total = self._of_dense(prior)
         for other in self.basis.sparse_blocks:
             effects = [each.prior_variances(self.inputs[each.label]) for each in other.fitted]
-            total = total + prior[other.label] * self._missed(other.carrier, effects, 0.0)
+            missed = self._missed(other.carrier, effects, self.basis.roughness(other))
+            total = total + prior[other.label] * missed
+        return total
+
+    def unspanned_by_step(self, prior: Mapping[str, float], matrix: StepMatrix) -> np.ndarray:
+        """The same at a matrix's rows, where these variances are at its sites."""
+        one, zero = np.ones(len(matrix.local)), np.zeros(len(matrix.local))
+        total = (zero + self._of_dense(prior))[matrix.sites]
+        for block in self.basis.sparse_blocks:
+            (marginal,), counted = block.fitted, self.basis.roughness(block)
+            by_time = marginal.prior_variances(matrix.time_inputs[marginal.label])
+            for share, effect in zip(by_time, [(one, zero), (zero, one)], strict=True):
+                by_site = prior[block.label] * self._missed(block.carrier, [effect], counted)
+                if share.any() and by_site.any():
+                    total += share[matrix.times_at] * by_site[matrix.sites]
         return total
 
     def _missed(self, block: Block, effects: Sequence[Variances], counted: float) -> np.ndarray:

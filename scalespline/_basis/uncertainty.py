@@ -8,8 +8,11 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from scalespline._basis.conditional import Conditional
+from scalespline._basis.conditional import ChainPrecision, Conditional
 from scalespline._basis.model_matrix import ModelMatrix
+from scalespline._basis.step_matrix import StepMatrix
+
+_CACHED_ROWS = 1024
 
 
 def _draw(covariance: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
@@ -21,6 +24,11 @@ def _draw(covariance: np.ndarray, count: int, generator: np.random.Generator) ->
     # The symmetric root does not depend on the signs or order of the eigenvectors.
     normal = vectors.T @ generator.standard_normal((len(unit), count))
     return (unit[:, None] * vectors * root) @ normal
+
+
+def _forms(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    parts = np.split(rows, range(_CACHED_ROWS, len(rows), _CACHED_ROWS))
+    return np.concatenate([np.einsum("ij,ij->i", each @ matrix, each) for each in parts])
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,25 @@ class SparseUncertainty:
         given = self.conditional.summed_variances if summed else self.conditional.variances
         return np.einsum("ij,ij->i", spread, moved) + given(rows)
 
+    def variances_by_step(self, matrix: StepMatrix) -> np.ndarray:
+        """The whole variances. At a time, the local columns' errors are `moved`·β + `spread`·e."""
+        assert isinstance(self.conditional, ChainPrecision)
+        used = np.flatnonzero(matrix.local.any(axis=0))  # a new station has no column of its own
+        width, out = matrix.local.shape[1], np.empty(len(matrix.sites))
+        shared = np.zeros((width, len(self.dense)))
+        shared[matrix.dense_at, self.dense_kept] = 1
+        for time, rows, part in matrix.by_time(matrix.local.take(used, axis=1)):
+            places, columns, multiples = matrix.entries(time)
+            places, entries = self.sparse_kept[places], (multiples, columns, range(len(places) + 1))
+            spread = sparse.csc_array(entries, shape=(width, len(places)))
+            moved = (shared + spread @ self.regression[places])[used]
+            own = (spread @ (spread @ self.conditional.among(places))[used].T)[used]
+            if len(rows) < len(used):
+                out[rows] = _forms(part @ moved, self.dense) + _forms(part, own)
+            else:
+                out[rows] = _forms(part, own + moved @ self.dense @ moved.T)
+        return out
+
 
 @dataclass(frozen=True)
 class Uncertainty:
@@ -86,8 +113,14 @@ class Uncertainty:
         product[:, full] = matrix @ edge.T
         return product
 
+    @property
+    def by_step(self) -> bool:
+        return self.sparse is not None and isinstance(self.sparse.conditional, ChainPrecision)
+
     def variances(self, matrix: ModelMatrix, summed: bool = False) -> np.ndarray:
         """x'Vx for each row x. Rows that are `summed` over many points take a solve each."""
+        if self.sparse and self.by_step and isinstance(matrix, StepMatrix):
+            return self.sparse.variances_by_step(matrix)
         every = np.arange(len(self.covariance))
         total = np.einsum("ij,ij->i", self.times(matrix.dense, every, every), matrix.dense)
         if self.sparse and matrix.sparse.nnz:

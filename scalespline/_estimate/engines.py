@@ -81,7 +81,7 @@ class Engine:
         if name == "lattice" and spline is None:
             raise ScalesplineError(
                 f'engine="lattice" needs a smooth of at most {MAX_DIMENSION} axes outside '
-                'full-rank interactions. Use engine="auto".'
+                'full-rank interactions, and no copies of one for each step. Use engine="auto".'
             )
 
     def _cost(self, lattice: Lattice) -> Cost:

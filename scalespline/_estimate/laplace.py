@@ -27,12 +27,13 @@ from scalespline._estimate.rule import Rule
 from scalespline._families.family import Family
 from scalespline._parameter import Parameter, from_line, restraint, to_line
 from scalespline._passes.rows import Rows
+from scalespline._passes.step_sums import sums_of
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout, layout_of
 from scalespline._solvers.solver import Solver
 from scalespline._solvers.solver_kinds import solved
 
-_DIFFERENCE = 1e-4
+_DIFFERENCE, _WIDE = 1e-4, 0.05
 _SETTLED = 1e-5  # a change in η after which the weights are exact to second order
 _MOST_LEVERAGE = 0.25  # edf / n, beyond which single rows decide between modes
 _KEPT_PQL = Notice(
@@ -114,7 +115,7 @@ class Laplace:
         if self._matrix is None or self._matrix.shape != shape:
             basis = self.basis_at(shape)
             columns = basis.matrix(basis.locate(self.rows.variables), len(self.rows))
-            strengths = layout_of(basis).strengths(Sums.of(columns, self._unit_weights, self._eta))
+            strengths = layout_of(basis).strengths(sums_of(columns, self._unit_weights, self._eta))
             self._matrix = BasisAtRows(shape, basis, columns, strengths)
         return self._matrix
 
@@ -148,7 +149,7 @@ class Laplace:
                 eta = matrix.columns.times(model.coefficients) + offset
             weights, target, slope = linearise(family, rows, eta)
             totals = np.array([log_likelihood(family, rows, eta)])
-            return replace(Sums.of(matrix.columns, weights, target), totals=totals)
+            return replace(sums_of(matrix.columns, weights, target), totals=totals)
 
         def propose(model: WorkingModel, sums: Sums, _: int) -> Proposal:
             nonlocal tilt, previous, exact
@@ -195,10 +196,9 @@ class Laplace:
         None where the log-posterior is not concave at η.
         """
         excess = weights - derivatives(given.family, self.rows, eta)[1]
-        raised, columns = np.flatnonzero(excess > 0), matrix.columns
-        part = ModelMatrix(columns.dense[raised], columns.sparse[raised])
+        part = matrix.columns.rows(raised := np.flatnonzero(excess > 0))
         target = (eta - offset_of(given.family, self.rows))[raised]
-        sums = replace(sums.minus(Sums.of(part, excess[raised], target)), n=sums.n)
+        sums = replace(sums.minus(sums_of(part, excess[raised], target)), n=sums.n)
         if (np.diag(sums.gram)[: layout.null] <= 0).any():
             return None
         try:
@@ -236,8 +236,24 @@ class Laplace:
         steps = _DIFFERENCE * np.eye(len(self.family.free))
         return [(part(step) - part(-step)) / (2 * _DIFFERENCE) for step in steps]
 
+    def _beside(self, x: np.ndarray, mode: Mode, variances: np.ndarray) -> float:
+        """The criterion close to a mode, to first order and less a constant.
+
+        One step of IRLS finds the new mode, and log|M| follows its weights through `variances`.
+        """
+        matrix, given = self.unpack(x)
+        if not (self.restricted and given.family.concave):
+            return self.mode(matrix, given).value
+        weights, target, _ = linearise(given.family, self.rows, mode.eta)
+        layout = layout_of(matrix.basis).at(given.dependence)
+        sums = sums_of(matrix.columns, weights, target)
+        system = solved(sums, layout, given.penalties, self.resources)
+        eta = matrix.columns.times(system.coefficients) + offset_of(given.family, self.rows)
+        fit = system.penalty - 2 * log_likelihood(given.family, self.rows, eta)
+        return laplace_value(system, fit, True) + (variances * mode.slope) @ (eta - mode.eta)
+
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """Only the kernels' parameters need differences between modes."""
+        """Only the kernels' parameters need differences."""
         mode = self.mode(*self.unpack(x))
         system, (_, moved, variances) = (
             mode.system,
@@ -248,7 +264,7 @@ class Laplace:
         gradient = (gradient + system.determinant_gradient(self.restricted))[self._analytic]
         others = []
         for step in _DIFFERENCE * np.eye(len(x))[self.at_shape]:
-            ends = [self.mode(*self.unpack(x + sign * step)).value for sign in (1, -1)]
+            ends = [self._beside(x + sign * step, mode, variances) for sign in (1, -1)]
             others.append((ends[0] - ends[1]) / (2 * _DIFFERENCE))
         return mode.value, np.r_[gradient, others, self._family_gradient(mode, moved, variances)]
 
@@ -263,20 +279,29 @@ class Laplace:
         steps = 0.01 * np.eye(len(self.family.free))
         return [(fit(step) + fit(-step) - 2 * fit(0 * step)) / 0.01**2 for step in steps]
 
-    def _units(self, system: Solver) -> np.ndarray:
+    def _shape_curvature(self, mode: Mode) -> np.ndarray:
+        """It is found only where steps are dear enough to repay two more modes for each."""
+        steps = _WIDE * np.eye(len(self.start))[self.at_shape]
+        if tolerance_for(mode.system) < 1e-3:
+            return np.ones(len(steps))
+        ends = [[self.mode(*self.unpack(self.start + s * h)).value for s in (1, -1)] for h in steps]
+        return (np.reshape(ends, (-1, 2)) - mode.value).sum(axis=1) / _WIDE**2
+
+    def _units(self, mode: Mode) -> np.ndarray:
         """Of x, in which the working model's curvature is at most 1, as L-BFGS first assumes."""
         criterion = Criterion("reml" if self.restricted else "ml", scale=1.0)
-        curvature = np.diag(criterion.slopes(system).hessian)[self._analytic]
-        every = np.r_[curvature, np.ones(len(self.free)), self._family_curvature()]
+        curvature = np.diag(criterion.slopes(mode.system).hessian)[self._analytic]
+        of_family = self._family_curvature()
+        every = np.r_[curvature, self._shape_curvature(mode), of_family]
         return np.maximum(every, 1) ** -0.5
 
     def optimise(self) -> tuple[np.ndarray, bool, list[tuple[np.ndarray, float]]]:
         """The best x, whether it is a minimum, and the nλ and score of each improvement."""
         if not len(self.start):
             return self.start, True, []
-        system = self.mode(*self.unpack(self.start)).system
-        units, tolerance = self._units(system), tolerance_for(system)
-        del system
+        first = self.mode(*self.unpack(self.start))
+        units, tolerance = self._units(first), tolerance_for(first.system)
+        del first
         steps: list[tuple[np.ndarray, float]] = []
 
         def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -330,7 +355,7 @@ class Laplace:
     def expected_system(self, mode: Mode) -> Solver:
         """The same coefficients with Fisher's weights, which are never negative."""
         weights, target, _ = linearise(mode.given.family, self.rows, mode.eta, "expected")
-        sums, system = Sums.of(mode.matrix.columns, weights, target), mode.system
+        sums, system = sums_of(mode.matrix.columns, weights, target), mode.system
         tilt = np.pad(self._tilt, (0, len(sums.moment) - system.layout.null))
         tilted = replace(sums, moment=sums.moment - tilt)
         return solved(tilted, system.layout, system.penalties, self.resources)

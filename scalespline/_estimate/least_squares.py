@@ -52,7 +52,7 @@ def estimate_gaussian(
         free = {key: each for key, each in free.items() if key == SCALE}
     tuner = Tuner(sums_at, free, rule, runner)
     rho = position_of(near.system, layout_of(basis).strengths(sums)) if near else None
-    tuned = tuner.tune(tuner.smooth(shape, rho), nearby=bool(near))
+    tuned = tuner.best_from(shape, rho, nearby=bool(near))
     system, criterion = tuned.system(), tuned.problem.criterion
     likelihood = replace(criterion, name="reml") if criterion.name == "gcv" else criterion
     widening = math.prod(each.widening for each in tuned.basis.marginals.values())

@@ -59,7 +59,7 @@ class Posterior:
     def roughness(self) -> float:
         """The variance of the fields between their knots, which the noise estimate holds too."""
         basis, prior = self.basis, self.uncertainty.prior
-        return sum(prior[b.label] * basis.roughness(b) for b in basis.blocks if b.penalised)
+        return sum(prior[b.label] * basis.roughness(b) for b in basis.penalised_blocks)
 
     def beyond_roughness(self, noise: np.ndarray | float) -> np.ndarray:
         """What a new response adds to the variance from `at`."""

@@ -8,12 +8,14 @@ from typing import NamedTuple
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Choices, Design, Shape
 from scalespline._cluster.runner import share, task
+from scalespline._errors import ScalesplineError
 from scalespline._estimate.adaptation import adapted
 from scalespline._estimate.checks.findings import Findings, examine
 from scalespline._estimate.engines import Checked, Engine, lattice_for
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.laplace import estimate_laplace
 from scalespline._estimate.least_squares import Centred, estimate_gaussian
+from scalespline._estimate.pilot import Pilot
 from scalespline._estimate.pql import Pql
 from scalespline._estimate.rule import Rule
 from scalespline._families.family import Family
@@ -47,6 +49,8 @@ class Procedure:
     def _gaussian(
         self, design: Design, basis_at: Callable[[Shape], Basis], near: Estimate | None
     ) -> Estimate:
+        near = near or self._on_few_steps(design, basis_at)
+
         @functools.lru_cache(maxsize=1)
         def cached(items: tuple) -> tuple[Basis, Sums]:
             basis = basis_at(dict(items))
@@ -56,6 +60,17 @@ class Procedure:
         return estimate_gaussian(
             lambda at: cached(tuple(at.items())), design.free, self.rule, runner, near
         )
+
+    def _on_few_steps(self, design: Design, basis_at: Callable[[Shape], Basis]) -> Estimate | None:
+        """A start for a long model through time."""
+        if (pilot := Pilot.of(basis_at({}))) is None:
+            return None
+        few = replace(self, accumulator=Accumulator(self.accumulator.source, 0, pilot))
+        try:
+            found = few._gaussian(design, lambda shape: pilot.thinned(basis_at(shape)), None)
+        except ScalesplineError:  # those steps may lack a factor's level; the whole fit decides
+            return None
+        return replace(found, steps=[], minima=[], grid=None)
 
     def _general(
         self, design: Design, basis_at: Callable[[Shape], Basis], near: Estimate | None

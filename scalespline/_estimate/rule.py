@@ -86,7 +86,11 @@ def _by_label(given: Any, labels: list[str], option: str) -> dict[str, float]:
     if given is None:
         return {}
     if isinstance(given, Mapping) or hasattr(given, "items"):
-        pairs = [(find_label(key, labels, "subspace"), value) for key, value in given.items()]
+        # A term's own label will do where it has a single subspace.
+        terms = [label.removesuffix("]").rpartition("[")[0] for label in labels]
+        names = {a: b for a, b in zip(terms, labels, strict=True) if a and terms.count(a) == 1}
+        names |= {label: label for label in labels}
+        pairs = [(names[find_label(key, names, "subspace")], value) for key, value in given.items()]
     else:
         values = np.atleast_1d(np.asarray(given, dtype=object)).ravel()
         if len(values) != len(labels):

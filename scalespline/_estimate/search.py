@@ -51,6 +51,11 @@ def _work(problem: Problem) -> float:
     return solver_for(*arguments).work(*arguments)
 
 
+def _moving(problem: Problem) -> np.ndarray:
+    """The subspaces whose λ runs along a path: the free, dense ones."""
+    return problem.free & (np.arange(problem.layout.count) < len(problem.layout.widths))
+
+
 def _offsets(problem: Problem, moving: np.ndarray) -> np.ndarray:
     """ρ at the origin of each path."""
     layout, work = problem.layout, _work(problem)
@@ -113,10 +118,18 @@ def _descend(problem: Problem, grid: Grid, origin: np.ndarray, theta: int, dip: 
     return replace(found, steps=[first, *found.steps]) if lower else found
 
 
+def first_guess(problem: Problem) -> np.ndarray:
+    """The best ρ on the grid's central path."""
+    moving = _moving(problem)
+    origin = _offsets(problem, moving)[0]
+    if not moving.any():
+        return origin
+    return origin + moving * _PATH[_path_at(problem, origin, moving)[0].argmin()]
+
+
 def search(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid | None]:
     """The distinct local minima that were found, the lowest first."""
-    moving = problem.free.copy()
-    moving[len(problem.layout.widths) :] = False
+    moving = _moving(problem)
     offsets, shared = _offsets(problem, moving), share(problem)
     if problem.layout.sparse and len(offsets) == 1 and not moving.any():
         return [minimise(problem, offsets[0])], None

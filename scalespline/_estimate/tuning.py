@@ -12,9 +12,16 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
 from scalespline._cluster.runner import Runner
 from scalespline._errors import ScalesplineError
-from scalespline._estimate.newton import NEGLIGIBLE_EDF, Minimum, Problem, minimise
+from scalespline._estimate.joint import minimise_jointly
+from scalespline._estimate.newton import (
+    NEGLIGIBLE_EDF,
+    Minimum,
+    Problem,
+    minimise,
+    tolerance_for,
+)
 from scalespline._estimate.rule import Rule
-from scalespline._estimate.search import Grid, search
+from scalespline._estimate.search import Grid, first_guess, search
 from scalespline._parameter import Parameter
 from scalespline._passes.sums import Sums
 from scalespline._solvers.solver import Solver
@@ -99,9 +106,47 @@ class Tuner:
         basis, sums = self.sums_at({key: value for key, value in shape.items() if key != SCALE})
         return basis, self.rule.problem(basis, sums, shape.get(SCALE, self.scale), self.runner)
 
+    def _is_joint(self, basis: Basis) -> bool:
+        return basis.stepwise and self.rule.criterion != "gcv"
+
+    def _jointly(self, shape: Shape, rho: np.ndarray | None, keys: list[tuple[str, str]]) -> Tuned:
+        """Choose the λ and some of the shape in one search."""
+
+        def shape_of(x: np.ndarray) -> Shape:
+            return shape | dict(zip(keys, np.exp(x).tolist(), strict=True))
+
+        start = np.log([shape[key] for key in keys])
+        basis, first = self._problem(shape)
+
+        def problem_at(x: np.ndarray) -> Problem:
+            return first if np.array_equal(x, start) else self._problem(shape_of(x))[1]
+
+        rho = self.rule.first_rho(basis, first) if rho is None else rho
+        rho = first_guess(first) if rho is None else rho
+        bounds = np.log([(self.free[key].low, self.free[key].high) for key in keys]).reshape(-1, 2)
+        x, problem, found = minimise_jointly(problem_at, rho, start, bounds.T)
+        if problem is not first:
+            shape = shape_of(x)
+            basis = self._problem(shape)[0]
+        if not found.system or tolerance_for(found.system) < 1e-3:  # cheap enough to polish
+            polished = minimise(problem, found.rho)
+            steps = found.steps + polished.steps[1:]
+            return Tuned(
+                shape, basis, problem, [replace(polished, steps=steps)], None, found.converged
+            )
+        return Tuned(shape, basis, problem, [found])
+
+    def best_from(self, shape: Shape, rho: np.ndarray | None, nearby: bool) -> Tuned:
+        """`tune`, from a shape whose λ have yet to be chosen."""
+        if self.free and self._is_joint(self._problem(shape)[0]):
+            return self._jointly(shape, rho, list(self.free))
+        return self.tune(self.smooth(shape, rho), nearby)
+
     def smooth(self, shape: Shape, rho: np.ndarray | None = None) -> Tuned:
         """Choose the λ at one shape: by Newton from `rho` or the user's start, else by the grid."""
         basis, problem = self._problem(shape)
+        if self._is_joint(basis) and problem.searched:
+            return self._jointly(shape, rho, [])
         rho = self.rule.first_rho(basis, problem) if rho is None else rho
         minima, grid = (
             search(problem, self.runner) if rho is None else ([minimise(problem, rho)], None)
@@ -114,6 +159,8 @@ class Tuner:
         """Choose the shape too. With `nearby`, the start is trusted to be in the right valley."""
         if not self.free:
             return start
+        if self._is_joint(start.basis):
+            return self._jointly(start.shape, start.best.rho, list(self.free))
         keys, best = list(self.free), start
         bounds = np.log([(each.low, each.high) for each in self.free.values()])
 

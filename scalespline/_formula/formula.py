@@ -15,13 +15,13 @@ class Traits:
     """How a fit treats one kind of marginal.
 
     It `reads` its arguments as `points`, of which the scan keeps a well-spread sample; as `labels`,
-    whose levels the scan counts; or as `either` numbers or labels, as the column decides. A
-    `random` one has a variance, and makes REML the default. The columns of an `optional` one may be
-    left out of a prediction, which then is that of a new level. `candidates` is the least
-    number of points that the scan's sample should have room for.
+    whose levels the scan counts; as `steps`, whose distinct times it lists; or as `either` numbers
+    or labels, as the column decides. A `random` one has a variance, and makes REML the default. The
+    columns of an `optional` one may be left out of a prediction, which then is that of a new level.
+    `candidates` is the least number of points that the scan's sample should have room for.
     """
 
-    reads: Literal["points", "labels", "either"]
+    reads: Literal["points", "labels", "steps", "either"]
     random: bool = False
     optional: bool = False
     candidates: int = 0

@@ -59,7 +59,7 @@ class Latent:
                 "An interaction's rank changes with its kernel's parameters. Fix them, or lower k."
             )
         self._widths, turn = widths, block_diag(*turns)
-        turned = replace(matrix.columns, dense=matrix.columns.dense @ turn)
+        turned = ModelMatrix(matrix.columns.dense @ turn, matrix.columns.sparse)
         layout = replace(layout_of(basis), widths=widths)
         return Frame(matrix, turned, turn, layout, Sums.of(turned, *self._working))
 

@@ -155,7 +155,7 @@ class Encoder:
         labelled: list[str] = []
         for atom in formula.atoms:
             for argument in atom.arguments:
-                if argument.column is None or atom.is_smooth:
+                if argument.column is None or atom.traits.reads in ("points", "steps"):
                     numeric += argument.columns
                 else:
                     (plain if atom.traits.reads == "either" else labelled).append(argument.column)

@@ -18,6 +18,7 @@ from scalespline._passes.no_data import Tails, merged_tails, naming_codes, tails
 from scalespline._passes.rows import RESPONSE, Dropped, Encoder, Rows, concatenate, wrap_longitude
 from scalespline._passes.sampling import EVERY_HASH, Sample, Strata, hash_points
 from scalespline._passes.sieve import contenders
+from scalespline._terms.clock import MOST_STEPS
 from scalespline._terms.scan_summary import ScanSummary
 from scalespline._terms.splines.ranks import candidates_needed
 
@@ -39,6 +40,7 @@ class _Partial:
     scattered: Drawn
     runs: Drawn
     scored: _Scored | None
+    times: dict[str, np.ndarray] = field(default_factory=dict)
     tails: dict[str, Tails] = field(default_factory=dict)
 
 
@@ -108,6 +110,7 @@ def _summarise(rows: Rows, encoder: Encoder, seed: int, scoring: bool, prior: _P
     if scoring:
         columns = [rows.variables[key] for key in _numeric_keys(encoder)]
         scored = _lowest(rows, hash_points(np.array([*columns, target]), seed))
+    timed = (atom.axes[0] for atom in encoder.formula.atoms if atom.traits.reads == "steps")
     return _Partial(
         len(rows),
         Dropped(),
@@ -116,6 +119,7 @@ def _summarise(rows: Rows, encoder: Encoder, seed: int, scoring: bool, prior: _P
         levels,
         *_samples(rows, encoder, seed, prior),
         scored,
+        {key: np.sort(pd.unique(rows.variables[key])) for key in timed},
     )
 
 
@@ -151,6 +155,7 @@ def _merge_two(a: _Partial, b: _Partial) -> _Partial:
         a.scored
         and b.scored
         and _lowest(concatenate([a.scored[0], b.scored[0]]), np.r_[a.scored[1], b.scored[1]]),
+        {key: np.union1d(each, b.times[key])[: MOST_STEPS + 1] for key, each in a.times.items()},
     )
 
 
@@ -229,6 +234,8 @@ def scan(
         sample=sample,
         counts=total.sample.counts,
         sample_is_complete=total.sample.complete,
+        times=total.times,
+        dates=tuple(key for key, kind in encoder.kinds.items() if kind == "time"),
     )
     return Scan(summary, encoder, total.dropped, level, scored, total.tails, excerpt)
 

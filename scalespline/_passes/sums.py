@@ -81,6 +81,10 @@ class Sums:
     def whole_moment(self) -> np.ndarray:
         return np.r_[self.moment, self.sparse_moment]
 
+    @property
+    def sparse_diagonal(self) -> np.ndarray:
+        return self.sparse_gram.diagonal()
+
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """[X, Z]'W[X, Z]·coefficients."""
         dense, others = np.split(coefficients, [len(self.moment)])

@@ -14,13 +14,13 @@ _PIXELS, _SLICES = 1000, 3
 _COLOURS = {"se": "magma", "exceedance": "RdYlBu_r"}
 
 
-def _slices(layer: xr.DataArray) -> list[tuple[str, xr.DataArray]]:
+def _slices(layer: xr.DataArray, count: int) -> list[tuple[str, xr.DataArray]]:
     """A few places along the dimensions before (y, x), thinned to what a picture can show."""
     layer = layer.isel(
         {d: slice(None, None, math.ceil(layer.sizes[d] / _PIXELS)) for d in layer.dims[-2:]}
     )
     places = list(np.ndindex(layer.shape[:-2]))
-    chosen = [places[i] for i in np.unique(np.linspace(0, len(places) - 1, _SLICES).astype(int))]
+    chosen = [places[i] for i in np.unique(np.linspace(0, len(places) - 1, count).astype(int))]
 
     def caption(at: tuple[int, ...]) -> str:
         values = [layer[dim].values[i] for dim, i in zip(layer.dims, at, strict=False)]
@@ -42,9 +42,8 @@ def plot_map(dataset: xr.Dataset) -> Any:
         (str(k) for k, v in dataset.data_vars.items() if v.ndim),
         key=lambda k: (k != "estimate", k != "se", k),
     )
-    layers = {
-        name: _slices(dataset[name].squeeze()) for name in names[:6] if dataset[name].size > 1
-    }
+    count = _SLICES * (2 if len(names) <= 2 else 1)
+    layers = {k: _slices(dataset[k].squeeze(), count) for k in names[:6] if dataset[k].size > 1}
     if not layers:
         raise ScalesplineError("The map has a single cell, so there is nothing to draw.")
     figure, axes = panels(

@@ -18,9 +18,11 @@ from scalespline._posterior.fitted import Fitted
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
 from scalespline._terms.chart import Chart
+from scalespline._terms.serial import Serial
 
 _Draw = Callable[[Any], None]
 _CURVE, _SIDE, _SLICES, _LISTED_LEVELS = 200, 90, 6, 30
+_SHOWN_STEPS = 2000
 
 
 class _Component:
@@ -31,16 +33,25 @@ class _Component:
         self.predictor = Predictor(fitted, Request(se=True, terms=self.label), ())
         marginals = [fitted.basis.marginals[atom.label] for atom in term]
         self.levels = {m.label: m.levels for m in marginals if m.levels}
+        self.serial = {m.axes[0]: m for m in marginals if isinstance(m, Serial)}
         numeric = [atom for atom in term if atom.label not in self.levels]
-        main = max(numeric, key=lambda atom: (len(atom.arguments), atom.is_smooth), default=None)
+        main = max(numeric, key=lambda a: (len(a.axes), a.is_smooth, a.traits.random), default=None)
         self.shown = main.axes[:2] if main else ()
         self.marginal = fitted.basis.marginals[main.label] if main else None
         others = dict.fromkeys(
             key for atom in numeric for key in atom.axes if key not in self.shown
         )
-        self.choices: dict[str, Any] = {k: self.span(k, 9)[[1, 4, 7]] for k in others} | self.levels
+        self.choices: dict[str, Any] = {key: self._held_values(key) for key in others} | self.levels
+
+    def _held_values(self, key: str) -> np.ndarray:
+        if key not in self.serial:
+            return self.span(key, 9)[[1, 4, 7]]
+        times = self.serial[key].times
+        return np.unique(times[np.linspace(0, len(times) - 1, _SLICES).astype(int)])
 
     def span(self, key: str, count: int) -> np.ndarray:
+        if serial := self.serial.get(key):
+            return serial.clock.times_of(np.unique(np.linspace(0, serial.steps[-1], count).round()))
         low, high = self.fitted.place.extent[key]
         return np.linspace(low, high, count)
 
@@ -57,6 +68,8 @@ class _Component:
         def text(key: str, value: Any) -> str:
             if key in self.levels:
                 return f"{key} = {value}"
+            if key in self.serial:
+                return f"{key} = {self.serial[key].clock.written(value)}"
             return (
                 f"{key} = {np.datetime64(int(value), 'D')}"
                 if self.is_time(key)
@@ -88,11 +101,11 @@ def _draw_levels(part: _Component, axes: Any) -> None:
 
 def _draw_curves(marks: Marks, part: _Component, axes: Any) -> None:
     (key,) = part.shown
-    x = part.span(key, _CURVE)
+    x = part.span(key, _SHOWN_STEPS if key in part.serial else _CURVE)
     axes.axhline(0, color="0.7", linewidth=0.8)
     for caption, held in part.slices():
-        mean, sd = part.at(held | {key: x}, _CURVE)
-        (line,) = axes.plot(x, mean, label=literal(caption))
+        mean, sd = part.at(held | {key: x}, len(x))
+        (line,) = axes.plot(x, mean, label=literal(caption), lw=0.6 if len(x) > _CURVE else None)
         axes.fill_between(
             x, mean - 1.96 * sd, mean + 1.96 * sd, color=line.get_color(), alpha=0.2, linewidth=0
         )

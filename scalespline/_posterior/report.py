@@ -13,6 +13,7 @@ from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.posterior import Posterior
 from scalespline._estimate.rule import Rule, subspaces_in_order
 from scalespline._formula.formula import Formula
+from scalespline._posterior.copy_notices import copy_notes, copy_warnings
 from scalespline._posterior.fit_warnings import unresolved_fields, warnings_of
 from scalespline._posterior.fitted import Report
 from scalespline._posterior.model_choice import model_choice
@@ -47,10 +48,11 @@ def make_report(
         method=estimate.method,
         lattice_gap=(gap.rms, gap.worst, gap.se) if gap else None,
         search=_search_dataset(estimate, rule, subspaces_in_order(formula, basis), score),
-        warnings=tuple(warnings_of(checked, rule, place)),
+        warnings=(*warnings_of(checked, rule, place), *copy_warnings(basis)),
         notes=(
             *estimate.notes,
             *(note for each in basis.marginals.values() for note in each.notes()),
+            *copy_notes(basis),
             *_other_minima(estimate, rule),
             *unresolved_fields(estimate, posterior),
         ),

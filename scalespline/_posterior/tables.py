@@ -52,7 +52,7 @@ def covariance_table(formula: Formula, posterior: Posterior) -> pd.DataFrame:
         marginal = basis.marginals[atom.label]
         variance = (
             {"variance": prior.get(atom.label, math.nan)}
-            if atom.traits.random and not marginal.parts
+            if atom.traits.random and (atom.label in prior or not marginal.sparse)
             else {}
         )
         rows[atom.label] = variance | ({} if marginal.sparse else marginal.described(atom))

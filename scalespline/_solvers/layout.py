@@ -146,7 +146,7 @@ class Layout:
         null, diagonal = self.null, np.diag(sums.gram)
         cross = sums.gram[:null]
         left = diagonal - (cross * np.linalg.solve(cross[:, :null], cross)).sum(axis=0)
-        traces = self.totals(np.r_[np.maximum(left, 1e-12 * diagonal), sums.sparse_gram.diagonal()])
+        traces = self.totals(np.r_[np.maximum(left, 1e-12 * diagonal), sums.sparse_diagonal])
         return np.where(traces > 0, traces, 1.0)
 
 

@@ -3,12 +3,13 @@
 import numpy as np
 
 from scalespline._passes.sums import Sums
+from scalespline._solvers.chain_solver import ChainSolver
 from scalespline._solvers.dense import DenseSolver
 from scalespline._solvers.layout import Layout
 from scalespline._solvers.solver import Resources, Solver
 from scalespline._solvers.sparse_solver import SparseSolver
 
-SOLVERS: tuple[type[Solver], ...] = (DenseSolver, SparseSolver)
+SOLVERS: tuple[type[Solver], ...] = (DenseSolver, ChainSolver, SparseSolver)
 """A system goes to the first that serves it."""
 
 UNLIMITED = Resources()

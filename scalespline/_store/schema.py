@@ -26,6 +26,7 @@ from scalespline._families.family_kinds import FAMILIES
 from scalespline._formula.formula import Formula
 from scalespline._kernels.radial import RadialFunction
 from scalespline._passes.rows import Encoder
+from scalespline._passes.step_sums import StepSums
 from scalespline._passes.sums import Sums
 from scalespline._posterior.fitted import FineScale, Fitted, Report
 from scalespline._posterior.model_choice import ModelChoice
@@ -41,7 +42,7 @@ COLUMNS = ("kinds", "weights", "trials", "longitude", "latitude", "central_longi
 RULE = ("criterion", "alpha", "smoothing", "start")
 PLACE = ("crs", "coords", "extent", "footprints", "full_rank")
 LATTICE = ("marginal", "origin", "step")
-SUMS = ("n", "totals", "square", "moment", "gram", "sparse_moment", "sparse_cross")
+SUMS = ("n", "totals", "square", "moment", "gram", "sparse_moment")
 NOTICE = ("code", "cause", "remedy", "term")
 CHOICE = ("deviance", "null_deviance", "aic", "anova")
 REPORT = (
@@ -85,9 +86,11 @@ def describe(fitted: Fitted) -> Document:
 
 
 def _describe_sums(sums: Sums) -> Document:
+    if isinstance(sums, StepSums):
+        return _named(sums, SUMS) | {"steps": sums.stored()}
     gram = sums.sparse_gram
     entries = {"starts": gram.indptr, "columns": gram.indices, "values": gram.data}
-    return _named(sums, SUMS) | {"sparse_gram": entries}
+    return _named(sums, SUMS) | {"sparse_cross": sums.sparse_cross, "sparse_gram": entries}
 
 
 def _describe_member(member: Posterior, with_posterior: bool) -> Document:
@@ -183,11 +186,15 @@ def rebuild(
 
 
 def _rebuild_sums(document: Document) -> Sums:
+    if steps := document.get("steps"):
+        distinct = list(steps["blocks"])
+        blocks = [distinct[each] for each in steps["which"]]
+        return StepSums(**picked(document, SUMS), widths=steps["widths"], blocks=blocks)
     stored, size = document["sparse_gram"], len(document["sparse_moment"])
     entries = stored["values"], stored["columns"], stored["starts"]
     gram = sparse.csr_array(entries, shape=(size, size))
     gram.check_format(full_check=True)  # compiled loops trust its indices
-    return Sums(**picked(document, SUMS), sparse_gram=gram)
+    return Sums(**picked(document, SUMS), sparse_gram=gram, sparse_cross=document["sparse_cross"])
 
 
 def _rebuild_posterior(

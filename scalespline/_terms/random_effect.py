@@ -1,7 +1,7 @@
 """`re(group)`: an independent effect for each level."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,14 @@ from scalespline._terms.term import TermKind, Variables
 @dataclass(frozen=True)
 class RandomEffect(Grouping, SparseMarginal):
     kind: ClassVar[str] = "re"
+    white: ClassVar[bool] = True
+
+    @property
+    def is_chain(self) -> bool:
+        return True
+
+    def thinned(self, places: np.ndarray) -> Self:
+        return replace(self, levels=tuple(self.levels[i] for i in places))
 
     def locate(self, variables: Variables) -> np.ndarray:
         return self.codes(variables)

@@ -1,6 +1,6 @@
 """All that a basis is built from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,7 +13,8 @@ class ScanSummary:
 
     `candidates` holds well-spread points for each smooth's axes, and `complete` says whether
     those are all the distinct ones. `sample` holds distinct rows of the numeric variables in hash
-    order, which occurred `counts` times.
+    order, which occurred `counts` times. `times` holds the distinct values of each variable that is
+    read as steps, and `dates` names the variables that are days since 1970.
     """
 
     n: int
@@ -24,6 +25,8 @@ class ScanSummary:
     sample: dict[str, np.ndarray]
     counts: np.ndarray
     sample_is_complete: bool
+    times: dict[str, np.ndarray] = field(default_factory=dict)
+    dates: tuple[str, ...] = ()
 
     def mesh(self, axes: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
         """The normalising mesh and its weights: the data where few, else a sample of them."""

@@ -1,7 +1,7 @@
 """A marginal with sparse columns, and a sparse prior precision in place of whitening."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -22,10 +22,12 @@ class SparseMarginal(Marginal):
     """Its coefficients have the prior covariance b·Q⁻¹, where b is the term's variance.
 
     A kind gives `size`, `columns` and `precision`. The other methods have defaults that are right
-    for any kind; it overrides them where it knows a quicker way.
+    for any kind; it overrides them where it knows a quicker way. If it is `white`, Q is I.
     """
 
     sparse: ClassVar[bool] = True
+    white: ClassVar[bool] = False
+    draws_departures: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -49,6 +51,15 @@ class SparseMarginal(Marginal):
     def has_variance(self) -> bool:
         return True
 
+    @property
+    def is_chain(self) -> bool:
+        """Whether each fitted row is a single 1, and Q is tridiagonal."""
+        return False
+
+    def thinned(self, places: np.ndarray) -> Self | None:
+        """A chain with only some of its coefficients, the first among them, if it can be."""
+        return None
+
     def at(self, values: Mapping[str, float]) -> Self:
         changes: Any = values
         return replace(self, **changes) if values else self
@@ -65,6 +76,15 @@ class SparseMarginal(Marginal):
 
     def unspanned(self, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.features(where, "s"), self.prior_variances(where)[1]
+
+    def departures(
+        self, where: np.ndarray, noise: Callable[[int], np.ndarray]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Groups of rows, each with a draw of what the columns miss there, if `draws_departures`.
+
+        `noise` gives standard normal values that depend only on its argument.
+        """
+        yield from ()
 
     def positions(self) -> np.ndarray | None:
         """Each coefficient's coordinates, if it has any. They speed the solver's ordering."""
@@ -95,6 +115,10 @@ class SparseMarginal(Marginal):
     def prior_solve(self, right: np.ndarray) -> np.ndarray:
         """Q⁻¹ times a (size, r) matrix. It only shapes the search's steps, so it may be rough."""
         return self._factor.solve(right)
+
+    def prior_colour(self, noise: np.ndarray) -> np.ndarray:
+        """From white (size, r) noise to draws with the covariance Q⁻¹."""
+        return self._factor.colour(noise)
 
     def slopes(self, name: str) -> tuple[Any, float]:
         """The derivatives of Q and of log|Q|, along the line of one free parameter."""

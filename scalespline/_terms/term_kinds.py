@@ -2,14 +2,16 @@
 
 from scalespline._formula.formula import PLAIN, Formula
 from scalespline._formula.parser import parse_with
+from scalespline._terms.copied_factor import CopiedFactor
 from scalespline._terms.field.field_term import FIELD
 from scalespline._terms.markov_field import MRF
 from scalespline._terms.parametric import FACTOR, LINEAR
 from scalespline._terms.random_effect import RE
+from scalespline._terms.serial import AR1, RW
 from scalespline._terms.splines.kinds import SPLINES
 from scalespline._terms.term import Marginal
 
-TERMS = {each.name: each for each in (LINEAR, FACTOR, *SPLINES, RE, MRF, FIELD)}
+TERMS = {each.name: each for each in (LINEAR, FACTOR, *SPLINES, RE, MRF, FIELD, AR1, RW)}
 
 
 def parse(text: str) -> Formula:
@@ -17,4 +19,5 @@ def parse(text: str) -> Formula:
 
 
 def marginal_class(stored_kind: str) -> type[Marginal]:
-    return {kind.marginal.kind: kind.marginal for kind in TERMS.values()}[stored_kind]
+    classes: list[type[Marginal]] = [*(kind.marginal for kind in TERMS.values()), CopiedFactor]
+    return {each.kind: each for each in classes}[stored_kind]

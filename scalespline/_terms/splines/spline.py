@@ -78,6 +78,16 @@ class Spline(Marginal):
     def has_variance(self) -> bool:
         return self.kernel.stationary
 
+    @cached_property
+    def _prior_by_column(self) -> np.ndarray:
+        return (self.features(self.knots, "s") ** 2).mean(axis=0)
+
+    def roughness_beyond(self, rank: int) -> float:
+        """`roughness`, where only the first `rank` columns are used."""
+        if rank >= self.width("s") or not self.kernel.stationary:
+            return self.roughness
+        return self.roughness + float(self._prior_by_column[rank:].sum())
+
     def width(self, part: str) -> int:
         return (self.whitening if part == "s" else self.polynomial).shape[1]
 
