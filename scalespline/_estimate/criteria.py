@@ -100,11 +100,14 @@ class Criterion:
         solved = system.solve(pulls)
         if system.exact_curvature:
             return self._exact_slopes(system, pulls, solved)
-        hessian = self._average_information(system, pulls, solved)
         if self.name == "gcv":
-            return self._differenced_gcv(system, pulls, solved, hessian)
-        gradient = system.v @ pulls / self._variance(system)
-        gradient += system.determinant_gradient(self.restricted)
+            gradient, hessian = self._differenced_gcv(system, pulls, solved)
+            if not system.layout.free:  # Only the information knows how ψ trades against ρ.
+                return Slopes(gradient, hessian)
+        else:
+            gradient = system.v @ pulls / self._variance(system)
+            gradient += system.determinant_gradient(self.restricted)
+        hessian = self._average_information(system, pulls, solved)
         own = np.arange(system.layout.count)
         hessian[own, own] -= gradient[own]  # from the variances 1/λ to their logarithms
         return Slopes(gradient, hessian)
@@ -119,22 +122,17 @@ class Criterion:
         fit = rss.of_log(floored(system.penalised_rss - system.penalty, system.sums))
         return fit.times(n).plus(slack.times(-2 * n))
 
-    def _differenced_gcv(
-        self, system: Solver, pulls: np.ndarray, solved: np.ndarray, information: np.ndarray
-    ) -> Slopes:
+    def _differenced_gcv(self, system: Solver, pulls: np.ndarray, solved: np.ndarray) -> Slopes:
         """edf = const − Σ_j ∂log|M|/∂ρ_j, so its gradient is minus the change in log|M|'s as all
         the λ grow together. The second difference gives the row sums of its Hessian, which stand
-        for the diagonal. The curvature in ψ is the likelihood's `information`."""
+        for the diagonal. The Hessian holds among the ρ only."""
         far_down, down, up, far_up = (
             system.with_penalties(system.penalties * np.exp(h)).determinant_gradient(True)
             for h in _DIFFERENCE * np.array([-2, -1, 1, 2])
         )
         row_sums = (2 * system.determinant_gradient(True) - up - down) / _DIFFERENCE**2
         edf = Slopes((8 * (down - up) - far_down + far_up) / (12 * _DIFFERENCE), np.diag(row_sums))
-        gradient, hessian = self._gcv_slopes(system, _rss_slopes(system, pulls, solved), edf)
-        rho = slice(system.layout.count)
-        information[rho, rho] = hessian[rho, rho]
-        return Slopes(gradient, information)
+        return self._gcv_slopes(system, _rss_slopes(system, pulls, solved), edf)
 
     def _average_information(
         self, system: Solver, pulls: np.ndarray, solved: np.ndarray
