@@ -109,7 +109,8 @@ def fit(
         A `RadialFunction` for each name in a ``radial(..., kernel="name")`` term.
     objects : mapping, optional
         What terms name, such as the neighbours of ``mrf(region, neighbours="name")``: a table of
-        pairs in two columns, a GeoDataFrame of polygons, or the path of either.
+        pairs in two columns, a GeoDataFrame of polygons, or the path of either. For
+        ``field(x, y, within="name")`` it is a shapely polygon, a GeoDataFrame or its path.
     crs : optional
         Anything pyproj accepts. Under a geographic CRS, distances are metres on the ground.
     coords : (str, str), optional
@@ -173,6 +174,7 @@ def fit(
             scoring=folds is not None or not gaussian,
             storage_options=storage_options,
             read_options=read_options,
+            objects=objects,
         )
         scan, summary = survey.scan, survey.scan.summary
         tails |= scan.tails

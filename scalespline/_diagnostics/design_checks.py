@@ -89,13 +89,14 @@ def precheck(
     """
     parsed, runner = parse(formula), Runner(client)
     opening: Any = {"read_options": read_options, "storage_options": storage_options}
+    opening["objects"] = open_objects(objects, storage_options, read_options)
     survey = open_survey(
         parsed, data, Gaussian(), runner, weights=weights, crs=crs, coords=coords, **opening
     )
     summary = survey.scan.summary
     choices = Choices(
         kernels=kernels or {},
-        objects=open_objects(objects, storage_options, read_options),
+        objects=opening["objects"],
         geography=survey.geography,
         memory=runner.memory,
     )

@@ -21,6 +21,8 @@ from scalespline._passes.row_source import RowSource
 from scalespline._passes.rows import Encoder, Rows
 from scalespline._passes.scan import Scan, scan
 from scalespline._terms.chart import Geography
+from scalespline._terms.domain import domain_of
+from scalespline._terms.term import named_object
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,7 @@ def open_survey(
     scoring: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     read_options: Mapping[str, Any] | None = None,
+    objects: Mapping[str, Any] | None = None,
 ) -> Survey:
     table = open_table(data, storage_options=storage_options, read_options=read_options)
     encoder = Encoder.for_table(formula, table, weights, trials)
@@ -113,6 +116,12 @@ def open_survey(
     crs, geography = _geography(crs, coords)
     if geography:
         encoder = replace(encoder, longitude=geography.longitude, latitude=geography.latitude)
+    domains = tuple(
+        domain_of(atom, named_object(objects or {}, atom, "within"), crs, coords)
+        for atom in formula.atoms
+        if "within" in atom.options
+    )
+    encoder = replace(encoder, domains=domains)
     partitions = table.partitions(encoder.kinds, runner.threads)
     check = functools.partial(check_rows, family, encoder)
     scanned = scan(partitions, encoder, check, seed, runner, scoring)

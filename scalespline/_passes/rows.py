@@ -15,6 +15,7 @@ from scalespline._errors import ScalesplineError
 from scalespline._formula.expression import Expression
 from scalespline._formula.formula import Atom, Formula
 from scalespline._passes.extent import Extent, extent_of
+from scalespline._terms.domain import Domain
 from scalespline._terms.term import Variables
 from scalespline._terms.term_kinds import parse
 
@@ -68,18 +69,20 @@ def concatenate(batches: list[Rows]) -> Rows:
 
 @dataclass
 class Dropped:
-    """Rows left out: in all, for a zero weight, and by each variable that was unusable."""
+    """Rows left out: in all, for a zero weight, by unusable variable, and by polygon."""
 
     total: int = 0
     zero_weight: int = 0
     missing: Counter[str] = field(default_factory=Counter)
     not_finite: Counter[str] = field(default_factory=Counter)
+    outside: Counter[str] = field(default_factory=Counter)
 
     def add(self, other: "Dropped") -> None:
         self.total += other.total
         self.zero_weight += other.zero_weight
         self.missing += other.missing
         self.not_finite += other.not_finite
+        self.outside += other.outside
 
 
 def take(variables: Variables, index: Any) -> Variables:
@@ -132,7 +135,10 @@ def _unusable(values: Any) -> np.ndarray | None:
 
 @dataclass(frozen=True)
 class Encoder:
-    """Turns frames into rows. Under a geographic CRS, `longitude` and `latitude` name columns."""
+    """Turns frames into rows. Under a geographic CRS, `longitude` and `latitude` name columns.
+
+    A row outside one of the `domains` is unusable.
+    """
 
     text: str
     kinds: dict[str, Kind]
@@ -141,6 +147,7 @@ class Encoder:
     longitude: str | None = None
     latitude: str | None = None
     central_longitude: float = 0.0
+    domains: tuple[Domain, ...] = ()
 
     @classmethod
     def for_table(
@@ -185,12 +192,19 @@ class Encoder:
         self, frame: Frame, atoms: Iterable[Atom], offsets: bool
     ) -> tuple[Variables, np.ndarray | None, np.ndarray | None]:
         """For every row: the atoms' variables, the offset, and which rows lack a usable value."""
-        columns = self._numbers(frame)
+        columns, atoms = self._numbers(frame), list(atoms)
         variables = self._variables(frame, columns, atoms)
         offset = self._offset(columns, _length(frame)) if offsets else None
         checked = [*variables.values(), *([] if offset is None else [offset])]
         masks = [mask for mask in map(_unusable, checked) if mask is not None]
+        masks += self.outside(variables, atoms).values()
         return variables, offset, np.logical_or.reduce(masks) if masks else None
+
+    def outside(self, variables: Variables, atoms: Iterable[Atom]) -> dict[str, np.ndarray]:
+        """For each of the atoms' domains that excludes some rows: which those are."""
+        labels = {atom.label for atom in atoms} if self.domains else ()
+        masks = {str(k): k.excludes(variables) for k in self.domains if k.term in labels}
+        return {name: mask for name, mask in masks.items() if mask.any()}
 
     def rows(self, frame: Frame) -> tuple[Rows, Dropped]:
         """The complete rows with a positive weight, and an account of the others."""
@@ -220,7 +234,8 @@ class Encoder:
             for name, values in named.items()
             if values is not None and name not in finite and (mask := _unusable(values)) is not None
         }
-        if not masks and rows.weights is None and rows.trials is None:
+        outside = self.outside(rows.variables, self.formula.atoms)
+        if not masks and not outside and rows.weights is None and rows.trials is None:
             return rows, Dropped(), np.broadcast_to(True, len(rows))
         bad, dropped = np.zeros(len(rows), bool), Dropped()
         if masks:
@@ -232,6 +247,9 @@ class Encoder:
             for name, mask in masks.items():
                 dropped.not_finite += Counter({name: int((mask & ~absent).sum())})
                 bad |= mask
+        for name, mask in outside.items():
+            dropped.outside += Counter({name: int((mask & ~bad).sum())})
+            bad |= mask
         if rows.weights is not None:
             if (negative := rows.weights[~bad & (rows.weights < 0)]).size:
                 raise ScalesplineError(

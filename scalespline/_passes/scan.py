@@ -209,6 +209,12 @@ def scan(
     leaves = [task(_scan_partition, each, *shared, seed, scoring) for each in partitions]
     total: _Partial = runner.reduce(leaves, _merge, "scanning")
     if total.sample is None:
+        for domain in encoder.domains:
+            if count := total.dropped.outside[str(domain)]:
+                raise ScalesplineError(
+                    f"No row lies within {domain}; {count:,} lie outside it. Are its coordinates "
+                    "in the survey's units, with x first?"
+                )
         raise ScalesplineError(f"There are no usable rows{_why_none(total.dropped)}.")
     sample = dict(zip(_numeric_keys(encoder), total.sample.points, strict=True))
     candidates = {axes: each.points.T.copy() for axes, each in total.strata.items()}
@@ -234,6 +240,7 @@ def scan(
         sample=sample,
         counts=total.sample.counts,
         sample_is_complete=total.sample.complete,
+        domains={each.term: each for each in encoder.domains},
         times=total.times,
         dates=tuple(key for key, kind in encoder.kinds.items() if kind == "time"),
     )

@@ -138,6 +138,9 @@ def _surfaces(part: _Component) -> list[_Draw]:
         part.fitted.place.footprints[part.marginal.label],
     )
     far = _far_from_data(chart, footprint, points)
+    for domain in part.fitted.encoder.domains:
+        if domain.term == part.marginal.label:
+            far |= domain.excludes({x: points[:, 0], y: points[:, 1]})
     scale = chart.scale_by_axis(
         chart.centre[None], 1e-6 * np.maximum(np.ptp(footprint, axis=0), 1e-6)
     )

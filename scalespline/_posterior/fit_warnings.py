@@ -45,6 +45,14 @@ def scan_notices(scanned: Scan) -> tuple[list[Notice], list[Notice]]:
         )
         for name, count in dropped.not_finite.items()
     ]
+    warnings += [
+        Notice(
+            "outside_polygon",
+            f"{count:,} row(s) were dropped because they lie outside {name}.",
+            "To keep rows just beyond its edge, widen it with polygon.buffer(distance).",
+        )
+        for name, count in dropped.outside.items()
+    ]
     warnings += no_data_warnings(scanned.tails)
     gaps = [f"{count:,} lack {name}" for name, count in dropped.missing.items()]
     gaps += [f"{dropped.zero_weight:,} have no weight"] if dropped.zero_weight else []

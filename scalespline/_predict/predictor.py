@@ -169,6 +169,8 @@ class Predictor:
             return self._predict(variables, offset, noise, n)
         good = np.zeros(0, bool) if bad is None else ~bad
         complete = ~np.logical_or.reduce([pd.isna(each) for each in frame.values()] or [good])
+        for outside in self.encoder.outside(variables, self.atoms).values():
+            complete &= ~outside
         if (complete & ~good).any():
             warn(
                 Notice(
@@ -208,6 +210,7 @@ class Predictor:
         request, own = self.request, {**down, **across}
         names = [each.column or "" for atom in self.atoms for each in atom.arguments]
         by_pixel = self.detail or request.draws or request.max_distance is not None
+        by_pixel = by_pixel or bool(self.encoder.domains)
         if by_pixel or self.with_offset or sorted(names) != sorted(own) or self._spatial is None:
             return None
         longest = max(map(len, own.values()))

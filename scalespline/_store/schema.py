@@ -34,6 +34,7 @@ from scalespline._posterior.place import Place
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver_kinds import solved
 from scalespline._terms.chart import Chart
+from scalespline._terms.domain import Domain
 from scalespline._terms.term_kinds import marginal_class
 
 Document = dict[str, Any]
@@ -68,6 +69,7 @@ def describe(fitted: Fitted) -> Document:
     return {
         "formula": fitted.encoder.text,
         "columns": _named(fitted.encoder, COLUMNS),
+        "domains": [each.stored() for each in fitted.encoder.domains],
         "family": fitted.family.name,
         "rule": _named(fitted.rule, RULE),
         "place": _named(fitted.place, PLACE),
@@ -159,7 +161,8 @@ def rebuild(
     document: Document, kernels: Mapping[str, RadialFunction], open_detail: Callable[[str], Detail]
 ) -> Fitted:
     """`open_detail` gives the store's detail, if that has the fingerprint."""
-    encoder = Encoder(document["formula"], **picked(document["columns"], COLUMNS))
+    domains = tuple(map(Domain.restored, document.get("domains", ())))
+    encoder = Encoder(document["formula"], **picked(document["columns"], COLUMNS), domains=domains)
     rule = Rule(**picked(document["rule"], RULE), variances=fixed_variances(encoder.formula))
     notices: Any = {
         name: tuple(Notice(**picked(each, NOTICE)) for each in document["report"][name])

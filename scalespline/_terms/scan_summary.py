@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from scalespline._terms.domain import Domain
+
 MESH_SIZE = 4096
 
 
@@ -15,6 +17,8 @@ class ScanSummary:
     those are all the distinct ones. `sample` holds distinct rows of the numeric variables in hash
     order, which occurred `counts` times. `times` holds the distinct values of each variable that is
     read as steps, and `dates` names the variables that are days since 1970.
+
+    All the rows lie within the terms' `domains`.
     """
 
     n: int
@@ -25,6 +29,7 @@ class ScanSummary:
     sample: dict[str, np.ndarray]
     counts: np.ndarray
     sample_is_complete: bool
+    domains: dict[str, Domain]
     times: dict[str, np.ndarray] = field(default_factory=dict)
     dates: tuple[str, ...] = ()
 

@@ -166,13 +166,17 @@ class Context:
     ranks: Mapping[str, int] = field(default_factory=dict)
 
     def named_object(self, atom: Atom, option: str) -> Any:
-        name = atom.options[option]
-        if name not in self.objects:
-            raise ScalesplineError(
-                f"{atom.label} needs objects={{{name!r}: ...}}, or --object {name}=PATH on the "
-                f"command line. {suggest(name, self.objects) if self.objects else ''}".strip()
-            )
-        return self.objects[name]
+        return named_object(self.objects, atom, option)
+
+
+def named_object(objects: Mapping[str, Any], atom: Atom, option: str) -> Any:
+    name = atom.options[option]
+    if name not in objects:
+        raise ScalesplineError(
+            f"{atom.label} needs objects={{{name!r}: ...}}, or --object {name}=PATH on the "
+            f"command line. {suggest(name, objects) if objects else ''}".strip()
+        )
+    return objects[name]
 
 
 @dataclass(frozen=True)

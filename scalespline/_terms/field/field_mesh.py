@@ -119,6 +119,13 @@ class OpenMesh(FieldMesh):
     def pooled(self, values: np.ndarray, width: float) -> np.ndarray:
         """Values at the nodes, blurred with a standard deviation of `width` cells."""
 
+    def towards(self, box: np.ndarray, most: int) -> Self:
+        """A whole mesh that is to be cut, grown to cover a box by so many cells at `most`.
+
+        Its B-splines end at their supports, since any that went further might cross the coast.
+        """
+        return self
+
     def beside(self, points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """Each point as its node's support sees it, which differs only across a seam."""
         return points

@@ -8,9 +8,10 @@ import numpy as np
 
 from scalespline._errors import Notice, ScalesplineError
 from scalespline._formula.formula import Atom, Traits
-from scalespline._formula.syntax import POSITIVE, Option, Syntax
+from scalespline._formula.syntax import NAME, POSITIVE, Option, Syntax
 from scalespline._kernels.radial import RadialFunction
 from scalespline._terms.chart import Chart, Geography, mean_position
+from scalespline._terms.field.coast_plan import FEWEST_COAST_CELLS, within_coast
 from scalespline._terms.field.field_mesh import FieldMesh
 from scalespline._terms.field.globe_plan import plan_globe, too_wide_for_a_plane
 from scalespline._terms.field.level import Level
@@ -183,11 +184,14 @@ def _design(atom: Atom, context: Context) -> Field:
     nudges = np.full(2, 1e-6 * (np.ptp(points) or 1.0))
     scale = chart.scale_by_axis(chart.centre[None], nudges) if chart.lon_lat else np.ones(2)
     rows = None if summary.complete[axes] else summary.n
-    resolution = atom.options.get("resolution")
+    resolution, domain = atom.options.get("resolution"), summary.domains.get(label)
+    fewest = FEWEST_COAST_CELLS if domain else FEWEST_CELLS
     if chart.lon_lat and too_wide_for_a_plane(points[:, chart.lon_lat]):
-        plan = plan_globe(label, points, rows, chart, resolution, context.memory, FEWEST_CELLS)
+        plan = plan_globe(label, points, rows, chart, resolution, context.memory, fewest)
     else:
-        plan = plan_meshes(label, points, rows, scale, resolution, context.memory, FEWEST_CELLS)
+        plan = plan_meshes(label, points, rows, scale, resolution, context.memory, fewest)
+    if domain:
+        plan = within_coast(plan, domain.shape, None if rows or resolution else points)
     coarse, *finer = plan.meshes
     levels = [Level(label, "coarse", axes, coarse, 3, False, 3.0 * coarse.side)]
     for above, mesh, name in zip(
@@ -200,7 +204,11 @@ def _design(atom: Atom, context: Context) -> Field:
     return Field(label, axes, chart, tuple(levels), _adaptive(atom), plan.strays)
 
 
-_OPTIONS = {"resolution": POSITIVE, "adaptive": Option(lambda v: v in _TRUTHS, "True or False")}
+_OPTIONS = {
+    "resolution": POSITIVE,
+    "adaptive": Option(lambda v: v in _TRUTHS, "True or False"),
+    "within": NAME,
+}
 FIELD = TermKind(
     "field",
     Syntax(Traits("points", random=True, candidates=_CANDIDATES), 2, _OPTIONS),

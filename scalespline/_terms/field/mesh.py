@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -172,6 +172,15 @@ class Mesh(OpenMesh):
         boxes = np.hstack([self.origin + each * self.step for each in (last - self.degree, last)])
         corners = places_among(keys, first[:, None] + moves)
         return Elements(corners, energies, boxes, np.ones(self.size))
+
+    def towards(self, box: np.ndarray, most: int) -> Self:
+        low, high = (np.reshape(box, (2, 2)) - self.origin) / self.step
+        before, after = (
+            np.ceil(each).clip(0, most).astype(int) for each in (-low, high + 2 - self.shape)
+        )
+        width, height = (before + self.shape + after).tolist()
+        origin = self.origin - before * self.step
+        return replace(self, origin=origin, shape=(width, height), kept=np.arange(width * height))
 
     def pooled(self, values: np.ndarray, width: float) -> np.ndarray:
         return ndimage.gaussian_filter(values.reshape(self.shape), width, mode="constant").ravel()

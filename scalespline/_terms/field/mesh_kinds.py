@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+from scalespline._terms.field.coast_mesh import CoastMesh
 from scalespline._terms.field.field_mesh import FieldMesh
 from scalespline._terms.field.globe_mesh import GlobeMesh
 from scalespline._terms.field.mesh import Mesh
 
-_KINDS: tuple[type[FieldMesh], ...] = (Mesh, GlobeMesh)
+_KINDS: tuple[type[FieldMesh], ...] = (Mesh, GlobeMesh, CoastMesh)
 
 
 def restored_mesh(stored: Mapping[str, Any]) -> Any:

@@ -5,13 +5,13 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from scalespline._cluster.memory import Memory
 from scalespline._errors import ScalesplineError
-from scalespline._terms.field.field_mesh import FieldMesh
 from scalespline._terms.field.mesh import Mesh
 
 MARGIN = 1.25  # of a level around the rows, in cells of the next coarser one
@@ -28,8 +28,8 @@ _BLOCK = 2  # nodes are kept or left out in squares of this side
 class Plan:
     """The meshes from coarse to fine, any refinement, and how many points they leave out."""
 
-    meshes: tuple[FieldMesh, ...]
-    refinement: FieldMesh | None
+    meshes: tuple[Any, ...]
+    refinement: Any
     strays: int
 
 
