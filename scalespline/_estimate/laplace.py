@@ -34,6 +34,7 @@ from scalespline._solvers.solver import Solver
 from scalespline._solvers.solver_kinds import solved
 
 _DIFFERENCE, _WIDE = 1e-4, 0.05
+_FAINT = 9.0  # a ρ at which a subspace's edf and gradient are within the tolerance
 _SETTLED = 1e-5  # a change in η after which the weights are exact to second order
 _MOST_LEVERAGE = 0.25  # edf / n, beyond which single rows decide between modes
 _KEPT_PQL = Notice(
@@ -108,6 +109,7 @@ class Laplace:
             to_line(free.values(), (start.shape[key] for key in free)),
             to_line(self.family.free.values(), self.family.values),
         ]
+        self._dropped = np.flatnonzero(rho > _FAINT)
         self.bounds = [(LOWEST, HIGHEST)] * len(rho) + [each.bounds for each in self.others]
         self._analytic = np.r_[self.moving, np.ones(len(layout.free), bool)]
 
@@ -299,7 +301,21 @@ class Laplace:
         """The best x, whether it is a minimum, and the nλ and score of each improvement."""
         if not len(self.start):
             return self.start, True, []
-        first = self.mode(*self.unpack(self.start))
+        # The way to λ = ∞ takes a dozen steps. So what the start dropped is first left there, and
+        # stays if the gradient does not call it back.
+        if len(self._dropped) and len(self.others) == len(self.family.free):
+            faint = self.start.copy()
+            faint[self._dropped] = _FAINT
+            x, converged, steps, gradient = self._descend(faint)
+            if converged and (gradient[self._dropped] <= 0).all():
+                return x, converged, steps
+        return self._descend(self.start)[:3]
+
+    def _descend(
+        self, start: np.ndarray
+    ) -> tuple[np.ndarray, bool, list[tuple[np.ndarray, float]], np.ndarray]:
+        """As `optimise`, with the last gradient."""
+        first = self.mode(*self.unpack(start))
         units, tolerance = self._units(first), tolerance_for(first.system)
         del first
         steps: list[tuple[np.ndarray, float]] = []
@@ -325,14 +341,15 @@ class Laplace:
         bounds = np.array(self.bounds) / units[:, None]
         result = optimize.minimize(
             objective,
-            self.start / units,
+            start / units,
             jac=True,
             method="L-BFGS-B",
             bounds=bounds,
             options=options,
         )
         downhill = np.clip(result.x - result.jac, *bounds.T) - result.x
-        return units * result.x, bool(np.abs(downhill).max() < max(0.1, 2 * slope)), steps
+        converged = bool(np.abs(downhill).max() < max(0.1, 2 * slope))
+        return units * result.x, converged, steps, result.jac
 
     def without_faint(self, mode: Mode) -> Mode:
         """Set λ = ∞ for the subspaces that the criterion does not miss."""

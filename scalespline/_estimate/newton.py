@@ -18,6 +18,7 @@ from scalespline._solvers.solver import Resources, Solver
 from scalespline._solvers.solver_kinds import UNLIMITED, solved
 
 LOWEST, HIGHEST = -31.0, 18.0  # a subspace's edf is at most exp(−ρ)
+MODERATE = -6.0  # a ρ at which a curve has a few edf
 NEGLIGIBLE_EDF = 1e-4
 _LONGEST_STEP = 3.0
 _ITERATIONS = 100

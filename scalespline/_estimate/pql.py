@@ -19,7 +19,7 @@ from scalespline._estimate.irls import (
     laplace_value,
 )
 from scalespline._estimate.likelihood import Curvature
-from scalespline._estimate.newton import position_of
+from scalespline._estimate.newton import MODERATE, position_of
 from scalespline._estimate.rule import Rule
 from scalespline._estimate.tuning import Tuned, Tuner, check_null_space
 from scalespline._families.family import Family
@@ -83,8 +83,12 @@ class Pql:
         """The first working model is crude, so the second gets a grid of its own."""
         if self._tuned:
             return self._tuned.best.rho if self.near or iteration > 1 else None
-        strengths = layout_of(self._basis).strengths(sums)
-        return position_of(self.near.system, strengths) if self.near else None
+        layout = layout_of(self._basis)
+        if self.near:
+            return position_of(self.near.system, layout.strengths(sums))
+        # With several subspaces a grid is dear, and the first model is not worth one.
+        plain = layout.count > 1 and not (layout.sparse or self.free or self.rule.start)
+        return np.full(layout.count, MODERATE) if plain else None
 
     def _damped(self, model: WorkingModel, system: Solver) -> np.ndarray:
         """Fisher's weights overshoot where a row's own are much larger. So halve a step back."""

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Choices, Design, Shape
@@ -15,6 +15,13 @@ from scalespline._estimate.engines import Checked, Engine, lattice_for
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.laplace import estimate_laplace
 from scalespline._estimate.least_squares import Centred, estimate_gaussian
+from scalespline._estimate.narrowing import (
+    PILOT_WIDTHS,
+    final_widths,
+    laplace_narrowly,
+    pilot_widths,
+    with_leading_columns,
+)
 from scalespline._estimate.pilot import Pilot
 from scalespline._estimate.pql import Pql
 from scalespline._estimate.rule import Rule
@@ -75,8 +82,7 @@ class Procedure:
     def _general(
         self, design: Design, basis_at: Callable[[Shape], Basis], near: Estimate | None
     ) -> Estimate:
-        n, source = design.summary.n, self.accumulator.source
-        width = design.basis().row_width
+        n, width = design.summary.n, design.basis().row_width
         needed = 32.0 * n * width
         small = n <= LAPLACE_ROWS and n * width**2 <= LAPLACE_WORK
         small &= needed <= design.memory.one_task.size
@@ -86,15 +92,55 @@ class Procedure:
         if laplace:
             what = "This method holds the model matrix in memory, and would"
             design.memory.require(what, 'Use method="pql", or lower k.', one_task=needed)
-        # For Laplace it is only a start, unless that may fail.
-        tolerance = 1.0 if laplace and self.family.concave else 1e-2
-        pql = Pql(basis_at, design.free, self.rule, self.accumulator, tolerance, near)
-        start = pql.run(self.family)
+            if not near and (drafted := self._from_leading_columns(design, basis_at)):
+                return drafted
+        start = self._by_pql(design, basis_at, near, laplace)
         if not laplace or start.separated:
             return start
-        arguments = map(share, (basis_at, design.free, self.rule, start))
-        work = task(estimate_laplace, source.gathered(), *arguments)
+        return self._by_laplace(estimate_laplace, design, basis_at, start)
+
+    def _by_pql(
+        self,
+        design: Design,
+        basis_at: Callable[[Shape], Basis],
+        near: Estimate | None,
+        before_laplace: bool,
+    ) -> Estimate:
+        # For Laplace it is only a start, unless that may fail.
+        tolerance = 1.0 if before_laplace and self.family.concave else 1e-2
+        pql = Pql(basis_at, design.free, self.rule, self.accumulator, tolerance, near)
+        return pql.run(self.family)
+
+    def _by_laplace(
+        self,
+        function: Callable[..., Estimate | None],
+        design: Design,
+        basis_at: Callable[[Shape], Basis],
+        start: Estimate,
+    ) -> Any:
+        source, arguments = self.accumulator.source, (basis_at, design.free, self.rule, start)
+        work = task(function, source.gathered(), *map(share, arguments))
         return source.runner.compute([work], "Laplace")[0]
+
+    def _from_leading_columns(
+        self, design: Design, basis_at: Callable[[Shape], Basis]
+    ) -> Estimate | None:
+        """A Laplace fit. None if the curves have few columns to spare, or turn out to need them."""
+        whole = basis_at({})
+        for width in PILOT_WIDTHS:
+            if (
+                whole.lattice
+                or whole.stepwise
+                or design.free
+                or not (widths := pilot_widths(whole, width))
+            ):
+                break
+            narrow = functools.partial(with_leading_columns, basis_at, widths)
+            pilot = self._by_pql(design, narrow, None, before_laplace=True)
+            if enough := final_widths(pilot, widths):
+                finish = functools.partial(laplace_narrowly, enough)
+                return self._by_laplace(finish, design, basis_at, pilot)
+        return None
 
     def at_rank(self, design: Design, anchor_design: Design | None = None) -> Checked:
         gaussian = self.family.quadratic

@@ -18,6 +18,7 @@ _PATH = np.linspace(4, -28, 65)
 _FITTED_REACH = 5  # points of a path on each side of a dip
 _THETA_SPAN = 9.0
 _GRID_WORK = 8e9  # Σ p³ over the grid's tasks
+_TASK_WORK = 200**3  # Below this, a path takes little longer than it does to schedule.
 _SMALL, _SMALL_WORK = 700, 3e9  # columns and operations up to which Newton has several starts
 
 
@@ -127,16 +128,34 @@ def first_guess(problem: Problem) -> np.ndarray:
     return origin + moving * _PATH[_path_at(problem, origin, moving)[0].argmin()]
 
 
+def grid_at(problem: Problem, offsets: np.ndarray, moving: np.ndarray, runner: Runner) -> Grid:
+    if _work(problem) <= _TASK_WORK and not problem.layout.sparse:
+        paths = [_path_at(problem, each, moving) for each in offsets]
+    else:
+        shared = share(problem)
+        tasks = [task(_path_at, shared, each, moving) for each in offsets]
+        paths = runner.compute(tasks, "searching")
+    scores, edf = np.array(paths).transpose(1, 0, 2)
+    return Grid(np.array([problem.penalties(each) for each in offsets]), moving, _PATH, scores, edf)
+
+
+def distinct(found: list[Minimum]) -> list[Minimum]:
+    """The lowest first."""
+    minima: list[Minimum] = []
+    for each in sorted(found, key=lambda minimum: minimum.value):
+        if all(np.abs(each.edf_by_subspace - m.edf_by_subspace).sum() > 0.5 for m in minima):
+            minima.append(each)
+    return minima
+
+
 def search(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid | None]:
     """The distinct local minima that were found, the lowest first."""
     moving = _moving(problem)
-    offsets, shared = _offsets(problem, moving), share(problem)
+    offsets = _offsets(problem, moving)
     if problem.layout.sparse and len(offsets) == 1 and not moving.any():
         return [minimise(problem, offsets[0])], None
-    paths = runner.compute([task(_path_at, shared, each, moving) for each in offsets], "searching")
-    scores, edf = np.array(paths).transpose(1, 0, 2)
-    grid = Grid(np.array([problem.penalties(each) for each in offsets]), moving, _PATH, scores, edf)
-
+    grid = grid_at(problem, offsets, moving, runner)
+    scores, edf = grid.scores, grid.edf
     padded = np.pad(scores, ((0, 0), (1, 1)), constant_values=np.inf)
     dips = (scores < padded[:, :-2]) & (scores <= padded[:, 2:])
     thetas, lambdas = np.nonzero(dips)
@@ -149,8 +168,4 @@ def search(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid | None
         if len(starts) < allowed and unlike and scores[i, j] < scores.min() + 30:
             starts.append((i, j))
     found = [_descend(problem, grid, offsets[i], i, j) for i, j in starts]
-    minima: list[Minimum] = []
-    for each in sorted(found or [minimise(problem, offsets[0])], key=lambda minimum: minimum.value):
-        if all(np.abs(each.edf_by_subspace - m.edf_by_subspace).sum() > 0.5 for m in minima):
-            minima.append(each)
-    return minima, grid
+    return distinct(found or [minimise(problem, offsets[0])]), grid

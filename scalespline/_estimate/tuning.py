@@ -13,6 +13,7 @@ from scalespline._basis.design import Shape
 from scalespline._cluster.runner import Runner
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.joint import minimise_jointly
+from scalespline._estimate.narrowing import search_narrowly
 from scalespline._estimate.newton import (
     NEGLIGIBLE_EDF,
     Minimum,
@@ -21,7 +22,7 @@ from scalespline._estimate.newton import (
     tolerance_for,
 )
 from scalespline._estimate.rule import Rule
-from scalespline._estimate.search import Grid, first_guess, search
+from scalespline._estimate.search import Grid, first_guess
 from scalespline._parameter import Parameter
 from scalespline._passes.sums import Sums
 from scalespline._solvers.solver import Solver
@@ -149,7 +150,9 @@ class Tuner:
             return self._jointly(shape, rho, [])
         rho = self.rule.first_rho(basis, problem) if rho is None else rho
         minima, grid = (
-            search(problem, self.runner) if rho is None else ([minimise(problem, rho)], None)
+            search_narrowly(problem, self.runner)
+            if rho is None
+            else ([minimise(problem, rho)], None)
         )
         if self.free:  # a search over shapes holds several at once
             minima = [each.without_system() for each in minima]

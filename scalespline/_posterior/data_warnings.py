@@ -119,7 +119,7 @@ def _unlike_axes(found: Stretch, atom: Atom) -> Notice:
         "unlike_axes",
         f"{atom.label} measures all its axes in one unit, in which {found.shortest} spans "
         f"{found.ratio:,.0f} times less than the longest. So it misses the variation along it.",
-        f"{'Change to' if 'stretch' in atom.options else 'Give it'} stretch={value}.",
+        f"Write stretch={value} in the term{' instead' * ('stretch' in atom.options)}.",
         atom.label,
     )
 

@@ -96,4 +96,9 @@ def likeness(cells: np.ndarray, units: np.ndarray, variance: float, leverage: fl
     # Each cell adds a centred χ²₁. Wilson and Hilferty's cube root makes their sum normal.
     skew = 2 * ((spreads / spread) ** 3).sum() ** 2 / 9
     z = (np.cbrt(1 + 3 * math.sqrt(skew) * excess / spread) - 1 + skew) / math.sqrt(skew)
-    return Likeness(float(z), excess / unit, spread / unit, absorbed / unit)
+    return Likeness(
+        float(max(z, excess / spread) if excess < 0 else z),
+        excess / unit,
+        spread / unit,
+        absorbed / unit,
+    )
