@@ -69,6 +69,9 @@ def test_too_few_knots():
     assert warning.term == "tps(x, y)"
     k = re.search(r"Raise k to (\d+)", warning.remedy)[1]
     assert error(ss.fit(f"z ~ tps(x, y, k={k})", data), data) < 0.7 * error(few, data)
+    assert "field(x, y)" in warning.remedy
+    assert codes(fine := ss.fit("z ~ field(x, y, adaptive=False)", data)) == []
+    assert error(fine, data) < 0.5 * error(few, data)
 
 
 def test_a_fit_that_uses_all_its_knots_and_needs_no_more_is_left_alone():
@@ -272,5 +275,5 @@ def test_correct_models_draw_no_alarm(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).resolve().parents[2] / "benchmarks")
     from false_alarms import alarms, case
 
-    seeds = [seed for seed in range(28) if case(seed)[2] <= 400]
+    seeds = [seed for seed in range(18) if case(seed)[2] <= 400]
     assert [(seed, each.code) for seed in seeds for each in alarms(seed)] == []

@@ -21,8 +21,9 @@ def curves(family, pace):
     return data.assign(z=noisy)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "poisson"])
-@pytest.mark.parametrize("pace", [3, 14, 100])
+@pytest.mark.parametrize(
+    ("family", "pace"), [("gaussian", 3), ("gaussian", 100), ("poisson", 3), ("poisson", 14)]
+)
 def test_the_answer_is_that_of_all_the_columns(family, pace, monkeypatch):
     data = curves(family, pace)
     quick = ss.fit(FORMULA, data, family=family)

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from scalespline._estimate.checks.noise import Spikes, copied_share, overdispersion, spikes
-from scalespline._estimate.checks.sampled import Residuals, residuals_of
+from scalespline._estimate.checks.sampled import residuals_of
 from scalespline._estimate.checks.structure import (
     Blur,
     Correlated,
@@ -44,16 +44,18 @@ def examine(
     terms = list(smoothed_terms(estimate, full_rank, fixed))
     if len(excerpt.index) > 2 * FEW_ROWS:
         # A few rows settle most cases. More are needed for a faint blur, or for tracks that cross.
-        found = _findings(residuals_of(estimate, excerpt.thinned(FEW_ROWS), level), terms)
+        found = _findings(estimate, excerpt.thinned(FEW_ROWS), level, terms)
         blurred = {each.term for each in found.blurs}
         faint = any(t.limited and t.crowded and t.label not in blurred for t in terms)
         if not (faint or found.correlated):
             return found
-    return _findings(residuals_of(estimate, excerpt, level), terms)
+    return _findings(estimate, excerpt, level, terms)
 
 
-def _findings(residuals: Residuals, terms: list[Smoothed]) -> Findings:
-    estimate, family = residuals.estimate, residuals.estimate.family
+def _findings(
+    estimate: Estimate, excerpt: Excerpt, level: float, terms: list[Smoothed]
+) -> Findings:
+    residuals, family = residuals_of(estimate, excerpt, level, bool(terms)), estimate.family
     if copied := copied_share(residuals):
         return Findings(copied)
     stretches = [

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 from scipy.spatial import KDTree
 
 from scalespline._estimate.checks.pairs import codes_of
@@ -53,7 +53,9 @@ def copied_share(residuals: Residuals) -> float:
     slope = residuals.estimate.family.mean_slope(residuals.eta) * size_of(rows)
     spread = slope * np.sqrt(_observations(residuals) / residuals.information)
     spread = spread[kept] * min(residuals.robust_spread, 1.0)
-    step = np.gradient(values)[value]
+    # Rounded values lie evenly, and others come much closer here and there.
+    closest = ndimage.minimum_filter1d(np.r_[np.diff(values), np.inf], 17)
+    step = np.minimum(np.gradient(values), 3 * closest)[value]
     chance = step / np.maximum(math.sqrt(2 * math.pi) * spread, step)
     earlier = np.empty(m)
     earlier[np.argsort(points, kind="stable")] = np.arange(m) - np.repeat(

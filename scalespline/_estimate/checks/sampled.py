@@ -1,5 +1,6 @@
 """A fit's residuals at the rows of an excerpt."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -79,20 +80,25 @@ class Residuals:
         )
 
 
-def residuals_of(estimate: Estimate, excerpt: Excerpt, level: float) -> Residuals:
-    """`level` was subtracted from the response."""
+def residuals_of(estimate: Estimate, excerpt: Excerpt, level: float, probed: bool) -> Residuals:
+    """`level` was subtracted from the response. Only tests of pairs need it to be `probed`."""
     # So few rows cost less by the kernel itself than by the nodes of a lattice.
     system, basis, rows = estimate.system, replace(estimate.basis, lattice=None), excerpt.rows
     leverage, m = system.edf / system.sums.n, len(rows)
     columns = system.coefficients[:, None]
-    if _FAINT_LEVERAGE < leverage <= INTERPOLATING:
+    if probed and _FAINT_LEVERAGE < leverage <= INTERPOLATING:
         noise = np.random.default_rng(0).standard_normal((len(columns), 8 if m < 4096 else 4))
         columns = np.hstack([columns, system.scale[:, None] * system.colour(noise)])
-    inputs = basis.locate(rows.variables)
+    inputs, rows = (
+        basis.locate(rows.variables),
+        rows.reweighted(basis.noise_weights(rows.variables)),
+    )
     combined = combine(basis, inputs, m, columns)
     eta = combined[:, 0] + level + offset_of(estimate.family, rows)
     weights = np.maximum(information(estimate.family, rows, eta), 1e-100)
     values = scores(estimate.family, rows, eta) / np.sqrt(weights)
+    widening = math.prod(each.widening for each in basis.marginals.values())
+    values, weights = values * widening, weights * widening**2
     # The leverages sum to the edf, which fixes the probes' scale and removes most of their noise.
     probes = combined[:, 1:]
     if probes.size:
