@@ -91,7 +91,7 @@ def warnings_from(
         if atoms[stretch.term].options.get("stretch") != "estimate":
             yield _unlike_axes(stretch, atoms[stretch.term])
     if findings.correlated:
-        yield _correlated(findings.correlated, formula)
+        yield _correlated(findings.correlated, formula, bool(findings.blurs))
     for blur in findings.blurs:
         yield _saturated(blur, formula, estimate.basis, given_knots)
 
@@ -124,7 +124,7 @@ def _unlike_axes(found: Stretch, atom: Atom) -> Notice:
     )
 
 
-def _correlated(found: Correlated, formula: Formula) -> Notice:
+def _correlated(found: Correlated, formula: Formula, blurred: bool) -> Notice:
     timed = {atom.axes[0] for atom in formula.atoms if atom.function in _IN_TIME}
     by_track = "re(track), where track is a column that names each track or batch"
     if found.axis and found.axis not in timed:
@@ -138,8 +138,9 @@ def _correlated(found: Correlated, formula: Formula) -> Notice:
         cause = f"The residuals are correlated {along} ({found.correlation.value:.2f} at lag 1)"
     else:
         cause = f"The noise is correlated {along}, and {found.term} follows it"
-    harm = "The standard errors are too small, and more knots would only fit that noise."
-    return Notice("correlated_residuals", f"{cause}. {harm}", remedy, found.term)
+    futile = ", and more knots would only fit that noise" if found.term and not blurred else ""
+    cause += f". The standard errors are too small{futile}."
+    return Notice("correlated_residuals", cause, remedy, found.term)
 
 
 def _saturated(blur: Blur, formula: Formula, basis: Basis, given_knots: Collection[str]) -> Notice:

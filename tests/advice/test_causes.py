@@ -110,6 +110,22 @@ def test_noise_correlated_in_time_is_named_in_any_order_of_rows(n, correlation):
     assert "Raise k" not in str(warning)
 
 
+def test_ar1_mends_a_curve_that_follows_correlated_noise():
+    data = series(400, 0.8)
+    plain, better = (ss.fit("z ~ tps(t)" + more, data) for more in ("", " + ar1(t)"))
+    only(plain, "correlated_residuals")
+    assert codes(better) == []
+    assert error(better, data, terms=["tps(t)"]) < 0.6 * error(plain, data)
+
+
+def test_ar1_mends_noise_along_tracks():
+    data = on_tracks(hills, n=900, count=18).assign(row=range(900))
+    data["z"] += series(900, 0.8).eval("z - truth")
+    assert "ar1(row)" in only(plain := ss.fit(SURFACE, data), "correlated_residuals").remedy
+    assert codes(better := ss.fit(f"{SURFACE} + ar1(row)", data)) == []
+    assert error(better, data, terms=["tps(x, y)"]) < 0.8 * error(plain, data)
+
+
 def test_auto_does_not_chase_correlated_noise_but_still_finds_a_signal_in_it():
     assert ss.fit('z ~ tps(t, k="auto")', series(1000, 0.7)).edf < 25
     wavy = series(3000, 0.5, cycles=20)

@@ -28,9 +28,13 @@ class Likeness(NamedTuple):
     absorbed: float = 0.0
 
     @property
+    def is_large(self) -> bool:
+        """Beside the fit's own variance. If not, it does no harm."""
+        return self.share > self.absorbed / 2
+
+    @property
     def significant(self) -> bool:
-        """The structure must also be large beside the fit's own variance, or it does no harm."""
-        return self.z > SIGNIFICANT and self.share > self.absorbed / 2
+        return self.z > SIGNIFICANT and self.is_large
 
 
 def codes_of(*columns: np.ndarray) -> np.ndarray:

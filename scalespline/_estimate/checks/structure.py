@@ -20,6 +20,7 @@ from scalespline._estimate.estimate import Estimate
 from scalespline._terms.splines.spline import Spline
 
 _ROUGH = 2.0  # standard errors, where the residuals are known to have structure
+_AGREED = 2.7  # likewise
 _SUPPLE = 1 / 15  # edf for each point, from which a curve can follow correlated noise
 _PAUSE = 8  # rows of the excerpt that end a passage through a cell
 _PLAIN_SHARE = 0.1  # of the residual variance
@@ -246,9 +247,13 @@ def _is_noise_in_row_order(residuals: Residuals) -> bool:
 def _on_tracks(places: _Neighbourhoods) -> tuple[float, bool]:
     """The share of structure that separate tracks agree on, and whether each adds its own."""
     scales = places.across_tracks()
-    agreed = max((across.share for across, _ in scales if across.significant), default=0.0)
+    agreed = max((a.share for a, _ in scales if a.z > _AGREED and a.is_large), default=0.0)
     # The finest cells that compare tracks precisely enough to tell.
-    telling = [(a, e) for a, e in scales if e.significant and a.error < e.share / 3]
+    telling = [
+        (across, every)
+        for across, every in scales
+        if every.significant and 3 * across.error + min(across.share, 0) < every.share
+    ]
     if not telling:
         own = not agreed and _is_noise_in_row_order(places.residuals)
         return (0.0 if own else places.share), own
