@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 from scipy.linalg import block_diag, expm
-from surveys import surface, survey
+from surveys import gentle, surface, survey
 
 import scalespline as ss
 
@@ -136,7 +136,7 @@ def test_a_varying_coefficient():
     data["z"] = 4 * data.u * data.truth + (data.z - data.truth) / 3
     model = ss.fit("z ~ u + u:field(x, y, resolution=0.125)", data)
     slopes = model.predict(NEW.assign(u=1.0)).estimate
-    assert np.sqrt(np.mean((slopes - 4 * NEW.truth) ** 2)) < 0.15
+    assert np.sqrt(np.mean((slopes - 4 * gentle(NEW.x, NEW.y)) ** 2)) < 0.15
 
 
 def test_roughness_and_noise_vary_only_where_they_do():
