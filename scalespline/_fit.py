@@ -36,6 +36,7 @@ from scalespline._posterior.fit_warnings import scan_notices
 from scalespline._posterior.fitted import Fitted
 from scalespline._posterior.place import place_of
 from scalespline._posterior.report import make_report
+from scalespline._terms.field.field_term import with_field
 from scalespline._terms.term_kinds import parse
 
 _BEYOND_LAPLACE = tuple(KEYS)
@@ -116,8 +117,8 @@ def fit(
     coords : (str, str), optional
         The x and y columns. Default: those of the first smooth of two columns.
     detail : bool
-        Map a Gaussian fit's ``tps(x, y)`` or ``matern(x, y)`` at the survey's full resolution.
-        Such a model keeps its rows' positions and residuals on disk.
+        Map the first ``tps(x, y)`` or ``matern(x, y)`` at the survey's full resolution. It becomes
+        a ``field``, except in a Gaussian fit, which is kriged and keeps its rows on disk.
     scratch : path or URL, optional
         Where it keeps them until it is saved, seen by every worker. Default: a temporary one.
     folds : int, optional
@@ -151,13 +152,15 @@ def fit(
     """
     parsed, distribution = parse(formula), family_named(family)
     gaussian = distribution.quadratic
+    if detail and not gaussian:
+        parsed, detail = with_field(parsed, detailed_atom(parsed)), False
     criterion = str(criterion or _default_criterion(parsed, gaussian, method)).lower()
     _check_options(distribution, criterion, method, engine, trials, seed)
     settings = _settings(method, criterion, gaussian, sampling or {})
     if folds is not None or block is not None:
         check_folds(folds, block)
     if detail:
-        _check_detail(parsed, distribution, method, folds)
+        _check_detail(parsed, folds)
     runner = Runner(client, progress)
     objects = open_objects(objects, storage_options, read_options)
     with single_threaded_blas(), naming_codes() as tails:
@@ -243,11 +246,9 @@ def _settings(method: str, criterion: str, gaussian: bool, sampling: Mapping[str
     return settings_for(method, sampling)
 
 
-def _check_detail(formula: Formula, family: Family, method: str, folds: int | None) -> None:
-    if not family.quadratic:
-        raise ScalesplineError(f"detail=True is for the gaussian family only, not {family.name}.")
-    if folds is not None or method in _BEYOND_LAPLACE:
-        raise ScalesplineError("detail=True cannot be combined with folds= or a sampling method.")
+def _check_detail(formula: Formula, folds: int | None) -> None:
+    if folds is not None:
+        raise ScalesplineError("A Gaussian detail=True has no folds=. Use field(x, y) instead.")
     if not formula.intercept:
         raise ScalesplineError("detail=True needs an intercept.")
     detailed_atom(formula)

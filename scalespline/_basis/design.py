@@ -114,7 +114,10 @@ class Design:
             meshes,
             ranks or {},
         )
-        made = {atom.label: TERMS[atom.function].design(atom, context) for atom in formula.atoms}
+        made = {
+            atom.label: TERMS[atom.kind or atom.function].design(atom, context)
+            for atom in formula.atoms
+        }
         self._fixed = {label: each for label, each in made.items() if isinstance(each, Marginal)}
         self._recipes = {label: each for label, each in made.items() if isinstance(each, Recipe)}
         self.smooths = {label: each for label, each in made.items() if isinstance(each, Smooth)}

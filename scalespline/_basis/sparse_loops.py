@@ -71,7 +71,7 @@ def inner_at_places(places: np.ndarray, data: np.ndarray, values: np.ndarray) ->
 
 
 @compiled
-def _place(starts: np.ndarray, rows: np.ndarray, a: int, b: int) -> int:
+def place_of_pair(starts: np.ndarray, rows: np.ndarray, a: int, b: int) -> int:
     row, column = max(a, b), min(a, b)
     low, high = starts[column], starts[column + 1]
     while low < high:
@@ -112,7 +112,7 @@ def quadratic_forms(
         else:
             for a in range(count):
                 for b in range(a + 1):
-                    place = _place(starts, rows, indices[first + a], indices[first + b])
+                    place = place_of_pair(starts, rows, indices[first + a], indices[first + b])
                     lacking[i] += place < 0
                     block[a, b] = 0.0 if place < 0 else values[place] * (1 if a == b else 2)
         z, total = data[first : first + count], 0.0
@@ -138,7 +138,7 @@ def lacking_pairs(
     for i in np.flatnonzero(lacking):
         for a in range(own_starts[i], own_starts[i + 1]):
             for b in range(own_starts[i], a):
-                if _place(starts, rows, indices[a], indices[b]) < 0:
+                if place_of_pair(starts, rows, indices[a], indices[b]) < 0:
                     pairs[0, found], pairs[1, found] = a, b
                     found += 1
     return pairs

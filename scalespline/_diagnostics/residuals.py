@@ -53,6 +53,9 @@ class Residuals(Predictor):
     def layers(self) -> Mapping[str, Layer]:
         return dict.fromkeys(("fitted", "residual", "standardised", "leverage", *_LIMITS), Layer())
 
+    def _weighted(self, rows: Rows) -> Rows:
+        return rows.reweighted(self.posteriors[0].basis.noise_weights(rows.variables))
+
     def misfit(self, rows: Rows) -> Misfit:
         eta, family, size = (
             self.linear_predictor(rows.variables, rows.offset, len(rows)),
@@ -60,7 +63,7 @@ class Residuals(Predictor):
             size_of(rows),
         )
         mean, slope = family.mean(eta.mean), np.maximum(family.mean_slope(eta.mean), 1e-150)
-        weights = information(family, rows, eta.mean) * self.scale
+        weights = information(family, self._weighted(rows), eta.mean) * self.scale
         return Misfit(
             eta.mean,
             np.maximum(eta.sd**2 - sum(p.weight * p.roughness for p in self.posteriors), 0),
@@ -80,7 +83,7 @@ class Residuals(Predictor):
             out["fitted"][kept], out["residual"][kept] = mean, rows.response / size_of(rows) - mean
             out["standardised"][kept], out["leverage"][kept] = misfit.standardised, misfit.leverage
             for name, values in zip(
-                _LIMITS, score_limits(self.family, rows, misfit.eta), strict=True
+                _LIMITS, score_limits(self.family, self._weighted(rows), misfit.eta), strict=True
             ):
                 out[name][kept] = values
         return out

@@ -1,11 +1,14 @@
 """The empirical variogram of residuals, beside the fitted one: Huang (2018), (2.5)."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import pdist
 
 from scalespline._diagnostics.residuals import Residuals
 from scalespline._errors import ScalesplineError
+from scalespline._estimate.posterior import Posterior
 from scalespline._kernels.stationary import Stationary, matern
 from scalespline._passes.rows import Rows
 from scalespline._passes.sampling import hash_points
@@ -14,16 +17,30 @@ from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
 
 _PAIRED_ROWS = 3000
+_SOLVED_PAIRS = 24  # in each bin, for a term whose covariance takes a solve
+
+
+def _sparse_semivariance(posterior: Posterior, label: str, a: np.ndarray, b: np.ndarray) -> float:
+    """Half the prior variance of a sparse term's differences, on average over pairs of points."""
+    total = 0.0
+    for block in posterior.basis.sparse_blocks:
+        if block.term == label:
+            differences = block.effect_columns({label: a}) - block.effect_columns({label: b})
+            solved = block.prior_solve(differences.T.toarray())
+            total += posterior.uncertainty.prior[block.label] * differences.multiply(solved.T).sum()
+    return total / len(a) / 2
 
 
 def variogram(fitted: Fitted, sample: Rows, bins: int) -> pd.DataFrame:
     """The random field and `re()` effects stay in the residuals; a spline does not."""
     formula, basis = fitted.encoder.formula, fitted.basis
     lone = [term[0] for term in formula.terms if len(term) == 1]
-    splines = [basis.spline(atom.label) for atom in lone if atom.label in fitted.place.footprints]
+    splines: list[Any] = [
+        basis.marginals[atom.label] for atom in lone if atom.label in fitted.place.footprints
+    ]
     if not splines:
         raise ScalesplineError("A variogram needs a smooth main effect to measure distance in.")
-    spline = max(splines, key=lambda each: (each.kernel.stationary, len(each.axes)))
+    spline: Any = max(splines, key=lambda each: (each.has_variance, len(each.axes)))
     detail = fitted.detail
     spline = basis.spline(detail.term) if detail else spline
     order = hash_points(
@@ -35,7 +52,7 @@ def variogram(fitted: Fitted, sample: Rows, bins: int) -> pd.DataFrame:
         fitted.covariance_parameters["variance"],
     )
     groups = [atom.label for atom in lone if atom.function == "re"]
-    kept = groups + ([spline.label] if detail or spline.kernel.stationary else [])
+    kept = groups + ([spline.label] if detail or spline.has_variance else [])
     residual = misfit.residual
     if kept:
         part = Predictor(fitted, Request(terms=kept), ())
@@ -54,7 +71,7 @@ def variogram(fitted: Fitted, sample: Rows, bins: int) -> pd.DataFrame:
         expected += sum(
             s.variance * (1 - matern(distance / s.range, s.nu)) for s in detail.field.scales
         )
-    elif isinstance(spline.kernel, Stationary):
+    elif isinstance(getattr(spline, "kernel", None), Stationary):
         expected += variances[spline.label] * (1 - spline.kernel.correlation(distance))
     pairs = pd.DataFrame(
         {
@@ -66,4 +83,12 @@ def variogram(fitted: Fitted, sample: Rows, bins: int) -> pd.DataFrame:
     reach = np.quantile(distance, 0.6)
     near = pairs[distance <= reach]
     binned = near.groupby(np.minimum(near["distance"] / (reach or 1) * bins, bins - 1).astype(int))
-    return binned.mean().assign(pairs=binned.size()).reset_index(drop=True)
+    table = binned.mean().assign(pairs=binned.size())
+    for key, members in binned.groups.items() if spline.sparse else ():
+        chosen, points = (
+            members[:: 1 + len(members) // _SOLVED_PAIRS],
+            spline.locate(rows.variables),
+        )
+        ends = points[first[chosen]], points[second[chosen]]
+        table.loc[key, "fitted"] += _sparse_semivariance(fitted.heaviest, spline.label, *ends)
+    return table.reset_index(drop=True)

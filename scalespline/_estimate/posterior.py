@@ -1,5 +1,6 @@
 """A normal posterior for the coefficients of one basis."""
 
+import itertools
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,6 +11,7 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.blocks import Block, Inputs, SparseBlock
 from scalespline._basis.crossed import Crossed
 from scalespline._basis.evaluate import combine, mean_and_variance
+from scalespline._basis.field_map import FieldMap
 from scalespline._basis.uncertainty import Uncertainty
 from scalespline._families.family import Family
 from scalespline._solvers.solver import Solver
@@ -81,15 +83,51 @@ class Posterior:
     def on_grid(
         self, down: np.ndarray, across: np.ndarray, swapped: bool, spread: bool
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """`at` for a new level of every grouping, or None where `Crossed` does not apply."""
-        own, lone = self.dense_part, all(map(_is_lone_grouping, self.basis.sparse_blocks))
-        if not lone or (grid := Crossed.of(own.basis, down, across, swapped)) is None:
+        """`at` for a new level of every grouping, or None where no quick way applies."""
+        if not all(map(_is_lone_grouping, self.basis.sparse_blocks)):
+            return self._field_on_grid(down, across, swapped, spread)
+        own = self.dense_part
+        if (grid := Crossed.of(own.basis, down, across, swapped)) is None:
             return None
         mean, variance = grid.mean_and_variance(own.mean, own.uncertainty if spread else None)
         return mean, self._completed(variance, new_levels=True) if spread else variance
 
+    @cached_property
+    def _without_groupings(self) -> "Posterior":
+        blocks: list[Block | SparseBlock] = [
+            *self.basis.blocks,
+            *itertools.filterfalse(_is_lone_grouping, self.basis.sparse_blocks),
+        ]
+        return self.only([block.label for block in blocks])
+
+    def _field_on_grid(
+        self, down: np.ndarray, across: np.ndarray, swapped: bool, spread: bool
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        own = self._without_groupings
+        if (grid := FieldMap.of(own.basis, own.uncertainty, swapped)) is None:
+            return None
+        rows, columns = grid.inside(down, 0), grid.inside(across, 1)
+        if rows.all() and columns.all():
+            mean, variance = grid.mean_and_variance(down, across, own.mean, own.uncertainty, spread)
+        else:
+            mean, variance = np.empty((2, len(down), len(across)))
+            if (within := np.outer(rows, columns)).any():
+                mean[np.ix_(rows, columns)], variance[np.ix_(rows, columns)] = (
+                    grid.mean_and_variance(
+                        down[rows], across[columns], own.mean, own.uncertainty, spread
+                    )
+                )
+            i, j = np.nonzero(~within)
+            points = np.column_stack([across[j], down[i]] if swapped else [down[i], across[j]])
+            mean[i, j], variance[i, j] = own.at(
+                dict.fromkeys(own.basis.marginals, points), len(i), spread
+            )
+        return mean.ravel(), (
+            self._completed(variance, new_levels=True) if spread else variance
+        ).ravel()
+
     def _completed(self, variance: np.ndarray, new_levels: bool) -> np.ndarray:
-        left_out = self.basis.sparse_blocks if new_levels else ()
+        left_out = filter(_is_lone_grouping, self.basis.sparse_blocks) if new_levels else ()
         variance += self.roughness + sum(self.uncertainty.prior[each.label] for each in left_out)
         return np.maximum(variance, 0, out=variance)
 

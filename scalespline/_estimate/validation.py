@@ -107,12 +107,16 @@ def _gaussian_fold(
     system = _solved_without(fold, whole.sums.minus(sums), whole)
     posterior = posterior_of(basis, system, estimate.family)
     mean, variance = posterior.at(basis.locate(rows.variables), len(rows), spread=True)
-    weights, target = rows.weights, weigh(rows).target
+    local, target = basis.noise_weights(rows.variables), weigh(rows).target
+    square = sums.residual_square(system.coefficients) / sums.n
+    if local is not None:  # The sums are weighted by the fitted noise, and an error must not be.
+        square = np.mean((target - mean) ** 2 * (1 if rows.weights is None else rows.weights))
+    weights = rows.reweighted(local).weights
     noise = posterior.beyond_roughness(estimate.family.scale / (1 if weights is None else weights))
     spread = np.sqrt(variance + noise + 1e-300)
     return {
         "n": sums.n,
-        "rmse": sums.residual_square(system.coefficients) / sums.n,
+        "rmse": square,
         "crps": normal_crps(target - mean, spread).mean(),
         "coverage": np.mean(np.abs(target - mean) <= ndtri(0.975) * spread),
     }

@@ -35,6 +35,8 @@ class Atom:
     arguments: tuple[Expression, ...]
     options: dict[str, Any] = field(default_factory=dict, compare=False)
     traits: Traits = field(default=Traits("either"), compare=False)
+    kind: str | None = field(default=None, compare=False)
+    """The kind of term that serves it, if not its function's."""
 
     @property
     def label(self) -> str:

@@ -148,6 +148,8 @@ class Encoder:
     latitude: str | None = None
     central_longitude: float = 0.0
     domains: tuple[Domain, ...] = ()
+    candidates: Mapping[tuple[str, ...], int] = field(default_factory=dict, compare=False)
+    """Room that the scan keeps for some axes, beyond what the formula's text asks."""
 
     @classmethod
     def for_table(
@@ -172,7 +174,8 @@ class Encoder:
             if kinds[name] == "label":
                 kinds[name] = "number"  # reading it so names the first value that is not one
         kinds |= {name: "label" for name in labelled if name not in typed}
-        return cls(formula.text, kinds, weights, trials)
+        candidates = {atom.axes: atom.traits.candidates for atom in formula.atoms if atom.kind}
+        return cls(formula.text, kinds, weights, trials, candidates=candidates)
 
     @cached_property
     def formula(self) -> Formula:

@@ -75,7 +75,10 @@ def _samples(
     rows: Rows, encoder: Encoder, seed: int, prior: _Partial
 ) -> tuple[dict[Axes, Strata], Sample, Drawn, Drawn]:
     """They hold all that a merge with `prior` would keep."""
-    keys, capacities = _numeric_keys(encoder), candidates_needed(encoder.formula)
+    keys, capacities = (
+        _numeric_keys(encoder),
+        candidates_needed(encoder.formula) | dict(encoder.candidates),
+    )
     bar = prior.sample.bar if prior.sample else EVERY_HASH
     strata = {}
     for axes in dict.fromkeys([*capacities, keys]):

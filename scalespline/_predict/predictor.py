@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -148,13 +149,20 @@ class Predictor:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_identity": None}  # workers need neither it nor its sums
 
-    def _distance(self, variables: Variables) -> np.ndarray:
+    @cached_property
+    def _footprint_tree(self) -> KDTree:
         assert self._spatial is not None
-        label, axes, chart = self._spatial
+        return KDTree(self._spatial[2].embed(self.place.footprints[self._spatial[0]]))
+
+    def _far(self, variables: Variables) -> np.ndarray | None:
+        """Which rows are beyond `max_distance`, if there is one."""
+        if self._spatial is None or (limit := self.request.max_distance) is None:
+            return None
+        _, axes, chart = self._spatial
         # On the unit sphere of sphere(), distances are still given in metres.
-        unit = mean_radius(EARTH) if chart.ellipsoid == UNIT_SPHERE else 1.0
-        tree = KDTree(chart.embed(self.place.footprints[label]))
-        return unit * tree.query(chart.embed(np.column_stack([variables[k] for k in axes])))[0]
+        limit /= mean_radius(EARTH) if chart.ellipsoid == UNIT_SPHERE else 1.0
+        points = chart.embed(np.column_stack([variables[k] for k in axes]))
+        return self._footprint_tree.query(points, distance_upper_bound=1.01 * limit)[0] > limit
 
     def __call__(
         self, frame: Mapping[str, Any], length: int | None = None
@@ -209,7 +217,10 @@ class Predictor:
         """Values at every pair of two columns' values, or None if that is no quicker."""
         request, own = self.request, {**down, **across}
         names = [each.column or "" for atom in self.atoms for each in atom.arguments]
-        by_pixel = self.detail or request.draws or request.max_distance is not None
+        adaptive = any(
+            each.adaptive is not False for each in self.posteriors[0].basis.marginals.values()
+        )
+        by_pixel = self.detail or request.draws or (adaptive and request.interval == "prediction")
         by_pixel = by_pixel or bool(self.encoder.domains)
         if by_pixel or self.with_offset or sorted(names) != sorted(own) or self._spatial is None:
             return None
@@ -226,17 +237,20 @@ class Predictor:
             if member is None:
                 return None
             members.append(member)
-        return self._layers.of(self._mixture(members))
+        far = None
+        if request.max_distance is not None:
+            both = np.repeat(rows, len(columns)), np.tile(columns, len(rows))
+            far = self._far(dict(zip((keys[name] for name in own), both, strict=True)))
+        return self._layers.of(self._mixture(members), far=far)
 
     def _predict(
         self, variables: Variables, offset: np.ndarray | None, noise: np.ndarray | None, n: int
     ) -> dict[str, np.ndarray]:
-        draws, limit = None, self.request.max_distance
+        draws, far = None, self._far(variables)
         if self._draws:
             draws = self._draws.at(self._locate(variables, n), n) + (
                 0 if offset is None else offset
             )
-        far = None if limit is None else self._distance(variables) > limit
         if self.request.interval == "prediction":
             local = self.posteriors[0].basis.noise_weights(variables)
             noise = noise if local is None else local if noise is None else local * noise

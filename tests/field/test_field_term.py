@@ -11,6 +11,7 @@ from scipy.linalg import block_diag, expm
 from surveys import gentle, surface, survey
 
 import scalespline as ss
+from scalespline._basis.field_map import FieldMap
 
 pytestmark = pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
 FORMULA = "z ~ u + field(x, y, resolution=0.125, adaptive=False)"
@@ -146,3 +147,60 @@ def test_roughness_and_noise_vary_only_where_they_do():
     model = ss.fit(formula, data.assign(z=data.truth + np.where(data.x < 0.5, 0.1, 0.4) * noise))
     ends = model.predict(pd.DataFrame({"x": [0.1, 0.9], "y": 0.5}), interval="prediction")
     assert_allclose((ends.upper - ends.lower) / 3.92, [0.1, 0.4], rtol=0.4)
+
+
+@pytest.fixture(scope="module")
+def tracks():
+    """Along ten lines, with more noise and roughness in the east."""
+    data = survey(900, 5, noise=1).assign(y=lambda d: np.floor(10 * d.y) / 10 + d.x / 20)
+    noise = (data.z - data.truth) * (0.05 + 0.3 * data.x**2)
+    data["z"] = surface(data.x, data.y) + np.sin(90 * data.x) * data.x**3 + noise + data.g / 20
+    return data, ss.fit("z ~ field(x, y, resolution=0.007) + re(g)", data, folds=3)
+
+
+@pytest.mark.parametrize("options", [{}, {"terms": "field(x, y)"}, {"max_distance": 0.1}])
+@pytest.mark.parametrize("swapped", [False, True])
+def test_a_map_holds_the_pointwise_predictions(tracks, options, swapped, monkeypatch):
+    model, grid = tracks[1], ss.grid(x=(-0.8, 1.2, 0.013), y=(1.3, 0.4, -0.004))
+    assert "refined to 0.007" in model.summary()
+    if swapped:
+        model = ss.Model(
+            replace(model._fitted, place=replace(model._fitted.place, coords=("y", "x")))
+        )
+    used, original = [], FieldMap.mean_and_variance
+    monkeypatch.setattr(FieldMap, "mean_and_variance", lambda *a: used.append(1) or original(*a))
+    mapped = model.predict(grid, se=True, **options).to_dataframe().reset_index()
+    assert used
+    assert_allclose(
+        mapped[["estimate", "se"]], model.predict(mapped[["x", "y"]], se=True, **options), atol=1e-8
+    )
+
+
+def test_draws_agree_across_tiles_and_spread_as_the_errors_say(tracks):
+    model = tracks[1]
+    drawn = model.predict(NEW[["x", "y"]], se=True, draws=200, seed=1)
+    alone = model.predict(NEW[["x", "y"]][:5], se=True, draws=200, seed=1)
+    assert_allclose(alone, drawn[:5])
+    assert_allclose(drawn.filter(like="draw_").std(axis=1), drawn.se, rtol=0.25)
+
+
+def test_folds_residuals_the_variogram_and_plots_serve_it(tracks):
+    data, model = tracks
+    whole = model.cross_validation.loc["all"]
+    assert model.sigma < whole.rmse < data.z.std()
+    assert whole.coverage > 0.85
+    west, east = model.residuals(data).groupby(data.x > 0.5).std().itertuples()
+    assert east.standardised / west.standardised < 0.75 * east.residual / west.residual
+    table = model.variogram(data, bins=5)
+    assert_allclose(table.fitted, table.empirical, rtol=0.6)
+    assert model.plot().axes
+    assert model.refit().edf == pytest.approx(model.edf, rel=0.05)
+
+
+def test_detail_is_a_field_in_other_families():
+    data = survey(400, 6)
+    data["z"] = np.random.default_rng(0).poisson(np.exp(1 + data.truth))
+    model = ss.fit("z ~ tps(x, y)", data, family="poisson", detail=True)
+    assert list(model.smoothing.index) == ["tps(x, y)[coarse]", "tps(x, y)[fine]"]
+    error = model.predict(data, scale="link").estimate - 1 - data.truth
+    assert np.sqrt(np.mean(error**2)) < 0.17

@@ -88,7 +88,7 @@ def test_ground_distances_across_the_date_line(rough):
 def test_what_it_cannot_do(model):
     counts = survey(50).assign(z=1)
     for call, message in [
-        (lambda: ss.fit("z ~ tps(x, y)", counts, family="poisson", detail=True), "gaussian"),
+        (lambda: ss.fit("z ~ matern(x, y, nu=1)", counts, family="poisson", detail=True), "nu="),
         (lambda: ss.fit("z ~ tps(x)", counts, detail=True), "two columns"),
         (lambda: model.predict(counts, draws=2), "draws"),
         (lambda: model.update(counts), "sums"),

@@ -95,6 +95,7 @@ def residuals_of(estimate: Estimate, excerpt: Excerpt, level: float, probed: boo
     )
     combined = combine(basis, inputs, m, columns)
     eta = combined[:, 0] + level + offset_of(estimate.family, rows)
+    rows = rows.reweighted(estimate.basis.noise_weights(rows.variables))
     weights = np.maximum(information(estimate.family, rows, eta), 1e-100)
     values = scores(estimate.family, rows, eta) / np.sqrt(weights)
     widening = math.prod(each.widening for each in basis.marginals.values())

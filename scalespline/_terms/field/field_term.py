@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from scalespline._errors import Notice, ScalesplineError
-from scalespline._formula.formula import Atom, Traits
+from scalespline._formula.formula import Atom, Formula, Traits
 from scalespline._formula.syntax import NAME, POSITIVE, Option, Syntax
 from scalespline._kernels.radial import RadialFunction
 from scalespline._terms.chart import Chart, Geography, mean_position
@@ -22,6 +22,7 @@ from scalespline._terms.term import Context, Marginal, TermKind
 
 _CANDIDATES = 2**18
 _HELD_CELLS = 1.5
+_MATERN_ONLY = ("nu", "range", "variance")
 _TRUTHS = {"True": True, "true": True, "TRUE": True, 1.0: True}
 _TRUTHS |= {"False": False, "false": False, "FALSE": False, 0.0: False}
 
@@ -55,6 +56,10 @@ class Field(Marginal):
     @property
     def _fine(self) -> FieldMesh:
         return [each.mesh for each in self.parts if each.order][-1]
+
+    @property
+    def has_variance(self) -> bool:
+        return True
 
     def width(self, part: str) -> int:
         return sum(each.size for each in self.parts) if part == "s" else 0
@@ -215,3 +220,15 @@ FIELD = TermKind(
     _design,
     Field,
 )
+
+
+def with_field(formula: Formula, atom: Atom) -> Formula:
+    """The formula with a field in place of one smooth, under that smooth's own label."""
+    if fixed := [k for k, v in atom.options.items() if k in _MATERN_ONLY and v != "estimate"]:
+        raise ScalesplineError(
+            f"Here detail=True makes {atom.label} a field, which estimates its own covariance. "
+            f"Leave out {fixed[0]}=, or detail=True."
+        )
+    other = replace(atom, options={}, traits=FIELD.syntax.traits, kind=FIELD.name)
+    terms = tuple(tuple(other if each == atom else each for each in term) for term in formula.terms)
+    return replace(formula, terms=terms)

@@ -174,7 +174,7 @@ class Level(SparseMarginal):
         return float((np.outer(widths, widths) * spectrum).sum())
 
     @cached_property
-    def _held(self) -> np.ndarray:
+    def held(self) -> np.ndarray:
         """The share of the variance that each node keeps, so near to the nodes that are zero.
 
         That is 1 − ρ(2·depth) by reflection. It is taken as 1 at the depth of the data.
@@ -188,7 +188,7 @@ class Level(SparseMarginal):
         if self.mesh.whole:
             spanned = whole * self.mesh.fade(where) ** 2
         elif self.order:
-            spanned = whole * (self.columns(where) @ self._held)
+            spanned = whole * (self.columns(where) @ self.held)
         else:
             whole, spanned = self.mesh.squares(where), self.columns(where).power(2).sum(axis=1)
         local = self.varying.at(where) ** 2 if self.varying else 1.0
