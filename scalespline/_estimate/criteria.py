@@ -112,6 +112,11 @@ class Criterion:
         hessian[own, own] -= gradient[own]  # from the variances 1/λ to their logarithms
         return Slopes(gradient, hessian)
 
+    def information(self, system: Solver) -> np.ndarray:
+        """The likelihood's average information, which is never negative."""
+        pulls = system.pulls(self.restricted)
+        return self._average_information(system, pulls, system.solve(pulls))
+
     def _variance(self, system: Solver) -> float:
         degrees = self.degrees(system.sums.n, system.layout)
         return self.scale or float(floored(system.penalised_rss, system.sums)) / degrees

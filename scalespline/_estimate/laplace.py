@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
+from scipy.linalg import block_diag
 
 from scalespline._basis.basis import Basis, consecutive
 from scalespline._basis.design import Shape
@@ -24,6 +25,7 @@ from scalespline._estimate.irls import Proposal, WorkingModel, is_separated, ite
 from scalespline._estimate.likelihood import derivatives, linearise, log_likelihood, offset_of
 from scalespline._estimate.newton import HIGHEST, LOWEST, tolerance_for
 from scalespline._estimate.rule import Rule
+from scalespline._estimate.trust_region import Point, descend
 from scalespline._families.family import Family
 from scalespline._parameter import Parameter, from_line, restraint, to_line
 from scalespline._passes.rows import Rows
@@ -35,6 +37,7 @@ from scalespline._solvers.solver_kinds import solved
 
 _DIFFERENCE, _WIDE = 1e-4, 0.05
 _FAINT = 9.0  # a ρ at which a subspace's edf and gradient are within the tolerance
+_ROUGHLY, _SHAPE_CURVATURE = 0.03, 10.0
 _SETTLED = 1e-5  # a change in η after which the weights are exact to second order
 _MOST_LEVERAGE = 0.25  # edf / n, beyond which single rows decide between modes
 _KEPT_PQL = Notice(
@@ -111,6 +114,9 @@ class Laplace:
         ]
         self._dropped = np.flatnonzero(rho > _FAINT)
         self.bounds = [(LOWEST, HIGHEST)] * len(rho) + [each.bounds for each in self.others]
+        self._restrained = layout.restrained
+        # Its steps are judged by whole units of the criterion, unless differences need more.
+        self._settled = _ROUGHLY if layout.restrained and not free else _SETTLED
         self._analytic = np.r_[self.moving, np.ones(len(layout.free), bool)]
 
     def matrix(self, shape: Shape) -> BasisAtRows:
@@ -164,7 +170,7 @@ class Laplace:
             system = newton or solved(tilted, layout, given.penalties, self.resources)
             # Under ML the tilt converges only linearly.
             moved = np.abs(eta - previous).max() / family.link_noise
-            settled = moved < _SETTLED / (1 if self.restricted else 100)
+            settled = moved < self._settled / (1 if self.restricted else 100)
             if not (self.restricted or settled):
                 tilt = self._tilt_at(matrix, system, slope)
             previous = eta
@@ -255,12 +261,13 @@ class Laplace:
         return laplace_value(system, fit, True) + (variances * mode.slope) @ (eta - mode.eta)
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """Only the kernels' parameters need differences."""
         mode = self.mode(*self.unpack(x))
-        system, (_, moved, variances) = (
-            mode.system,
-            self._skew(mode.matrix, mode.system, mode.slope),
-        )
+        return mode.value, self._gradient(mode, x)
+
+    def _gradient(self, mode: Mode, x: np.ndarray) -> np.ndarray:
+        """Only the kernels' parameters need differences."""
+        system = mode.system
+        _, moved, variances = self._skew(mode.matrix, system, mode.slope)
         # The second part is log|M|'s change through the weights, as the mode moves.
         gradient = (system.v - 2 * moved) @ system.pulls(self.restricted)
         gradient = (gradient + system.determinant_gradient(self.restricted))[self._analytic]
@@ -268,7 +275,7 @@ class Laplace:
         for step in _DIFFERENCE * np.eye(len(x))[self.at_shape]:
             ends = [self._beside(x + sign * step, mode, variances) for sign in (1, -1)]
             others.append((ends[0] - ends[1]) / (2 * _DIFFERENCE))
-        return mode.value, np.r_[gradient, others, self._family_gradient(mode, moved, variances)]
+        return np.r_[gradient, others, self._family_gradient(mode, moved, variances)]
 
     def _family_curvature(self) -> list[float]:
         """Of −2·l, at the last mode's η."""
@@ -296,6 +303,38 @@ class Laplace:
         of_family = self._family_curvature()
         every = np.r_[curvature, self._shape_curvature(mode), of_family]
         return np.maximum(every, 1) ** -0.5
+
+    def _descend(self) -> tuple[np.ndarray, bool, list[tuple[np.ndarray, float]]]:
+        """As `optimise`, by the working model's average information."""
+        steps: list[tuple[np.ndarray, float]] = []
+        criterion = Criterion("reml" if self.restricted else "ml", scale=1.0)
+        count = self.at_rho.stop
+
+        def evaluate(x: np.ndarray) -> Point:
+            try:
+                mode = self.mode(*self.unpack(x))
+            except np.linalg.LinAlgError:
+                return Point(x, math.inf, None)
+            return Point(x, mode.value + restraint(self.others, x[count:])[0], mode)
+
+        def slopes(point: Point) -> tuple[np.ndarray, np.ndarray]:
+            system, (_, pull, held) = point.state.system, restraint(self.others, point.x[count:])
+            own = criterion.information(system)[np.ix_(self._analytic, self._analytic)]
+            others = np.diag([*[_SHAPE_CURVATURE] * len(self.free), *self._family_curvature()])
+            hessian = block_diag(own, others) if others.size else own
+            gradient = self._gradient(point.state, point.x) + np.pad(pull, (count, 0))
+            return gradient, hessian + np.diag(np.pad(held, (count, 0)))
+
+        best, converged = descend(
+            evaluate(self.start),
+            evaluate,
+            slopes,
+            np.transpose(self.bounds),
+            lambda at: tolerance_for(at.state.system),
+            lambda at: steps.append((at.state.system.penalties, at.value)),
+        )
+        self._eta, self._settled = best.state.eta if best.state else self._eta, _SETTLED
+        return best.x, converged, steps
 
     def optimise(self) -> tuple[np.ndarray, bool, list[tuple[np.ndarray, float]]]:
         """The best x, whether it is a minimum, and the nλ and score of each improvement."""
@@ -328,8 +367,6 @@ class Laplace:
                 if not steps:
                     raise
                 value, gradient = math.inf, np.zeros(len(z))
-            added, pull, _ = restraint(self.others, (units * z)[self.at_rho.stop :])
-            value, gradient = value + added, gradient + np.pad(pull, (self.at_rho.stop, 0))
             if not steps or value < steps[-1][1]:
                 steps.append((penalties, value))
             elif not value < steps[-1][1] + 100:  # a wild trial is no place to start the next from

@@ -82,7 +82,8 @@ class Pql:
     def _start(self, sums: Sums, iteration: int) -> np.ndarray | None:
         """The first working model is crude, so the second gets a grid of its own."""
         if self._tuned:
-            return self._tuned.best.rho if self.near or iteration > 1 else None
+            warm = self.near or iteration > 1 or self._tuned.problem.layout.restrained
+            return self._tuned.best.rho if warm else None
         layout = layout_of(self._basis)
         if self.near:
             return position_of(self.near.system, layout.strengths(sums))
