@@ -31,7 +31,12 @@ from scalespline._model.model import Model, announced
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.no_data import naming_codes
 from scalespline._posterior.data_warnings import stray_positions, warnings_from, with_causes
-from scalespline._posterior.fine_scale import add_detail, detailed_atom
+from scalespline._posterior.fine_scale import (
+    add_detail,
+    can_krige,
+    detailed_atom,
+    is_too_wide_to_krige,
+)
 from scalespline._posterior.fit_warnings import scan_notices
 from scalespline._posterior.fitted import Fitted
 from scalespline._posterior.place import place_of
@@ -118,7 +123,7 @@ def fit(
         The x and y columns. Default: those of the first smooth of two columns.
     detail : bool
         Map the first ``tps(x, y)`` or ``matern(x, y)`` at the survey's full resolution. It becomes
-        a ``field``, except in a Gaussian fit, which is kriged and keeps its rows on disk.
+        a ``field``, except in a regional Gaussian fit, which is kriged and keeps its rows on disk.
     scratch : path or URL, optional
         Where it keeps them until it is saved, seen by every worker. Default: a temporary one.
     folds : int, optional
@@ -152,15 +157,16 @@ def fit(
     """
     parsed, distribution = parse(formula), family_named(family)
     gaussian = distribution.quadratic
-    if detail and not gaussian:
+    if detail and not can_krige(parsed, distribution, folds):
         parsed, detail = with_field(parsed, detailed_atom(parsed)), False
-    criterion = str(criterion or _default_criterion(parsed, gaussian, method)).lower()
+    by_default, criterion = (
+        not criterion,
+        str(criterion or _default_criterion(parsed, gaussian, method)).lower(),
+    )
     _check_options(distribution, criterion, method, engine, trials, seed)
     settings = _settings(method, criterion, gaussian, sampling or {})
     if folds is not None or block is not None:
         check_folds(folds, block)
-    if detail:
-        _check_detail(parsed, folds)
     runner = Runner(client, progress)
     objects = open_objects(objects, storage_options, read_options)
     with single_threaded_blas(), naming_codes() as tails:
@@ -181,6 +187,9 @@ def fit(
         )
         scan, summary = survey.scan, survey.scan.summary
         tails |= scan.tails
+        if detail and is_too_wide_to_krige(parsed, survey):
+            parsed, detail = with_field(parsed, detailed_atom(parsed)), False
+            criterion = "reml" if by_default else criterion
         choices = Choices(
             knots, mesh or {}, kernels or {}, survey.geography, runner.memory, objects
         )
@@ -244,14 +253,6 @@ def _settings(method: str, criterion: str, gaussian: bool, sampling: Mapping[str
     if (criterion == "ml") != (method == "mcml"):
         raise ScalesplineError(f'method="{method}" has its own criterion; leave criterion out.')
     return settings_for(method, sampling)
-
-
-def _check_detail(formula: Formula, folds: int | None) -> None:
-    if folds is not None:
-        raise ScalesplineError("A Gaussian detail=True has no folds=. Use field(x, y) instead.")
-    if not formula.intercept:
-        raise ScalesplineError("detail=True needs an intercept.")
-    detailed_atom(formula)
 
 
 def _check_options(

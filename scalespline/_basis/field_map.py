@@ -112,7 +112,7 @@ class _Window:
     places: np.ndarray  # each node's place in the mesh, or −1
 
     @classmethod
-    def of(cls, mesh: Mesh, order: tuple[int, int], values: tuple[np.ndarray, ...]) -> "_Window":
+    def of(cls, mesh: Any, order: tuple[int, int], values: tuple[np.ndarray, ...]) -> "_Window":
         cells = tuple(
             (v - mesh.origin[k]) / mesh.step[k] for k, v in zip(order, values, strict=True)
         )
@@ -154,7 +154,7 @@ class _Window:
 def _missed(level: Level, window: _Window) -> np.ndarray | None:
     """As `Level.prior_variances`, without the varying roughness; None where that is all zero."""
     absent = window.places < 0
-    if level.mesh.kept is None:
+    if level.mesh.whole:
         return None
     if not level.order:
         return window.spread(1.0 * absent, 2)
@@ -179,11 +179,12 @@ class FieldMap:
         if not levels or len(levels) < len(blocks) or len(basis.marginals) > 1:
             return None
         simple = own and len(own.dense) <= 1 and isinstance(own.conditional, SparsePrecision)
-        return cls(basis, levels, swapped) if simple and levels[0].mesh.kept is None else None
+        return cls(basis, levels, swapped) if simple and levels[0].mesh.whole else None
 
     def inside(self, values: np.ndarray, side: int) -> np.ndarray:
         """Which of the rows (side 0) or columns lie within the coarse mesh."""
-        mesh, axis = self.levels[0].mesh, side ^ self.swapped
+        mesh: Any = self.levels[0].mesh
+        axis = side ^ self.swapped
         cells = (values - mesh.origin[axis]) / mesh.step[axis]
         return (cells > 1e-6) & (cells < mesh.shape[axis] - mesh.degree - 1e-6)
 

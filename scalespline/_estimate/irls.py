@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class WorkingModel:
     def __call__(self, rows: Rows) -> Weighted:
         family, eta = self.family, self.eta(rows)
         unseparated = family.unseparated(rows.response, eta, size_of(rows))
-        own = [] if self.coefficients is None else family_totals(family, rows, eta)
+        own: Any = [] if self.coefficients is None else family_totals(family, rows, eta)
         totals = np.r_[log_likelihood(family, rows, eta), unseparated, own]
         return Weighted(*linearise(family, rows, eta, self.curvature)[:2], totals)
 

@@ -28,13 +28,17 @@ _BALANCINGS, _BALANCED = 5, 0.6
 
 @dataclass(frozen=True)
 class Problem:
-    """`pinned` holds nλ for the subspaces that do not move, and NaN for those that do."""
+    """`pinned` holds nλ for the subspaces that do not move, and NaN for those that do.
+
+    A `brief` one is soon replaced, as in IRLS, so that restrained parameters take only one step.
+    """
 
     sums: Sums
     layout: Layout
     criterion: Criterion
     pinned: np.ndarray
     resources: Resources = UNLIMITED
+    brief: bool = False
 
     @property
     def free(self) -> np.ndarray:
@@ -149,13 +153,14 @@ def _balancing_step(problem: Problem, system: Solver) -> np.ndarray:
 
 
 def _minimise_restrained(problem: Problem, rho: np.ndarray) -> Minimum:
-    count, steps = problem.layout.count, []
+    count = problem.layout.count
+    steps: list[tuple[np.ndarray, float]] = []
     moving = np.r_[problem.free, np.ones(len(problem.layout.free), bool)]
 
     def evaluate(x: np.ndarray) -> Point:
         whole = rho.copy()
         whole[moving] = x
-        return Point(x, *problem.evaluate(whole))
+        return Point(x, *problem.evaluate(whole, steps[-1][1] if steps else math.inf))
 
     def visit(point: Point) -> None:
         steps.append((point.state.penalties, point.value))
@@ -181,7 +186,13 @@ def _minimise_restrained(problem: Problem, rho: np.ndarray) -> Minimum:
 
     bounds = problem.bounds[:, moving]
     best, converged = descend(
-        balanced(), evaluate, slopes, bounds, lambda at: tolerance_for(at.state), visit
+        balanced(),
+        evaluate,
+        slopes,
+        bounds,
+        lambda at: tolerance_for(at.state),
+        visit,
+        problem.brief,
     )
     rho[moving] = best.x
     edf = best.state.edf_by_subspace if best.state else np.zeros(count)

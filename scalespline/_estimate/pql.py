@@ -77,7 +77,9 @@ class Pql:
             other = self.basis_at(wanted)
             return other, self.accumulator.sums(other, model)
 
-        return Tuner(sums_at, self.free, self.rule, self.accumulator.source.runner, scale=1.0)
+        return Tuner(
+            sums_at, self.free, self.rule, self.accumulator.source.runner, scale=1.0, brief=True
+        )
 
     def _start(self, sums: Sums, iteration: int) -> np.ndarray | None:
         """The first working model is crude, so the second gets a grid of its own."""

@@ -55,6 +55,7 @@ def descend(
     bounds: np.ndarray,
     tolerance: Callable[[Point], float],
     visit: Callable[[Point], None],
+    one_step: bool = False,
 ) -> tuple[Point, bool]:
     """The lowest point found, and whether no step is expected to gain more than the tolerance."""
     point, visited, radii = start, [], np.full(len(start.x), _WIDEST / 2)
@@ -81,4 +82,6 @@ def descend(
         radii = np.where(pressing & (step * last >= 0), np.minimum(2 * radii, _WIDEST), radii)
         point, last = trial, step
         visit(point)
+        if one_step:
+            break
     return point, False

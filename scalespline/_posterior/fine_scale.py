@@ -14,19 +14,34 @@ from scalespline._detail.field import fit_detail
 from scalespline._errors import Notice, ScalesplineError
 from scalespline._estimate.posterior import Posterior
 from scalespline._estimate.survey import Survey
+from scalespline._families.family import Family
 from scalespline._families.gaussian import Gaussian
 from scalespline._formula.formula import Atom, Formula, term_label
 from scalespline._passes.rows import Encoder
 from scalespline._posterior.fitted import FineScale, Fitted
-from scalespline._terms.splines.smooths import plane_chart
+from scalespline._terms.splines.smooths import has_local_plane, plane_chart
 
 
 def detailed_atom(formula: Formula) -> Atom:
-    """The first main effect that is a tps or matern of two axes."""
+    """The first main effect that is a tps, matern or sphere of two axes."""
     for atom, *others in formula.terms:
-        if not others and atom.function in ("tps", "matern") and len(atom.arguments) == 2:
+        if not others and atom.function in ("tps", "matern", "sphere") and len(atom.arguments) == 2:
             return atom
     raise ScalesplineError("detail=True needs a term tps(x, y) or matern(x, y) of two columns.")
+
+
+def can_krige(formula: Formula, family: Family, folds: int | None) -> bool:
+    """Whether detail=True is served by kriging, as far as can be told before the scan."""
+    flat = detailed_atom(formula).function != "sphere"
+    return flat and family.quadratic and formula.intercept and folds is None
+
+
+def is_too_wide_to_krige(formula: Formula, survey: Survey) -> bool:
+    axes, geography = detailed_atom(formula).axes, survey.geography
+    if geography is None or set(axes) != {geography.longitude, geography.latitude}:
+        return False
+    order = [axes.index(geography.longitude), axes.index(geography.latitude)]
+    return not has_local_plane(survey.scan.summary.candidates[axes][:, order])
 
 
 def _partial_residuals(

@@ -231,13 +231,21 @@ def _stretch(atom: Atom, chart: Chart, points: np.ndarray) -> np.ndarray:
     return np.array(given) if isinstance(given, tuple) else np.r_[np.ones(d - 1), given]
 
 
-def _check_width(atom: Atom, lon_lat: np.ndarray, centre: np.ndarray) -> None:
+def _reach(lon_lat: np.ndarray, centre: Any) -> tuple[float, np.ndarray]:
+    """The widest angle from the centre; and the directions of it and of the points."""
     lon, lat = np.vstack([centre, lon_lat]).T
     directions = earth_centred(lon, lat, UNIT_SPHERE)
-    cosines = directions @ directions[0]
-    angle = math.acos(float(np.clip(cosines.min(), -1, 1)))
+    return math.acos(float(np.clip((directions @ directions[0]).min(), -1, 1))), directions
+
+
+def has_local_plane(lon_lat: np.ndarray) -> bool:
+    return math.degrees(_reach(lon_lat, mean_position(*lon_lat.T))[0]) <= _TOO_WIDE_DEGREES
+
+
+def _check_width(atom: Atom, lon_lat: np.ndarray, centre: np.ndarray) -> None:
+    angle, directions = _reach(lon_lat, centre)
     reach = f"The survey reaches {math.degrees(angle):.0f}° from its centre"
-    advice = "Use sphere(longitude, latitude) or matern(longitude, latitude), without detail."
+    advice = "Use sphere(longitude, latitude) or field(longitude, latitude)."
     if math.degrees(angle) > _WIDE_DEGREES and (far := remoteness(directions[1:])).any():
         lon, lat = lon_lat[far.argmax()]
         reach += f", because of a stray position at ({lon:g}, {lat:g})"
