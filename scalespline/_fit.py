@@ -1,5 +1,6 @@
 """`fit`: formula and data → scan → basis → sums → search → Model."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -11,6 +12,9 @@ from scalespline._cluster.runner import Runner
 from scalespline._data.objects import open_objects
 from scalespline._data.storage.location import Location
 from scalespline._errors import ScalesplineError, check_choice
+from scalespline._estimate.constraints.constrained import constrain
+from scalespline._estimate.constraints.constraint import UNBOUNDED, checked_bounds, shapes_of
+from scalespline._estimate.constraints.regions import anchor_table
 from scalespline._estimate.criteria import CRITERIA
 from scalespline._estimate.deviances import deviances_by_pass
 from scalespline._estimate.engines import ENGINES
@@ -55,6 +59,8 @@ def fit(
     family: str = "gaussian",
     trials: str | None = None,
     weights: str | None = None,
+    support: str | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
     criterion: str | None = None,
     alpha: float = 1.4,
     smoothing: float | Sequence[float] | Mapping[str, float] | None = None,
@@ -93,8 +99,15 @@ def fit(
     trials, weights : str, optional
         Columns holding the binomial's number of trials, and each row's weight: a frequency for
         the binomial, Poisson and negative binomial, and a precision for the others.
+    support : str, optional
+        Rows that share a value of this column are one observation. Their response, the same on
+        each, measures the mean over those rows, or for counts the sum. A row with a blank there is
+        a point observation.
+    bounds : (low, high), optional
+        Limits on the fitted mean, of which either may be None. The fit is the optimum within them,
+        and confidence intervals and draws keep to them.
     criterion : {"gcv", "reml", "ml"}, optional
-        By default GCV for Gaussian spline models, else REML.
+        By default GCV for Gaussian spline models of point observations, else REML.
     alpha : float
         The α of GCV = n·RSS / (n − α·edf)².
     smoothing, start : float, sequence or mapping, optional
@@ -157,11 +170,13 @@ def fit(
     """
     parsed, distribution = parse(formula), family_named(family)
     gaussian = distribution.quadratic
-    if detail and not can_krige(parsed, distribution, folds):
+    limits = checked_bounds(bounds, distribution)
+    functionals = _functionals_asked(support, limits != UNBOUNDED, parsed, method, folds)
+    if detail and (functionals or not can_krige(parsed, distribution, folds)):
         parsed, detail = with_field(parsed, detailed_atom(parsed)), False
     by_default, criterion = (
         not criterion,
-        str(criterion or _default_criterion(parsed, gaussian, method)).lower(),
+        str(criterion or _default_criterion(parsed, gaussian, method, support)).lower(),
     )
     _check_options(distribution, criterion, method, engine, trials, seed)
     settings = _settings(method, criterion, gaussian, sampling or {})
@@ -177,6 +192,7 @@ def fit(
             runner,
             weights=weights,
             trials=trials,
+            support=support,
             crs=crs,
             coords=coords,
             seed=int(seed),
@@ -208,15 +224,22 @@ def fit(
         procedure = Procedure(distribution, rule, first_method, engine, accumulator, weigh)
         design, checked, findings = procedure.run(design, choices, scan.excerpt)
 
-        estimate, place = checked.estimate, place_of(survey, design)
-        basis, system = estimate.basis, estimate.system
-        posterior = posterior_of(basis, system, estimate.family, weigh.level)
+        place, anchors = place_of(survey, design), anchor_table(scan.excerpt.rows)
+        estimate, constraint = constrain(
+            checked.estimate, scan.encoder, limits, anchors, place.extent, weigh.level, accumulator
+        )
+        basis, system, checked = (
+            estimate.basis,
+            estimate.system,
+            replace(checked, estimate=estimate),
+        )
+        posterior = posterior_of(basis, system, estimate.family, weigh.level, estimate.shift)
         deviances = None
         if scan.scored and not gaussian:
             deviances = deviances_by_pass(estimate, scan.scored, survey.source)
         report = make_report(parsed, rule, place, checked, posterior, scan.dropped.total, deviances)
         warnings, notes = scan_notices(scan)
-        warnings += stray_positions(parsed, summary, basis)
+        warnings += [*survey.warnings, *stray_positions(parsed, summary, basis)]
         placed = [label for label, each in design.smooths.items() if each.placed_by_user]
         warnings += warnings_from(findings, parsed, estimate, placed)
         report = replace(
@@ -226,6 +249,7 @@ def fit(
             table = cross_validate(estimate, accumulator, blocks, scan.scored, weigh)
             report = replace(report, cross_validation=table)
     fitted = Fitted(scan.encoder, rule, place, (posterior,), report, weigh.level, system.sums)
+    fitted = replace(fitted, constraint=constraint)
     if detail:
         folder = None if scratch is None else Location.of(scratch, storage_options)
         fitted = add_detail(fitted, design, survey, int(seed), folder)
@@ -236,11 +260,12 @@ def fit(
     return announced(fitted)
 
 
-def _default_criterion(formula: Formula, gaussian: bool, method: str) -> str:
+def _default_criterion(formula: Formula, gaussian: bool, method: str, support: str | None) -> str:
+    """GCV caps the edf at n/α, which is too few for averages: they hold little noise."""
     if method in _BEYOND_LAPLACE:
         return "ml" if method == "mcml" else "reml"
     random = any(atom.traits.random for atom in formula.atoms)
-    return "gcv" if gaussian and not random else "reml"
+    return "gcv" if gaussian and not random and support is None else "reml"
 
 
 def _settings(method: str, criterion: str, gaussian: bool, sampling: Mapping[str, Any]) -> Settings:
@@ -253,6 +278,21 @@ def _settings(method: str, criterion: str, gaussian: bool, sampling: Mapping[str
     if (criterion == "ml") != (method == "mcml"):
         raise ScalesplineError(f'method="{method}" has its own criterion; leave criterion out.')
     return settings_for(method, sampling)
+
+
+def _functionals_asked(
+    support: str | None, bounded: bool, formula: Formula, method: str, folds: int | None
+) -> bool:
+    """It refuses them beside the options that take each row for a free observation of its own."""
+    given = {"support=": support is not None, "bounds=": bounded, "shape=": shapes_of(formula)}
+    others = {
+        f'method="{method}"': method in _BEYOND_LAPLACE or (method == "laplace" and support),
+        "folds=": folds is not None,
+    }
+    for option, other in itertools.product(given, others):
+        if given[option] and others[other]:
+            raise ScalesplineError(f"{option} cannot be combined with {other}.")
+    return any(given.values())
 
 
 def _check_options(

@@ -40,6 +40,13 @@ def _mapping(text: str) -> dict[str, Any]:
         raise argparse.ArgumentTypeError('expected JSON such as {"anon": true}') from None
 
 
+def _bound(text: str) -> float | None:
+    try:
+        return None if text.strip().lower() in ("none", "") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or none, not {text!r}") from None
+
+
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="scalespline",
@@ -119,6 +126,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     )
     add("--trials", metavar="COLUMN", help="the binomial's number of trials")
     add("--weights", metavar="COLUMN", help="each row's weight")
+    add("--support", metavar="COLUMN", help="rows that share its value are one observation")
+    add("--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help="on the mean, or none")
     add("--crs", help="of the positions, such as EPSG:4326")
     add("--coords", nargs=2, metavar=("X", "Y"), help="the position columns")
     add(

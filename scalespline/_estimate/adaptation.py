@@ -66,8 +66,11 @@ def _added(*parts: Any) -> Any:
 
 
 def _misfit(estimate: Estimate, label: str, source: RowSource, weigh: Centred) -> np.ndarray | None:
-    """None unless the fit is Gaussian and its rows are in memory, since this takes more passes."""
-    if not (estimate.family.quadratic and source.kept):
+    """None unless the fit is Gaussian and its rows are in memory, since this takes more passes.
+
+    An observation over a support has no place at which its noise could differ.
+    """
+    if not (estimate.family.quadratic and source.kept) or source.supports:
         return None
     arguments = estimate.basis, estimate.system.coefficients, weigh, label
     return source.fold(_pooled, _added, "pooling", *arguments) / [

@@ -17,6 +17,7 @@ from scalespline._estimate.likelihood import (
     starting_eta,
 )
 from scalespline._families.family import Family
+from scalespline._passes.pooling import pooled_values
 from scalespline._passes.row_source import RowSource
 from scalespline._passes.rows import Rows
 from scalespline._solvers.solver import Solver
@@ -33,13 +34,15 @@ class Deviances(NamedTuple):
     log_likelihood: float
 
 
-def gaussian_deviances(basis: Basis, system: Solver) -> Deviances:
+def gaussian_deviances(basis: Basis, system: Solver, shift: np.ndarray | None = None) -> Deviances:
     """From the sums alone. As in R, the likelihood takes the variance as RSS/n."""
     sums, constant = system.sums, basis.constant
     rss, total = (
         max(system.penalised_rss - system.penalty, 0.0),
         sums.gram[constant, constant].sum(),
     )
+    if shift is not None:
+        rss = sums.residual_square(system.coefficients + shift)
     null = sums.square - (sums.moment[constant].sum() ** 2 / total if total else 0.0)
     own = sums.n * (math.log(2 * math.pi * max(rss / sums.n, 1e-300)) + 1)
     return Deviances(rss, float(max(null, 0)), float(sums.totals[0] - own) / 2)
@@ -85,24 +88,38 @@ def _null_fit(
     return constant, float(totals[0])
 
 
+def _of_supports(source: RowSource, model: WorkingModel) -> tuple[list[Rows], np.ndarray]:
+    """Their observations with the null model's offsets, and the model's part of the totals."""
+    if source.supports is None:
+        return [], np.zeros(5)
+    family, observations = model.family, source.supports.observations
+    null = WorkingModel(family)
+    bare = null.linearised(observations, pooled_values(source, null))[0]
+    rows, eta = model.linearised(observations, pooled_values(source, model))
+    return [bare], np.r_[0, 0, 0, deviance(family, rows, eta), log_likelihood(family, rows, eta)]
+
+
 def deviances_by_pass(estimate: Estimate, sample: Rows, source: RowSource) -> Deviances:
     """The sample finds the null model so nearly that one pass is usually enough, or none."""
     family, basis = estimate.family, estimate.basis
-    whole = len(sample) == estimate.system.sums.n
+    whole = len(sample) == estimate.system.sums.n and source.supports is None
+    fitted = WorkingModel(family, basis, estimate.coefficients)
+    pooled, pooled_fit = _of_supports(source, fitted)
 
     def of_sample(constant: float, model: WorkingModel | None = None) -> np.ndarray:
-        return _totals([sample], family, constant, model)
+        return _totals(pooled or [sample], family, constant, model)
 
     def of_all(constant: float, model: WorkingModel | None = None) -> np.ndarray:
         if whole:
             return of_sample(constant, model)
-        return source.fold(_totals, _add, "deviance", family, constant, model)
+        points = source.fold(_totals, _add, "deviance", family, constant, model)
+        return points + _totals(pooled, family, constant, None)
 
     constant = 0.0
     if basis.has_constant:
         start = float(np.median(starting_eta(family, sample) - offset_of(family, sample)))
         constant = _null_fit(family, of_sample, start, of_sample(start), 1e-10)[0]
-    totals = of_all(constant, WorkingModel(family, basis, estimate.system.coefficients))
+    totals = of_all(constant, fitted) + pooled_fit
     null = float(totals[0])
     if basis.has_constant:
         null = _null_fit(family, of_all, constant, totals, _LEFT_TO_NEWTON)[1]

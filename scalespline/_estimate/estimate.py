@@ -18,7 +18,7 @@ class Estimate:
     """The final penalised system, and the family at its estimated parameters.
 
     `value` is the criterion on the scale of −2·log-likelihood. It and `log_likelihood` take the
-    unpenalised columns as the basis has them.
+    unpenalised columns as the basis has them. Constraints move the system's solution by `shift`.
     """
 
     method: str
@@ -34,3 +34,9 @@ class Estimate:
     grid: Grid | None = None
     separated: bool = False
     notes: tuple[Notice, ...] = ()
+    warnings: tuple[Notice, ...] = ()
+    shift: np.ndarray | None = None
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return self.system.coefficients + (0.0 if self.shift is None else self.shift)

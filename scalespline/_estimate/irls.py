@@ -47,7 +47,32 @@ class WorkingModel:
         return eta + offset_of(self.family, rows)
 
     def __call__(self, rows: Rows) -> Weighted:
-        family, eta = self.family, self.eta(rows)
+        return self._weighted(rows, self.eta(rows))
+
+    def of_members(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """A support's mean is μ = Σ a·h(η), so its own η moves with β by Σ a·h′(η)·x / h′(link μ).
+
+        The values to pool are h(η), and h′(η)·x'β. Without coefficients, β is 0.
+        """
+        offset = offset_of(self.family, rows) + np.zeros(len(rows))
+        eta = offset if self.coefficients is None else self.eta(rows)
+        slopes = np.maximum(self.family.mean_slope(eta), 1e-150)
+        return slopes, np.column_stack([self.family.mean(eta), slopes * (eta - offset)])
+
+    def linearised(self, observations: Rows, values: np.ndarray) -> tuple[Rows, np.ndarray]:
+        """Supports as rows whose offsets make that linear model exact here, and their η."""
+        family, (low, high) = self.family, self.family.mean_limits
+        eta = family.link(np.clip(values[:, 0], low + 1e-150, high - 1e-15))
+        offset = eta - values[:, 1] / family.mean_slope(eta) - family.level
+        return replace(observations, offset=offset), eta
+
+    def of_pooled(self, observations: Rows, values: np.ndarray) -> tuple[np.ndarray, Weighted]:
+        rows, eta = self.linearised(observations, values)
+        about = self.eta(rows) if self.coefficients is None else eta
+        return 1 / self.family.mean_slope(eta), self._weighted(rows, about)
+
+    def _weighted(self, rows: Rows, eta: np.ndarray) -> Weighted:
+        family = self.family
         unseparated = family.unseparated(rows.response, eta, size_of(rows))
         own: Any = [] if self.coefficients is None else family_totals(family, rows, eta)
         totals = np.r_[log_likelihood(family, rows, eta), unseparated, own]

@@ -32,6 +32,13 @@ class Centred:
             return Weighted(rows.weights, rows.response, totals, self.level)
         return Weighted(rows.weights, rows.response - self.level - rows.offset, totals)
 
+    def of_members(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
+        return np.ones(len(rows)), offset[:, None]
+
+    def of_pooled(self, observations: Rows, values: np.ndarray) -> tuple[np.ndarray, Weighted]:
+        return np.ones(len(values)), self(replace(observations, offset=values[:, 0]))
+
 
 def estimate_gaussian(
     sums_at: Callable[[Shape], tuple[Basis, Sums]],

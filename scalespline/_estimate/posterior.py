@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -24,6 +24,10 @@ def _is_lone_grouping(block: SparseBlock) -> bool:
     )
 
 
+def _is_among(labels: Collection[str], block: Block | SparseBlock) -> bool:
+    return block.term in labels or block.label in labels
+
+
 @dataclass(frozen=True)
 class Posterior:
     """A model has one, or a mixture by `weight` that carries its parameters' uncertainty."""
@@ -34,19 +38,20 @@ class Posterior:
     uncertainty: Uncertainty
     family: Family
 
+    def columns_of(self, labels: Collection[str]) -> np.ndarray:
+        blocks: list[Block | SparseBlock] = [*self.basis.blocks, *self.basis.sparse_blocks]
+        chosen = [_is_among(labels, block) for block in blocks]
+        return np.flatnonzero(np.repeat(chosen, [block.width for block in blocks] or 0))
+
     def only(self, labels: Collection[str]) -> "Posterior":
         """The marginal posterior of the blocks whose term or subspace is among the labels."""
-
-        def chosen(block: Block | SparseBlock) -> bool:
-            return block.term in labels or block.label in labels
-
-        basis, others = self.basis, self.basis.sparse_blocks
-        dense = basis.indices(chosen)
-        kept = np.flatnonzero(np.repeat([*map(chosen, others)], [b.width for b in others] or 0))
+        basis, others, columns = self.basis, self.basis.sparse_blocks, self.columns_of(labels)
+        dense, kept = columns[columns < basis.width], columns[columns >= basis.width] - basis.width
+        chosen = partial(_is_among, labels)
         return replace(
             self,
             basis=basis.only([*filter(chosen, basis.blocks)], [*filter(chosen, others)]),
-            mean=self.mean[np.r_[dense, basis.width + kept]],
+            mean=self.mean[columns],
             uncertainty=self.uncertainty.only(dense, kept),
         )
 
@@ -136,9 +141,18 @@ class Posterior:
         return self.mean[:, None] + self.uncertainty.sample(count, generator)
 
 
-def posterior_of(basis: Basis, system: Solver, family: Family, level: float = 0.0) -> Posterior:
-    """`level` was subtracted from the response, and returns to the constant."""
-    mean = system.coefficients
+def posterior_of(
+    basis: Basis,
+    system: Solver,
+    family: Family,
+    level: float = 0.0,
+    shift: np.ndarray | None = None,
+) -> Posterior:
+    """`level` was subtracted from the response, and returns to the constant.
+
+    Constraints move the mean by `shift`, and leave the covariance as it is.
+    """
+    mean = system.coefficients if shift is None else system.coefficients + shift
     mean[basis.constant] += level + family.level
     prior = dict(zip(basis.subspaces, (family.scale / system.penalties).tolist(), strict=True))
     uncertainty = replace(system.uncertainty(family.scale), prior=prior)

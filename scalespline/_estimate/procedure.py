@@ -70,7 +70,7 @@ class Procedure:
 
     def _on_few_steps(self, design: Design, basis_at: Callable[[Shape], Basis]) -> Estimate | None:
         """A start for a long model through time."""
-        if (pilot := Pilot.of(basis_at({}))) is None:
+        if self.accumulator.source.supports or (pilot := Pilot.of(basis_at({}))) is None:
             return None
         few = replace(self, accumulator=Accumulator(self.accumulator.source, 0, pilot))
         try:
@@ -85,7 +85,7 @@ class Procedure:
         n, width = design.summary.n, design.basis().row_width
         needed = 32.0 * n * width
         small = n <= LAPLACE_ROWS and n * width**2 <= LAPLACE_WORK
-        small &= needed <= design.memory.one_task.size
+        small &= needed <= design.memory.one_task.size and not self.accumulator.source.supports
         laplace = self.method == "laplace" or (
             self.method == "auto" and small and self.rule.criterion != "gcv"
         )
@@ -156,6 +156,8 @@ class Procedure:
 
     def _examined(self, design: Design, excerpt: Excerpt, anchor: Design | None) -> Outcome:
         checked = self.at_rank(design, anchor)
+        if self.accumulator.source.supports:  # The checks take each row for an observation.
+            return Outcome(design, checked, Findings())
         full_rank = [label for label, each in design.smooths.items() if each.full_rank]
         level, fixed = self.weigh.level, self.rule.smoothing
         return Outcome(design, checked, examine(checked.estimate, excerpt, level, full_rank, fixed))

@@ -13,13 +13,14 @@ from scalespline._data.crs import as_crs
 from scalespline._data.position import role_by_name, survey_crs
 from scalespline._data.sources import open_table
 from scalespline._data.table import Table
-from scalespline._errors import ScalesplineError
+from scalespline._errors import Notice, ScalesplineError
 from scalespline._families.family import Family
 from scalespline._families.family_kinds import check_response
 from scalespline._formula.formula import Formula
 from scalespline._passes.row_source import RowSource
 from scalespline._passes.rows import Encoder, Rows
 from scalespline._passes.scan import Scan, scan
+from scalespline._passes.supports import find_supports
 from scalespline._terms.chart import Geography
 from scalespline._terms.domain import domain_of
 from scalespline._terms.term import named_object
@@ -33,6 +34,7 @@ class Survey:
     crs: str | None
     coords: tuple[str, str] | None
     geography: Geography | None
+    warnings: Sequence[Notice] = ()
 
 
 def check_rows(family: Family, encoder: Encoder, rows: Rows) -> None:
@@ -99,6 +101,7 @@ def open_survey(
     *,
     weights: str | None = None,
     trials: str | None = None,
+    support: str | None = None,
     crs: Any = None,
     coords: Any = None,
     seed: int = 0,
@@ -108,7 +111,7 @@ def open_survey(
     objects: Mapping[str, Any] | None = None,
 ) -> Survey:
     table = open_table(data, storage_options=storage_options, read_options=read_options)
-    encoder = Encoder.for_table(formula, table, weights, trials)
+    encoder = Encoder.for_table(formula, table, weights, trials, support)
     for name in formula.response.columns:
         if encoder.kinds[name] != "number":
             raise ScalesplineError(f"The response {name!r} holds times; it must be a number.")
@@ -125,6 +128,8 @@ def open_survey(
     partitions = table.partitions(encoder.kinds, runner.threads)
     check = functools.partial(check_rows, family, encoder)
     scanned = scan(partitions, encoder, check, seed, runner, scoring)
-    return Survey(
-        scanned, partitions, RowSource(partitions, scanned.encoder, runner), crs, coords, geography
-    )
+    supports, warnings = find_supports(partitions, scanned.encoder, family.additive, runner)
+    if supports:
+        scanned = replace(scanned, summary=replace(scanned.summary, support_sizes=supports.sizes))
+    source = RowSource(partitions, scanned.encoder, runner, supports)
+    return Survey(scanned, partitions, source, crs, coords, geography, warnings)

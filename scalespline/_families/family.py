@@ -46,6 +46,9 @@ class Family(ABC):
     discrete: ClassVar[bool] = True
     takes_trials: ClassVar[bool] = False
 
+    additive: ClassVar[bool] = False
+    """An observation over several rows is their sum, and not their mean."""
+
     quadratic: ClassVar[bool] = False
     """The log-likelihood is quadratic in η, so that one set of sums serves the whole fit."""
 

@@ -16,6 +16,7 @@ from scalespline._parameter import Parameter
 @dataclass(frozen=True)
 class NegativeBinomial(Family):
     name = "negative_binomial"
+    additive = True
     aliases = ("negbin", "nb", "nbinom", "negbinomial", "negativebinomial")
     free: ClassVar[Mapping[str, Parameter]] = {"theta": Parameter(1.0, 1e-3, 1e7, typical=5.0)}
 

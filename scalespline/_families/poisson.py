@@ -17,6 +17,7 @@ def poisson_draws(mean: np.ndarray, generator: np.random.Generator) -> np.ndarra
 @dataclass(frozen=True)
 class Poisson(Family):
     name = "poisson"
+    additive = True
     if_overdispersed = 'Use family="negative_binomial" or "quasipoisson".'
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:

@@ -22,6 +22,7 @@ class QuasiPoisson(Family):
     """
 
     name = "quasipoisson"
+    additive = True
     aliases = ("quasi_poisson",)
     discrete = False
     quasi = True

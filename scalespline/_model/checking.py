@@ -26,7 +26,16 @@ Options = Mapping[str, Any] | None
 
 
 class Checks(Attributes):
+    def _require_points(self) -> None:
+        if support := self._fitted.encoder.support:
+            raise ScalesplineError(
+                f"This compares each row with its own fitted value, and the model was fitted with "
+                f"support={support!r}. Compare each observation with "
+                f"integrate(data, by={support!r}, average={not self._fitted.family.additive})."
+            )
+
     def _partitions(self, data: Any, read_options: Options, storage_options: Options) -> list[Any]:
+        self._require_points()
         table = open_table(data, read_options=read_options, storage_options=storage_options)
         table = table.placed(self._fitted.place.coords, self._fitted.place.crs)
         return table.partitions(self._fitted.encoder.kinds, Runner().threads)
@@ -93,6 +102,7 @@ class Checks(Attributes):
         DataFrame or dask DataFrame
             In the order of `data`, with NaN for the rows that a fit drops.
         """
+        self._require_points()
         opening = {"read_options": read_options, "storage_options": storage_options}
         table = by_row(lambda _: Residuals(self._fitted), self._fitted.place, data, opening)
         return with_quantile(table, int(Request(seed=seed).seed))

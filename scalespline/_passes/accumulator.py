@@ -14,6 +14,7 @@ from scalespline._basis.unwhitened import unwhitened
 from scalespline._cluster.runner import share, task
 from scalespline._passes.exact import ExactCollector
 from scalespline._passes.moments import MomentCollector, Moments
+from scalespline._passes.pooling import Pooling, pooled_sums
 from scalespline._passes.reduction import dense_sums, lattice_sums
 from scalespline._passes.row_source import RowSource
 from scalespline._passes.rows import Rows
@@ -76,6 +77,14 @@ class Accumulator:
         self._held: tuple[WorkingWeights, Split, list[list[Moments]]] | None = None
 
     def sums(self, basis: Basis, weigh: WorkingWeights) -> Sums:
+        if (supports := self.source.supports) is None:
+            return self._of_points(basis, weigh)
+        assert isinstance(weigh, Pooling)
+        pooled = pooled_sums(self.source, basis, weigh)
+        any_points = self.n > supports.sizes.sum()
+        return pooled.plus(self._of_points(basis, weigh)) if any_points else pooled
+
+    def _of_points(self, basis: Basis, weigh: WorkingWeights) -> Sums:
         if basis.lattice is None:
             return add_all(*self.sums_by_fold(basis, weigh))
         return self._reduce(basis, add_all(*self._moments(basis, weigh)))

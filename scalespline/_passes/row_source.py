@@ -9,6 +9,7 @@ from dask.delayed import Delayed
 from scalespline._cluster.runner import Runner, share, stop_if_cancelled, task
 from scalespline._data.table import Frame
 from scalespline._passes.rows import Encoder, Rows, concatenate
+from scalespline._passes.supports import Supports
 
 
 @dataclass(frozen=True)
@@ -34,15 +35,30 @@ def _visit(
     return function(batches if encoder is None else _Encoded(batches, encoder), *args)
 
 
+def _at_points(
+    batches: Iterable[Rows], supports: Supports, function: Callable[..., Any], *args: Any
+) -> Any:
+    return function(supports.points(batches), *args)
+
+
 def _joined(*parts: list[Rows]) -> Rows:
     return concatenate([rows for part in parts for rows in part])
 
 
 class RowSource:
-    """Passes read the source afresh, unless `keep` has put the rows in the workers' memory."""
+    """Passes read the source afresh, unless `keep` has put the rows in the workers' memory.
 
-    def __init__(self, partitions: Sequence[Delayed], encoder: Encoder, runner: Runner) -> None:
-        self.encoder, self.runner = encoder, runner
+    They see only the point observations. The rows of `supports` are pooled by passes of their own.
+    """
+
+    def __init__(
+        self,
+        partitions: Sequence[Delayed],
+        encoder: Encoder,
+        runner: Runner,
+        supports: Supports | None = None,
+    ) -> None:
+        self.encoder, self.runner, self.supports = encoder, runner, supports
         self._partitions = list(partitions)
         self._shared_encoder: Delayed | None = share(encoder)
 
@@ -63,6 +79,12 @@ class RowSource:
 
     def tasks(self, function: Callable[..., Any], *args: Any) -> list[Delayed]:
         """`function(batches of Rows, *args)` for each partition."""
+        if self.supports is None:
+            return self.every_row(function, *args)
+        return self.every_row(_at_points, self.supports, function, *args)
+
+    def every_row(self, function: Callable[..., Any], *args: Any) -> list[Delayed]:
+        """As `tasks`, with the rows of supports too."""
         shared = [share(each) for each in args]
         return [
             task(_visit, function, each, self._shared_encoder, *shared) for each in self._partitions

@@ -24,13 +24,14 @@ RESPONSE = "~"  # no variable's key
 
 @dataclass(frozen=True)
 class Rows:
-    """Complete rows. `weights`, `trials` and `offset` are None where the model has none."""
+    """Complete rows. The columns after the response are None where the model has none."""
 
     variables: Variables
     response: np.ndarray
     weights: np.ndarray | None
     trials: np.ndarray | None
     offset: np.ndarray | None
+    support: Any = None
 
     def __len__(self) -> int:
         return len(self.response)
@@ -47,7 +48,7 @@ class Rows:
         return replace(self, weights=factors if self.weights is None else factors * self.weights)
 
     def __getitem__(self, index: Any) -> "Rows":
-        extras = (self.weights, self.trials, self.offset)
+        extras = (self.weights, self.trials, self.offset, self.support)
         return Rows(
             take(self.variables, index),
             self.response[index],
@@ -63,7 +64,7 @@ def concatenate(batches: list[Rows]) -> Rows:
         return None if parts[0] is None else np.concatenate(parts)
 
     variables = {key: joined([b.variables[key] for b in batches]) for key in batches[0].variables}
-    names = ("response", "weights", "trials", "offset")
+    names = ("response", "weights", "trials", "offset", "support")
     return Rows(variables, *(joined([getattr(b, name) for b in batches]) for name in names))
 
 
@@ -150,18 +151,24 @@ class Encoder:
     domains: tuple[Domain, ...] = ()
     candidates: Mapping[tuple[str, ...], int] = field(default_factory=dict, compare=False)
     """Room that the scan keeps for some axes, beyond what the formula's text asks."""
+    support: str | None = None
 
     @classmethod
     def for_table(
-        cls, formula: Formula, table: Table, weights: str | None, trials: str | None
+        cls,
+        formula: Formula,
+        table: Table,
+        weights: str | None,
+        trials: str | None,
+        support: str | None = None,
     ) -> "Encoder":
-        for option, name in (("weights", weights), ("trials", trials)):
+        for option, name in (("weights", weights), ("trials", trials), ("support", support)):
             if name is not None and not isinstance(name, str):
                 raise ScalesplineError(f"{option} must be the name of a column.")
         numeric = [name for each in (formula.response, *formula.offsets) for name in each.columns]
         numeric += [name for name in (weights, trials) if name]
         plain: list[str] = []
-        labelled: list[str] = []
+        labelled = [] if support is None else [support]
         for atom in formula.atoms:
             for argument in atom.arguments:
                 if argument.column is None or atom.traits.reads in ("points", "steps"):
@@ -175,7 +182,7 @@ class Encoder:
                 kinds[name] = "number"  # reading it so names the first value that is not one
         kinds |= {name: "label" for name in labelled if name not in typed}
         candidates = {atom.axes: atom.traits.candidates for atom in formula.atoms if atom.kind}
-        return cls(formula.text, kinds, weights, trials, candidates=candidates)
+        return cls(formula.text, kinds, weights, trials, candidates=candidates, support=support)
 
     @cached_property
     def formula(self) -> Formula:
@@ -209,6 +216,9 @@ class Encoder:
         masks = {str(k): k.excludes(variables) for k in self.domains if k.term in labels}
         return {name: mask for name, mask in masks.items() if mask.any()}
 
+    def support_of(self, frame: Frame) -> pd.Categorical | None:
+        return None if self.support is None else _as_labels(frame[self.support])
+
     def rows(self, frame: Frame) -> tuple[Rows, Dropped]:
         """The complete rows with a positive weight, and an account of the others."""
         return self.usable_rows(frame)[:2]
@@ -222,6 +232,7 @@ class Encoder:
             columns[self.weights] if self.weights else None,
             columns[self.trials] if self.trials else None,
             self._offset(columns, _length(frame)),
+            self.support_of(frame),
         )
         named: dict[str, Any] = {
             **rows.variables,
@@ -244,6 +255,8 @@ class Encoder:
         if masks:
             absent = np.zeros(len(rows), bool)
             for name, column in frame.items():
+                if name == self.support:  # A blank marks a point observation.
+                    continue
                 gaps = pd.isna(column)
                 dropped.missing += Counter({name: int(gaps.sum())})
                 absent |= gaps

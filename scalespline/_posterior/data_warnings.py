@@ -19,6 +19,7 @@ from scalespline._terms.strays import remoteness
 FROM_ROWS = frozenset(
     {
         "stray_position",
+        "support_incomplete",
         "copied_rows",
         "spikes",
         "overdispersion",

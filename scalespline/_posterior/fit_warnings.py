@@ -21,7 +21,7 @@ _GAP_WORTH_A_WARNING = 4  # times the tolerance: one standard error at worst
 
 def warnings_of(checked: Checked, rule: Rule, place: Place) -> Iterator[Notice]:
     estimate, gap = checked.estimate, checked.gap
-    yield from _of_search(estimate)
+    yield from (*_of_search(estimate), *estimate.warnings)
     yield from _interpolation(estimate, rule)
     yield from _of_ranges(estimate, place)
     if gap and gap.excess > _GAP_WORTH_A_WARNING:

@@ -12,6 +12,9 @@ import xarray as xr
 from scalespline._basis.basis import Basis
 from scalespline._detail.field import Detail
 from scalespline._errors import Notice
+from scalespline._estimate.constraints.constraint import UNBOUNDED, Bounds, Constraint
+from scalespline._estimate.constraints.projection import shaped_sample
+from scalespline._estimate.constraints.regions import shape_conditions
 from scalespline._estimate.deviances import gaussian_deviances
 from scalespline._estimate.posterior import Posterior
 from scalespline._estimate.rule import Rule
@@ -26,6 +29,8 @@ from scalespline._posterior.term_tests import anova_table
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver_kinds import solved
 from scalespline._terms.chart import Chart
+
+INTERVAL_DRAWS = 500
 
 
 @dataclass(frozen=True)
@@ -77,6 +82,22 @@ class Fitted:
     sums: Sums | None = None
     detail: FineScale | None = None
     former_identity: Any = None
+    constraint: Constraint | None = None
+
+    @property
+    def bounds(self) -> Bounds:
+        return self.constraint.bounds if self.constraint else UNBOUNDED
+
+    def shaped_sample(self, count: int, seed: int) -> np.ndarray:
+        """Draws of the coefficients whose curves have their shapes, one a column."""
+        assert self.constraint is not None
+        conditions = shape_conditions(self.encoder.formula, self.basis, self.place.extent)
+        shift, generator = self.constraint.shape_shift, np.random.default_rng([seed, 1])
+        return shaped_sample(self.heaviest, shift, conditions, count, generator)
+
+    @cached_property
+    def interval_sample(self) -> np.ndarray:
+        return self.shaped_sample(INTERVAL_DRAWS, 0)
 
     @property
     def heaviest(self) -> Posterior:

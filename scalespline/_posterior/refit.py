@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
@@ -13,6 +14,8 @@ from scalespline._cluster.runner import Runner
 from scalespline._data.table import Table
 from scalespline._errors import Notice, ScalesplineError
 from scalespline._estimate.checks.findings import examine
+from scalespline._estimate.constraints.constrained import constrain
+from scalespline._estimate.constraints.regions import anchor_table
 from scalespline._estimate.engines import Checked
 from scalespline._estimate.least_squares import Centred, estimate_gaussian
 from scalespline._estimate.posterior import posterior_of
@@ -22,6 +25,7 @@ from scalespline._passes.excerpt import Excerpt
 from scalespline._passes.row_source import RowSource
 from scalespline._passes.scan import scan
 from scalespline._passes.sums import Sums
+from scalespline._passes.supports import find_supports
 from scalespline._posterior.data_warnings import FROM_ROWS, warnings_from, with_causes
 from scalespline._posterior.fit_warnings import scan_notices
 from scalespline._posterior.fitted import Fitted
@@ -46,19 +50,36 @@ def solve_again(fitted: Fitted, rule: Rule, runner: Runner, added: Excerpt | Non
     def sums_at(_: Shape) -> tuple[Basis, Sums]:
         return basis, sums
 
-    estimate = estimate_gaussian(sums_at, {}, rule, runner)
-    posterior = posterior_of(basis, estimate.system, estimate.family, fitted.level)
+    estimate, constraint = estimate_gaussian(sums_at, {}, rule, runner), fitted.constraint
+    if constraint:
+        anchors = pd.concat([constraint.anchors, *([anchor_table(added.rows)] if added else [])])
+        estimate, constraint = constrain(
+            estimate,
+            fitted.encoder,
+            fitted.bounds,
+            anchors,
+            fitted.place.extent,
+            fitted.level,
+        )
+    posterior = posterior_of(basis, estimate.system, estimate.family, fitted.level, estimate.shift)
     checked = Checked(estimate, Gap(*old.lattice_gap) if old.lattice_gap else None)
     report = make_report(
         fitted.encoder.formula, rule, fitted.place, checked, posterior, old.dropped
     )
     found = [each for each in old.warnings if each.code in FROM_ROWS]
-    if added:
+    if added and not fitted.encoder.support:
         findings = examine(estimate, added, fitted.level, fitted.place.full_rank, rule.smoothing)
         found += warnings_from(findings, fitted.encoder.formula, estimate)
     latest = {(each.code, each.term): each for each in found}
     report = replace(report, warnings=with_causes([*latest.values()], report.warnings))
-    return replace(fitted, rule=rule, posteriors=(posterior,), report=report, former_identity=None)
+    return replace(
+        fitted,
+        rule=rule,
+        posteriors=(posterior,),
+        report=report,
+        former_identity=None,
+        constraint=constraint,
+    )
 
 
 def _anything(_: Any) -> None:
@@ -71,7 +92,8 @@ def add_rows(fitted: Fitted, table: Table, runner: Runner) -> Fitted:
     partitions = table.partitions(encoder.kinds, runner.threads)
     scanned = scan(partitions, encoder, _anything, 0, runner, recentre=False)
     summary, place = scanned.summary, fitted.place
-    accumulator = Accumulator(RowSource(partitions, encoder, runner), summary.n)
+    supports, incomplete = find_supports(partitions, encoder, False, runner)
+    accumulator = Accumulator(RowSource(partitions, encoder, runner, supports), summary.n)
     extent = {
         key: (min(low, summary.extremes[key][0]), max(high, summary.extremes[key][1]))
         for key, (low, high) in place.extent.items()
@@ -79,20 +101,23 @@ def add_rows(fitted: Fitted, table: Table, runner: Runner) -> Fitted:
     footprints, full_rank = {}, []
     for label, old in place.footprints.items():
         new = summary.candidates[basis.marginals[label].axes]
-        added = grown_footprint(basis.marginals[label], new)
-        footprints[label] = np.unique(np.vstack([old, added]), axis=0)
+        cells = grown_footprint(basis.marginals[label], new)
+        footprints[label] = np.unique(np.vstack([old, cells]), axis=0)
         if label in place.full_rank:
             knots = basis.spline(label).knots
             full_rank += [label] * (len(np.unique(np.vstack([knots, new]), axis=0)) == len(knots))
+    added = accumulator.sums(basis, Centred(fitted.level))
     grown = replace(
         fitted,
-        sums=sums.plus(accumulator.sums(basis, Centred(fitted.level))),
+        # Supports may link steps, so the total takes the general form of their sums.
+        sums=added.plus(sums) if supports else sums.plus(added),
         place=replace(place, extent=extent, footprints=footprints, full_rank=tuple(full_rank)),
         report=replace(fitted.report, dropped=fitted.report.dropped + scanned.dropped.total),
     )
     result = solve_again(grown, fitted.rule, runner, scanned.excerpt)
     warnings = [
         *scan_notices(scanned)[0],
+        *incomplete,
         *_outside(place.extent, extent),
         *result.report.warnings,
     ]

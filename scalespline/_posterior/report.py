@@ -57,7 +57,11 @@ def make_report(
             *unresolved_fields(estimate, posterior),
         ),
         choice=model_choice(
-            formula, rule, posterior, system, deviances or gaussian_deviances(basis, system)
+            formula,
+            rule,
+            posterior,
+            system,
+            deviances or gaussian_deviances(basis, system, estimate.shift),
         ),
     )
 

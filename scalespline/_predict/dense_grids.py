@@ -15,6 +15,7 @@ from scalespline._basis.resolution import base_lattice, interpolation_gap, latti
 from scalespline._basis.split import split_basis
 from scalespline._data.dataset import DatasetSource, decoded
 from scalespline._data.options import ReadOptions
+from scalespline._estimate.constraints.constraint import shapes_of
 from scalespline._estimate.posterior import Posterior
 from scalespline._posterior.fitted import Fitted
 from scalespline._posterior.place import Place
@@ -128,6 +129,7 @@ def for_grid(fitted: Fitted, request: Request, grid: xr.Dataset) -> Fitted:
         plane = math.prod(grid.sizes[dim] for dim in own) if own else pixels
         sharing = min(pixels, max(plane, _TILE_CELLS))
         posteriors = tuple(_on_lattice(each, request, widths, sharing) for each in posteriors)
-    if request.needs_variance and not request.draws:  # seeded draws must not depend on the grid
+    drawn = request.draws or shapes_of(fitted.encoder.formula)
+    if request.needs_variance and not drawn:  # seeded draws must not depend on the grid
         posteriors = tuple(map(diagonalised, posteriors))
     return replace(fitted, posteriors=posteriors)

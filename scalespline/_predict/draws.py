@@ -2,7 +2,7 @@
 
 import functools
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -55,9 +55,18 @@ def _add_departures(
 
 
 class Draws:
-    """The coefficients are drawn once, each draw from one member of the mixture."""
+    """The coefficients are drawn once, each draw from one member of the mixture.
 
-    def __init__(self, posteriors: Sequence[Posterior], count: int, seed: int) -> None:
+    `sample` gives those of a single member in place of its normal ones.
+    """
+
+    def __init__(
+        self,
+        posteriors: Sequence[Posterior],
+        count: int,
+        seed: int,
+        sample: Callable[[], np.ndarray] | None = None,
+    ) -> None:
         self._count, basis = int(count), posteriors[0].basis
         self._require(basis.width + basis.sparse_width, "", "Ask for fewer.")
         generator = np.random.default_rng(seed)
@@ -65,7 +74,7 @@ class Draws:
         self._seed, self._members = seed, []
         for index, posterior in enumerate(posteriors):
             own, prior = np.flatnonzero(owners == index), posterior.uncertainty.prior
-            coefficients = posterior.sample(len(own), generator)
+            coefficients = sample() if sample else posterior.sample(len(own), generator)
             blocks = _random_blocks(posterior.basis)
             # One more draw of each carrier's coefficients serves every new level.
             spreads = np.sqrt(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scalespline._errors import ScalesplineError
+from scalespline._estimate.constraints.constraint import UNBOUNDED, Bounds, on_link_scale
 from scalespline._estimate.posterior import Posterior
 from scalespline._families.family import Family
 from scalespline._families.gaussian import Gaussian
@@ -18,9 +19,12 @@ Values = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Layers:
+    """`bounds` are on the mean."""
+
     request: Request
     family: Family
     posteriors: Sequence[Posterior]
+    bounds: Bounds = UNBOUNDED
 
     def __post_init__(self) -> None:
         request = self.request
@@ -76,23 +80,43 @@ class Layers:
         noise: np.ndarray | None = None,
         draws: np.ndarray | None = None,
         far: np.ndarray | None = None,
+        ends: np.ndarray | None = None,
     ) -> Values:
-        """`noise` holds each row's weight or trials, if not 1. Rows that are `far` are masked."""
-        request, scale = self.request, self.scale
+        """`noise` holds each row's weight or trials, if not 1. Rows that are `far` are masked.
+
+        `ends` are those of the confidence interval on the link scale, if it is not the normal one.
+        """
+        request, scale, bounded = self.request, self.scale, self.bounds != UNBOUNDED
+        if bounded:
+            eta = replace(eta, means=np.clip(eta.means, *on_link_scale(self.bounds, self.family)))
         out = {"estimate": scale.mean(eta.mean)}
         if request.se or request.max_se is not None:
             se = eta.sd if scale.quadratic else eta.sd * scale.mean_slope(eta.mean)
             out |= {"se": se} if request.se else {}
             if request.max_se is not None:
                 far = (se > request.max_se) | (False if far is None else far)
-        if request.interval:
+        if ends is not None:
+            out["lower"] = scale.mean(np.minimum(ends[0], eta.mean))
+            out["upper"] = scale.mean(np.maximum(ends[1], eta.mean))
+        elif request.interval:
             out["lower"] = self._end(eta, (1 - request.level) / 2, noise)
             out["upper"] = self._end(eta, (1 + request.level) / 2, noise)
         if request.exceed is not None:
             out["exceedance"] = eta.above(scale.link(request.exceed))
         if draws is not None:
             out["draws"] = scale.mean(draws)
+        if bounded:
+            out |= self._within_bounds(out)
         return out if far is None else {k: np.where(far, np.nan, v) for k, v in out.items()}
+
+    def _within_bounds(self, out: Values) -> Values:
+        """The posterior's mass beyond a bound moves onto it. A new response may lie outside."""
+        low, high = on_link_scale(self.bounds, self.family) if self.on_link else self.bounds
+        names = {"estimate", "draws", *("lower", "upper") * (self.request.interval == "confidence")}
+        cut = {name: np.clip(out[name], low, high) for name in names & out.keys()}
+        if (value := self.request.exceed) is not None and not low <= value < high:
+            cut["exceedance"] = np.full_like(out["exceedance"], value < low)
+        return cut
 
     def _end(self, eta: Mixture, probability: float, noise: np.ndarray | None) -> np.ndarray:
         if self.request.interval == "confidence":

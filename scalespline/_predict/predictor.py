@@ -13,6 +13,7 @@ from scalespline._basis.basis import INTERCEPT
 from scalespline._basis.blocks import Inputs
 from scalespline._data.table import Kind
 from scalespline._errors import Notice, ScalesplineError, warn
+from scalespline._estimate.constraints.constraint import UNBOUNDED
 from scalespline._formula.formula import find_label, term_label
 from scalespline._maps.surface import Layer
 from scalespline._passes.rows import take
@@ -21,6 +22,7 @@ from scalespline._predict.draws import Draws
 from scalespline._predict.layers import Layers
 from scalespline._predict.mixture import Mixture
 from scalespline._predict.request import Request
+from scalespline._predict.shaped import ShapedInterval, is_shaped, shaped_draws
 from scalespline._store.models import fingerprint_of
 from scalespline._terms.chart import EARTH, UNIT_SPHERE, mean_radius
 from scalespline._terms.term import Variables
@@ -55,7 +57,8 @@ class Predictor:
         self.detail, self.detail_shift = fitted.detail, 0.0
         if request.terms is not None or fitted.detail:
             self._choose_terms(fitted)
-        self._layers = Layers(request, self.family, self.posteriors)
+        bounds = fitted.bounds if request.terms is None else UNBOUNDED
+        self._layers = Layers(request, self.family, self.posteriors, bounds)
         if request.draws and self.detail:
             raise ScalesplineError(
                 "A model with detail=True gives no posterior draws of its field."
@@ -86,7 +89,7 @@ class Predictor:
                     "Add it to the new rows for intervals at their own weights.",
                 )
             )
-        self._draws = Draws(self.posteriors, request.draws, request.seed) if request.draws else None
+        self._draws, self._interval = self._sampled(self._identity)
         splines: list[Any] = [
             fitted.basis.marginals[atom.label]
             for atom in self.atoms
@@ -99,6 +102,16 @@ class Predictor:
             raise ScalesplineError("max_distance needs a smooth term to measure distance in.")
         self._spatial = (spatial.label, spatial.axes, spatial.chart) if spatial else None
         self._detail_axes = fitted.basis.spline(detailed).axes if detailed else ()
+
+    def _sampled(self, fitted: Fitted) -> tuple[Draws | None, ShapedInterval | None]:
+        request, count, first = self.request, self.request.draws, self.posteriors[0]
+        if not is_shaped(fitted, first):
+            return Draws(self.posteriors, count, request.seed) if count else None, None
+        confidence = request.interval == "confidence"
+        return (
+            shaped_draws(fitted, first, count, request.seed) if count else None,
+            ShapedInterval(fitted, first, request.level) if confidence else None,
+        )
 
     def _choose_terms(self, fitted: Fitted) -> None:
         formula, terms, basis = fitted.encoder.formula, self.request.terms, fitted.basis
@@ -220,8 +233,8 @@ class Predictor:
         adaptive = any(
             each.adaptive is not False for each in self.posteriors[0].basis.marginals.values()
         )
-        by_pixel = self.detail or request.draws or (adaptive and request.interval == "prediction")
-        by_pixel = by_pixel or bool(self.encoder.domains)
+        by_pixel = self.detail or self._draws or (adaptive and request.interval == "prediction")
+        by_pixel = by_pixel or self._interval or bool(self.encoder.domains)
         if by_pixel or self.with_offset or sorted(names) != sorted(own) or self._spatial is None:
             return None
         longest = max(map(len, own.values()))
@@ -246,15 +259,15 @@ class Predictor:
     def _predict(
         self, variables: Variables, offset: np.ndarray | None, noise: np.ndarray | None, n: int
     ) -> dict[str, np.ndarray]:
-        draws, far = None, self._far(variables)
-        if self._draws:
-            draws = self._draws.at(self._locate(variables, n), n) + (
-                0 if offset is None else offset
-            )
+        far, added = self._far(variables), 0 if offset is None else offset
+        draws, ends = (
+            each.at(self._locate(variables, n), n) + added if each else None
+            for each in (self._draws, self._interval)
+        )
         if self.request.interval == "prediction":
             local = self.posteriors[0].basis.noise_weights(variables)
             noise = noise if local is None else local if noise is None else local * noise
-        return self._layers.of(self.linear_predictor(variables, offset, n), noise, draws, far)
+        return self._layers.of(self.linear_predictor(variables, offset, n), noise, draws, far, ends)
 
     def _locate(self, variables: Variables, n: int) -> Inputs:
         unseen = {

@@ -9,6 +9,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from scalespline._basis.basis import Basis
@@ -19,6 +20,7 @@ from scalespline._basis.uncertainty import SparseUncertainty, Uncertainty
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._detail.field import Detail
 from scalespline._errors import Notice
+from scalespline._estimate.constraints.constraint import Constraint
 from scalespline._estimate.posterior import Posterior, posterior_of
 from scalespline._estimate.rule import Rule, fixed_variances
 from scalespline._families.family import Family
@@ -44,6 +46,7 @@ RULE = ("criterion", "alpha", "smoothing", "start")
 PLACE = ("crs", "coords", "extent", "footprints", "full_rank")
 LATTICE = ("marginal", "origin", "step")
 SUMS = ("n", "totals", "square", "moment", "gram", "sparse_moment")
+CONSTRAINT = ("bounds", "shift", "shape_shift")
 NOTICE = ("code", "cause", "remedy", "term")
 CHOICE = ("deviance", "null_deviance", "aic", "anova")
 REPORT = (
@@ -68,7 +71,7 @@ def describe(fitted: Fitted) -> Document:
     }
     return {
         "formula": fitted.encoder.text,
-        "columns": _named(fitted.encoder, COLUMNS),
+        "columns": _named(fitted.encoder, (*COLUMNS, "support")),
         "domains": [each.stored() for each in fitted.encoder.domains],
         "family": fitted.family.name,
         "rule": _named(fitted.rule, RULE),
@@ -78,6 +81,7 @@ def describe(fitted: Fitted) -> Document:
         "sums": sums and _describe_sums(sums),
         "report": _named(report, REPORT) | notices,
         "model_choice": report.choice and _named(report.choice, CHOICE),
+        "constraint": fitted.constraint and _describe_constraint(fitted.constraint),
         "detail": detail
         and {
             "term": detail.term,
@@ -85,6 +89,11 @@ def describe(fitted: Fitted) -> Document:
             "fingerprint": detail.field.fingerprint,
         },
     }
+
+
+def _describe_constraint(constraint: Constraint) -> Document:
+    anchors = {name: column.to_numpy() for name, column in constraint.anchors.items()}
+    return _named(constraint, CONSTRAINT) | {"anchors": anchors}
 
 
 def _describe_sums(sums: Sums) -> Document:
@@ -163,6 +172,7 @@ def rebuild(
     """`open_detail` gives the store's detail, if that has the fingerprint."""
     domains = tuple(map(Domain.restored, document.get("domains", ())))
     encoder = Encoder(document["formula"], **picked(document["columns"], COLUMNS), domains=domains)
+    encoder = replace(encoder, support=document["columns"].get("support"))
     rule = Rule(**picked(document["rule"], RULE), variances=fixed_variances(encoder.formula))
     notices: Any = {
         name: tuple(Notice(**picked(each, NOTICE)) for each in document["report"][name])
@@ -171,7 +181,10 @@ def rebuild(
     choice = document["model_choice"] and ModelChoice(**picked(document["model_choice"], CHOICE))
     report = Report(**picked(document["report"], REPORT), **notices, choice=choice)
     sums, detail = document["sums"] and _rebuild_sums(document["sums"]), document["detail"]
-    members = []
+    if constraint := document.get("constraint"):
+        anchors = pd.DataFrame(constraint["anchors"])
+        constraint = Constraint(**picked(constraint, CONSTRAINT), anchors=anchors)
+    members, level, shift = [], document["level"], constraint.shift if constraint else None
     for member in document["members"]:
         basis = _rebuild_basis(member["basis"], encoder.formula, kernels)
         family = replace(FAMILIES[document["family"]], **member["family_parameters"])
@@ -180,12 +193,14 @@ def rebuild(
             continue
         with single_threaded_blas():  # so that it rounds as the fit did
             system = solved(sums, layout_of(basis), report.penalties)
-            members.append(posterior_of(basis, system, family, document["level"]))
+            members.append(posterior_of(basis, system, family, level, shift))
     if detail:
         field = open_detail(detail["fingerprint"])
         detail = FineScale(detail["term"], Chart.restored(detail["chart"]), field)
     place = Place(**picked(document["place"], PLACE))
-    return Fitted(encoder, rule, place, tuple(members), report, document["level"], sums, detail)
+    return Fitted(
+        encoder, rule, place, tuple(members), report, level, sums, detail, constraint=constraint
+    )
 
 
 def _rebuild_sums(document: Document) -> Sums:

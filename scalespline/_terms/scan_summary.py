@@ -17,6 +17,7 @@ class ScanSummary:
     those are all the distinct ones. `sample` holds distinct rows of the numeric variables in hash
     order, which occurred `counts` times. `times` holds the distinct values of each variable that is
     read as steps, and `dates` names the variables that are days since 1970.
+    `support_sizes` counts the rows of each observation that has several.
 
     All the rows lie within the terms' `domains`.
     """
@@ -32,6 +33,7 @@ class ScanSummary:
     domains: dict[str, Domain]
     times: dict[str, np.ndarray] = field(default_factory=dict)
     dates: tuple[str, ...] = ()
+    support_sizes: np.ndarray | None = None
 
     def mesh(self, axes: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
         """The normalising mesh and its weights: the data where few, else a sample of them."""

@@ -23,6 +23,7 @@ from scalespline._terms.term import Context, Marginal, TermKind
 _CANDIDATES = 2**18
 _HELD_CELLS = 1.5
 _MATERN_ONLY = ("nu", "range", "variance")
+_CELLS_A_SUPPORT = 9
 _TRUTHS = {"True": True, "true": True, "TRUE": True, 1.0: True}
 _TRUTHS |= {"False": False, "false": False, "FALSE": False, 0.0: False}
 
@@ -189,6 +190,9 @@ def _design(atom: Atom, context: Context) -> Field:
     nudges = np.full(2, 1e-6 * (np.ptp(points) or 1.0))
     scale = chart.scale_by_axis(chart.centre[None], nudges) if chart.lon_lat else np.ones(2)
     rows = None if summary.complete[axes] else summary.n
+    if (sizes := summary.support_sizes) is not None:  # An average says little of finer scales.
+        telling = summary.n - int(np.maximum(sizes - _CELLS_A_SUPPORT, 0).sum())
+        rows = min(rows or len(points), telling)
     resolution, domain = atom.options.get("resolution"), summary.domains.get(label)
     fewest = FEWEST_COAST_CELLS if domain else FEWEST_CELLS
     if chart.lon_lat and too_wide_for_a_plane(points[:, chart.lon_lat]):

@@ -33,6 +33,7 @@ _NU = Option(
 _POWER = Option(
     lambda v: v == "estimate" or (is_positive(v) and v <= 2), 'a number in (0, 2], or "estimate"'
 )
+_SHAPE = one_of("increasing", "decreasing", "convex", "concave")
 _RANDOM_FIELD = {
     "range": POSITIVE,
     "variance": POSITIVE,
@@ -50,8 +51,8 @@ def _kind(
 
 
 SPLINES = (
-    _kind("tps", None, m=_ORDER, stretch=_STRETCH),
-    _kind("cubic", 1, m=_SMALL_ORDER, domain=_DOMAIN),
+    _kind("tps", None, m=_ORDER, stretch=_STRETCH, shape=_SHAPE),
+    _kind("cubic", 1, m=_SMALL_ORDER, domain=_DOMAIN, shape=_SHAPE),
     _kind("cyclic", 1, ("period",), m=_SMALL_ORDER, period=POSITIVE),
     _kind("sphere", 2),
     _kind("lines", 1),

@@ -1,0 +1,1 @@
+"""Bounds on the fitted mean and shapes of curves, as inequalities on linear functionals."""
