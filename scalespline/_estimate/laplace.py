@@ -1,4 +1,4 @@
-"""Other families, in memory: optimise the Laplace approximation itself.
+"""Other families, in memory: the Laplace approximation and its gradient.
 
 With u the penalised coefficients and β the others, −2·log L ≈ −2·l + Σ nλ·J(u) + log|M| at the
 mode. REML integrates over β too. ML maximises over β, and since log|M| depends on β through the
@@ -11,23 +11,18 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
-from scipy.linalg import block_diag
 
 from scalespline._basis.basis import Basis, consecutive
 from scalespline._basis.design import Shape
 from scalespline._basis.model_matrix import ModelMatrix
-from scalespline._errors import Notice
-from scalespline._estimate.criteria import Criterion
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.family_steps import by_pearson, family_totals, moved_by
-from scalespline._estimate.irls import Proposal, WorkingModel, is_separated, iterate, laplace_value
+from scalespline._estimate.irls import Proposal, WorkingModel, iterate, laplace_value
 from scalespline._estimate.likelihood import derivatives, linearise, log_likelihood, offset_of
-from scalespline._estimate.newton import HIGHEST, LOWEST, tolerance_for
+from scalespline._estimate.newton import HIGHEST, LOWEST
 from scalespline._estimate.rule import Rule
-from scalespline._estimate.trust_region import Point, descend
 from scalespline._families.family import Family
-from scalespline._parameter import Parameter, from_line, restraint, to_line
+from scalespline._parameter import Parameter, from_line, to_line
 from scalespline._passes.rows import Rows
 from scalespline._passes.step_sums import sums_of
 from scalespline._passes.sums import Sums
@@ -35,16 +30,9 @@ from scalespline._solvers.layout import Layout, layout_of
 from scalespline._solvers.solver import Solver
 from scalespline._solvers.solver_kinds import solved
 
-_DIFFERENCE, _WIDE = 1e-4, 0.05
-_FAINT = 9.0  # a ρ at which a subspace's edf and gradient are within the tolerance
-_ROUGHLY, _SHAPE_CURVATURE = 0.03, 10.0
+_DIFFERENCE = 1e-4
+_ROUGHLY = 0.03
 _SETTLED = 1e-5  # a change in η after which the weights are exact to second order
-_MOST_LEVERAGE = 0.25  # edf / n, beyond which single rows decide between modes
-_KEPT_PQL = Notice(
-    "expected_curvature",
-    "Some coefficients rest on too few rows for the Laplace approximation with this family's "
-    "observed curvature, so the fit uses the expected curvature (PQL).",
-)
 
 
 @dataclass(frozen=True)
@@ -97,9 +85,9 @@ class Laplace:
         self.restricted = rule.criterion != "ml"
         self.pinned = rule.pinned(start.basis, len(rows), 1.0)
         self.moving = np.isnan(self.pinned)
-        self._eta = WorkingModel(start.family, start.basis, start.system.coefficients).eta(rows)
-        self._unit_weights = linearise(start.family, rows, self._eta)[0]
-        self._tilt = np.zeros(start.basis.null_width)
+        self.eta = WorkingModel(start.family, start.basis, start.system.coefficients).eta(rows)
+        self._unit_weights = linearise(start.family, rows, self.eta)[0]
+        self.tilt = np.zeros(start.basis.null_width)
         self._matrix: BasisAtRows | None = None
         layout = start.system.layout
         rho = np.log(start.system.penalties / self.matrix(start.shape).strengths)[self.moving]
@@ -112,18 +100,18 @@ class Laplace:
             to_line(free.values(), (start.shape[key] for key in free)),
             to_line(self.family.free.values(), self.family.values),
         ]
-        self._dropped = np.flatnonzero(rho > _FAINT)
+        self.start_rho = rho
         self.bounds = [(LOWEST, HIGHEST)] * len(rho) + [each.bounds for each in self.others]
-        self._restrained = layout.restrained
-        # Its steps are judged by whole units of the criterion, unless differences need more.
-        self._settled = _ROUGHLY if layout.restrained and not free else _SETTLED
-        self._analytic = np.r_[self.moving, np.ones(len(layout.free), bool)]
+        self.restrained = layout.restrained
+        self.rough = False
+        """Whether modes need be found only roughly."""
+        self.analytic = np.r_[self.moving, np.ones(len(layout.free), bool)]
 
     def matrix(self, shape: Shape) -> BasisAtRows:
         if self._matrix is None or self._matrix.shape != shape:
             basis = self.basis_at(shape)
             columns = basis.matrix(basis.locate(self.rows.variables), len(self.rows))
-            strengths = layout_of(basis).strengths(sums_of(columns, self._unit_weights, self._eta))
+            strengths = layout_of(basis).strengths(sums_of(columns, self._unit_weights, self.eta))
             self._matrix = BasisAtRows(shape, basis, columns, strengths)
         return self._matrix
 
@@ -148,7 +136,7 @@ class Laplace:
         """By IRLS, from the last mode's η."""
         rows, family, layout = self.rows, given.family, layout_of(matrix.basis).at(given.dependence)
         offset = offset_of(family, rows)
-        eta, slope, tilt, previous = self._eta, self._eta, self._tilt, self._eta + math.inf
+        eta, slope, tilt, previous = self.eta, self.eta, self.tilt, self.eta + math.inf
         weights, exact = self._unit_weights, True
 
         def sums_at(model: WorkingModel) -> Sums:
@@ -170,7 +158,9 @@ class Laplace:
             system = newton or solved(tilted, layout, given.penalties, self.resources)
             # Under ML the tilt converges only linearly.
             moved = np.abs(eta - previous).max() / family.link_noise
-            settled = moved < self._settled / (1 if self.restricted else 100)
+            settled = moved < (_ROUGHLY if self.rough else _SETTLED) / (
+                1 if self.restricted else 100
+            )
             if not (self.restricted or settled):
                 tilt = self._tilt_at(matrix, system, slope)
             previous = eta
@@ -185,10 +175,10 @@ class Laplace:
         first = WorkingModel(family)
         last = iterate(first, sums_at(first), sums_at, propose, 100)[2]
         system = last.system
-        self._eta, self._tilt = matrix.columns.times(system.coefficients) + offset, tilt
-        fit = system.penalty - 2 * log_likelihood(family, rows, self._eta)
+        self.eta, self.tilt = matrix.columns.times(system.coefficients) + offset, tilt
+        fit = system.penalty - 2 * log_likelihood(family, rows, self.eta)
         value = laplace_value(system, fit, self.restricted)
-        return Mode(matrix, given, system, self._eta, slope, value, last.settled and exact)
+        return Mode(matrix, given, system, self.eta, slope, value, last.settled and exact)
 
     def _observed(
         self,
@@ -262,131 +252,20 @@ class Laplace:
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         mode = self.mode(*self.unpack(x))
-        return mode.value, self._gradient(mode, x)
+        return mode.value, self.gradient(mode, x)
 
-    def _gradient(self, mode: Mode, x: np.ndarray) -> np.ndarray:
+    def gradient(self, mode: Mode, x: np.ndarray) -> np.ndarray:
         """Only the kernels' parameters need differences."""
         system = mode.system
         _, moved, variances = self._skew(mode.matrix, system, mode.slope)
         # The second part is log|M|'s change through the weights, as the mode moves.
         gradient = (system.v - 2 * moved) @ system.pulls(self.restricted)
-        gradient = (gradient + system.determinant_gradient(self.restricted))[self._analytic]
+        gradient = (gradient + system.determinant_gradient(self.restricted))[self.analytic]
         others = []
         for step in _DIFFERENCE * np.eye(len(x))[self.at_shape]:
             ends = [self._beside(x + sign * step, mode, variances) for sign in (1, -1)]
             others.append((ends[0] - ends[1]) / (2 * _DIFFERENCE))
         return np.r_[gradient, others, self._family_gradient(mode, moved, variances)]
-
-    def _family_curvature(self) -> list[float]:
-        """Of −2·l, at the last mode's η."""
-        if not self.family.free:
-            return []
-
-        def fit(step: np.ndarray) -> float:
-            return -2 * log_likelihood(moved_by(self.family, step), self.rows, self._eta)
-
-        steps = 0.01 * np.eye(len(self.family.free))
-        return [(fit(step) + fit(-step) - 2 * fit(0 * step)) / 0.01**2 for step in steps]
-
-    def _shape_curvature(self, mode: Mode) -> np.ndarray:
-        """It is found only where steps are dear enough to repay two more modes for each."""
-        steps = _WIDE * np.eye(len(self.start))[self.at_shape]
-        if tolerance_for(mode.system) < 1e-3:
-            return np.ones(len(steps))
-        ends = [[self.mode(*self.unpack(self.start + s * h)).value for s in (1, -1)] for h in steps]
-        return (np.reshape(ends, (-1, 2)) - mode.value).sum(axis=1) / _WIDE**2
-
-    def _units(self, mode: Mode) -> np.ndarray:
-        """Of x, in which the working model's curvature is at most 1, as L-BFGS first assumes."""
-        criterion = Criterion("reml" if self.restricted else "ml", scale=1.0)
-        curvature = np.diag(criterion.slopes(mode.system).hessian)[self._analytic]
-        of_family = self._family_curvature()
-        every = np.r_[curvature, self._shape_curvature(mode), of_family]
-        return np.maximum(every, 1) ** -0.5
-
-    def _descend(self) -> tuple[np.ndarray, bool, list[tuple[np.ndarray, float]]]:
-        """As `optimise`, by the working model's average information."""
-        steps: list[tuple[np.ndarray, float]] = []
-        criterion = Criterion("reml" if self.restricted else "ml", scale=1.0)
-        count = self.at_rho.stop
-
-        def evaluate(x: np.ndarray) -> Point:
-            try:
-                mode = self.mode(*self.unpack(x))
-            except np.linalg.LinAlgError:
-                return Point(x, math.inf, None)
-            return Point(x, mode.value + restraint(self.others, x[count:])[0], mode)
-
-        def slopes(point: Point) -> tuple[np.ndarray, np.ndarray]:
-            system, (_, pull, held) = point.state.system, restraint(self.others, point.x[count:])
-            own = criterion.information(system)[np.ix_(self._analytic, self._analytic)]
-            others = np.diag([*[_SHAPE_CURVATURE] * len(self.free), *self._family_curvature()])
-            hessian = block_diag(own, others) if others.size else own
-            gradient = self._gradient(point.state, point.x) + np.pad(pull, (count, 0))
-            return gradient, hessian + np.diag(np.pad(held, (count, 0)))
-
-        best, converged = descend(
-            evaluate(self.start),
-            evaluate,
-            slopes,
-            np.transpose(self.bounds),
-            lambda at: tolerance_for(at.state.system),
-            lambda at: steps.append((at.state.system.penalties, at.value)),
-        )
-        self._eta, self._settled = best.state.eta if best.state else self._eta, _SETTLED
-        return best.x, converged, steps
-
-    def optimise(self) -> tuple[np.ndarray, bool, list[tuple[np.ndarray, float]]]:
-        """The best x, whether it is a minimum, and the nλ and score of each improvement."""
-        if not len(self.start):
-            return self.start, True, []
-        # The way to λ = ∞ takes a dozen steps. So what the start dropped is first left there, and
-        # stays if the gradient does not call it back.
-        if len(self._dropped) and len(self.others) == len(self.family.free):
-            faint = self.start.copy()
-            faint[self._dropped] = _FAINT
-            x, converged, steps, gradient = self._descend(faint)
-            if converged and (gradient[self._dropped] <= 0).all():
-                return x, converged, steps
-        return self._descend(self.start)[:3]
-
-    def _descend(
-        self, start: np.ndarray
-    ) -> tuple[np.ndarray, bool, list[tuple[np.ndarray, float]], np.ndarray]:
-        """As `optimise`, with the last gradient."""
-        first = self.mode(*self.unpack(start))
-        units, tolerance = self._units(first), tolerance_for(first.system)
-        del first
-        steps: list[tuple[np.ndarray, float]] = []
-
-        def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-            saved, penalties = (self._eta, self._tilt), self.unpack(units * z)[1].penalties
-            try:
-                value, gradient = self.value_and_gradient(units * z)
-            except np.linalg.LinAlgError:
-                if not steps:
-                    raise
-                value, gradient = math.inf, np.zeros(len(z))
-            if not steps or value < steps[-1][1]:
-                steps.append((penalties, value))
-            elif not value < steps[-1][1] + 100:  # a wild trial is no place to start the next from
-                self._eta, self._tilt = saved
-            return min(value - steps[0][1], 1e6), units * gradient
-
-        slope = max(math.sqrt(tolerance), 2e-4)
-        options = {"ftol": 1e-8, "gtol": slope, "maxiter": 200, "maxls": 12}
-        bounds = np.array(self.bounds) / units[:, None]
-        result = optimize.minimize(
-            objective,
-            start / units,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds,
-            options=options,
-        )
-        downhill = np.clip(result.x - result.jac, *bounds.T) - result.x
-        converged = bool(np.abs(downhill).max() < max(0.1, 2 * slope))
-        return units * result.x, converged, steps, result.jac
 
     def without_faint(self, mode: Mode) -> Mode:
         """Set λ = ∞ for the subspaces that the criterion does not miss."""
@@ -410,41 +289,6 @@ class Laplace:
         """The same coefficients with Fisher's weights, which are never negative."""
         weights, target, _ = linearise(mode.given.family, self.rows, mode.eta, "expected")
         sums, system = sums_of(mode.matrix.columns, weights, target), mode.system
-        tilt = np.pad(self._tilt, (0, len(sums.moment) - system.layout.null))
+        tilt = np.pad(self.tilt, (0, len(sums.moment) - system.layout.null))
         tilted = replace(sums, moment=sums.moment - tilt)
         return solved(tilted, system.layout, system.penalties, self.resources)
-
-
-def estimate_laplace(
-    rows: Rows,
-    basis_at: Callable[[Shape], Basis],
-    free: dict[tuple[str, str], Parameter],
-    rule: Rule,
-    start: Estimate,
-) -> Estimate:
-    """Where weights can be negative, log|M| can fall without end. Then the `start` stands."""
-    concave, crowded = start.family.concave, start.system.edf > _MOST_LEVERAGE * len(rows)
-    if start.family.multimodal and crowded:
-        return replace(start, notes=(_KEPT_PQL,))
-    laplace = Laplace(rows, basis_at, free, rule, start)
-    x, converged, steps = laplace.optimise()
-    mode = laplace.without_faint(laplace.mode(*laplace.unpack(x)))
-    mode = laplace.at_pearson(mode) if start.family.quasi else mode
-    converged &= mode.converged
-    if not concave and not converged and start.converged:
-        return replace(start, notes=(_KEPT_PQL,))
-    system = mode.system if concave else laplace.expected_system(mode)
-    separated = is_separated(mode.given.family, system.sums, system.layout.null)
-    return replace(
-        start,
-        method="Laplace",
-        basis=mode.matrix.basis,
-        shape=mode.matrix.shape,
-        system=system,
-        family=mode.given.family,
-        value=mode.value,
-        log_likelihood=-mode.value / 2,
-        converged=converged and not separated,
-        steps=steps or [(system.penalties, mode.value)],
-        separated=separated,
-    )

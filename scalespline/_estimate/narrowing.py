@@ -17,7 +17,8 @@ from scalespline._basis.basis import Basis, consecutive
 from scalespline._basis.design import Shape
 from scalespline._cluster.runner import Runner
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.laplace import Hyperparameters, Laplace, estimate_laplace
+from scalespline._estimate.laplace import Hyperparameters, Laplace
+from scalespline._estimate.laplace_search import estimate_laplace
 from scalespline._estimate.newton import MODERATE, Minimum, Problem, minimise, position_of
 from scalespline._estimate.rule import Rule
 from scalespline._estimate.search import Grid, distinct, grid_at, search

@@ -13,7 +13,7 @@ from scalespline._estimate.adaptation import adapted
 from scalespline._estimate.checks.findings import Findings, examine
 from scalespline._estimate.engines import Checked, Engine, lattice_for
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.laplace import estimate_laplace
+from scalespline._estimate.laplace_search import estimate_laplace
 from scalespline._estimate.least_squares import Centred, estimate_gaussian
 from scalespline._estimate.narrowing import (
     PILOT_WIDTHS,

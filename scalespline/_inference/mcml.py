@@ -13,6 +13,7 @@ from scipy.special import logsumexp, softmax
 
 from scalespline._basis.coding import parametric_coding
 from scalespline._estimate.laplace import Laplace
+from scalespline._estimate.laplace_search import optimise
 from scalespline._estimate.posterior import Posterior, posterior_of
 from scalespline._inference.latent import Frame, Hamiltonian, Latent, Whitened
 from scalespline._inference.parameters import (
@@ -34,7 +35,7 @@ class _Likelihood:
     """In z, where (x, β) = the Laplace estimate + `root`·z, so that z is in standard errors."""
 
     def __init__(self, laplace: Laplace) -> None:
-        self.laplace, x = laplace, laplace.optimise()[0]
+        self.laplace, x = laplace, optimise(laplace)[0]
         mode = laplace.mode(*laplace.unpack(x))
         self._lowest = mode.value
         self.latent, self.count, null = Latent(laplace, mode), len(x), mode.system.layout.null
