@@ -28,6 +28,10 @@ class Conditional(ABC):
         return self.variances(rows)
 
     @abstractmethod
+    def whitened(self, rows: sparse.csr_array) -> np.ndarray:
+        """R, with a column for each row z, such that R'R = zCz'."""
+
+    @abstractmethod
     def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
         """(m, count) draws with mean zero."""
 
@@ -90,10 +94,12 @@ class SparsePrecision(Conditional):
         forms, used = np.zeros(rows.shape[0]), np.flatnonzero(np.diff(rows.indptr))
         batch = max(_SOLVED_VALUES // len(self.scale), 1)
         for start in range(0, len(used), batch):
-            chosen = used[start : start + batch]
-            white = self.factor.whiten((rows[chosen] * self.scale).T.toarray(order="C"))
+            white = self.whitened(rows[chosen := used[start : start + batch]])
             forms[chosen] = np.einsum("ij,ij->j", white, white)
         return forms
+
+    def whitened(self, rows: sparse.csr_array) -> np.ndarray:
+        return self.factor.whiten((rows * self.scale).T.toarray(order="C"))
 
     def _entries(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Of A⁻¹ off the pattern, from a solve for each of as few columns as will do."""
@@ -175,6 +181,10 @@ class ChainPrecision(Conditional):
             out[chosen] = sum((each**2).sum(axis=0) for each in self.factor.whiten(right))
         return out
 
+    def whitened(self, rows: sparse.csr_array) -> np.ndarray:
+        right = rows.toarray().T[self.places] * self.scale[:, None]
+        return np.vstack(list(self.factor.whiten(right)))
+
     @single_threaded_blas()
     def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
         draws = generator.standard_normal((self.places.size, count))
@@ -203,6 +213,9 @@ class Sampled(Conditional):
 
     def variances(self, rows: sparse.csr_array) -> np.ndarray:
         return ((rows @ self.root) ** 2).sum(axis=1)
+
+    def whitened(self, rows: sparse.csr_array) -> np.ndarray:
+        return (rows @ self.root).T
 
     def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
         return self.root @ generator.standard_normal((self.root.shape[1], count))

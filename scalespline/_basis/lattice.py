@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -207,6 +207,13 @@ class Lattice:
         for places in reversed(stencils):
             values = loops.filtered(np.ascontiguousarray(values, np.float64), places, _FILTER)
         return values
+
+    def as_values(self, weights: Any, nodes: np.ndarray) -> tuple[np.ndarray, sparse.csc_array]:
+        """Points, and the weights on values there that equal these on their `coefficients`."""
+        for stride in self._strides:
+            nodes, places = ranks_of(nodes[:, None] + stride * np.arange(-HALO, HALO + 1))
+            weights = weights @ stencil(_FILTER, places, len(nodes))
+        return self.origin + self.unpack(nodes) * self.step, sparse.csc_array(weights)
 
     def interpolate(self, function: Function, points: np.ndarray) -> np.ndarray:
         """B·C at the points."""

@@ -127,6 +127,16 @@ class Uncertainty:
             total += self.sparse.added_variances(matrix, summed)
         return total
 
+    def covariances(self, matrix: ModelMatrix) -> np.ndarray:
+        """XVX', of the whole model's coefficients."""
+        dense, own = matrix.dense, self.sparse
+        if own is None:
+            every = np.arange(len(self.covariance))
+            return self.times(dense, every, every) @ dense.T
+        rows = matrix.sparse
+        moved, white = dense + rows @ own.regression, own.conditional.whitened(rows)
+        return moved @ own.dense @ moved.T + white.T @ white
+
     def only(self, dense: np.ndarray, sparse_columns: np.ndarray) -> "Uncertainty":
         """The marginal one of some dense and some sparse coefficients."""
         own = self.sparse if len(sparse_columns) else None

@@ -17,6 +17,11 @@ _EXAMPLES = {
         "predict model.zarr --resolution 0.01 --max-distance 20000 -o depth.tif",
         "predict model.zarr --points sites.csv --interval prediction -o predicted.csv",
     ],
+    "integrate": [
+        "integrate model.zarr --resolution 0.01 --zones districts.gpkg --zone-name name --average",
+        "integrate model.zarr --raster people.nc --by district --area population -o cases.csv",
+        "integrate model.zarr --points cells.csv --by year --area 4",
+    ],
     "summary": ["summary model.zarr --json"],
     "plot": ["plot model.zarr -o terms.png", "plot depth.zarr -o depth.png"],
     "demo": ["demo -o my-demo"],
@@ -63,6 +68,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     _fit(command("fit", "Fit a model and print its summary."))
     _predict(command("predict", "Write a map, or predictions at points."))
+    _integrate(command("integrate", "Give totals or averages by zone, with their errors."))
     summary = command("summary", "Print a saved model's summary.")
     summary.add_argument("model")
     summary.add_argument("--json", action="store_true", help="as JSON")
@@ -152,10 +158,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _reading(parser)
 
 
-def _predict(parser: argparse.ArgumentParser) -> None:
+def _gridding(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model")
-    _output(parser, "a map (.zarr, .tif, .nc) or a table (.csv, .parquet)", required=True)
     add(
         "--grid",
         nargs="+",
@@ -166,6 +170,13 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--resolution", type=float, nargs="+", help="cover the survey with cells of this size")
     add("--like", metavar="RASTER", help="take this raster's cells and CRS")
     add("--crs", help="of the grid, if it is not the survey's")
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model")
+    _output(parser, "a map (.zarr, .tif, .nc) or a table (.csv, .parquet)", required=True)
+    _gridding(parser)
     add("--points", nargs="+", metavar="TABLE", help="predict at these rows")
     add("--se", action=argparse.BooleanOptionalAction, default=True, help="standard errors")
     add("--interval", help="confidence or prediction")
@@ -173,6 +184,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--terms", nargs="+", metavar="TERM", help="only these components")
     add("--scale", help="response or link")
     add("--exceed", type=float, help="add the probability that the mean is above this")
+    add("--derivative", metavar="COLUMN", help="the slope along this column")
     add("--draws", type=int, help="add this many posterior draws")
     add("--max-se", type=float, help="leave blank where the standard error is greater")
     add("--max-distance", type=float, help="leave blank farther than this from the data")
@@ -180,5 +192,22 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--zarr-format", type=int, help="2 (default) or 3")
     add("--dtype", help="float32 (default) or float64")
     add("--tile", type=int, help="the side of a tile, in cells")
+    _running(parser)
+    _reading(parser)
+
+
+def _integrate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model")
+    _output(parser, "a table (.csv, .parquet); by default, CSV is printed")
+    _gridding(parser)
+    add("--raster", help="sum over this raster, which may hold covariates, zones and areas")
+    add("--points", nargs="+", metavar="TABLE", help="sum over these rows")
+    add("--by", nargs="+", action="extend", metavar="NAME", help="variables that give the zones")
+    add("--zones", metavar="PATH", help="a file of polygons")
+    add("--zone-name", metavar="COLUMN", help="the column of that file that names them")
+    add("--area", metavar="NUMBER|NAME", help="each cell's weight (default: its area; 1 for rows)")
+    add("--average", action="store_true", help="divide by each zone's area")
+    add("--level", type=float, help="of the interval (default 0.95)")
     _running(parser)
     _reading(parser)

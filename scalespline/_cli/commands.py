@@ -5,22 +5,30 @@ import inspect
 import io
 import json
 import re
+import sys
 from argparse import Namespace
 from collections.abc import Iterable
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import xarray as xr
 
 import scalespline as ss
 from scalespline._cli.demo import run_demo
 from scalespline._cluster.connect import connect
+from scalespline._data.columns import resolve_names, to_arrow
+from scalespline._data.objects import open_objects
 from scalespline._data.options import ReadOptions, checked_options
 from scalespline._data.points import write_with_predictions
 from scalespline._data.sources import open_source
 from scalespline._data.storage.location import Location
 from scalespline._data.storage.outputs import check_writable, extension_of, replacing_file
 from scalespline._data.storage.plain_zarr import attributes_of
+from scalespline._data.writers import write_csv, write_parquet
 from scalespline._errors import Notice, ScalesplineError, warn
+from scalespline._maps.read import open_raster
 from scalespline._predict.containers import as_columns
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
@@ -91,6 +99,16 @@ def _axis(text: str) -> tuple[str, Any]:
     return name, listed if len(listed) > 1 else listed[0]
 
 
+def _grid(model: ss.Model, options: Namespace) -> xr.Dataset:
+    around = (model,) if options.resolution or options.like else ()
+    axes = dict(map(_axis, options.grid or ()))
+    if len(axes) < len(options.grid or ()):
+        raise ScalesplineError("--grid names an axis twice.")
+    return ss.grid(
+        *around, **_given(options, ("resolution", "like", "crs", "storage_options")), **axes
+    )
+
+
 def predict(options: Namespace) -> None:
     if options.points and options.crs:
         raise ScalesplineError("--crs is for a grid. Give --points in the model's own CRS.")
@@ -102,11 +120,7 @@ def predict(options: Namespace) -> None:
     if options.points:
         _predict_points(model, Request(**request), options)
         return
-    around = (model,) if options.resolution or options.like else ()
-    axes = dict(map(_axis, options.grid or ()))
-    if len(axes) < len(options.grid or ()):
-        raise ScalesplineError("--grid names an axis twice.")
-    grid = ss.grid(*around, **gridded, storage_options=options.storage_options, **axes)
+    grid = _grid(model, options)
     writing = _given(
         options, ("resume", "overwrite", "zarr_format", "dtype", "tile", "storage_options")
     )
@@ -147,6 +161,65 @@ def _predict_points(model: ss.Model, request: Request, options: Namespace) -> No
         warn(Notice("rows_not_predicted", cause))
     if not options.quiet:
         print(f"Wrote {options.output}: {count:,} rows")
+
+
+def _zones(options: Namespace) -> list[Any]:
+    if not options.zones:
+        if options.zone_name:
+            raise ScalesplineError("--zone-name is a column of the file that --zones names.")
+        return []
+    shapes = open_objects({"": options.zones}, options.storage_options, None)[""]
+    if not hasattr(shapes, "crs"):
+        raise ScalesplineError(f"{options.zones} holds no polygons.")
+    if name := options.zone_name:
+        shapes = shapes.set_index(resolve_names([name], shapes.columns, "the zones")[name])
+    return [shapes]
+
+
+def _cells(model: ss.Model, options: Namespace) -> Any:
+    made = _given(options, ("resolution", "like", "crs"))
+    ways = options.points, options.raster, made or (options.grid and not options.raster)
+    if sum(map(bool, ways)) != 1:
+        raise ScalesplineError(
+            "Give one of --points, --raster, or a grid by --grid, --resolution or --like."
+        )
+    if not options.raster:
+        return options.points or _grid(model, options)
+    raster = open_raster(options.raster, options.storage_options)
+    added = _grid(model, options).coords if options.grid else {}
+    for name in set(added) & set(raster.variables):
+        raise ScalesplineError(f"--grid names {name!r}, which the raster has already.")
+    return raster.assign_coords(added)
+
+
+def integrate(options: Namespace) -> None:
+    model = ss.load(options.model, storage_options=options.storage_options)
+    cells, by = _cells(model, options), [*_zones(options), *(options.by or ())]
+    with ExitStack() as stack:
+        stream, extension = sys.stdout.buffer, "csv"
+        if options.output:
+            target = Location.of(options.output, options.storage_options)
+            if (extension := extension_of(target)) not in ("csv", "parquet"):
+                raise ScalesplineError("Totals are written as .csv or .parquet.")
+            stream = stack.enter_context(replacing_file(target, options.overwrite))
+        table = model.integrate(
+            cells,
+            by=by,
+            area=options.area and _axis_value(options.area),
+            **_given(options, ("average", "level", "storage_options")),
+            read_options=_fields(options, ReadOptions),
+            client=stack.enter_context(connect(options.scheduler, options.workers)),
+            progress=False if options.quiet else None,
+        )
+        zones = table.index.to_frame().items() if by else ()
+        names, columns = zip(*zones, *table.items(), strict=True)
+        written = [pa.table([*map(to_arrow, columns)], names=[*map(str, names)])]
+        if extension == "csv":
+            write_csv(written, stream, ",", ".")
+        else:
+            write_parquet(written, stream, {})
+    if options.output and not options.quiet:
+        print(f"Wrote {options.output}: {len(table):,} zone(s)")
 
 
 def plot(options: Namespace) -> None:

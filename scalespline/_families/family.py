@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import special
 
+from scalespline._families import logit_normal
 from scalespline._parameter import Parameter
 
 Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -136,6 +137,25 @@ class Family(ABC):
     def mean_slope(self, eta: np.ndarray) -> np.ndarray:
         return bounded_exp(eta)
 
+    def mean_bend(self, eta: np.ndarray) -> np.ndarray:
+        return bounded_exp(eta)
+
+    def expected(self, eta: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The expectations of `mean` and `mean_slope`, for a normal η."""
+        mean = bounded_exp(eta + variance / 2)
+        return mean, mean
+
+    def curved_covariances(self, eta: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+        """Of the means of jointly normal η, beyond the first order. Leading axes are cases."""
+        mean = self.expected(eta, covariances.diagonal(0, -2, -1))[0]
+        curved = np.expm1(np.minimum(covariances, _ETA_LIMIT)) - covariances
+        return mean[..., None] * mean[..., None, :] * curved
+
+    def normal_with(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of the normal η whose `mean` has these."""
+        spread = np.log1p(variance / mean**2)
+        return np.log(mean) - spread / 2, spread
+
     def information(self, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
         """The expected −l″."""
         variance = self.variance(self.mean(eta), size, weight)
@@ -208,6 +228,18 @@ class IdentityLinked(Family):
     def mean_slope(self, eta: np.ndarray) -> np.ndarray:
         return np.ones_like(eta)
 
+    def mean_bend(self, eta: np.ndarray) -> np.ndarray:
+        return np.zeros_like(eta)
+
+    def expected(self, eta: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return eta, np.ones_like(eta)
+
+    def curved_covariances(self, eta: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+        return np.zeros_like(covariances)
+
+    def normal_with(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return mean, variance
+
     def fault(self, y: np.ndarray, size: Any) -> tuple[np.ndarray, str]:
         return np.zeros(1, bool), "numbers"
 
@@ -224,3 +256,15 @@ class LogitLinked(Family):
 
     def mean_slope(self, eta: np.ndarray) -> np.ndarray:
         return special.expit(eta) * special.expit(-eta)
+
+    def mean_bend(self, eta: np.ndarray) -> np.ndarray:
+        return -self.mean_slope(eta) * np.tanh(eta / 2)
+
+    def expected(self, eta: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return logit_normal.expected(eta, variance)
+
+    def curved_covariances(self, eta: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+        return logit_normal.curved_covariances(eta, covariances)
+
+    def normal_with(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return logit_normal.normal_with(mean, variance)

@@ -32,6 +32,30 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "negative": np.negative,
     **FUNCTIONS,
 }
+# Of each operation, its derivative by each operand in turn.
+_DERIVATIVES: dict[str, tuple[Callable[..., Any], ...]] = {
+    "+": (lambda a, b: 1, lambda a, b: 1),
+    "-": (lambda a, b: 1, lambda a, b: -1),
+    "*": (lambda a, b: b, lambda a, b: a),
+    "/": (lambda a, b: np.divide(1, b), lambda a, b: -np.divide(a, b * b)),
+    "^": (lambda a, b: b * np.power(a, b - 1.0), lambda a, b: np.log(a) * np.power(a, b)),
+    "negative": (lambda a: -1,),
+    "I": (lambda a: 1,),
+    "abs": (np.sign,),
+    "asin": (lambda a: (1 - a * a) ** -0.5,),
+    "atan": (lambda a: 1 / (1 + a * a),),
+    "cos": (lambda a: -np.sin(a),),
+    "exp": (np.exp,),
+    "floor": (lambda a: 0,),
+    "log": (lambda a: 1 / a,),
+    "log10": (lambda a: 1 / (a * np.log(10)),),
+    "log1p": (lambda a: 1 / (1 + a),),
+    "log2": (lambda a: 1 / (a * np.log(2)),),
+    "sin": (np.cos,),
+    "sqrt": (lambda a: 0.5 / np.sqrt(a),),
+    "tan": (lambda a: np.cos(a) ** -2,),
+    "tanh": (lambda a: np.cosh(a) ** -2,),
+}
 
 
 @dataclass(frozen=True)
@@ -66,3 +90,17 @@ class Expression:
             return self.value
         with np.errstate(all="ignore"):  # the caller counts and reports what is not finite
             return _OPERATIONS[self.operation](*(each.evaluate(columns) for each in self.operands))
+
+    def slope(self, columns: Mapping[str, Any], name: str) -> Any:
+        """Its derivative by one column."""
+        if self.column is not None or name not in self.columns:
+            return float(self.column == name)
+        values = [each.evaluate(columns) for each in self.operands]
+        with np.errstate(all="ignore"):
+            return sum(
+                derivative(*values) * operand.slope(columns, name)
+                for derivative, operand in zip(
+                    _DERIVATIVES[self.operation], self.operands, strict=True
+                )
+                if name in operand.columns
+            )

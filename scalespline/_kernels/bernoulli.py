@@ -65,6 +65,27 @@ class Cubic(Kernel):
             variance += step * self._derivative(s, s, i, j)
         return variance
 
+    def between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        (s, beyond), (t, others), m = self._split(a), self._split(b), self.m
+        if not others.any():
+            return self.cross(a, b)
+        s, beyond = s[:, None], beyond[:, None]
+        values = np.zeros((len(a), len(b)))
+        for i, j in np.ndindex(m, m):
+            step = beyond**i * others**j / (math.factorial(i) * math.factorial(j))
+            values += step * self._derivative(s, t, i, j)
+        # Beyond one end, two points share the Brownian motion as far as the nearer of them.
+        far = [np.abs(each) * (self.high - self.low) for each in (beyond, others)]
+        shared = np.minimum(*far) * (beyond * others > 0)
+        for node, weight in zip(*np.polynomial.legendre.leggauss(m), strict=True):
+            u = shared * (node + 1) / 2
+            product = ((far[0] - u) * (far[1] - u)) ** (m - 1) / math.factorial(m - 1) ** 2
+            values += weight * shared / 2 * product
+        return values
+
+    def differentiable(self, d: int) -> bool:
+        return self.m > 1
+
     def null(self, points: np.ndarray) -> np.ndarray:
         t = (points[:, 0] - self.low) / (self.high - self.low)
         return np.column_stack([_k(degree, t) for degree in range(self.m)])
@@ -79,6 +100,9 @@ class Cyclic(Kernel):
 
     conditional = True
     on_mesh = True
+
+    def differentiable(self, d: int) -> bool:
+        return self.m > 1
 
     def _at(self, fraction: np.ndarray) -> np.ndarray:
         return (-1) ** (self.m - 1) * self.period ** (2 * self.m - 1) * _k(2 * self.m, fraction)

@@ -28,6 +28,14 @@ class Kernel(ABC):
     def diagonal(self, points: np.ndarray) -> np.ndarray:
         """The kernel between each point and itself."""
 
+    def between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The prior's kernel between any points, whose diagonal is `diagonal`."""
+        return np.zeros((len(a), len(b))) if self.explicit else self.cross(a, b)
+
+    def differentiable(self, d: int) -> bool:
+        """Whether the prior's slope at a point in d dimensions has a finite variance."""
+        return False
+
     def null(self, points: np.ndarray) -> np.ndarray:
         """The unpenalised functions, the constant first."""
         return np.ones((len(points), 1))

@@ -68,6 +68,9 @@ class Stationary(Kernel):
             distance = 2 * self.radius * np.arcsin(np.minimum(distance / (2 * self.radius), 1))
         return self.correlation(distance)
 
+    def between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return Stationary.cross(self, a, b)
+
     def diagonal(self, points: np.ndarray) -> np.ndarray:
         return np.ones(len(points))
 
@@ -76,6 +79,9 @@ class Stationary(Kernel):
 class Matern(Stationary):
     nu: float
 
+    def differentiable(self, d: int) -> bool:
+        return self.nu > 1
+
     def correlation(self, distance: np.ndarray) -> np.ndarray:
         return matern(distance / self.range, self.nu)
 
@@ -83,6 +89,9 @@ class Matern(Stationary):
 @dataclass(frozen=True, kw_only=True)
 class PoweredExponential(Stationary):
     power: float
+
+    def differentiable(self, d: int) -> bool:
+        return self.power == 2
 
     def correlation(self, distance: np.ndarray) -> np.ndarray:
         return np.exp(-((distance / self.range) ** self.power))

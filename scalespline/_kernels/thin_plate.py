@@ -87,5 +87,8 @@ class ThinPlate(Kernel):
     def diagonal(self, points: np.ndarray) -> np.ndarray:
         return np.zeros(len(points))
 
+    def differentiable(self, d: int) -> bool:
+        return 2 * self.m - d > 2
+
     def null(self, points: np.ndarray) -> np.ndarray:
         return monomials(points / self.unit, null_order(self.m, points.shape[1]))

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -44,7 +45,7 @@ class Painter:
             k: (v.draws, *shape) if v.draws else shape for k, v in self.surface.layers.items()
         }
         if wanted is None or wanted.all():
-            values = self._crossed(blocks) or self._at({k: v.ravel() for k, v in columns.items()})
+            values = self.crossed(blocks) or self._at({k: v.ravel() for k, v in columns.items()})
             return {name: values[name].reshape(each) for name, each in shapes.items()}
         tiles = {name: np.full(each, np.nan) for name, each in shapes.items()}
         if wanted.any():
@@ -52,7 +53,7 @@ class Painter:
                 tiles[name][..., wanted] = each
         return tiles
 
-    def _crossed(self, blocks: tuple[np.ndarray, ...]) -> dict[str, np.ndarray] | None:
+    def crossed(self, blocks: tuple[np.ndarray, ...]) -> dict[str, np.ndarray] | None:
         """Where one input runs down the tile and the only other across it."""
         inputs = {k: v for k, v in zip(self.names, blocks, strict=True) if k != _MASK}
         down = {k: v for k, v in inputs.items() if v.shape == (v.size, 1) and v.size > 1}
@@ -73,16 +74,27 @@ class Painter:
 
 
 class Tiling:
-    """`inputs` are dask arrays over all of `dims`, with one chunk for each tile."""
+    """`inputs` are dask arrays over all of `dims`, with one chunk for each tile.
 
-    def __init__(self, surface: Surface, grid: xr.Dataset, tile: int | None, mask: Any) -> None:
+    `others` are tiled beside the surface's own, for a caller that does more than paint.
+    """
+
+    def __init__(
+        self,
+        surface: Surface,
+        grid: xr.Dataset,
+        tile: int | None,
+        mask: Any,
+        others: Mapping[str, xr.Variable] | None = None,
+    ) -> None:
         if tile is not None and not (isinstance(tile, Integral) and tile > 0):
             raise ScalesplineError(f"tile must be a positive number of cells, not {tile!r}.")
-        if not surface.inputs:
+        if not surface.inputs and not others:
             raise ScalesplineError("This prediction reads no column, so it has no map.")
         conversion = DatasetSource(grid, ReadOptions()).conversion_to(surface.position, surface.crs)
         sources = _sources(surface, grid, conversion)
         variables = {name: decoded(grid[source].variable) for name, source in sources.items()}
+        variables |= others or {}
         position = surface.position
         read = (sources[position[0]], sources[position[1]]) if position else None
         self.axes, self.crs = map_axes(grid, read, surface.crs)
@@ -159,6 +171,13 @@ class Tiling:
                 plain = part.astype(str) if part.dtype.kind == "O" else part
                 digest.update(np.ascontiguousarray(plain).view(np.uint8).data)
         return digest.hexdigest()
+
+
+def map_placing(surface: Surface, grid: xr.Dataset) -> tuple[Any, Any]:
+    """The `axes` and `crs` that a tiling would have, for a surface with a position."""
+    conversion = DatasetSource(grid, ReadOptions()).conversion_to(surface.position, surface.crs)
+    x, y = (_sources(surface, grid, conversion)[name] for name in surface.position or ())
+    return map_axes(grid, (x, y), surface.crs)
 
 
 def _sources(surface: Surface, grid: xr.Dataset, conversion: Conversion | None) -> dict[str, str]:

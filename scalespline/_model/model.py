@@ -5,6 +5,7 @@ from inspect import signature
 from typing import Any
 
 import dask.array as da
+import pandas as pd
 import xarray as xr
 
 from scalespline._cluster.blas import single_threaded_blas
@@ -20,6 +21,7 @@ from scalespline._posterior.refit import add_rows, solve_again
 from scalespline._posterior.summary import Summary, summarise
 from scalespline._predict.containers import grid_predictor, model_matrix, predict_any
 from scalespline._predict.request import Request
+from scalespline._predict.totals.integrate import integrate
 from scalespline._store.models import load_model, save_model
 
 Smoothing = float | Sequence[float] | Mapping[str, float]
@@ -59,6 +61,7 @@ class Model(Checks):
         seed: int = 0,
         max_se: float | None = None,
         max_distance: float | None = None,
+        derivative: str | None = None,
         read_options: Mapping[str, Any] | None = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> Any:
@@ -87,6 +90,9 @@ class Model(Checks):
             Seeds the draws.
         max_se, max_distance : float, optional
             Give NaN where the standard error, or the distance from the data, is greater.
+        derivative : str, optional
+            Predict the slope along this column, with the others held fixed. It is per metre for
+            a longitude or latitude under a geographic CRS, and per day for a time.
         read_options, storage_options : mapping, optional
             For a path, as in `fit`.
 
@@ -97,10 +103,53 @@ class Model(Checks):
             It is lazy for dask input and for a Dataset.
         """
         request = Request(
-            se, interval, level, terms, scale, exceed, draws, seed, max_se, max_distance
+            se, interval, level, terms, scale, exceed, draws, seed, max_se, max_distance, derivative
         )
         opening = {"read_options": read_options, "storage_options": storage_options}
         return predict_any(self._fitted, request, data, opening)
+
+    def integrate(
+        self,
+        grid: Any,
+        *,
+        by: Any = None,
+        area: Any = None,
+        average: bool = False,
+        level: float = 0.95,
+        read_options: Mapping[str, Any] | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        client: Any = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The sum of area × mean over a grid's cells or a table's rows, by zone.
+
+        Parameters
+        ----------
+        grid : Dataset, DataFrame, dask DataFrame, mapping of arrays, or path of a table
+            It covers the formula's columns. Cells with a missing input are left out.
+        by : str, polygons, or a list of them, optional
+            A variable or coordinate whose values are the zones; a cell where it is missing is in
+            none. Polygons are a GeoDataFrame, whose index names them, or a mapping from names to
+            shapely polygons. They hold the cells whose centres they cover.
+        area : float or str, optional
+            Each cell's weight, or the variable that holds it. By default it is 1 for a table, and
+            a grid's own cell areas, in square metres under a geographic CRS.
+        average : bool
+            Divide by each zone's area.
+        level : float
+            The interval's probability.
+        read_options, storage_options, client, progress
+            As in `fit`.
+
+        Returns
+        -------
+        DataFrame
+            By the values of `by`: the posterior mean `estimate`, its `se`, `lower` and `upper`.
+            A zone with no cells has NaN, with a warning.
+        """
+        opening = {"read_options": read_options, "storage_options": storage_options}
+        runner = Runner(client, progress)
+        return integrate(self._fitted, grid, by, area, average, level, opening, runner)
 
     def basis(self, data: Any) -> da.Array:
         """The n × p model matrix, as a lazy chunked dask array.

@@ -219,6 +219,11 @@ class Encoder:
     def support_of(self, frame: Frame) -> pd.Categorical | None:
         return None if self.support is None else _as_labels(frame[self.support])
 
+    def slopes(self, frame: Frame, expressions: Iterable[Expression], name: str) -> list[Any]:
+        """Their derivatives by one column, which for a time are per day."""
+        columns = self._numbers(frame)
+        return [each.slope(columns, name) for each in expressions]
+
     def rows(self, frame: Frame) -> tuple[Rows, Dropped]:
         """The complete rows with a positive weight, and an account of the others."""
         return self.usable_rows(frame)[:2]

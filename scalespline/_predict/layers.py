@@ -28,7 +28,7 @@ class Layers:
 
     def __post_init__(self) -> None:
         request = self.request
-        if self.family.quadratic:
+        if self.family.quadratic or request.derivative is not None:
             return
         if request.interval == "prediction" and self.on_link and self.transformed:
             raise ScalesplineError(
@@ -52,15 +52,16 @@ class Layers:
     @property
     def scale(self) -> Family:
         """The family whose link leads from the layers' scale to the predictor's."""
-        return Gaussian() if self.on_link else self.family
+        return Gaussian() if self.on_link or self.request.derivative is not None else self.family
 
-    def described(self, response: str) -> dict[str, Layer]:
+    def described(self, response: str, direction: str | None = None) -> dict[str, Layer]:
         request, subject = self.request, response
         if self.on_link and self.transformed:
             subject = f"{self.family.link_name} of {subject}"
         if request.terms is not None:
             terms = [request.terms] if isinstance(request.terms, str) else request.terms
             subject = f"{' + '.join(terms)} in {subject}"
+        subject = f"the slope of {subject} {direction}" if direction else subject
         names = {"estimate": f"estimate of {subject}"}
         if request.se:
             names["se"] = f"standard error of {subject}"

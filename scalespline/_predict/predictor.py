@@ -1,7 +1,7 @@
 """A model's prediction as a pure, pointwise function of input columns."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +14,12 @@ from scalespline._basis.blocks import Inputs
 from scalespline._data.table import Kind
 from scalespline._errors import Notice, ScalesplineError, warn
 from scalespline._estimate.constraints.constraint import UNBOUNDED
+from scalespline._families.gaussian import Gaussian
 from scalespline._formula.formula import find_label, term_label
 from scalespline._maps.surface import Layer
 from scalespline._passes.rows import take
 from scalespline._posterior.fitted import Fitted
+from scalespline._predict.derivatives import Slope
 from scalespline._predict.draws import Draws
 from scalespline._predict.layers import Layers
 from scalespline._predict.mixture import Mixture
@@ -77,6 +79,16 @@ class Predictor:
             )
         ]
         self.atoms = [atom for atom in used if atom.label not in self.new_levels]
+        self._slope = None
+        if request.derivative is not None:
+            if self.detail:
+                raise ScalesplineError(
+                    "This model's detail has no slopes. Fit it again with field(x, y)."
+                )
+            scale = Gaussian() if self._layers.on_link else self.family
+            self._slope = Slope(
+                fitted, request.derivative, self.atoms, self.posteriors, scale, self.with_offset
+            )
         discrete = self.family.discrete
         noise = self.encoder.trials if discrete else self.encoder.weights
         wanted = request.interval == "prediction" and (discrete or _folded(noise) in present)
@@ -132,11 +144,13 @@ class Predictor:
     @property
     def inputs(self) -> Mapping[str, Kind]:
         columns = self.encoder.columns_of(self.atoms, self.with_offset)
+        columns |= self._slope.inputs if self._slope else {}
         return columns | ({self.noise_column: "number"} if self.noise_column else {})
 
     @property
     def layers(self) -> Mapping[str, Layer]:
-        return self._layers.described(self.encoder.formula.response.text)
+        direction = self._slope.described if self._slope else None
+        return self._layers.described(self.encoder.formula.response.text, direction)
 
     @property
     def position(self) -> tuple[str, str] | None:
@@ -157,7 +171,7 @@ class Predictor:
 
     @property
     def fingerprint(self) -> str:
-        return fingerprint_of(self._identity, asdict(self.request), dict(self.inputs))
+        return fingerprint_of(self._identity, self.request.identity, dict(self.inputs))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_identity": None}  # workers need neither it nor its sums
@@ -185,6 +199,8 @@ class Predictor:
         if self._draws:
             self._draws.check_room(n)
         variables, offset, bad = self.encoder.predictors(dict(frame), self.atoms, self.with_offset)
+        if self._slope:
+            variables, bad = self._slope.with_rates(frame, variables, bad)
         noise = self._noise(frame)
         if bad is None and n:
             return self._predict(variables, offset, noise, n)
@@ -228,6 +244,8 @@ class Predictor:
         self, down: Mapping[str, Any], across: Mapping[str, Any]
     ) -> dict[str, np.ndarray] | None:
         """Values at every pair of two columns' values, or None if that is no quicker."""
+        if self._slope:
+            return None
         request, own = self.request, {**down, **across}
         names = [each.column or "" for atom in self.atoms for each in atom.arguments]
         adaptive = any(
@@ -260,8 +278,12 @@ class Predictor:
         self, variables: Variables, offset: np.ndarray | None, noise: np.ndarray | None, n: int
     ) -> dict[str, np.ndarray]:
         far, added = self._far(variables), 0 if offset is None else offset
+        if self._slope:
+            spread, inputs = self.request.needs_variance, self.locate(variables, n)
+            slope, draws = self._slope.at(variables, inputs, offset, spread, self._draws)
+            return self._layers.of(slope, None, draws, far)
         draws, ends = (
-            each.at(self._locate(variables, n), n) + added if each else None
+            each.at(self.locate(variables, n), n) + added if each else None
             for each in (self._draws, self._interval)
         )
         if self.request.interval == "prediction":
@@ -269,7 +291,7 @@ class Predictor:
             noise = noise if local is None else local if noise is None else local * noise
         return self._layers.of(self.linear_predictor(variables, offset, n), noise, draws, far, ends)
 
-    def _locate(self, variables: Variables, n: int) -> Inputs:
+    def locate(self, variables: Variables, n: int) -> Inputs:
         unseen = {
             k: pd.Categorical.from_codes(np.zeros(n, np.int8), [_NEW_LEVEL])
             for k in self.new_levels
@@ -277,7 +299,7 @@ class Predictor:
         return self.posteriors[0].basis.locate(variables | unseen)
 
     def linear_predictor(self, variables: Variables, offset: np.ndarray | None, n: int) -> Mixture:
-        inputs = self._locate(variables, n)
+        inputs = self.locate(variables, n)
         members = [each.at(inputs, n, self.request.needs_variance) for each in self.posteriors]
         eta = self._mixture(members)
         eta = eta if offset is None else replace(eta, means=eta.means + offset)

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from numbers import Integral, Real
+from typing import Any
 
 from scalespline._errors import ScalesplineError, check_choice
 
@@ -22,6 +23,7 @@ class Request:
     seed: int = 0
     max_se: float | None = None
     max_distance: float | None = None
+    derivative: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("scale", self.scale, ("response", "link"))
@@ -49,6 +51,15 @@ class Request:
             raise ScalesplineError(f"terms must be a label or a list of labels, not {labels!r}.")
         if self.interval == "prediction" and self.terms is not None:
             raise ScalesplineError('A component has no prediction interval; use "confidence".')
+        if self.derivative is not None and not isinstance(self.derivative, str):
+            raise ScalesplineError(f"derivative must name one column, not {self.derivative!r}.")
+        if self.interval == "prediction" and self.derivative is not None:
+            raise ScalesplineError('A derivative has no prediction interval; use "confidence".')
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """For a map's fingerprint. Maps that were begun without derivatives still resume."""
+        return {k: v for k, v in asdict(self).items() if k != "derivative" or v is not None}
 
     @property
     def needs_variance(self) -> bool:

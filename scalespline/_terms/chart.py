@@ -30,6 +30,15 @@ def earth_centred(lon: np.ndarray, lat: np.ndarray, ellipsoid: tuple[float, ...]
     return np.stack([ring * np.cos(lam), ring * np.sin(lam), height], axis=-1)
 
 
+def metres_a_degree(lat: np.ndarray, ellipsoid: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Of longitude, and of latitude."""
+    major, flattening = ellipsoid
+    squared_eccentricity, phi = flattening * (2 - flattening), np.radians(lat)
+    squeeze = 1 - squared_eccentricity * np.sin(phi) ** 2
+    normal = np.radians(major) / np.sqrt(squeeze)
+    return normal * np.cos(phi), normal * (1 - squared_eccentricity) / squeeze
+
+
 def mean_radius(ellipsoid: tuple[float, ...]) -> float:
     return ellipsoid[0] * (1 - ellipsoid[1] / 3)
 

@@ -108,6 +108,22 @@ class Serial(SparseMarginal):
         missed = self._bridge(*self._neighbours(where)[1:])[2]
         return self.variance_at(where) - missed, missed
 
+    def correlations(self, a: np.ndarray, b: np.ndarray, missed: bool) -> np.ndarray:
+        """What is missed is correlated only within one gap, where it is a Markov chain too."""
+        steps, places = np.unique(np.r_[a[:, 0], b[:, 0]], return_inverse=True)
+        if missed:
+            _, near, far = self._neighbours(steps)
+            gaps, left = np.searchsorted(self.steps, steps), self._bridge(near, far)[2]
+            lags = np.maximum(np.abs(steps[:, None] - steps), 1)
+            passed = self._bridge(lags, far)[0] * left[:, None]
+            among = passed * (gaps[:, None] == gaps) * (near[:, None] < near)
+            among += among.T + np.diag(left)
+        else:
+            columns = self.columns(steps)
+            among = columns @ self.prior_solve(columns.T.toarray())
+        spread = np.sqrt(np.maximum(among.diagonal(), 1e-150))
+        return (among / spread / spread[:, None])[np.ix_(places[: len(a)], places[len(a) :])]
+
     def departures(
         self, where: np.ndarray, noise: Callable[[int], np.ndarray]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:

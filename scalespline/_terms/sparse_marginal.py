@@ -86,6 +86,11 @@ class SparseMarginal(Marginal):
         """
         yield from ()
 
+    @property
+    def quadratic_cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """The origin, step and shape of a lattice in whose cells its columns are biquadratic."""
+        return None
+
     def positions(self) -> np.ndarray | None:
         """Each coefficient's coordinates, if it has any. They speed the solver's ordering."""
         return None

@@ -44,6 +44,16 @@ class _Defaults:
         """Whether its prior variance is about the same everywhere, and so means something."""
         return False
 
+    @property
+    def spacing(self) -> Any:
+        """The distance from knot to knot along each axis, as an array, if it has knots."""
+        return None
+
+    @property
+    def rough(self) -> bool:
+        """Whether its prior has no slope at a point. Then it has a `spacing`."""
+        return False
+
 
 @dataclass(frozen=True)
 class Marginal(_Defaults, ABC):
@@ -88,6 +98,13 @@ class Marginal(_Defaults, ABC):
     def beyond_level(self, missed: np.ndarray, rank: int, counted: float = 0.0) -> np.ndarray:
         """The share of that variance that a standard error should carry."""
         return missed
+
+    def correlations(self, a: np.ndarray, b: np.ndarray, missed: bool) -> np.ndarray:
+        """Between two sets of places, of the prior that its columns span, or that they miss.
+
+        A place is a row: `where`, as its `chart` embeds it. By default, places are independent.
+        """
+        return 1.0 * (a[:, None] == b).all(axis=2)
 
     @property
     def identity(self) -> Any:

@@ -48,6 +48,11 @@ class FieldMesh(ABC):
     def cell_size(self) -> float:
         return float(np.sqrt(self.ground.prod()))
 
+    @property
+    def quadratic_cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """As in `SparseMarginal`."""
+        return None
+
     @abstractmethod
     def columns(self, points: np.ndarray) -> sparse.csr_array: ...
 

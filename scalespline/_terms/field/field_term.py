@@ -62,6 +62,14 @@ class Field(Marginal):
     def has_variance(self) -> bool:
         return True
 
+    @property
+    def spacing(self) -> np.ndarray:
+        return self._fine.step
+
+    @property
+    def rough(self) -> bool:
+        return True
+
     def width(self, part: str) -> int:
         return sum(each.size for each in self.parts) if part == "s" else 0
 

@@ -14,9 +14,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse, special
+from scipy.spatial.distance import cdist
 
 from scalespline._cholesky import Factor
 from scalespline._formula.formula import Atom
+from scalespline._kernels.stationary import matern
 from scalespline._parameter import Parameter
 from scalespline._terms.field.field_mesh import FieldMesh
 from scalespline._terms.field.modulation import Modulation
@@ -193,6 +195,15 @@ class Level(SparseMarginal):
             whole, spanned = self.mesh.squares(where), self.columns(where).power(2).sum(axis=1)
         local = self.varying.at(where) ** 2 if self.varying else 1.0
         return local * spanned, local * np.maximum(whole - spanned, 0)
+
+    @property
+    def quadratic_cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        return self.mesh.quadratic_cells
+
+    def correlations(self, a: np.ndarray, b: np.ndarray, missed: bool) -> np.ndarray:
+        """Those of the isotropic Matérn that is most like it."""
+        cells = cdist(a, b) / self.mesh.cell_size
+        return matern(cells / self.reach, 1.0) if self.order else np.exp(-1.5 * cells**2)
 
     def described(self, atom: Atom) -> dict[str, float]:
         cell = {"cell": self.mesh.cell_size}

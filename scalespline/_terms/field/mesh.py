@@ -86,6 +86,10 @@ class Mesh(OpenMesh):
         )
         return np.exp(-outside / (_FADE * cells.max()) ** 2)
 
+    @property
+    def quadratic_cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.origin, self.step, np.subtract(self.shape, self.degree * self.whole)
+
     def columns(self, points: np.ndarray) -> sparse.csr_array:
         cells = self._in_cells(points)
         if self.kept is not None:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.spatial import KDTree
 
 from scalespline._errors import ScalesplineError
 from scalespline._formula.formula import Atom
@@ -87,6 +88,20 @@ class Spline(Marginal):
         if rank >= self.width("s") or not self.kernel.stationary:
             return self.roughness
         return self.roughness + float(self._prior_by_column[rank:].sum())
+
+    @cached_property
+    def spacing(self) -> np.ndarray:
+        """On a square lattice, a knot's 2d nearest are all at that distance."""
+        at, widths = self.embedded_knots, np.ptp(self.knots, axis=0)
+        if len(at) < 2:
+            return np.ones(len(self.axes))
+        gaps = KDTree(at).query(at, [min(2 * len(self.axes) + 1, len(at))])[0]
+        nudges = 1e-6 * np.where(widths > 0, widths, widths.max())
+        return np.median(gaps) / self.chart.scale_by_axis(self.knots, nudges)
+
+    @property
+    def rough(self) -> bool:
+        return not self.kernel.differentiable(self.embedded_knots.shape[1])
 
     def width(self, part: str) -> int:
         return (self.whitening if part == "s" else self.polynomial).shape[1]

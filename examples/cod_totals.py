@@ -1,0 +1,44 @@
+"""A fish stock's total for each year, with its interval, from a trawl survey.
+
+    python examples/cod_totals.py [-o FOLDER] SURVEY.csv CELLS.csv
+
+The survey needs the columns year, X, Y and density, and the cells X and Y. The Pacific cod of R's
+sdmTMB (pcod and qcs_grid, from Fisheries and Oceans Canada) have them.
+"""
+
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+
+import scalespline as ss
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("survey")
+parser.add_argument("cells")
+parser.add_argument("-o", "--output", type=Path, default="cod")
+options = parser.parse_args()
+
+trawls, cells = pd.read_csv(options.survey), pd.read_csv(options.cells)
+formula = "density ~ factor(year) + matern(X, Y, nu=1) + matern(X, Y, nu=1):re(year)"
+model = ss.fit(formula, trawls, family="tweedie")
+print(model.summary())
+
+every_year = cells.merge(trawls[["year"]].drop_duplicates(), how="cross")
+totals = model.integrate(every_year, by="year")
+print(totals.round())
+
+figure, (left, right) = plt.subplots(1, 2, figsize=(12, 4.5), layout="constrained")
+last = every_year[every_year.year == trawls.year.max()]
+surface = last.join(model.predict(last)).set_index(["Y", "X"]).estimate.to_xarray()
+mesh = left.pcolormesh(surface.X, surface.Y, surface, norm="log", vmin=0.1)
+figure.colorbar(mesh, label="density", extend="min")
+left.set(title=f"Density in {trawls.year.max()}", xlabel="X", ylabel="Y", aspect=1)
+reach = [totals.estimate - totals.lower, totals.upper - totals.estimate]
+right.errorbar(totals.index, totals.estimate, reach, fmt="o", capsize=3)
+right.set(title="Total over the cells, with its 95% interval", xlabel="year", ylim=(0, None))
+right.yaxis.set_major_formatter("{x:,.0f}")
+options.output.mkdir(parents=True, exist_ok=True)
+totals.to_csv(options.output / "totals.csv")
+figure.savefig(options.output / "totals.png")

@@ -1,0 +1,115 @@
+"""Which points lie in which polygons. A point on a shared border lies in just one of them."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from scalespline._compiled import compiled, read_only
+from scalespline._data.crs import as_crs, same_crs
+from scalespline._data.position import transform
+from scalespline._errors import ScalesplineError
+
+_SEGMENTS = 200  # across a polygon, so that its edges bend when it changes CRS
+
+
+@compiled
+def _inside(edges: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """By the parity of the edges to the right. `y` is sorted, and each edge runs upwards."""
+    odd = np.zeros(len(x), np.bool_)
+    for x0, y0, x1, y1 in edges:
+        lean = (x1 - x0) / (y1 - y0)
+        for i in range(np.searchsorted(y, y0), np.searchsorted(y, y1)):
+            odd[i] ^= x[i] < x0 + lean * (y[i] - y0)
+    return odd
+
+
+def _edges(shape: Any) -> np.ndarray:
+    points, rings = shapely.get_coordinates(
+        shapely.get_rings(shapely.get_parts(shape)), return_index=True
+    )
+    edges = np.hstack([points[:-1], points[1:]])[rings[:-1] == rings[1:]]
+    edges = np.where(edges[:, 1:2] < edges[:, 3:], edges, np.roll(edges, 2, axis=1))
+    return edges[edges[:, 1] < edges[:, 3]]
+
+
+def holds_polygons(value: Any) -> bool:
+    return isinstance(value, Mapping | shapely.Geometry) or hasattr(value, "geometry")
+
+
+def _in_crs(source: str, target: str, points: np.ndarray) -> np.ndarray:
+    return np.column_stack(transform(source, target, *points.T))
+
+
+@dataclass(frozen=True)
+class Polygons:
+    """Their `names`, `edges` and `boxes`. With `wraps`, x is a longitude, in any convention."""
+
+    names: pd.Index
+    edges: list[np.ndarray]
+    boxes: np.ndarray
+    wraps: bool
+
+    @classmethod
+    def of(cls, given: Any, crs: Any) -> "Polygons":
+        """In the CRS of the points. Those that share a name are one zone."""
+        if isinstance(given, shapely.Geometry):
+            given = {0: given}
+        series = (
+            pd.Series(dict(given), dtype=object) if isinstance(given, Mapping) else given.geometry
+        )
+        if not len(series) or series.index.to_flat_index().isna().any():
+            raise ScalesplineError("by needs at least one polygon, and a name for each.")
+        parts: dict[Any, list[Any]] = {}
+        for name, shape in series.items():
+            if shape is not None and not isinstance(shape, shapely.Polygon | shapely.MultiPolygon):
+                found = "a path" if isinstance(shape, os.PathLike) else f"a {type(shape).__name__}"
+                raise ScalesplineError(f"The zone {name!r} is {found}, and not a polygon.")
+            parts.setdefault(name, []).append(shape or shapely.Polygon())
+        shapes = [
+            v[0] if len(v) == 1 else shapely.union_all(shapely.buffer(v, 0)) for v in parts.values()
+        ]
+        own = getattr(series, "crs", None)
+        if own is not None and crs is not None and not same_crs(own, crs):
+            convert = partial(_in_crs, as_crs(own).to_wkt(), as_crs(crs).to_wkt())
+            # One length for all, so that neighbours divide their shared edges alike.
+            boxes = shapely.bounds(shapes)
+            length = np.nanmedian(np.hypot(*(boxes[:, 2:] - boxes[:, :2]).T)) / _SEGMENTS
+            shapes = shapely.transform(shapely.segmentize(shapes, length), convert)
+        names = pd.Index(list(parts), name=series.index.name or "zone", tupleize_cols=False)
+        edges = [*map(_edges, shapes)]
+        for name in names[[not np.isfinite(each).all() for each in edges]]:
+            raise ScalesplineError(
+                f"The zone {name!r} has corners with no place in the cells' CRS."
+            )
+        return cls(
+            names, edges, shapely.bounds(shapes), crs is not None and as_crs(crs).is_geographic
+        )
+
+    def members(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of a point and a polygon that holds it. Polygons may overlap."""
+        order = np.argsort(y, kind="stable")
+        x, y = x[order], y[order]
+        if not (known := np.isfinite(x) & np.isfinite(y)).all():
+            order, x, y = order[known], x[known], y[known]
+        points, owners = [np.zeros(0, int)], [np.zeros(0, int)]
+        west, south, east, north = self.boxes.T
+        for turn in (0, -360, 360)[: 3 if self.wraps else 1] if len(x) else ():
+            near = (west <= x.max() + turn) & (east >= x.min() + turn)
+            for index in np.flatnonzero(near & (south <= y[-1]) & (north >= y[0])):
+                first, last = np.searchsorted(y, [south[index], north[index]])
+                band = x[first:last]
+                rows = first + np.flatnonzero(
+                    (band >= west[index] - turn) & (band < east[index] - turn)
+                )
+                rows = rows[
+                    _inside(self.edges[index], read_only(x[rows] + turn), read_only(y[rows]))
+                ]
+                points.append(order[rows])
+                owners.append(np.full(len(rows), index))
+        return np.concatenate(points), np.concatenate(owners)
