@@ -78,7 +78,7 @@ def _interpolation(estimate: Estimate, rule: Rule) -> Iterator[Notice]:
     system, n = estimate.system, estimate.system.sums.n
     edf = system.layout.null + system.edf_by_subspace[: len(system.layout.widths)].sum()
     chosen = len(rule.smoothing) < len(estimate.basis.subspaces)
-    if not (chosen and estimate.family.quadratic and edf > INTERPOLATING * n):
+    if not (chosen and estimate.family.link_name == "identity" and edf > INTERPOLATING * n):
         return
     cause = f"The fit nearly interpolates (edf {system.edf:.1f} of {n} rows)"
     if rule.criterion == "gcv":

@@ -196,3 +196,8 @@ def test_quantile_residuals_are_normal_among_repeated_rows_however_they_are_chun
     data.to_parquet(tmp_path / "rows.parquet", row_group_size=400)
     pd.testing.assert_frame_equal(model.residuals(tmp_path / "rows.parquet"), whole)
     assert not model.residuals(data, seed=1)["quantile"].equals(whole["quantile"])
+
+
+def test_student_t_warns_when_it_interpolates():
+    with pytest.warns(ss.ScalesplineWarning, match="nearly interpolates"):
+        ss.fit("z ~ tps(x, y)", survey(30, 3, noise=0.1), family="student_t")
