@@ -8,7 +8,8 @@ import pandas as pd
 from harness import SHARED_DATA, print_table, timed
 from real_surveys import SURVEYS, ours, scores
 
-if __name__ == "__main__":
+
+def masked_splits():
     data = pd.read_csv(SHARED_DATA / SURVEYS["MODIS"]).set_axis([*"xyz", "test"], axis=1)
     train = data[data.test == 0]
     at = tuple(np.unique(train[axis], return_inverse=True)[1] for axis in "yx")
@@ -22,9 +23,12 @@ if __name__ == "__main__":
         np.roll(clouds[::-1], 200, 1),
         np.roll(clouds, (-170, 250), (0, 1)),
     ]
-    rows = []
+    return [(train[~mask[at]], train[mask[at]]) for mask in masks]
+
+
+if __name__ == "__main__":
+    splits, rows = masked_splits(), []
     for formula in ("z ~ matern(x, y)", "z ~ tps(x, y)"):
-        splits = [(train[~mask[at]], train[mask[at]]) for mask in masks]
         runs = [scores(*timed(ours, formula, True, kept, held), held.z) for kept, held in splits]
         rows.append({"formula": formula} | pd.DataFrame(runs).mean().to_dict())
     print_table(rows)

@@ -139,7 +139,7 @@ class _Window:
         return down @ np.ascontiguousarray((across @ values.T).T)
 
     def of_runs(self, side: int, finest: "_Window", starts: np.ndarray) -> tuple[Any, np.ndarray]:
-        """For each run of pixels in one finest cell: the first node, and the pieces on that cell."""
+        """For each run of pixels in one finest cell: the first node, and the pieces there."""
         ratio = round(self.mesh.step[0] / finest.mesh.step[0])
         cells, offsets = np.divmod(
             np.floor(finest.cells[side][starts[:-1]]).astype(np.int64), ratio
@@ -199,7 +199,7 @@ class FieldMap:
         """For rows and columns that are all `inside`. Without `spread`, the variances are zero."""
         order, own = (1, 0) if self.swapped else (0, 1), uncertainty.sparse
         assert own is not None
-        assert isinstance(conditional := own.conditional, SparsePrecision)
+        conditional: Any = own.conditional
         windows = [_Window.of(each.mesh, order, (down, across)) for each in self.levels]
         error, p = np.sqrt(own.dense.diagonal()), self.basis.width
         columns, values = [], []

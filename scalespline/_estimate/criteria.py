@@ -97,25 +97,23 @@ class Criterion:
 
     def slopes(self, system: Solver) -> Slopes:
         pulls = system.pulls(self.restricted)
-        solved = system.solve(pulls)
         if system.exact_curvature:
-            return self._exact_slopes(system, pulls, solved)
+            return self._exact_slopes(system, pulls, system.solve(pulls))
         if self.name == "gcv":
-            gradient, hessian = self._differenced_gcv(system, pulls, solved)
+            gradient, hessian = self._differenced_gcv(system, pulls, system.solve(pulls))
             if not system.layout.free:  # Only the information knows how ψ trades against ρ.
                 return Slopes(gradient, hessian)
         else:
             gradient = system.v @ pulls / self._variance(system)
             gradient += system.determinant_gradient(self.restricted)
-        hessian = self._average_information(system, pulls, solved)
+        hessian = self._average_information(system, pulls)
         own = np.arange(system.layout.count)
         hessian[own, own] -= gradient[own]  # from the variances 1/λ to their logarithms
         return Slopes(gradient, hessian)
 
     def information(self, system: Solver) -> np.ndarray:
         """The likelihood's average information, which is never negative."""
-        pulls = system.pulls(self.restricted)
-        return self._average_information(system, pulls, system.solve(pulls))
+        return self._average_information(system, system.pulls(self.restricted))
 
     def _variance(self, system: Solver) -> float:
         degrees = self.degrees(system.sums.n, system.layout)
@@ -139,14 +137,13 @@ class Criterion:
         edf = Slopes((8 * (down - up) - far_down + far_up) / (12 * _DIFFERENCE), np.diag(row_sums))
         return self._gcv_slopes(system, _rss_slopes(system, pulls, solved), edf)
 
-    def _average_information(
-        self, system: Solver, pulls: np.ndarray, solved: np.ndarray
-    ) -> np.ndarray:
+    def _average_information(self, system: Solver, pulls: np.ndarray) -> np.ndarray:
         """y'P V_j P V_k P y, where V_j is the derivative of the response's covariance."""
         layout, variance = system.layout, self._variance(system)
         unpulled = layout.members(len(system.v)) * system.v[:, None]
         unpulled = np.hstack([unpulled, layout.unpenalise(pulls[:, layout.count :])])
-        information = pulls.T @ (unpulled - solved) / variance
+        whitened = system.whiten(pulls)
+        information = (pulls.T @ unpulled - whitened.T @ whitened) / variance
         if self.scale is None:
             own = system.v @ pulls / variance
             information -= np.outer(own, own) / self.degrees(system.sums.n, layout)

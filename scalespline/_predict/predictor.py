@@ -251,8 +251,10 @@ class Predictor:
         adaptive = any(
             each.adaptive is not False for each in self.posteriors[0].basis.marginals.values()
         )
-        by_pixel = self.detail or self._draws or (adaptive and request.interval == "prediction")
-        by_pixel = by_pixel or self._interval or bool(self.encoder.domains)
+        local_noise = adaptive and request.interval == "prediction"
+        by_pixel = any(
+            [self.detail, self._draws, self._interval, self.encoder.domains, local_noise]
+        )
         if by_pixel or self.with_offset or sorted(names) != sorted(own) or self._spatial is None:
             return None
         longest = max(map(len, own.values()))

@@ -69,6 +69,10 @@ class Assembly:
         starts = self.starts.astype(np.int32) if len(self.rows) < 2**31 else self.starts
         return sparse.csc_array((values, self.rows, starts), shape=(size, size))
 
+    def holds(self, gram: sparse.csr_array) -> bool:
+        """Whether it has room for other sums, as it has for those of some of its rows."""
+        return not (places_in_pattern(self.starts, self.rows, *parts_of(gram)[:2], 0) == -2).any()
+
     def _places(self, matrix: Any, first: int) -> tuple[np.ndarray, np.ndarray]:
         starts, indices, data = parts_of(matrix)
         places = places_in_pattern(self.starts, self.rows, starts, indices, first)
@@ -109,7 +113,8 @@ def assembly_of(gram: sparse.csr_array, layout: Layout) -> Assembly:
     key = gram.nnz, digest, tuple(each if isinstance(each, int) else (id(each),) for each in parts)
     with _lock:
         if key not in _recent:
-            _recent[key] = Assembly(gram, layout)
+            alike = (each for other, each in _recent.items() if other[-1] == key[-1])
+            _recent[key] = next((k for k in alike if k.holds(gram)), None) or Assembly(gram, layout)
             while len(_recent) > _REMEMBERED:
                 _recent.popitem(last=False)
         _recent.move_to_end(key)

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 from scipy.linalg import block_diag, expm
+from scipy.spatial.distance import cdist
 from surveys import gentle, surface, survey
 
 import scalespline as ss
@@ -204,3 +205,15 @@ def test_detail_is_a_field_in_other_families():
     assert list(model.smoothing.index) == ["tps(x, y)[coarse]", "tps(x, y)[fine]"]
     error = model.predict(data, scale="link").estimate - 1 - data.truth
     assert np.sqrt(np.mean(error**2)) < 0.17
+
+
+def test_a_covariate_as_rough_as_the_field_gets_an_honest_error():
+    places = DATA[["x", "y"]][:300]
+    root, errors = np.linalg.cholesky(np.exp(-cdist(places, places) / 0.2)), []
+    for seed in range(4):
+        generator = np.random.default_rng(seed)
+        u, field = (root @ generator.standard_normal((300, 2))).T
+        data = places.assign(u=u, z=2 * u + field + generator.normal(0, 0.2, 300))
+        fitted = ss.fit("z ~ u + field(x, y, resolution=0.06, adaptive=False)", data)
+        errors.append((fitted.coefficients.estimate["u"] - 2) / fitted.coefficients.se["u"])
+    assert np.abs(errors).max() < 3
