@@ -211,7 +211,7 @@ def check_memory(columns: int, memory: Memory, what: str) -> None:
     square = 8.0 * columns**2
     memory.require(
         f"{what} would have {columns:,} columns and",
-        "Lower k, or use detail=True for fine scales.",
+        "Lower k, or use field(x, y) for fine scales.",
         process=_SQUARES_HELD * square,
         one_task=6 * square,  # an eigendecomposition, or a merge of sums
         each_task=2 * square,
