@@ -183,6 +183,14 @@ def test_turning_the_globe_hardly_changes_the_map(globe):
     assert rms(before.estimate - new.truth) < 0.1
 
 
+def test_noise_varies_over_the_globe():
+    data = on_globe(2000, 7)
+    data["z"] = data.truth + (data.z - data.truth) * np.where(abs(data.lon) > 90, 2, 0.5)
+    model = ss.fit("z ~ field(lon, lat, resolution=7.5)", data, crs="EPSG:4326")
+    ends = model.predict(pd.DataFrame({"lon": [0, 180], "lat": 0}), interval="prediction")
+    assert_allclose((ends.upper - ends.lower) / 3.92, [0.1, 0.4], rtol=0.4)
+
+
 def test_a_small_cap_about_a_pole():
     data, new = on_globe(400, 3, 89.9), on_globe(200, 4, 89.91)
     x, y, _ = as_vectors(pd.concat([data, new])).T * 1500
