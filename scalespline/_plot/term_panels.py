@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from scalespline._basis.basis import INTERCEPT
 from scalespline._errors import ScalesplineError
 from scalespline._formula.formula import Term, term_label
 from scalespline._passes.rows import Rows
@@ -30,8 +31,13 @@ class _Component:
 
     def __init__(self, fitted: Fitted, term: Term) -> None:
         self.fitted, self.label = fitted, term_label(term)
-        self.predictor = Predictor(fitted, Request(se=True, terms=self.label), ())
         marginals = [fitted.basis.marginals[atom.label] for atom in term]
+        # A field's level trades against the intercept, so alone it would seem uncertain everywhere.
+        self.with_intercept = (
+            len(term) == 1 and bool(marginals[0].parts) and fitted.encoder.formula.intercept
+        )
+        terms = [self.label] + [INTERCEPT] * self.with_intercept
+        self.predictor = Predictor(fitted, Request(se=True, terms=terms), ())
         self.levels = {m.label: m.levels for m in marginals if m.levels}
         self.serial = {m.axes[0]: m for m in marginals if isinstance(m, Serial)}
         numeric = [atom for atom in term if atom.label not in self.levels]
@@ -148,6 +154,8 @@ def _surfaces(part: _Component) -> list[_Draw]:
         c: part.at(held | {x: points[:, 0], y: points[:, 1]}, len(points))
         for c, held in part.slices()
     }
+    if part.with_intercept:  # shown about its own mean, as a spline is
+        results = {c: (mean - mean[~far].mean(), sd) for c, (mean, sd) in results.items()}
     limit = max(np.abs(mean[~far]).max(initial=1e-12) for mean, _ in results.values())
 
     def draw(values: np.ndarray, title: str, signed: bool, axes: Any) -> None:
