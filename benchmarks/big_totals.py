@@ -60,7 +60,7 @@ def child(folder, side, job):
 
     by = polygons() if job == "polygons" else "zone"
     # This loads the compiled loops.
-    small = grid(600).isel(x=slice(150), y=slice(150))
+    small = grid(10_000).isel(x=slice(300), y=slice(300))
     model.to_zarr(small, f"{folder}/{job}.zarr")
     model.integrate(small, by={0: shapely.box(0, 0, 1, 1)})
     start = time.process_time()

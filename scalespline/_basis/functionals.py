@@ -21,7 +21,7 @@ from scalespline._basis.blocks import Inputs
 from scalespline._basis.lattice import CUBIC, pieces, stencil
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._basis.split import Split, split_basis
-from scalespline._compiled import compiled
+from scalespline._compiled import compiled, read_only
 
 _KERNEL_ROWS = 1024
 _POINTS_A_CELL = 20  # with fewer, a cell's nine stand-ins save nothing
@@ -55,7 +55,7 @@ def joint_codes(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 @compiled
-def _moments(
+def _moment_loop(
     codes: np.ndarray, count: int, weights: np.ndarray, within: tuple, powers: tuple
 ) -> np.ndarray:
     """Σ weight·monomial for each code. Only the length of `powers` counts, as in `cells`."""
@@ -69,7 +69,8 @@ def _moments(
             if codes[stop] != codes[start] or last[stop] != last[start]:
                 break
             stop += 1
-        run[:span] = 0
+        for a in range(span):
+            run[a] = 0
         for i in range(start, stop):
             term = weights[i]
             for a in range(span):
@@ -87,6 +88,12 @@ def _moments(
             out[codes[start], j] += run[j]
         start = stop
     return out
+
+
+def _moments(
+    codes: np.ndarray, count: int, weights: np.ndarray, within: Any, powers: tuple
+) -> np.ndarray:
+    return _moment_loop(codes, count, read_only(weights), tuple(map(read_only, within)), powers)
 
 
 @dataclass(frozen=True)
@@ -230,7 +237,7 @@ def _stood_in_for(
     for u, cell in zip(within, cells, strict=True):
         u -= cell
     codes, examples = joint_codes([groups, *cells])
-    moments = _moments(codes, len(examples), weights, tuple(within), (0,) * 3)
+    moments = _moments(codes, len(examples), weights, within, (0,) * 3)
     offsets = np.stack(np.meshgrid(_STAND_INS, _STAND_INS, indexing="ij"), axis=-1).reshape(9, 2)
     corners = np.column_stack([each[examples] for each in cells])
     stand_ins = origin + (corners[:, None] + offsets).reshape(-1, 2) * step

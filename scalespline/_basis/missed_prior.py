@@ -105,10 +105,12 @@ class MissedPrior:
                 continue
             whole, held = [], []
             for effect, (a, b) in zip(effects, spreads, strict=True):
-                spanned, missed = (
-                    self._correlations(other, effect, pairs, bool(k)) * pairs.outer(a[k], b[k])
-                    for k in (0, 1)
-                )
+                spanned: Any = 0.0  # it cancels, unless another factor misses something too
+                if len(missing) > 1:
+                    spanned = self._correlations(other, effect, pairs, False) * pairs.outer(
+                        a[0], b[0]
+                    )
+                missed = self._correlations(other, effect, pairs, True) * pairs.outer(a[1], b[1])
                 held.append(spanned)
                 whole.append(spanned + missed)
             for piece in dense.all_pieces:

@@ -1,7 +1,8 @@
 """The slope of a prediction along one column, as a difference of rows of the model matrix."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,15 @@ from scalespline._basis.lattice import CUBIC, pieces
 from scalespline._basis.missed_prior import MissedPrior
 from scalespline._data.crs import as_crs
 from scalespline._errors import ScalesplineError, suggest
+from scalespline._estimate.constraints.constraint import UNBOUNDED, Bounds, on_link_scale
 from scalespline._estimate.posterior import Posterior
 from scalespline._families.family import Family
 from scalespline._formula.formula import Atom
-from scalespline._posterior.fitted import Fitted
+from scalespline._passes.rows import take
+from scalespline._posterior.fitted import INTERVAL_DRAWS, Fitted
 from scalespline._predict.draws import Draws
 from scalespline._predict.mixture import Mixture
+from scalespline._predict.shaped import ShapedInterval
 from scalespline._terms.chart import EARTH, metres_a_degree
 from scalespline._terms.sparse_marginal import SparseMarginal
 from scalespline._terms.term import Variables
@@ -64,6 +68,7 @@ class Slope:
         posteriors: Sequence[Posterior],
         scale: Family,
         with_offset: bool,
+        bounds: Bounds,
     ) -> None:
         encoder, basis = fitted.encoder, posteriors[0].basis
         numeric = [atom for atom in encoder.formula.atoms if not encoder.is_grouping(atom)]
@@ -83,9 +88,10 @@ class Slope:
             if atom in numeric and column in encoder.columns_of([atom], False)
         ]
         self.offsets = encoder.formula.offsets if with_offset else ()
-        self.linear = scale.link_name == "identity"
+        self.limits = on_link_scale(bounds, fitted.family)
+        self.linear = scale.link_name == "identity" and bounds == UNBOUNDED
         moving = {atom.label for atom in self.atoms}
-        # Without a link, the terms that stay as they are have no part in the slope or its error.
+        # Without a link or bounds, the terms that do not move have no part in the slope.
         blocks: list[Block | SparseBlock] = [*basis.blocks, *basis.sparse_blocks]
         kept = [b.label for b in blocks if _labels(b) & moving]
         self.posteriors = [each.only(kept) if self.linear else each for each in posteriors]
@@ -145,52 +151,81 @@ class Slope:
         return variables | rates, lacking if lacking.any() else None
 
     def at(
-        self,
-        variables: Variables,
-        inputs: Inputs,
-        offset: np.ndarray | None,
-        spread: bool,
-        draws: Draws | None,
-    ) -> tuple[Mixture, np.ndarray | None]:
-        """The slope's posterior, and its draws. Under a link it is by the delta method."""
-        unit, scale = variables[_UNIT], self.scale
-        n, rates = len(unit), {}
-        for atom in self.atoms:
-            by_axis = np.array([variables[each.key + _RATE] for each in atom.arguments])
-            rates[atom.label] = by_axis.T.reshape(inputs[atom.label].shape)
-        path = _Path(inputs, rates)
-        steps = path.steps(self.near, n)
-        ends = [path.moved(sign * steps) for sign in (-1, 1)]
-
-        def slopes(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            level = (before + after) / 2 + (0 if offset is None else offset)
-            return level, (after - before) / (2 * steps) + variables[_RATE]
-
-        weights = np.array([each.weight for each in self.posteriors])
-        levels, means = slopes(
-            *(np.array([each.at(end, n, False)[0] for each in self.posteriors]) for end in ends)
+        self, variables: Variables, inputs: Inputs, offset: np.ndarray | None, spread: bool
+    ) -> Mixture:
+        """The slope's posterior. Under a link it is by the delta method."""
+        unit, scale, path = variables[_UNIT], self.scale, self._path(variables, inputs)
+        n, weights = len(unit), np.array([each.weight for each in self.posteriors])
+        levels, means = self._differences(
+            lambda at: np.array([each.at(at, n, False)[0] for each in self.posteriors]),
+            path,
+            variables,
+            offset,
         )
         # The slope μ′(η)·η′ has the error on_slope·δη′ + on_level·δη.
-        on_slope, on_level = np.ones(n), np.zeros(n)
+        on_slope, on_level, level = np.ones(n), np.zeros(n), weights @ levels
         if not self.linear:
-            level = weights @ levels
             on_slope, on_level = scale.mean_slope(level), scale.mean_bend(level) * (weights @ means)
             means = on_slope * means + on_level * (levels - level)
         variances = np.zeros_like(means)
-        for i, posterior in enumerate(self.posteriors if spread and rates else ()):
+        for i, posterior in enumerate(self.posteriors if spread and path.rates else ()):
             variances[i] = self._variances(posterior, path, on_slope, on_level)
-        drawn = None
-        if draws:
-            levels, drawn = slopes(*(draws.at(end, n) for end in ends))
-            drawn = drawn * scale.mean_slope(levels) / unit
-        return Mixture(weights, means / unit, variances / unit**2), drawn
+        return Mixture(weights, means * self._free(level) / unit, variances / unit**2)
+
+    def drawn(
+        self, draws: Draws, variables: Variables, inputs: Inputs, offset: np.ndarray | None
+    ) -> np.ndarray:
+        unit, path = variables[_UNIT], self._path(variables, inputs)
+        levels, slopes = self._differences(partial(draws.at, n=len(unit)), path, variables, offset)
+        return slopes * self.scale.mean_slope(levels) * self._free(levels) / unit
+
+    def ends(
+        self,
+        interval: ShapedInterval,
+        variables: Variables,
+        inputs: Inputs,
+        offset: np.ndarray | None,
+    ) -> np.ndarray:
+        """(2, n), from the slopes of curves that have their shapes."""
+        out = np.empty((2, n := len(variables[_UNIT])))
+        for rows, part, _ in batches(inputs, n, 4 * INTERVAL_DRAWS):
+            own = None if offset is None else offset[rows]
+            slopes = self.drawn(interval.draws, take(variables, rows), part, own)
+            out[:, rows] = np.quantile(slopes, interval.levels, axis=0, method="median_unbiased")
+        return out
+
+    def _path(self, variables: Variables, inputs: Inputs) -> _Path:
+        rates = {}
+        for atom in self.atoms:
+            by_axis = np.array([variables[each.key + _RATE] for each in atom.arguments])
+            rates[atom.label] = by_axis.T.reshape(inputs[atom.label].shape)
+        return _Path(inputs, rates)
+
+    def _differences(
+        self,
+        function: Callable[[Inputs], np.ndarray],
+        path: _Path,
+        variables: Variables,
+        offset: np.ndarray | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """η and η′, with the offset's."""
+        steps = path.steps(self.near, len(variables[_UNIT]))
+        before, after = (function(path.moved(sign * steps)) for sign in (-1, 1))
+        level = (before + after) / 2 + (0 if offset is None else offset)
+        return level, (after - before) / (2 * steps) + variables[_RATE]
+
+    def _free(self, level: np.ndarray) -> np.ndarray:
+        """Where a bound does not cut the mean off, and so make it flat."""
+        return (level > self.limits[0]) & (level < self.limits[1])
 
     def _variances(
         self, posterior: Posterior, path: _Path, on_slope: np.ndarray, on_level: np.ndarray
     ) -> np.ndarray:
         basis, lattice = posterior.basis, posterior.basis.lattice
         plain = all(each.column for atom in self.atoms for each in atom.arguments)
-        if not (lattice and self.linear and plain and len(basis.marginals) == 1):
+        if not (
+            lattice and self.scale.link_name == "identity" and plain and len(basis.marginals) == 1
+        ):
             return self._by_row(posterior, path, on_slope, on_level)
         label, lattice = lattice.marginal, lattice.scaled(0.5)  # slopes are less smooth than values
         placed = lattice.place(path.inputs[label])

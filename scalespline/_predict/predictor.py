@@ -60,7 +60,8 @@ class Predictor:
         if request.terms is not None or fitted.detail:
             self._choose_terms(fitted)
         bounds = fitted.bounds if request.terms is None else UNBOUNDED
-        self._layers = Layers(request, self.family, self.posteriors, bounds)
+        cut = bounds if request.derivative is None else UNBOUNDED
+        self._layers = Layers(request, self.family, self.posteriors, cut)
         if request.draws and self.detail:
             raise ScalesplineError(
                 "A model with detail=True gives no posterior draws of its field."
@@ -87,7 +88,13 @@ class Predictor:
                 )
             scale = Gaussian() if self._layers.on_link else self.family
             self._slope = Slope(
-                fitted, request.derivative, self.atoms, self.posteriors, scale, self.with_offset
+                fitted,
+                request.derivative,
+                self.atoms,
+                self.posteriors,
+                scale,
+                self.with_offset,
+                bounds,
             )
         discrete = self.family.discrete
         noise = self.encoder.trials if discrete else self.encoder.weights
@@ -281,9 +288,13 @@ class Predictor:
     ) -> dict[str, np.ndarray]:
         far, added = self._far(variables), 0 if offset is None else offset
         if self._slope:
-            spread, inputs = self.request.needs_variance, self.locate(variables, n)
-            slope, draws = self._slope.at(variables, inputs, offset, spread, self._draws)
-            return self._layers.of(slope, None, draws, far)
+            slope, rows = self._slope, (variables, self.locate(variables, n), offset)
+            return self._layers.of(
+                slope.at(*rows, self.request.needs_variance),
+                draws=slope.drawn(self._draws, *rows) if self._draws else None,
+                far=far,
+                ends=slope.ends(self._interval, *rows) if self._interval else None,
+            )
         draws, ends = (
             each.at(self.locate(variables, n), n) + added if each else None
             for each in (self._draws, self._interval)

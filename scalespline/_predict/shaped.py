@@ -31,8 +31,8 @@ class ShapedInterval:
 
     def __init__(self, fitted: Fitted, component: Posterior, level: float) -> None:
         columns, basis = _columns(fitted, component), component.basis
-        self._draws = Draws([component], INTERVAL_DRAWS, 0, lambda: fitted.interval_sample[columns])
-        self._levels, self._component = [(1 - level) / 2, (1 + level) / 2], component
+        self.draws = Draws([component], INTERVAL_DRAWS, 0, lambda: fitted.interval_sample[columns])
+        self.levels, self._component = [(1 - level) / 2, (1 + level) / 2], component
         shaped = {atom.label for atom, _ in shapes_of(fitted.encoder.formula)}
         self._others = basis.only(
             [b for b in basis.blocks if not shaped & {piece.marginal for piece in b.all_pieces}]
@@ -44,6 +44,6 @@ class ShapedInterval:
         noise = np.random.default_rng(1).standard_normal((INTERVAL_DRAWS, 1))
         for rows, part, count in batches(inputs, n, INTERVAL_DRAWS + own.basis.row_width):
             missed = PriorVariances(self._others, part, {}).unspanned(own.uncertainty.prior)
-            values = self._draws.at(part, count) + noise * np.sqrt(missed + own.roughness)
-            ends[:, rows] = np.quantile(values, self._levels, axis=0, method="median_unbiased")
+            values = self.draws.at(part, count) + noise * np.sqrt(missed + own.roughness)
+            ends[:, rows] = np.quantile(values, self.levels, axis=0, method="median_unbiased")
         return ends

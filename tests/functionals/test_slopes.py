@@ -131,3 +131,17 @@ def test_bad_input():
     ]:
         with pytest.raises(ss.ScalesplineError, match=message):
             model.predict(NEW, **options)
+
+
+def test_slopes_and_totals_respect_constraints():
+    model = ss.fit("z ~ cubic(x, k=8)", DATA.assign(z=DATA.z + 1 - 2 * DATA.x), bounds=(0.02, None))
+    rows = pd.DataFrame({"x": np.linspace(-0.5, 1.5, 21)})
+    slopes = model.predict(rows, derivative="x").estimate
+    assert slopes.min() < 0
+    assert_allclose(slopes, difference(model, rows, "x").estimate, atol=1e-6)
+    expected = model.predict(rows, se=True, interval="confidence")
+    assert_allclose(model.integrate(rows, by="x"), expected, rtol=1e-6)
+    rising = ss.fit('y ~ cubic(x, k=8, shape="increasing")', DATA.assign(y=DATA.z + DATA.x**4))
+    slopes = rising.predict(rows[6:15], derivative="x", interval="confidence")
+    assert (slopes.lower > -1e-3).all()
+    assert (slopes.upper > slopes.lower).all()

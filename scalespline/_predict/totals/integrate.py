@@ -267,6 +267,7 @@ def integrate(
         work = _over_rows(fitted, data, _parts_of(by), area, opening, runner.threads)
     tally = runner.reduce(work.tasks, merge, "integrating")
     columns = summarised(work.tallier.posteriors, tally, level, runner.call_here)
+    columns |= {end: np.clip(columns[end], *fitted.bounds) for end in ("lower", "upper")}
     if not average:
         weightless = (tally.area == 0) & (tally.cells > 0)
         columns = {k: np.where(weightless, 0, v * tally.area) for k, v in columns.items()}

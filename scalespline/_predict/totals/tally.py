@@ -13,6 +13,7 @@ from scalespline._basis.functionals import functionals, group_weights, joint_cod
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._cluster.memory import available_memory
 from scalespline._data.table import Frame
+from scalespline._estimate.constraints.constraint import UNBOUNDED, on_link_scale
 from scalespline._estimate.posterior import Posterior
 from scalespline._passes.rows import take
 from scalespline._posterior.fitted import Fitted
@@ -119,6 +120,7 @@ class Tallier:
     def __init__(self, fitted: Fitted, available: Collection[object]) -> None:
         self.posteriors, request = fitted.posteriors, Request(se=True, scale="link")
         self.predictors, self.floors = [], []
+        self.bounds, self._limits = fitted.bounds, on_link_scale(fitted.bounds, fitted.family)
         for posterior, floor in map(_pointwise, fitted.posteriors):
             alone = replace(fitted, posteriors=(replace(posterior, weight=1.0),))
             self.predictors.append(Predictor(alone, request, available))
@@ -154,8 +156,9 @@ class Tallier:
             else:
                 linear = predictor.linear_predictor(variables, offset, n)
                 eta, sd = linear.mean, linear.sd
+            eta = eta if self.bounds == UNBOUNDED else np.clip(eta, *self._limits)
             cells = {"zone": zones, "area": area, "eta": eta}
-            members.append(self._sums(index, cells, sd, inputs, offset, count, seed))
+            members.append(self._sums(index, cells, sd, inputs, count, seed))
         return Tally(
             keys,
             np.bincount(zones, minlength=count),
@@ -170,7 +173,6 @@ class Tallier:
         cells: dict[str, np.ndarray],
         sd: np.ndarray,
         inputs: Inputs,
-        offset: np.ndarray | None,
         count: int,
         seed: Sequence[int],
     ) -> Sums:
@@ -180,7 +182,7 @@ class Tallier:
         level, variance = cells["eta"], sd * sd
         if posterior.family.link_name != "identity":
             level, slope = posterior.family.expected(cells["eta"], variance)
-            weights = area * slope
+            level, weights = np.clip(level, *self.bounds), area * slope
             slopes, variances = (
                 np.bincount(zones, k, count) for k in (weights, weights * variance)
             )
