@@ -117,6 +117,8 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--date-format", help="as for strptime")
     add("--multiline", action="store_true", default=None, help="quoted fields hold line breaks")
     add("--sheet", help="of an xlsx file")
+    add("--layer", help="of a GeoPackage, or of a zip of shapefiles")
+    add("--classes", nargs="+", metavar="CLASS", help="keep only these LAS classes; 2 is ground")
     _storage(group)
 
 

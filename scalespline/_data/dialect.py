@@ -50,7 +50,7 @@ def sniff(file: File, options: ReadOptions) -> Dialect:
     if "\0" in text.rstrip("\0"):
         raise ScalesplineError(
             f"{file.name} holds NUL bytes, so it is damaged, or is not a text table, "
-            "Parquet, zarr, NetCDF or xlsx."
+            "nor any other format that scalespline reads. Export its rows as CSV or Parquet."
         )
     lines = list(io.StringIO(text, newline=""))
     if len(head) == _SAMPLE_BYTES and len(lines) > 1:

@@ -1,4 +1,4 @@
-"""A file at a path or URL, and its format."""
+"""A file at a path or URL."""
 
 import bz2
 import gzip
@@ -6,16 +6,19 @@ import io
 import lzma
 import os
 import re
+import threading
+import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import fsspec
 import pyarrow as pa
 
+from scalespline._data.storage.downloads import local_copy
 from scalespline._data.storage.location import Location
 from scalespline._errors import ScalesplineError
 
@@ -26,17 +29,11 @@ _COMPRESSION = {
     b"\x28\xb5\x2f\xfd": lambda raw: io.BufferedReader(pa.CompressedInputStream(raw, "zstd")),
     b"PK\x03\x04": lambda raw: _only_member(zipfile.ZipFile(raw)),
 } | {b"BZh%d1AY" % level: bz2.open for level in range(1, 9)}
-_SIGNATURES = {b"PAR1": "Parquet", b"CDF\x01": "NetCDF", b"CDF\x02": "NetCDF", b"CDF\x05": "NetCDF"}
-_SIGNATURES |= {b"\x89HDF": "NetCDF"} | dict.fromkeys([b"DSAA", b"DSBB", b"DSRB"], "Surfer")
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save it as plain .xlsx or CSV",
-    b"II*\x00": "a TIFF. Open it with rioxarray.open_rasterio and pass the result",
-    b"MM\x00*": "a TIFF. Open it with rioxarray.open_rasterio and pass the result",
-    b"SQLite f": "a GeoPackage or database. Open it with geopandas.read_file and pass the result",
-    b"\x00\x00\x27\x0a": "a shapefile. Open it with geopandas.read_file and pass the result",
-}
+HEAD_BYTES = 4096
 ZARR_MARKS = ("zarr.json", ".zgroup")
 _READ_FAULTS = (OSError, EOFError, ValueError, KeyError, lzma.LZMAError, zlib.error)
+_COPIES: dict[str, str] = {}
+_FETCHING: dict[str, threading.Lock] = {}
 
 
 @dataclass(frozen=True)
@@ -84,32 +81,65 @@ class File:
         system, path = self.locate()
         with ExitStack() as stack:
             stream = stack.enter_context(system.open(path, "rb"))
-            if decompress and (opener := _starting(self.signature(), _COMPRESSION)):
+            if decompress and (opener := _starting(self.head(), _COMPRESSION)):
                 stream = stack.enter_context(opener(stream))
             yield stream
 
-    def signature(self) -> bytes:
-        """The first few bytes."""
+    def head(self) -> bytes:
+        """The first bytes, enough to tell the format."""
+        if self.size == 0:
+            return b""
         system, path = self.locate()
         with self.reading():
-            return system.cat_file(path, start=0, end=8)[:8] if self.size != 0 else b""
+            if not (self._is_http and self.size):
+                return system.cat_file(path, start=0, end=HEAD_BYTES)[:HEAD_BYTES]
+            # From a server that ignores ranges, `cat_file` would fetch the whole file.
+            with system.open(path, "rb", cache_type="none", size=self.size) as stream:
+                return stream.read(HEAD_BYTES)
 
     def is_compressed(self) -> bool:
-        return _starting(self.signature(), _COMPRESSION) is not None
+        return _starting(self.head(), _COMPRESSION) is not None
 
-    def form(self) -> str:
-        """One of text, Parquet, zarr, NetCDF, Surfer and Excel."""
-        if self.size is None and is_zarr(*self.locate()):
-            return "zarr"
-        signature = self.signature()
-        if other := _starting(signature, _OTHER_FORMATS):
-            raise ScalesplineError(f"{self.name} is {other}.")
-        if signature.startswith(b"PK\x03\x04"):
-            with self.reading("a zip archive"), self.open() as stream:
-                return (
-                    "Excel" if "xl/workbook.xml" in zipfile.ZipFile(stream).namelist() else "text"
-                )
-        return _starting(signature, _SIGNATURES) or "text"
+    def can_seek(self) -> bool:
+        """Whether reading can start anywhere, as it cannot on some web servers."""
+        if not self._is_http:
+            return True
+        system, path = self.locate()
+        with self.reading(), system.open(path, "rb", cache_type="none", size=self.size) as stream:
+            try:
+                stream.seek(1)
+                return len(stream.read(1)) == 1
+            except ValueError:
+                return False
+
+    @property
+    def _is_http(self) -> bool:
+        return self.url.startswith(("http://", "https://"))
+
+
+@dataclass(frozen=True)
+class OnDisk:
+    """A file for a library that needs a path. Each process fetches a remote one once.
+
+    The arguments after `file` are those of `local_copy`.
+    """
+
+    file: File
+    extension: str = ""
+    sidecars: tuple[str, ...] = ()
+    siblings: tuple[str, ...] = ()
+    opening: str = field(default_factory=lambda: uuid.uuid4().hex)
+    """A file that is opened again is fetched again, since it may have changed."""
+
+    def path(self) -> str:
+        if self.file.is_local:
+            return self.file.url
+        with _FETCHING.setdefault(self.opening, threading.Lock()):
+            if self.opening not in _COPIES:
+                location = Location(self.file.url, dict(self.file.storage_options))
+                copy = local_copy(location, self.sidecars, self.extension, self.siblings)
+                _COPIES[self.opening] = copy
+        return _COPIES[self.opening]
 
 
 def file_at(place: Any, storage_options: Mapping[str, Any] | None) -> File:

@@ -88,7 +88,7 @@ def points_of(frame: Any) -> Points | None:
     column = getattr(frame, "active_geometry_name", None)
     if not isinstance(column, str) or column not in frame.columns:
         return None
-    return _points(column, [*frame.columns, *frame.index.names], frame.crs)
+    return points_in(column, [*frame.columns, *frame.index.names], frame.crs)
 
 
 def geoparquet_points(schema: pa.Schema) -> Points | None:
@@ -98,10 +98,11 @@ def geoparquet_points(schema: pa.Schema) -> Points | None:
     geo = json.loads(schema.metadata[b"geo"])
     column = geo["primary_column"]
     # In GeoParquet no entry means longitude and latitude, and a null one means unknown.
-    return _points(column, schema.names, geo["columns"][column].get("crs", "OGC:CRS84"))
+    return points_in(column, schema.names, geo["columns"][column].get("crs", "OGC:CRS84"))
 
 
-def _points(column: str, taken: Iterable[Any], crs: Any) -> Points:
+def points_in(column: str, taken: Iterable[Any], crs: Any) -> Points:
+    """A geometry column, with names for its coordinates that are not yet taken."""
     used = {str(name).strip().casefold() for name in taken}
 
     def free(*names: str) -> tuple[str, ...]:

@@ -15,6 +15,8 @@ _TABLE_NAME = re.compile(
     r"\.(parquet|parq|pq|geoparquet|nc4?|grd|xlsx|(csv|tsv|tab|txt|xyz|dat)(\.(gz|bz2|xz|zst|zip))?)$",
     re.I,
 )
+_SPATIAL_NAME = re.compile(r"\.(la[sz]|gpkg|shp|geojson|tiff?)$", re.I)
+_COMPANION = re.compile(r"\.(shx|dbf|cpg|qix|qmd|sb[nx]|tfw|ovr|msk|lax)$", re.I)
 _NOT_DATA = re.compile(
     r"^(readme|licen[cs]e|copying|makefile|thumbs\.db|desktop\.ini)|\$folder\$$"
     r"|\.(md|rst|pdf|docx?|html?|png|jpe?g|svg|json|xml|ya?ml|toml|log|crc|md5|sha\d+|prj|py|r|sh|ipynb)$",
@@ -84,8 +86,9 @@ class _Listing:
                 self.others.update(filter(self._may_hold_rows, self._below(path)))
 
     def add_folder(self, folder: str) -> None:
-        """Files with the name of a table, and Parquet under any name."""
+        """Files with the name of a table, and Parquet under any name, or else spatial files."""
         unnamed: _Sizes = {}
+        before = len(self.taken)
         for path, size in self._below(folder).items():
             if self._is_hidden(path):
                 self._pass_over_hidden(path)
@@ -96,7 +99,7 @@ class _Listing:
 
         def is_parquet(path: str) -> bool:
             size = unnamed[path]
-            return size is not None and self._file(path, size).signature().startswith(b"PAR1")
+            return size is not None and self._file(path, size).head().startswith(b"PAR1")
 
         with ThreadPoolExecutor(8) as pool:
             for path, wanted in zip(unnamed, pool.map(is_parquet, unnamed), strict=True):
@@ -104,6 +107,10 @@ class _Listing:
                     self.taken[path] = unnamed[path]
                 else:
                     self.others.add(path)
+        spatial = {path: size for path, size in unnamed.items() if _SPATIAL_NAME.search(path)}
+        if spatial and len(self.taken) == before:
+            self.taken |= spatial
+            self.others -= {path for path in unnamed if _COMPANION.search(path)}
 
     def files(self) -> list[File]:
         """A file that links lead to in several ways counts once, by its own path if that is one."""

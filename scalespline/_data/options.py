@@ -30,6 +30,8 @@ class ReadOptions:
     date_format: str | None = None
     multiline: bool = False
     sheet: str | int | None = None
+    layer: str | None = None
+    classes: tuple[int, ...] | None = None
 
 
 def option(key: str, value: Any) -> str:
@@ -114,6 +116,13 @@ def _na_values(value: Any) -> tuple[str, ...]:
     return tuple(str(_where(lambda v: isinstance(v, str | Real))(v)).strip() for v in values)
 
 
+def _classes(value: Any) -> tuple[int, ...]:
+    each = [value] if isinstance(value, str | Integral) else value
+    words = [word.strip().lower() for one in each for word in str(one).split(",")]
+    codes = tuple(sorted({2 if word == "ground" else int(word) for word in words}))
+    return _where(lambda v: bool(v) and v[0] >= 0 and v[-1] <= 255)(codes)
+
+
 _FLAG = (
     lambda value: bool(_where(lambda v: isinstance(v, bool | np.bool_))(value)),
     "True or False",
@@ -131,4 +140,6 @@ _CHECKS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "date_format": (_where(lambda v: isinstance(v, str) and "%" in v), "a pattern like '%d/%m/%Y'"),
     "multiline": _FLAG,
     "sheet": (_where(lambda v: isinstance(v, str) or _is_count(v)), "a name, or a number from 1"),
+    "layer": (_where(lambda value: isinstance(value, str)), "a layer's name"),
+    "classes": (_classes, "LAS class numbers from 0 to 255, or 'ground'"),
 }

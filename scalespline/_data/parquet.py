@@ -1,6 +1,5 @@
 """Parquet and GeoParquet files as a table."""
 
-import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -18,12 +17,10 @@ from scalespline._data.crs import same_crs
 from scalespline._data.files import File
 from scalespline._data.geometry import geoparquet_points
 from scalespline._data.options import ReadOptions
+from scalespline._data.runs import equal_runs
 from scalespline._data.source import BATCH_ROWS, Batch, Source
 from scalespline._errors import ScalesplineError
 
-_PARTITION_ROWS = 12 * BATCH_ROWS
-_LEAST_PARTITION_ROWS = BATCH_ROWS // 2  # below this, starting and merging a task cost too much
-_LEAST_PARTITIONS = 4
 _SMALL_BATCH_ROWS = 1 << 17
 _Item = TypeVar("_Item")
 
@@ -68,7 +65,7 @@ class ParquetSource(Source):
     def pieces_for(self, names: Sequence[str], threads: int) -> list[RowGroups]:
         layout = [
             [(self.files[f], [g for _, g in own]) for f, own in groupby(run, key=lambda at: at[0])]
-            for run in _equal_runs(self._row_groups, threads)
+            for run in equal_runs(self._row_groups, threads)
         ]
         return [RowGroups(parts, list(names)) for parts in layout or [[(self.files[0], [])]]]
 
@@ -121,19 +118,6 @@ def _runs(sized: Sequence[tuple[_Item, int]], limit: int) -> list[list[_Item]]:
         runs[-1].append(item)
         total += size
     return runs
-
-
-def _equal_runs(sized: Sequence[tuple[_Item, int]], threads: int) -> list[list[_Item]]:
-    """Partitions of nearly one size, and as many for each thread, so that all finish together."""
-    total = sum(size for _, size in sized)
-    needed = max(math.ceil(total / _PARTITION_ROWS), _LEAST_PARTITIONS)
-    even = threads * math.ceil(needed / threads)
-    count, before = max(needed, min(even, total // _LEAST_PARTITION_ROWS)), 0
-    runs: list[list[_Item]] = [[] for _ in range(count)]
-    for item, size in sized:
-        runs[(before + size // 2) * count // (total + 1)].append(item)
-        before += size
-    return [run for run in runs if run]
 
 
 def _folder_keys(file: File) -> dict[str, pa.Scalar]:

@@ -5,7 +5,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -30,6 +30,9 @@ from scalespline._data.options import ReadOptions
 from scalespline._data.position import Conversion, Pair, Position, conversion_to, role_by_name
 from scalespline._data.table import Frame, Kind
 from scalespline._errors import Notice, ScalesplineError, warn
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 BATCH_ROWS = 1 << 20
 _ENOUGH_VALUES = 100
@@ -153,6 +156,10 @@ class Source(ABC):
         placed = copy.copy(self)
         placed.conversion = self.conversion_to(coords, crs)
         return placed
+
+    def grid(self) -> "xr.Dataset | None":
+        """The axes and CRS of a source that is one upright raster, as `grid(like=)` takes them."""
+        return None
 
     def is_computed(self, name: str) -> bool:
         """Whether looking at a column would compute part of a dask collection."""

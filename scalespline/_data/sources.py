@@ -12,10 +12,14 @@ import pyarrow as pa
 from scalespline._data.arrays import from_columns
 from scalespline._data.dask_frame import DaskFrameSource
 from scalespline._data.excel import ExcelSource
+from scalespline._data.features import FeatureSource
 from scalespline._data.files import file_at
+from scalespline._data.formats import form_of
+from scalespline._data.lidar import LidarSource
 from scalespline._data.listing import find_files
 from scalespline._data.options import ReadOptions, checked_options
 from scalespline._data.parquet import ParquetSource
+from scalespline._data.pixels import PixelSource
 from scalespline._data.source import Source
 from scalespline._data.table import Table
 from scalespline._data.text import TextSource
@@ -25,6 +29,11 @@ _READERS: dict[str, Callable[..., Source]] = {
     "text": TextSource,
     "Parquet": ParquetSource,
     "Excel": ExcelSource,
+    "GeoTIFF": PixelSource,
+    "LAS": LidarSource,
+    "GeoPackage": FeatureSource,
+    "shapefile": FeatureSource,
+    "GeoJSON": FeatureSource,
 }
 
 
@@ -40,7 +49,8 @@ def open_table(
     ----------
     data
         A pandas, GeoPandas or dask frame, an xarray Dataset, a mapping of arrays, a `Table`, or
-        a path, URL, glob, folder or list of them: delimited text, Parquet, zarr, NetCDF or xlsx.
+        a path, URL, glob, folder or list of them: delimited text, Parquet, zarr, NetCDF, xlsx,
+        LAS, LAZ, GeoPackage, shapefile, GeoJSON or GeoTIFF.
     storage_options
         Passed to fsspec for URLs.
     read_options
@@ -89,11 +99,15 @@ def _open_files(
     title = file_at(places[0], storage_options).name
     # One file of each extension is looked at, so that opening thousands stays quick.
     examples = {os.path.splitext(file.url)[1]: file for file in files}
-    forms = sorted({file.form() for file in examples.values()})
+    forms = sorted({form_of(file) for file in examples.values()})
     if len(forms) > 1:
         raise ScalesplineError(
             f"The files are of several formats: {' and '.join(forms)}. "
             "Choose one with a pattern such as '*.parquet'."
+        )
+    if options.classes is not None and forms[0] != "LAS":
+        raise ScalesplineError(
+            f"The read option classes (--classes) is for LAS and LAZ, and {title} is {forms[0]}."
         )
     if forms[0] in _READERS:
         return _READERS[forms[0]](files, options, title)

@@ -10,7 +10,7 @@ import xarray as xr
 from s3_server import s3_server
 
 import scalespline as ss
-from scalespline._data import parquet
+from scalespline._data import parquet, runs
 from scalespline._data.points import write_with_predictions
 from scalespline._data.sources import open_table
 from scalespline._errors import ScalesplineError, ScalesplineWarning
@@ -100,7 +100,7 @@ def test_s3(read):
 
 
 def test_parquet_partitions_are_of_one_size(tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet, "_PARTITION_ROWS", 1250)
+    monkeypatch.setattr(runs, "_PARTITION_ROWS", 1250)
     pd.DataFrame({"x": np.arange(10_000)}).to_parquet(tmp_path / "a.parquet", row_group_size=200)
     parts = dask.compute(*open_table(tmp_path / "a.parquet").partitions({"x": "number"}))
     values = [np.concatenate([frame["x"] for frame in part]) for part in parts]
@@ -109,7 +109,7 @@ def test_parquet_partitions_are_of_one_size(tmp_path, monkeypatch):
 
 
 def test_parquet_is_cut_for_the_cluster_with_the_same_result(tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet, "_LEAST_PARTITION_ROWS", 200)
+    monkeypatch.setattr(runs, "_LEAST_PARTITION_ROWS", 200)
     x, y, noise = np.random.default_rng(0).random((3, 4000))
     frame = pd.DataFrame({"x": x, "y": y, "z": x * y + noise})
     frame.to_parquet(path := tmp_path / "a.parquet", row_group_size=100)

@@ -8,35 +8,71 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from scalespline._data.storage.location import Location
 
 
 @contextlib.contextmanager
-def downloaded(location: Location, sidecars: Sequence[str] = ()) -> Iterator[str]:
-    """The path of the file as it is now, with those files beside it whose suffixes are given."""
+def downloaded(
+    location: Location,
+    sidecars: Sequence[str] = (),
+    extension: str = "",
+    siblings: Sequence[str] = (),
+) -> Iterator[str]:
+    """The path of the file as it is now, which ends in `extension` if it is a copy.
+
+    Files beside it come too, where they exist. The suffixes in `sidecars` are added to its name,
+    and those in `siblings` replace its extension.
+    """
     if location.is_local:
         yield location.url
         return
     system, remote = location.locate()
     with tempfile.TemporaryDirectory(prefix="scalespline-") as folder:
-        path = os.path.join(folder, "file")
-        system.get_file(remote, path)
+        stem = os.path.join(folder, "file")
+        system.get_file(remote, path := stem + extension)
         for suffix in sidecars:
-            with contextlib.suppress(PermissionError):  # S3 says so for what it may not list
-                if content := location.beside(suffix).read():
-                    Location(path + suffix, {}).write(content)
+            _fetch_if_there(location.beside(suffix), path + suffix)
+        for suffix in siblings:
+            _fetch_if_there(_sibling(location, suffix), stem + suffix)
         yield path
 
 
-def local_copy(location: Location, sidecars: Sequence[str] = ()) -> str:
+def _sibling(location: Location, suffix: str) -> Location:
+    address, mark, query = (
+        location.url.partition("?") if location.is_http else (location.url, "", "")
+    )
+    stem, own = os.path.splitext(address)
+    return replace(
+        location, url=stem + (suffix.upper() if own.isupper() else suffix) + mark + query
+    )
+
+
+def _fetch_if_there(location: Location, path: str) -> None:
+    system, remote = location.locate()
+    try:
+        system.get_file(remote, path)
+    except Exception as error:
+        # S3 and web servers that hide their listings say "forbidden" for what is not there.
+        forbidden = isinstance(error, PermissionError) or getattr(error, "status", None) == 403
+        if not (forbidden or isinstance(error, FileNotFoundError)):
+            raise
+
+
+def local_copy(
+    location: Location,
+    sidecars: Sequence[str] = (),
+    extension: str = "",
+    siblings: Sequence[str] = (),
+) -> str:
     """As `downloaded`, but it lasts until the process ends, as lazy arrays need.
 
     The file is fetched every time. Copies are named by content, so equal ones are kept once.
     """
     if location.is_local:
         return location.url
-    with downloaded(location, sidecars) as path:
+    with downloaded(location, sidecars, extension, siblings) as path:
         folder, digest = os.path.dirname(path), hashlib.sha256()
         for name in sorted(os.listdir(folder)):
             with open(os.path.join(folder, name), "rb") as file:
@@ -45,7 +81,7 @@ def local_copy(location: Location, sidecars: Sequence[str] = ()) -> str:
         for name in os.listdir(folder):
             if not os.path.exists(copy := kept + name.removeprefix("file")):
                 os.replace(os.path.join(folder, name), copy)
-    return kept
+    return kept + extension
 
 
 @functools.cache
