@@ -206,12 +206,12 @@ class Basis:
         self, inputs: Inputs, n: int, features: Features | None = None
     ) -> sparse.csr_array:
         """The caller may have `features` already. Carriers are never taken from the lattice."""
+        if not self.sparse_blocks:
+            return sparse.csr_array((n, 0))
         if features is None or self.lattice:
             features = replace(self, lattice=None).features(inputs)
         parts = [block.columns(inputs, features, n) for block in self.sparse_blocks]
-        if len(parts) > 1:
-            return sparse.hstack(parts, format="csr")
-        return parts[0] if parts else sparse.csr_array((n, 0))
+        return sparse.hstack(parts, format="csr") if len(parts) > 1 else parts[0]
 
     def matrix(
         self, inputs: Inputs, n: int, known: dict[str, np.ndarray] | None = None

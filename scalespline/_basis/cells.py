@@ -58,20 +58,6 @@ def _monomials(within: tuple, powers: tuple, i: int, out: np.ndarray) -> None:
 
 
 @compiled
-def add_moments(
-    cells: np.ndarray, within: tuple, powers: tuple, factors: np.ndarray, moments: np.ndarray
-) -> None:
-    """moments[cell, f, q] += factors[row, f] · (monomial q of the row)."""
-    terms = np.empty(moments.shape[2])
-    for i in range(len(cells)):
-        _monomials(within, powers, i, terms)
-        for f in range(factors.shape[1]):
-            target, scale = moments[cells[i], f], factors[i, f]
-            for q in range(len(terms)):
-                target[q] += scale * terms[q]
-
-
-@compiled
 def evaluate_polynomials(
     cells: np.ndarray, within: tuple, powers: tuple, coefficients: np.ndarray
 ) -> np.ndarray:
@@ -206,31 +192,3 @@ def banded_product(bands: np.ndarray, neighbours: np.ndarray, values: np.ndarray
                 near = w0 * v0[j] + w1 * v1[j] + w2 * v2[j] + w3 * v3[j]
                 target[j] += near + w4 * v4[j] + w5 * v5[j] + w6 * v6[j]
     return out
-
-
-@compiled
-def add_crosses(
-    cells: np.ndarray,
-    splines: np.ndarray,
-    places: np.ndarray,
-    carriers: np.ndarray,
-    dense: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """out[node] += spline · (carriers ⊗ dense), by one matrix product for each run of a cell."""
-    width, start = dense.shape[1], 0
-    while start < len(cells) and width:
-        stop = start + 1
-        while stop < len(cells) and cells[stop] == cells[start]:
-            stop += 1
-        left = np.empty((stop - start, splines.shape[1] * carriers.shape[1]))
-        for i in range(start, stop):
-            for o in range(splines.shape[1]):
-                for m in range(carriers.shape[1]):
-                    left[i - start, o * carriers.shape[1] + m] = splines[i, o] * carriers[i, m]
-        product = np.dot(left.T, dense[start:stop]).reshape(splines.shape[1], -1)
-        for o in range(splines.shape[1]):
-            target = out[places[cells[start], o]].reshape(-1)
-            for j in range(len(target)):
-                target[j] += product[o, j]
-        start = stop

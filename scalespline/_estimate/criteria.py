@@ -156,7 +156,9 @@ class Criterion:
         traces, own, crossed = np.diag(inverse) @ members, system.v @ pulls, pulls.T @ solved
         if self.name == "gcv":
             tail, gradient = inverse[layout.null :], squared.sum(axis=1) - traces
-            cubed = members.T @ (inverse * (tail.T @ tail)) @ members  # tr(E_j S E_k S E S)
+            product = tail.T @ tail
+            product *= inverse
+            cubed = members.T @ product @ members  # tr(E_j S E_k S E S)
             edf = Slopes(gradient, np.diag(gradient) + 2 * squared - 2 * cubed)
             return self._gcv_slopes(system, _rss_slopes(system, pulls, solved), edf)
         fit = Slopes(own, np.diag(own) - 2 * crossed)

@@ -22,6 +22,7 @@ MODERATE = -6.0  # a ρ at which a curve has a few edf
 NEGLIGIBLE_EDF = 1e-4
 _LONGEST_STEP = 3.0
 _ITERATIONS = 100
+_WIDE, _AMPLE_ROWS = 700, 500  # columns, and rows for each
 _COSTLY = 2e9  # operations a system, beyond which only a statistical tolerance is worth having
 _BALANCINGS, _BALANCED = 5, 0.6
 
@@ -88,10 +89,17 @@ def position_of(system: Solver, strengths: np.ndarray) -> np.ndarray:
     return np.r_[np.log(system.penalties / strengths), system.layout.dependence]
 
 
+def has_ample_rows(sums: Sums) -> bool:
+    """Whether a wide model has so many rows that its λ matter little, and a rough start will do."""
+    return len(sums.moment) > _WIDE and sums.n > _AMPLE_ROWS * len(sums.moment)
+
+
 def tolerance_for(system: Solver) -> float:
     """The gain in −2·log-likelihood that is no longer worth a step."""
     if system.layout.restrained:  # a small share of a standard error, in most predictions
         return 0.05 + system.edf / 2500
+    if system.exact_curvature and has_ample_rows(system.sums):
+        return 2e-4
     work = system.work(system.sums, system.layout, system.resources)
     return 1e-9 if system.exact_curvature or work < _COSTLY else 1e-2
 

@@ -8,7 +8,7 @@ from numpy.polynomial import Chebyshev
 
 from scalespline._cluster.runner import Runner, share, task
 from scalespline._estimate.criteria import Criterion
-from scalespline._estimate.newton import Minimum, Problem, minimise
+from scalespline._estimate.newton import Minimum, Problem, has_ample_rows, minimise
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout
 from scalespline._solvers.solver import Resources
@@ -64,6 +64,7 @@ def _offsets(problem: Problem, moving: np.ndarray) -> np.ndarray:
     # Where a sparse factor is most of the work, Newton's steps are no dearer than the grid's.
     fewest = 4 if work <= 4 * layout.dense_width**3 else 1
     count = int(np.clip(_GRID_WORK / work, fewest, 16 * max(varied.sum(), 1)))
+    count = min(count, 2) if has_ample_rows(problem.sums) else count
     count = 1 if layout.restrained else count
     design = _design(int(varied.sum()), min(count, 96))
     offsets = np.zeros((len(design), layout.count))

@@ -49,6 +49,16 @@ def _power_times_log(
                 row[j] *= squared[j]
 
 
+@compiled
+def _cubed_gaps(points: np.ndarray, knots: np.ndarray, constant: float, out: np.ndarray) -> None:
+    """constant·|point − knot|³, on one axis."""
+    for i in range(len(points)):
+        row, here = out[i], points[i]
+        for j in range(len(knots)):
+            gap = abs(knots[j] - here)
+            row[j] = constant * gap * gap * gap
+
+
 def null_order(m: float, d: int) -> int:
     """⌊m⌋, raised where a fractional m needs more for r^(2m−d) to be conditionally definite."""
     return max(math.floor(m), math.floor(m - d / 2) + 1)
@@ -78,6 +88,10 @@ class ThinPlate(Kernel):
             values = np.empty((len(points), len(knots)))
             rows, columns = np.ascontiguousarray(points), np.ascontiguousarray(knots.T)
             _power_times_log(rows, columns, int(half), constant, values)
+            return values
+        if d == 1 and half == 1.5:
+            values = np.empty((len(points), len(knots)))
+            _cubed_gaps(points.ravel(), knots.ravel(), constant * math.gamma(-half), values)
             return values
         squared = cdist(points, knots, "sqeuclidean")
         values = squared * np.sqrt(squared) if half == 1.5 else squared**half

@@ -104,9 +104,13 @@ class Accumulator:
             self._exact = weigh, basis, by_fold
         return self._exact[2]
 
-    def _pass(self, new_collector: Callable[[], Any], weigh: WorkingWeights) -> list[Any]:
+    def _pass(
+        self, new_collector: Callable[[], Any], weigh: WorkingWeights, large: bool = False
+    ) -> list[Any]:
+        """Where each batch's totals are `large`, making and merging them is most of the work."""
+        source = self.source.in_long_batches(self.n) if large else self.source
         arguments = new_collector, weigh, self.fold_of, self.folds
-        return self.source.fold(_collect, _add_by_fold, "summing", *arguments)
+        return source.fold(_collect, _add_by_fold, "summing", *arguments)
 
     def _moments(self, basis: Basis, weigh: WorkingWeights) -> list[Moments]:
         wanted = split_basis(basis)
@@ -114,7 +118,8 @@ class Accumulator:
             finer = self.finest is not None and _halvings(self.finest, wanted.lattice) is not None
             split = split_basis(basis, self.finest) if finer else wanted
             self._held = None  # free the old moments before the new ones are made
-            self._held = weigh, split, [self._pass(partial(MomentCollector, split), weigh)]
+            moments = self._pass(partial(MomentCollector, split), weigh, split.carriers > 3)
+            self._held = weigh, split, [moments]
         assert self._held is not None
         _, split, ladder = self._held
         level = _halvings(split.lattice, wanted.lattice) or 0

@@ -13,10 +13,11 @@ from scipy import sparse
 
 from scalespline._basis.basis import batches
 from scalespline._basis.blocks import Inputs, as_sparse, sparse_row_products
-from scalespline._basis.cells import add_crosses, add_moments, add_sparse_product
-from scalespline._basis.lattice import CUBIC, SEXTIC, Lattice, ranks_of, stencil
+from scalespline._basis.cells import add_sparse_product
+from scalespline._basis.lattice import Lattice, pieces, ranks_of, stencil
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._basis.split import Split
+from scalespline._passes.carried_moments import add_carried
 from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
 from scalespline._passes.surface_moments import add_runs, sort_by_cell
@@ -150,28 +151,23 @@ class MomentCollector:
         out = self._zeros(placed.keys, nodes)
         order = np.argsort(placed.cells.astype(np.min_scalar_type(len(placed.keys))), kind="stable")
         placed, target = placed[order], target[order]  # a cell's moments then stay in the cache
+        even = weights is None
         weights = np.ones(len(target)) if weights is None else weights[order]
         inputs = {label: values[order] for label, values in inputs.items()}
-        first, second = split.pairs
+        tables, shapes = (out.squares, out.targets, out.dense_cross), pieces(split.lattice.d)
         sparse_entries = split.basis.row_width - split.basis.width
-        width = 4 * (len(first) + split.carriers * (split.dense.width + sparse_entries))
+        width = 12 * (split.dense.width + split.carriers * (1 + sparse_entries))
         crosses = []
         for rows, part, n in batches(inputs, len(target), width):
             here, features = placed[rows], split.basis.features(part)
-            dense, carriers = (
-                split.dense.columns_from(features, n),
-                split.carrier_values(features, n),
-            )
-            scaled = carriers * weights[rows, None]
-            products = scaled.take(first, axis=1) * carriers.take(second, axis=1)
-            add_moments(here.cells, here.within, SEXTIC, products, out.squares)
-            add_moments(here.cells, here.within, CUBIC, scaled * target[rows, None], out.targets)
+            dense = split.dense.columns_from(features, n)
+            carriers = np.ascontiguousarray(split.carrier_values(features, n))
+            positions, own = (here.cells, np.array(here.within)), (weights[rows], target[rows])
+            add_carried(*positions, places, shapes, carriers, *own, dense, *tables)
             others = split.basis.sparse_columns(part, n)
-            out.dense.add_rows(ModelMatrix(dense, others), weights[rows], target[rows])
-            splines = here.splines()
-            add_crosses(here.cells, splines, places, scaled, dense, out.dense_cross)
+            out.dense.add_rows(ModelMatrix(dense, others), None if even else own[0], own[1])
             if others.nnz:
-                carried = sparse_row_products(as_sparse(scaled), others)
-                crosses.append(stencil(splines, places[here.cells], len(nodes)).T @ carried)
+                carried = sparse_row_products(as_sparse(carriers * weights[rows, None]), others)
+                crosses.append(stencil(here.splines(), places[here.cells], len(nodes)).T @ carried)
         out.sparse_cross = sum(crosses, out.sparse_cross).tocsr()
         return out

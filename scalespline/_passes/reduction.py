@@ -1,5 +1,6 @@
 """From the lattice's moments to the model's sums: C'(B'WB)C and the rest, patch by patch."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from scalespline._basis.cells import banded_product
 from scalespline._basis.lattice import piece_products, pieces
 from scalespline._basis.nodes import Factored, node_features
 from scalespline._basis.split import Split
+from scalespline._compiled import compiled
 from scalespline._passes.moments import Moments
 from scalespline._passes.sums import Sums
 
@@ -29,14 +31,15 @@ def lattice_sums(split: Split, moments: Moments, patches: list[np.ndarray]) -> S
     sums = Sums.zeros(split.basis.width, size)
     half = sums.gram  # until its transpose is added, at the end
     owner = _node_owners(moments) if len(moments.nodes) else None
+    products, which = _distinct_products(lattice.d)
     for members in patches:
         nodes, places = lattice.nodes_of(moments.cells[members])
         features = node_features(split, nodes)
         own = [features.columns(each) for each in split.features]
         neighbours, positions = lattice.bands(places, len(nodes))
         for pair, (a, b) in enumerate(zip(*split.pairs, strict=True)):
-            local = moments.squares[members, pair] @ piece_products(lattice.d).T
-            bands = np.bincount(positions.ravel(), local.ravel(), neighbours.size)
+            bands = np.zeros(neighbours.size)
+            _add_bands(moments.squares[members, pair] @ products.T, which, positions, bands)
             spread = banded_product(bands.reshape(neighbours.shape), neighbours, own[b].left)
             if a == b:
                 block = _half_of_square(own[a], spread)
@@ -60,6 +63,23 @@ def lattice_sums(split: Split, moments: Moments, patches: list[np.ndarray]) -> S
                 present = np.flatnonzero(np.diff(crossed.indptr))
                 sums.sparse_cross[np.ix_(present, columns)] += finish(crossed[present] @ left)
     return replace(sums, gram=half + half.T)
+
+
+@functools.cache
+def _distinct_products(d: int) -> tuple[np.ndarray, np.ndarray]:
+    """`piece_products` without its symmetric repeats, and each pair's place among the rest."""
+    every = piece_products(d)
+    whole = np.round(every * 36**d).astype(np.int64)
+    first, which = np.unique(whole, axis=0, return_index=True, return_inverse=True)[1:]
+    return every[first], which.ravel()
+
+
+@compiled
+def _add_bands(local: np.ndarray, which: np.ndarray, places: np.ndarray, bands: np.ndarray) -> None:
+    """`local` holds each cell's distinct products of B-splines, and `which` is each pair's."""
+    for cell in range(len(local)):
+        for pair in range(len(which)):
+            bands[np.uint64(places[cell, pair])] += local[cell, np.uint64(which[pair])]
 
 
 def _half_of_square(features: Factored, spread: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The usable rows of a table, as tasks that passes can fold."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,8 @@ from scalespline._cluster.runner import Runner, share, stop_if_cancelled, task
 from scalespline._data.table import Frame
 from scalespline._passes.rows import Encoder, Rows, concatenate
 from scalespline._passes.supports import Supports
+
+_LONG_BATCH = 2**20
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,10 @@ def _at_points(
 
 def _joined(*parts: list[Rows]) -> Rows:
     return concatenate([rows for part in parts for rows in part])
+
+
+def _as_one_batch(*parts: list[Rows]) -> list[Rows]:
+    return [_joined(*parts)] if any(parts) else []
 
 
 class RowSource:
@@ -94,6 +101,18 @@ class RowSource:
         self, function: Callable[..., Any], merge: Callable[..., Any], label: str, *args: Any
     ) -> Any:
         return self.runner.reduce(self.tasks(function, *args), merge, label)
+
+    def in_long_batches(self, n: int) -> "RowSource":
+        """Of `n` rows, with short partitions joined as far as every local thread keeps a task."""
+        parts = self._partitions
+        length = min(_LONG_BATCH * len(parts) // max(n, 1), len(parts) // self.runner.threads)
+        if length < 2 or self.runner.client is not None:
+            return self
+        whole, joined = self.tasks(list), copy.copy(self)
+        runs = (whole[i : i + length] for i in range(0, len(parts), length))
+        joined._partitions = [task(_as_one_batch, *run) for run in runs]
+        joined._shared_encoder = None
+        return joined
 
     def gathered(self) -> Delayed:
         """Every row, on one worker."""

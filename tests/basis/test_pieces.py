@@ -6,8 +6,8 @@ from dense import matern as dense_matern
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
-from scalespline._basis.cells import add_moments
-from scalespline._basis.lattice import CUBIC, Lattice
+from scalespline._basis.blocks import row_products
+from scalespline._basis.lattice import Lattice
 from scalespline._kernels.stationary import Convolution, matern
 from scalespline._passes.sampling import Sample, Strata, hash_points
 from scalespline._terms.splines.knots import farthest_points
@@ -98,7 +98,8 @@ def test_the_lattice_reproduces_cubics_and_coarsens_exactly(d):
     def moments(on):
         placed = on.place(points)
         sums = np.zeros((len(placed.keys), 1, 4**d))
-        add_moments(placed.cells, placed.within, CUBIC, np.ones((200, 1)), sums)
+        powers = [np.vander(each, 4, increasing=True) for each in placed.within]
+        np.add.at(sums[:, 0], placed.cells, row_products(powers, 200))
         return placed.keys, sums
 
     (keys, coarse), (parents, moved) = (

@@ -115,7 +115,9 @@ class Spline(Marginal):
         if part == "p":
             return self.kernel.null(self.chart.embed(points)) @ self.polynomial
         null, cross = self.raw(points)
-        return cross @ self.whitening + null @ self.centring
+        features = cross @ self.whitening
+        features += null @ self.centring
+        return features
 
     def combination(self, coefficients: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """z·coefficients as a function of points, without the cost of forming z."""
