@@ -87,7 +87,7 @@ def simulation():
         [{"steps": "truth"} | TRUTH],
         0,
     )
-    ss.fit(formula, simulated(5))  # compiles the loops
+    ss.fit(formula, simulated(12))  # compiles the loops
     for steps in (20, 200, 2000):
         seconds, model = timed(ss.fit, formula, simulated(steps))
         table = model.covariance_parameters

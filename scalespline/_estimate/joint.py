@@ -85,6 +85,11 @@ class _Joint:
         return gradient, hessian
 
 
+def _tolerance(system: Solver) -> float:
+    own = tolerance_for(system)
+    return 1e-4 if own < 1e-3 else 5 * own + system.edf / 2e5
+
+
 def minimise_jointly(
     problem_at: Callable[[np.ndarray], Problem], rho: np.ndarray, x: np.ndarray, bounds: np.ndarray
 ) -> tuple[np.ndarray, Problem, Minimum]:
@@ -97,7 +102,7 @@ def minimise_jointly(
         joint.evaluate,
         joint.slopes,
         np.hstack([problem.bounds[:, joint.moving], bounds]),
-        lambda point: max(5 * tolerance_for(point.state.system), 1e-4),
+        lambda point: _tolerance(point.state.system),
         lambda point: steps.append((point.state.system.penalties, point.value)),
     )
     problem, system = best.state or (problem, None)

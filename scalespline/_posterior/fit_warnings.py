@@ -100,7 +100,12 @@ def _of_ranges(estimate: Estimate, place: Place) -> Iterator[Notice]:
         points = spline.chart.embed(place.footprints[label])
         diameter = float(np.linalg.norm(np.ptp(points, axis=0)))
         penalties = dict(zip(estimate.basis.subspaces, estimate.system.penalties, strict=True))
-        if math.isinf(penalties.get(label, 0)):
+        copied = any(
+            piece.marginal == label and math.isfinite(penalties[block.label])
+            for block in estimate.basis.sparse_blocks
+            for piece in block.carrier.all_pieces
+        )
+        if math.isinf(penalties.get(label, 0)) and not copied:
             cause = f"The variance of {label} is estimated as zero, so its range means nothing."
             yield Notice("variance_zero", cause, term=label)
         elif value > 2 * diameter:

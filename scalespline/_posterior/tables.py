@@ -63,6 +63,9 @@ def covariance_table(formula: Formula, posterior: Posterior) -> pd.DataFrame:
             row |= basis.marginals[piece.marginal].described(by_label[piece.marginal])
         for each in block.fitted:
             row |= each.described(by_label[each.label])
+        for piece in block.carrier.all_pieces:
+            if all(each.marginal != piece.marginal for b in basis.blocks for each in b.all_pieces):
+                rows.pop(piece.marginal, None)  # it has no term but its copies
         rows[block.term if terms.count(block.term) == 1 else block.label] = row
     rows = {label: row for label, row in rows.items() if row}
     columns = dict.fromkeys(["variance", "range", "nu", *(k for row in rows.values() for k in row)])
