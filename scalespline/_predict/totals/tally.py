@@ -181,6 +181,8 @@ class Tallier:
         weights, variances = area, slopes
         level, variance = cells["eta"], sd * sd
         if posterior.family.link_name != "identity":
+            # The fitted mean is already an average over the roughness, as the rows were.
+            variance = np.maximum(variance - posterior.roughness, 0)
             level, slope = posterior.family.expected(cells["eta"], variance)
             level, weights = np.clip(level, *self.bounds), area * slope
             slopes, variances = (

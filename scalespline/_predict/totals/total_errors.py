@@ -47,7 +47,6 @@ def _curved(posterior: Posterior, sample: CellSample, size: int, paired: int) ->
     matrix = posterior.basis.matrix(sample.inputs, len(cells["zone"]))
     covariances = posterior.uncertainty.covariances(matrix)
     covariances += MissedPrior(posterior.basis, posterior.uncertainty.prior, sample.inputs).matrix()
-    covariances[np.diag_indices_from(covariances)] += posterior.roughness
     curved = family.curved_covariances(cells["eta"], covariances)
     return _pair_sum(curved, cells["area"], sample.multiples(paired))
 
