@@ -91,7 +91,8 @@ def fit(
     formula : str
         Such as ``"depth ~ tps(lon, lat, k=1000)"``.
     data : DataFrame, dask DataFrame, Dataset, mapping of arrays, or path
-        A path may be a URL or glob of CSV, Parquet, zarr, NetCDF or xlsx files. Rows with missing
+        A path may be a URL or glob of CSV, Parquet, zarr, NetCDF, xlsx, LAS, LAZ, GeoPackage,
+        shapefile, GeoJSON or GeoTIFF files. Rows with missing
         values are dropped and counted.
     family : str
         "gaussian", "student_t", "binomial", "beta", "poisson", "negative_binomial",
