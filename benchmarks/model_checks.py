@@ -40,8 +40,9 @@ def null_survey(family, seed, n=300):
 
 def levels(options):
     """Only tps(t) matters. The first Gaussian row has no random terms, and so uses GCV."""
-    splines = [each for each in NULLS.values() if "re(" not in each]
-    cases = [("gaussian", splines), *((name, NULLS.values()) for name in RESPONSES)]
+    chosen = [NULLS[name] for name in options.terms]
+    splines = [each for each in chosen if "re(" not in each]
+    cases = [("gaussian", splines), *((name, chosen) for name in RESPONSES)]
     rows = []
     for family, terms in (case for case in cases if case[0] in options.families):
         formula = " + ".join(["z ~ tps(t, k=10)", *terms])
@@ -96,6 +97,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--families", nargs="+", choices=RESPONSES, default=list(RESPONSES))
+    parser.add_argument("--terms", nargs="+", choices=NULLS, default=list(NULLS))
     parser.add_argument("--seeds", type=int, default=200)
     options = parser.parse_args()
     warnings.simplefilter("ignore", ss.ScalesplineWarning)
