@@ -45,23 +45,29 @@ def _shares(estimate: Estimate, label: str) -> dict[str, np.ndarray]:
     return shares
 
 
+def residuals_of_rows(
+    rows: Rows, basis: Basis, coefficients: np.ndarray, weigh: Centred
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those of a Gaussian fit, and their weights."""
+    weighted = weigh(rows.reweighted(basis.noise_weights(rows.variables)))
+    fitted = combine(basis, basis.locate(rows.variables), len(rows), coefficients[:, None])[:, 0]
+    return weighted.target - fitted, np.ones(
+        len(rows)
+    ) if weighted.weights is None else weighted.weights
+
+
 def _pooled(
     batches: Iterable[Rows], basis: Basis, coefficients: np.ndarray, weigh: Centred, label: str
 ) -> Any:
     total: Any = 0.0
     for rows in batches:
-        inputs = basis.locate(rows.variables)
-        weighted = weigh(rows.reweighted(basis.noise_weights(rows.variables)))
-        fitted = combine(basis, inputs, len(rows), coefficients[:, None])[:, 0]
-        squares = (weighted.target - fitted) ** 2 * (
-            1 if weighted.weights is None else weighted.weights
-        )
-        both = np.column_stack([np.ones(len(rows)), squares])
-        total += basis.marginals[label].windows(inputs[label]).T @ both
+        residuals, weights = residuals_of_rows(rows, basis, coefficients, weigh)
+        marginal, both = basis.marginals[label], [np.ones(len(rows)), weights * residuals**2]
+        total += marginal.windows(marginal.locate(rows.variables)).T @ np.column_stack(both)
     return total
 
 
-def _added(*parts: Any) -> Any:
+def added(*parts: Any) -> Any:
     return sum(parts)
 
 
@@ -73,10 +79,8 @@ def _misfit(estimate: Estimate, label: str, source: RowSource, weigh: Centred) -
     if not (estimate.family.quadratic and source.kept) or source.supports:
         return None
     arguments = estimate.basis, estimate.system.coefficients, weigh, label
-    return source.fold(_pooled, _added, "pooling", *arguments) / [
-        1,
-        max(estimate.family.scale, 1e-300),
-    ]
+    totals = source.fold(_pooled, added, "pooling", *arguments)
+    return totals / [1, max(estimate.family.scale, 1e-300)]
 
 
 def _held_out(batches: Iterable[Rows], marginal: Marginal) -> list[Rows]:
@@ -98,6 +102,7 @@ def _widening(estimate: Estimate, label: str, source: RowSource, weigh: Centred)
         return 1.0
     rows, held = rows.reweighted(basis.noise_weights(rows.variables)), ExactCollector(basis)
     rest = whole.sums.minus(held.add(held.empty(), rows, weigh(rows)))
+    whole.release()
     try:
         with np.errstate(divide="raise", invalid="raise"):
             system = solved(rest, whole.layout, whole.penalties, whole.resources)
@@ -135,6 +140,7 @@ def adapted(
             continue
         misfit = _misfit(estimate, label, source, weigh)
         other, degrees = marginal.adapted(_shares(estimate, label), misfit)
+        estimate.system.release()
         changed = design.with_marginals({label: other})
         trial = estimator(
             changed, functools.partial(basis_on, changed, estimate.basis.lattice), estimate

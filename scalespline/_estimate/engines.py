@@ -29,7 +29,7 @@ ENGINES = ("auto", "exact", "lattice")
 ALWAYS_EXACT_ROWS = 32_768
 _AFFORDABLE = 1.5e12  # operations: about half a minute on two cores
 _COMFORTABLE_BYTES, _MOST_BYTES = 120e6, 500e6  # of one task's moments
-_KEPT_FOR_ITERATION, _KEPT_FOR_REFINEMENT = 500e6, 100e6  # bytes of rows
+KEPT_FOR_ITERATION, _KEPT_FOR_REFINEMENT = 500e6, 100e6  # bytes of rows
 _CHECKED_ROWS = 300
 _REFINEMENTS = 3
 
@@ -131,7 +131,7 @@ class Engine:
             lattice is None or k != lattice.marginal or k in carried for k, _ in design.free
         )
         repeats |= any(each.adaptive is not False for each in self._basis.marginals.values())
-        budget = _KEPT_FOR_ITERATION if repeats else _KEPT_FOR_REFINEMENT * bool(lattice or anchor)
+        budget = KEPT_FOR_ITERATION if repeats else _KEPT_FOR_REFINEMENT * bool(lattice or anchor)
         may_pass_again = source.keep(design.summary.n, budget) or self.iterative
         if lattice is None:
             return Checked(on(None, None))

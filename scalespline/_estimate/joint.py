@@ -104,6 +104,7 @@ def minimise_jointly(
         np.hstack([problem.bounds[:, joint.moving], bounds]),
         lambda point: _tolerance(point.state.system),
         lambda point: steps.append((point.state.system.penalties, point.value)),
+        lambda point: point.state.system.release(),
     )
     problem, system = best.state or (problem, None)
     edf = system.edf_by_subspace if system else np.zeros(problem.layout.count)

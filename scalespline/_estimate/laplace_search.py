@@ -98,6 +98,7 @@ def _by_information(laplace: Laplace) -> tuple[np.ndarray, bool, Steps]:
         np.transpose(laplace.bounds),
         lambda at: tolerance_for(at.state.system),
         lambda at: steps.append((at.state.system.penalties, at.value)),
+        lambda at: at.state.system.release(),
     )
     laplace.rough = False
     return best.x, converged, steps

@@ -187,6 +187,7 @@ def _minimise_restrained(problem: Problem, rho: np.ndarray) -> Minimum:
             visit(point)
             if np.abs(step := _balancing_step(problem, point.state)[moving]).max() < _BALANCED:
                 break
+            point.state.release()
             if not (trial := evaluate(np.clip(point.x + step, *bounds))).value < point.value:
                 break
             point = trial
@@ -200,6 +201,7 @@ def _minimise_restrained(problem: Problem, rho: np.ndarray) -> Minimum:
         bounds,
         lambda at: tolerance_for(at.state),
         visit,
+        lambda at: at.state.release(),
         problem.brief,
     )
     rho[moving] = best.x

@@ -11,10 +11,11 @@ from scalespline._cluster.runner import share, task
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.adaptation import adapted
 from scalespline._estimate.checks.findings import Findings, examine
-from scalespline._estimate.engines import Checked, Engine, lattice_for
+from scalespline._estimate.engines import KEPT_FOR_ITERATION, Checked, Engine, lattice_for
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.laplace_search import estimate_laplace
 from scalespline._estimate.least_squares import Centred, estimate_gaussian
+from scalespline._estimate.leftover import leaves_only_noise
 from scalespline._estimate.narrowing import (
     PILOT_WIDTHS,
     final_widths,
@@ -154,8 +155,21 @@ class Procedure:
         estimate = adapted(design, checked.estimate, estimator, self.accumulator.source, self.weigh)
         return replace(checked, estimate=estimate)
 
+    def _simplified(self, design: Design, anchor: Design | None) -> tuple[Design, Checked] | None:
+        """The fit with a simpler form of a costly term, if that leaves nothing but noise."""
+        source, rule = self.accumulator.source, self.rule
+        if not self.family.quadratic or source.supports or rule.smoothing or rule.start:
+            return None
+        for label, marginal in design.basis().marginals.items():
+            simpler = marginal.simplified()
+            if simpler and source.keep(design.summary.n, KEPT_FOR_ITERATION):
+                checked = self.at_rank(simple := design.with_marginals({label: simpler}), anchor)
+                if leaves_only_noise(checked.estimate, marginal, source, self.weigh):
+                    return simple, checked
+        return None
+
     def _examined(self, design: Design, excerpt: Excerpt, anchor: Design | None) -> Outcome:
-        checked = self.at_rank(design, anchor)
+        design, checked = self._simplified(design, anchor) or (design, self.at_rank(design, anchor))
         if self.accumulator.source.supports:  # The checks take each row for an observation.
             return Outcome(design, checked, Findings())
         full_rank = [label for label, each in design.smooths.items() if each.full_rank]

@@ -55,6 +55,7 @@ def descend(
     bounds: np.ndarray,
     tolerance: Callable[[Point], float],
     visit: Callable[[Point], None],
+    release: Callable[[Point], None],
     one_step: bool = False,
 ) -> tuple[Point, bool]:
     """The lowest point found, and whether no step is expected to gain more than the tolerance."""
@@ -71,10 +72,12 @@ def descend(
             promise = -step @ (gradient + hessian @ step / 2)
             if promise < tolerance(point) or radii.max() < _NARROWEST:
                 return point, bool(promise < 10 * tolerance(point))
+            release(point)
             trial = evaluate(np.clip(point.x + step, *bounds))
             if trial.value < point.value:
                 break
             radii = np.minimum(radii, np.abs(step).max() / 3)
+            del trial
         # A parameter that turns back has overshot, and one that presses on may go further.
         good = point.value - trial.value > promise / 2
         pressing = good & (np.abs(step) > 0.9 * radii)

@@ -113,6 +113,9 @@ class Solver(ABC):
         """1 − diag(M⁻¹·E)."""
         return 1 - np.diag(self.whitened_inverse(True)) * (self.layout.owners >= 0)
 
+    def release(self) -> None:  # noqa: B027
+        """Free whatever is large and can be worked out again, before another system is made."""
+
     def with_penalties(self, penalties: np.ndarray) -> Self:
         return type(self)(self.sums, self.layout, penalties, self.resources)
 

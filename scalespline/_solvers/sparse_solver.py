@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 
 from scalespline._basis.conditional import SparsePrecision
 from scalespline._basis.uncertainty import SparseUncertainty, Uncertainty
-from scalespline._cholesky import factorise
+from scalespline._cholesky import Factor, factorise
 from scalespline._passes.sums import Sums
 from scalespline._solvers.assembly import Assembly, assembly_of
 from scalespline._solvers.dense import DenseSolver
@@ -48,6 +48,7 @@ class _Elimination:
         self, sums: Sums, layout: Layout, penalties: np.ndarray, resources: Resources
     ) -> None:
         self.layout, self._spread = layout, resources.spread
+        self.held: Factor | None = None
         self.assembly = assembly = _affordable(sums, layout, resources)
         first = len(layout.widths)
         self.scale = np.repeat(np.sqrt(1 / penalties[first:]), layout.sizes[first:])
@@ -57,7 +58,6 @@ class _Elimination:
         self.values *= np.repeat(self.scale, np.diff(assembly.starts))
         for penalty, where in zip(layout.sparse, layout.sparse_slices, strict=True):
             assembly.add(penalty.precision, where.start, self.values)
-        self.factor = factorise(assembly.analysis, self.values, self._spread)
 
         self.condensed = dense = Condensed.of(sums, layout, penalties)
         right = np.column_stack([sums.sparse_cross * dense.scale, sums.sparse_moment])
@@ -70,6 +70,12 @@ class _Elimination:
         dense.square -= taken[-1, -1]
         priors = sum(each.log_determinant for each in layout.sparse)
         dense.log_determinant = self.factor.log_determinant - priors
+
+    @property
+    def factor(self) -> Factor:
+        if self.held is None:
+            self.held = factorise(self.assembly.analysis, self.values, self._spread)
+        return self.held
 
     @property
     def coupling(self) -> np.ndarray:
@@ -134,6 +140,9 @@ class SparseSolver(Solver):
     ) -> Path:
         own = _Elimination(sums, layout, penalties, resources)
         return along_path(own.condensed, layout, moving, multipliers, restricted, own.eliminated())
+
+    def release(self) -> None:
+        self._sparse.held = None
 
     def solve(self, right: np.ndarray, restricted: bool = True) -> np.ndarray:
         p, own = self.layout.dense_width, self._sparse

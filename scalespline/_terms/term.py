@@ -115,6 +115,10 @@ class Marginal(_Defaults, ABC):
         """Points that cover these, for masks by distance, if it has a `chart` and no knots."""
         return None
 
+    def simplified(self) -> Self | None:
+        """A far cheaper form to try first. The residuals in its own `windows` then decide."""
+        return None
+
     def relative_noise(self, where: np.ndarray) -> np.ndarray | None:
         """What multiplies each row's noise variance, if it makes that vary."""
         return None

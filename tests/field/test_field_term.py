@@ -217,3 +217,10 @@ def test_a_covariate_as_rough_as_the_field_gets_an_honest_error():
         fitted = ss.fit("z ~ u + field(x, y, resolution=0.06, adaptive=False)", data)
         errors.append((fitted.coefficients.estimate["u"] - 2) / fitted.coefficients.se["u"])
     assert np.abs(errors).max() < 3
+
+
+@pytest.mark.parametrize(("waves", "levels"), [(0.0, 1), (0.3, 2)])
+def test_a_dense_survey_gets_a_fine_level_only_if_it_needs_one(waves, levels, monkeypatch):
+    monkeypatch.setattr("scalespline._passes.scan.candidates_needed", lambda _: {("x", "y"): 2000})
+    data = survey(5000, 7).assign(z=lambda d: d.z + waves * np.sin(70 * d.x) * np.sin(80 * d.y))
+    assert len(ss.fit("z ~ field(x, y, adaptive=False)", data).smoothing) == levels

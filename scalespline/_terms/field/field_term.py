@@ -32,7 +32,8 @@ _TRUTHS |= {"False": False, "false": False, "FALSE": False, 0.0: False}
 class Field(Marginal):
     """Its `parts` are independent levels, from coarse to fine, each a subspace of its own.
 
-    Roughness and `noise` vary if it is `adaptive`, or if that is None and it pays.
+    Roughness and `noise` vary if it is `adaptive`, or if that is None and it pays. A
+    `costly` one has so many positions that its coarse level is first tried alone.
     """
 
     kind: ClassVar[str] = "field"
@@ -45,10 +46,11 @@ class Field(Marginal):
     strays: int
     noise: Modulation | None = None
     widening: float = 1.0
+    costly: bool = False
 
     @property
     def identity(self) -> Any:
-        return self.noise or self.parts[0].mesh
+        return self.noise or self.parts[-1].mesh
 
     @property
     def _varying(self) -> Modulation | None:
@@ -78,6 +80,11 @@ class Field(Marginal):
 
     def footprint(self, points: np.ndarray) -> np.ndarray:
         return self._fine.footprint(points)
+
+    def simplified(self) -> Self | None:
+        if not self.costly or self.adaptive or len(self.parts) == 1:
+            return None
+        return replace(self, parts=self.parts[:1], adaptive=False, costly=False)
 
     def relative_noise(self, where: np.ndarray) -> np.ndarray | None:
         return self.noise.at(where) ** 2 if self.noise else None
@@ -218,7 +225,8 @@ def _design(atom: Atom, context: Context) -> Field:
         levels.append(Level(label, name, axes, mesh, 2, True, longest))
     if plan.refinement:
         levels.append(Level(label, "refined", axes, plan.refinement, 0, True, 0.0))
-    return Field(label, axes, chart, tuple(levels), _adaptive(atom), plan.strays)
+    costly = not resolution and not summary.complete[axes]
+    return Field(label, axes, chart, tuple(levels), _adaptive(atom), plan.strays, costly=costly)
 
 
 _OPTIONS = {

@@ -1,0 +1,43 @@
+"""Whether a simpler form of a costly term leaves anything in the residuals for the rest of it."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from scalespline._basis.basis import Basis
+from scalespline._estimate.adaptation import added, residuals_of_rows
+from scalespline._estimate.estimate import Estimate
+from scalespline._estimate.least_squares import Centred
+from scalespline._passes.row_source import RowSource
+from scalespline._passes.rows import Rows
+from scalespline._terms.term import Marginal
+
+# Windows are quadratic B-splines. Their squared correlations with a window sum to the first figure,
+# and a smooth degree of freedom takes at least about the second from their standardised squares.
+_OVERLAP, _TAKEN_BY_EDF = 1.72, 2.5
+
+
+def _scores(
+    batches: Iterable[Rows], basis: Basis, coefficients: np.ndarray, weigh: Centred, whole: Marginal
+) -> Any:
+    """By window: Σ b·w·r, and its variance Σ b²·w."""
+    total: Any = 0.0
+    for rows in batches:
+        residuals, weights = residuals_of_rows(rows, basis, coefficients, weigh)
+        windows = whole.windows(whole.locate(rows.variables))
+        total += np.array([(weights * residuals) @ windows, weights @ windows.power(2)])
+    return total
+
+
+def leaves_only_noise(
+    estimate: Estimate, whole: Marginal, source: RowSource, weigh: Centred
+) -> bool:
+    """By a χ² test, at three standard deviations, of the residuals in the windows of `whole`."""
+    arguments = estimate.basis, estimate.system.coefficients, weigh, whole
+    scores, variances = source.fold(_scores, added, "pooling", *arguments)
+    seen = variances > 1e-3 * variances.mean()
+    squares, count = (scores[seen] ** 2 / variances[seen]).sum(), int(seen.sum())
+    bound = count - _TAKEN_BY_EDF * estimate.system.edf + 3 * math.sqrt(2 * _OVERLAP * count)
+    return bool(squares <= bound * estimate.family.scale)
