@@ -1,12 +1,55 @@
 """The one way in which loops are compiled."""
 
-from collections.abc import Callable
+import multiprocessing
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
+
+from scalespline._errors import person_is_watching
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class _Announcer(event.Listener):
+    """Says once that a loop is being compiled. numba has no such event for one that it loads."""
+
+    def __init__(self) -> None:
+        self.wanted: bool | None = None
+        self.said = threading.Lock()
+
+    def on_start(self, started: Any) -> None:
+        ours = str(started.data["dispatcher"].py_func.__module__).startswith("scalespline.")
+        wanted = person_is_watching() if self.wanted is None else self.wanted
+        is_worker = multiprocessing.parent_process() is not None
+        if ours and wanted and not is_worker and self.said.acquire(blocking=False):
+            print(
+                "scalespline: compiling for this machine, which makes a first run slower.",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+_ANNOUNCER = _Announcer()
+event.register("numba:compile", _ANNOUNCER)
+
+
+@contextmanager
+def announcing_compilation(wanted: bool) -> Iterator[None]:
+    """Outside this, compilation is announced where a person is watching."""
+    before, _ANNOUNCER.wanted = _ANNOUNCER.wanted, wanted
+    try:
+        yield
+    finally:
+        _ANNOUNCER.wanted = before
 
 
 def compiled(function: Function) -> Function:

@@ -68,6 +68,10 @@ def warn(notice: Notice) -> None:
         warnings.warn(warning, stacklevel=level)
 
 
+def person_is_watching() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
 def _on_a_worker() -> bool:
     try:
         sys.modules["distributed"].get_worker()

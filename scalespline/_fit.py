@@ -31,6 +31,7 @@ from scalespline._formula.formula import Formula
 from scalespline._inference.methods import beyond_laplace
 from scalespline._inference.settings import KEYS, Settings, check_room, settings_for
 from scalespline._kernels.radial import RadialFunction
+from scalespline._maps.read import open_covariates
 from scalespline._model.model import Model, announced
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.no_data import naming_codes
@@ -72,12 +73,13 @@ def fit(
     mesh: Mapping[str, Any] | None = None,
     kernels: Mapping[str, RadialFunction] | None = None,
     objects: Mapping[str, Any] | None = None,
+    covariates: Mapping[str, Any] | None = None,
     crs: Any = None,
     coords: Sequence[str] | None = None,
     detail: bool = False,
     scratch: Any = None,
     folds: int | None = None,
-    block: float | None = None,
+    block: float | str | None = None,
     read_options: Mapping[str, Any] | None = None,
     storage_options: Mapping[str, Any] | None = None,
     client: Any = None,
@@ -131,6 +133,9 @@ def fit(
         What terms name, such as the neighbours of ``mrf(region, neighbours="name")``: a table of
         pairs in two columns, a GeoDataFrame of polygons, or the path of either. For
         ``field(x, y, within="name")`` it is a shapely polygon, a GeoDataFrame or its path.
+    covariates : mapping, optional
+        Rasters in any CRS, by the column that they give: a DataArray, a path, or ``(path, layer)``.
+        Each is interpolated at the rows' positions, or for a factor read in their cells.
     crs : optional
         Anything pyproj accepts. Under a geographic CRS, distances are metres on the ground.
     coords : (str, str), optional
@@ -143,8 +148,9 @@ def fit(
     folds : int, optional
         Also cross-validate on this many folds of spatial blocks. A Gaussian fit needs no further
         pass for it.
-    block : float, optional
-        The side of those blocks, in the units of the position columns.
+    block : float or "gaps", optional
+        The side of those blocks, in the units of the position columns. With "gaps", held-out rows
+        lie about as far from the others as the cells of a map lie from the data.
     read_options : mapping, optional
         Settles what a file leaves ambiguous, such as ``{"na_values": [-9999]}``.
     storage_options : mapping, optional
@@ -201,6 +207,7 @@ def fit(
             storage_options=storage_options,
             read_options=read_options,
             objects=objects,
+            rasters=open_covariates(covariates, storage_options),
         )
         scan, summary = survey.scan, survey.scan.summary
         tails |= scan.tails
@@ -215,7 +222,7 @@ def fit(
             check_room(method, settings, design)
         first = design.basis()
         rule = make_rule(parsed, first, criterion, alpha, smoothing, start)
-        blocks = make_blocks(summary, survey.coords, folds, block) if folds else None
+        blocks = make_blocks(survey, folds, block) if folds else None
         by_fold = (blocks, blocks.folds) if blocks and gaussian else (None, 1)
         accumulator = Accumulator(survey.source, summary.n, *by_fold)
         weigh = Centred(scan.level if gaussian and first.has_constant else 0.0)

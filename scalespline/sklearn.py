@@ -17,16 +17,20 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["SplineClassifier", "SplineRegressor"]
 
 _TARGET = "target of the estimator"
+_WEIGHT = "sample weight of the estimator"
 _ROWS_PER_SMOOTH = 20
 
 
 def _default_formula(features: pd.DataFrame, k: int) -> str:
     """Additive: a smooth of each feature that the rows can carry, a line for the others."""
     values, n = features.to_numpy(), len(features)
+    distinct = len(features.drop_duplicates())
+    # With more features than distinct rows, repeats would let the lines pass through every row.
+    most = (distinct if values.shape[1] > distinct else n) / 2
     kept, terms = np.full((n, 1), n**-0.5), []
     for name, column in zip(features.columns, (values - values.mean(axis=0)).T, strict=True):
         new = column - kept @ (kept.T @ column)
-        if kept.shape[1] >= n / 2 or np.linalg.norm(new) <= 1e-4 * np.linalg.norm(column):
+        if kept.shape[1] >= most or np.linalg.norm(new) <= 1e-4 * np.linalg.norm(column):
             cause = f"{name} is left out: it is constant or collinear, or the rows are too few."
             warn(Notice("feature_left_out", cause, "Drop that feature, or give a formula."))
             continue
@@ -34,6 +38,19 @@ def _default_formula(features: pd.DataFrame, k: int) -> str:
         smooth = len(np.unique(column)) > 4 and n >= _ROWS_PER_SMOOTH * values.shape[1]
         terms.append(f"tps(`{name}`, k={k})" if smooth else f"`{name}`")
     return " + ".join(terms) or "1"
+
+
+def _weighted(features: pd.DataFrame, y: np.ndarray, sample_weight: Any) -> tuple[Any, Any, Any]:
+    """The features, targets and weights of the rows whose weight is not zero."""
+    if sample_weight is None:
+        return features, y, None
+    weights = np.asarray(sample_weight, float)
+    weights = np.full(len(y), weights) if weights.ndim == 0 else weights
+    if weights.shape != (len(y),):
+        raise ScalesplineError(f"sample_weight has the shape {weights.shape}, for {len(y)} rows.")
+    if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
+        raise ScalesplineError("Sample weights must be finite, not negative, and not all zero.")
+    return features[weights > 0], y[weights > 0], weights[weights > 0]
 
 
 class _SplineEstimator(BaseEstimator):
@@ -62,13 +79,19 @@ class _SplineEstimator(BaseEstimator):
         frame = frame.set_axis(list(names), axis=1)
         return (frame, checked[1]) if fitting else frame
 
-    def _fit(self, features: pd.DataFrame, target: np.ndarray, **options: Any) -> ss.Model:
+    def _fit(
+        self, features: pd.DataFrame, target: np.ndarray, weights: Any, **options: Any
+    ) -> ss.Model:
         terms = self.formula or _default_formula(features, self.k)
         if "~" in terms:
             raise ScalesplineError('formula is the right-hand side alone, such as "tps(x0, x1)".')
         options |= {"criterion": self.criterion, "smoothing": self.smoothing, "progress": False}
         options["objects"] = self.objects
         data = features.assign(**{_TARGET: target})
+        if weights is not None:
+            if (self.options or {}).get("weights"):
+                raise ScalesplineError('Give sample_weight or options={"weights": ...}, not both.')
+            data[_WEIGHT], options["weights"] = weights, _WEIGHT
         return ss.fit(f"`{_TARGET}` ~ {terms}", data, **options | (self.options or {}))
 
 
@@ -106,9 +129,10 @@ class SplineRegressor(RegressorMixin, _SplineEstimator):
         self.criterion, self.smoothing = criterion, smoothing
         self.objects, self.options = objects, options
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit to the features X and the responses y."""
-        self.model_ = self._fit(*self._features(X, y, y_numeric=True), family=self.family)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to the features X and the responses y. Weights are those of `scalespline.fit`."""
+        rows = _weighted(*self._features(X, y, y_numeric=True), sample_weight)
+        self.model_ = self._fit(*rows, family=self.family)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -148,15 +172,17 @@ class SplineClassifier(ClassifierMixin, _SplineEstimator):
         self.criterion, self.smoothing = criterion, smoothing
         self.objects, self.options = objects, options
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit to the features X and the labels y."""
-        features, y = self._features(X, y)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to the features X and the labels y. A row counts as often as its weight says."""
+        features, y, weights = _weighted(*self._features(X, y), sample_weight)
         check_classification_targets(y)
         self.classes_ = np.unique(y)
         if len(self.classes_) < 2:
             raise ScalesplineError("A classifier needs two classes, and y has one class.")
         modelled = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
-        self.models_ = [self._fit(features, y == each, family="binomial") for each in modelled]
+        self.models_ = [
+            self._fit(features, y == each, weights, family="binomial") for each in modelled
+        ]
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:

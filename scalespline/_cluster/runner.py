@@ -17,7 +17,7 @@ from tqdm import tqdm
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.memory import Memory, available_memory
 from scalespline._cluster.worker import current_worker, slot_released
-from scalespline._errors import ScalesplineError
+from scalespline._errors import ScalesplineError, person_is_watching
 
 _FAN_IN = 4
 _thread = threading.local()
@@ -49,10 +49,6 @@ def stop_if_cancelled() -> None:
 
 def _finished(_: Any) -> None:
     """Marks a task as done without keeping its result alive."""
-
-
-def _person_is_watching() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 def _active_client() -> Any:
@@ -88,7 +84,7 @@ class Runner:
         if getattr(client, "asynchronous", False):
             raise ScalesplineError("client must not be asynchronous: this call waits for it.")
         self.client = client if client is not None else _active_client()
-        self.progress = _person_is_watching() if progress is None else progress
+        self.progress = person_is_watching() if progress is None else progress
 
     @property
     def threads(self) -> int:

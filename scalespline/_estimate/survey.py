@@ -1,7 +1,7 @@
 """Open and scan a data source for a formula: everything that comes before a basis."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from scalespline._cluster.runner import Runner
+from scalespline._data.covariates import Covariates, Raster, TableWithCovariates
 from scalespline._data.crs import as_crs
 from scalespline._data.position import role_by_name, survey_crs
 from scalespline._data.sources import open_table
@@ -43,10 +44,10 @@ def check_rows(family: Family, encoder: Encoder, rows: Rows) -> None:
     )
 
 
-def _position(
-    formula: Formula, coords: Any, table: Table, crs: Any
+def survey_position(
+    formula: Formula, coords: Any, table: Table, crs: Any, sampled: Collection[str] = ()
 ) -> tuple[Any, tuple[str, str] | None]:
-    """The CRS that applies, and the x and y columns."""
+    """The CRS that applies, and the x and y columns. The `sampled` ones come from rasters."""
     used = {name for atom in formula.atoms for each in atom.arguments for name in each.columns}
     position = None
     if coords is not None:
@@ -60,6 +61,7 @@ def _position(
         position = table.position_of(coords, crs)
     else:
         smooths = [atom for atom in formula.atoms if atom.is_smooth and len(atom.arguments) > 1]
+        smooths = [a for a in smooths if not any(k.column in sampled for k in a.arguments[:2])]
         first = min(smooths, key=lambda atom: len(atom.arguments) > 2, default=None)
         names = [each.column for each in first.arguments[:2]] if first else [None]
         coords = None if None in names else names
@@ -109,14 +111,18 @@ def open_survey(
     storage_options: Mapping[str, Any] | None = None,
     read_options: Mapping[str, Any] | None = None,
     objects: Mapping[str, Any] | None = None,
+    rasters: Mapping[str, Raster] | None = None,
 ) -> Survey:
     table = open_table(data, storage_options=storage_options, read_options=read_options)
+    crs, coords = survey_position(formula, coords, table, crs, rasters or ())
+    crs, geography = _geography(crs, coords)
+    if rasters:
+        used = {*formula.inputs, weights, trials}
+        table = TableWithCovariates(table, Covariates.placed(rasters, coords, crs, used))
     encoder = Encoder.for_table(formula, table, weights, trials, support)
     for name in formula.response.columns:
         if encoder.kinds[name] != "number":
             raise ScalesplineError(f"The response {name!r} holds times; it must be a number.")
-    crs, coords = _position(formula, coords, table, crs)
-    crs, geography = _geography(crs, coords)
     if geography:
         encoder = replace(encoder, longitude=geography.longitude, latitude=geography.latitude)
     domains = tuple(

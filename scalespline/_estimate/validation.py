@@ -8,6 +8,7 @@ import functools
 import math
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from scipy.special import ndtr, ndtri
 
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.estimate import Estimate
+from scalespline._estimate.gaps import gaps_between, held_out_gap
 from scalespline._estimate.irls import Proposal, WorkingModel, iterate
 from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.likelihood import (
@@ -27,15 +29,17 @@ from scalespline._estimate.likelihood import (
 )
 from scalespline._estimate.posterior import Posterior, posterior_of
 from scalespline._estimate.quantile_residuals import sample_order
+from scalespline._estimate.survey import Survey
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
 from scalespline._solvers.solver import Solver
 from scalespline._solvers.solver_kinds import solved
-from scalespline._terms.scan_summary import ScanSummary
+from scalespline._terms.chart import Geography, earth_centred
 
 _BLOCKS_PER_FOLD = 20
 _MAX_FOLDS = 50
+_GROWTH, _SIZES = 1.4, 24  # of the blocks that are compared with the gaps
 _ITERATIONS = 25
 _DRAWS = 199  # the fifth from each end then bounds a 95% interval
 
@@ -50,9 +54,12 @@ class Blocks:
     folds: int
 
     def __call__(self, rows: Rows) -> np.ndarray:
-        stagger, total = round(math.sqrt(self.folds)), np.zeros(len(rows))
-        for power, (key, low) in enumerate(zip(self.axes, self.corner, strict=True)):
-            total += stagger**power * np.floor((rows.variables[key] - low) / self.side)
+        return self.at([rows.variables[key] for key in self.axes])
+
+    def at(self, columns: Any) -> np.ndarray:
+        stagger, total = round(math.sqrt(self.folds)), np.zeros(len(columns[0]))
+        for power, (values, low) in enumerate(zip(columns, self.corner, strict=True)):
+            total += stagger**power * np.floor((values - low) / self.side)
         return total.astype(np.int64) % self.folds
 
 
@@ -61,13 +68,14 @@ def check_folds(folds: object, block: object) -> None:
         raise ScalesplineError(
             f"folds must be a whole number from 2 to {_MAX_FOLDS}, not {folds!r}."
         )
-    if block is not None and not (isinstance(block, Real) and 0 < float(block) < math.inf):
-        raise ScalesplineError(f"block must be a positive length, not {block!r}.")
+    is_length = isinstance(block, Real) and 0 < float(block) < math.inf
+    if not (is_length or block is None or (isinstance(block, str) and block == "gaps")):
+        raise ScalesplineError(f'block must be a positive length or "gaps", not {block!r}.')
 
 
-def make_blocks(
-    summary: ScanSummary, coords: tuple[str, str] | None, folds: int, side: float | None
-) -> Blocks:
+def make_blocks(survey: Survey, folds: int, block: float | str | None) -> Blocks:
+    summary, coords = survey.scan.summary, survey.coords
+    side = None if isinstance(block, str) else block
     axes = (
         coords
         if coords and set(coords) <= set(summary.sample)
@@ -81,7 +89,33 @@ def make_blocks(
         widths = np.ptp(np.quantile(summary.mesh(axes)[0], [0.01, 0.99], axis=0), axis=0)
         widths = widths[widths > 0]
         side = float((widths.prod() / (_BLOCKS_PER_FOLD * folds)) ** (1 / max(len(widths), 1)))
-    return Blocks(axes, tuple(summary.extremes[key][0] for key in axes), side, folds)
+    blocks = Blocks(axes, tuple(summary.extremes[key][0] for key in axes), side, folds)
+    if not isinstance(block, str):
+        return blocks
+    own = next((each for each in summary.candidates if sorted(each) == sorted(axes)), ())
+    if len(own) != 2 or len(summary.candidates[own]) < 2:
+        raise ScalesplineError('block="gaps" needs a smooth of the two position columns alone.')
+    points = summary.candidates[own][:, [own.index(key) for key in axes]]
+    return _like_gaps(blocks, points, survey.geography if axes == coords else None)
+
+
+def _like_gaps(largest: Blocks, points: np.ndarray, geography: Geography | None) -> Blocks:
+    """The least blocks whose points lie as far from the other folds as a map's cells from data."""
+
+    def embed(where: np.ndarray) -> np.ndarray:
+        return earth_centred(where[:, 0], where[:, 1], geography.ellipsoid) if geography else where
+
+    gap, ground = gaps_between(points, embed).mean, embed(points)
+    length = gap / math.radians(geography.ellipsoid[0]) if geography else gap
+    for side in length * _GROWTH ** np.arange(_SIZES):
+        if side >= largest.side:
+            break
+        owners = (blocks := replace(largest, side=float(side))).at(points.T)
+        # Points on a grid can fall in step with the blocks, and so miss some folds.
+        fair = np.bincount(owners, minlength=blocks.folds).min() > len(points) / blocks.folds / 2
+        if fair and _GROWTH**0.5 * held_out_gap(ground, owners == 0) >= gap:
+            return blocks
+    return largest
 
 
 def normal_crps(error: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -84,3 +84,9 @@ class Formula:
     def atoms(self) -> list[Atom]:
         """Each marginal once, with the options of its main effect where it has one."""
         return list(dict.fromkeys(atom for term in self.terms for atom in term))
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns on its right-hand side."""
+        expressions = [*(each for atom in self.atoms for each in atom.arguments), *self.offsets]
+        return list(dict.fromkeys(name for each in expressions for name in each.columns))

@@ -1,10 +1,12 @@
 """Open maps and other rasters lazily."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
+from scalespline._data.covariates import Raster
 from scalespline._data.grid_files import SURFER_SIGNATURES, open_netcdf, open_surfer
 from scalespline._data.storage.downloads import local_copy
 from scalespline._data.storage.location import Location, reporting
@@ -34,6 +36,35 @@ def open_raster(path: Any, storage_options: Mapping[str, Any] | None = None) -> 
             if signature in SURFER_SIGNATURES:
                 return open_surfer(local)
     raise ScalesplineError(f"{location} is not a raster in zarr, NetCDF or GeoTIFF.")
+
+
+def open_covariates(given: Any, storage_options: Mapping[str, Any] | None) -> dict[str, Raster]:
+    """Each is a DataArray, a Dataset, a path, or a path and the name of one of its layers."""
+    if given is not None and not isinstance(given, Mapping):
+        raise ScalesplineError('covariates must be a mapping such as {"elevation": "dem.tif"}.')
+    return {name: _covariate(name, each, storage_options) for name, each in (given or {}).items()}
+
+
+def _covariate(name: str, given: Any, storage_options: Mapping[str, Any] | None) -> Raster:
+    what = f"The raster of {name!r}"
+    given, layer = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
+    if isinstance(given, str | os.PathLike):
+        given = open_raster(given, storage_options)
+    if isinstance(given, xr.Dataset):
+        layers = [str(key) for key, each in given.data_vars.items() if each.ndim > 1]
+        layers = [key for key in layers if not key.endswith(("bnds", "bounds"))]
+        layer = layer or (layers[0] if len(layers) == 1 else name)
+        if layer not in layers:
+            raise ScalesplineError(
+                f"{what} has the layers {', '.join(map(repr, layers))}. Choose one, as in "
+                f'covariates={{"{name}": (path, layer)}} (--covariate {name}=PATH#LAYER).'
+            )
+        # A grid mapping may be a variable of its own, which the layer would leave behind.
+        given = given.set_coords([key for key, each in given.items() if not each.ndim])
+        given = given[layer].assign_attrs({k: v for k, v in given.attrs.items() if k == "crs"})
+    if not isinstance(given, xr.DataArray):
+        raise ScalesplineError(f"{what} must be a path or a DataArray, not {type(given).__name__}.")
+    return Raster.of(given, what)
 
 
 def open_zarr(store: PlainStore) -> xr.Dataset:

@@ -19,6 +19,7 @@ from scalespline._data.position import Conversion
 from scalespline._errors import ScalesplineError
 from scalespline._maps.georeference import GRID_MAPPING, georeferenced, horizontal_axes, map_axes
 from scalespline._maps.grid import check_size
+from scalespline._maps.polygon_mask import PolygonMask
 from scalespline._maps.surface import Surface
 
 _TILE_SIDE = 1024
@@ -103,6 +104,11 @@ class Tiling:
         check_size(self.shape)
         if 0 in self.shape:
             raise ScalesplineError("The grid has no cells.")
+        if isinstance(mask, PolygonMask):
+            if self.axes is None:
+                raise ScalesplineError("Polygons can mask only a map of two position columns.")
+            x, y = (decoded(grid[name].variable) for name in self.axes)
+            mask = xr.DataArray(mask.over(x, y, self.crs and self.crs.to_wkt()))
         if mask is not None:
             variables[_MASK] = _mask(grid, mask, self.dims)
         values = sum(layer.draws or 1 for layer in surface.layers.values())

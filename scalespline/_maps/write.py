@@ -16,11 +16,12 @@ from scalespline._data.storage.outputs import (
     extension_of,
 )
 from scalespline._data.storage.plain_zarr import is_zarr, open_store
-from scalespline._errors import Notice, ScalesplineError, check_choice, warn
+from scalespline._errors import Notice, ScalesplineError, check_choice, import_extra, warn
 from scalespline._maps.existing import Existing
 from scalespline._maps.geotiff import SIDECAR, check_fits_geotiff, write_geotiff
 from scalespline._maps.names import with_own_names, with_stored_names
 from scalespline._maps.netcdf import netcdf4, write_netcdf
+from scalespline._maps.polygon_mask import PolygonMask, is_polygonal
 from scalespline._maps.read import open_zarr
 from scalespline._maps.surface import Surface
 from scalespline._maps.tiling import Tiling
@@ -28,6 +29,7 @@ from scalespline._maps.zarr_map import check_names, difference, fill, identity
 
 _FORMS = dict.fromkeys(("tif", "tiff", "gtif", "gtiff", "geotif", "geotiff", "cog"), "geotiff")
 _FORMS |= dict.fromkeys(("nc", "nc4", "netcdf"), "netcdf")
+_DRAFT = ".scalespline-draft"
 _RESUME = " What is written so far is kept; mend the cause, then use resume=True (--resume)."
 
 
@@ -44,15 +46,17 @@ def write_map(
     mask: Any = None,
     dtype: str = "float32",
     storage_options: Mapping[str, Any] | None = None,
+    form: str | None = None,
 ) -> None:
     """A new zarr map is filled in place. A replacement or a file is drafted beside its target."""
     check_choice("dtype", dtype, ("float32", "float64"))
     if zarr_format not in (2, 3):
         raise ScalesplineError(f"zarr_format must be 2 or 3, not {zarr_format!r}.")
+    mask = PolygonMask.of(mask, storage_options) if is_polygonal(mask) else mask
     target, tiling = Location.of(store, storage_options), Tiling(surface, grid, tile, mask)
     with reporting(target, "write"):
         check_reachable(target)
-        form, draft = _form_for(target), target.beside(".scalespline-draft")
+        form, draft = _form_for(target, form), target.beside(_DRAFT)
     if form == "geotiff":
         layers = sum(layer.draws or 1 for layer in surface.layers.values())
         check_fits_geotiff(tiling.frame, tiling.dims, layers)
@@ -80,7 +84,28 @@ def write_map(
             draft.remove()
 
 
-def _form_for(target: Location) -> str:
+def check_map_output(store: Any, overwrite: bool, storage_options: Any) -> None:
+    """Fail now, before any long work, if `write_map` could not begin a new map there."""
+    target = Location.of(store, storage_options)
+    with reporting(target, "write"):
+        check_reachable(target)
+        if (form := _form_for(target)) == "netcdf":
+            netcdf4()
+        elif form == "geotiff":
+            import_extra("rasterio", "geotiff", "GeoTIFF")
+        if target.exists():
+            Existing.at(target, form).check_replaceable(overwrite)
+        if (draft := target.beside(_DRAFT)).exists():
+            Existing.at(draft, "zarr").check_replaceable(overwrite)
+
+
+def _form_for(target: Location, asked: str | None = None) -> str:
+    """The form that was asked for, unless the name promises another; else that of the name."""
+    if asked:
+        if extension_of(target) and _FORMS.get(extension_of(target)) != asked:
+            ending = ".tif" if asked == "geotiff" else ".nc"
+            raise ScalesplineError(f"to_{asked} cannot write {target}. End the name with {ending}.")
+        return asked
     if (form := _FORMS.get(extension_of(target))) and not is_zarr(target):
         return form
     check_zarr_name(target, "A map is written as .zarr, .tif or .nc.")

@@ -1,6 +1,7 @@
 """The methods of `Model` that examine a fit."""
 
 import functools
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,6 +24,7 @@ from scalespline._predict.containers import by_row
 from scalespline._predict.request import Request
 
 Options = Mapping[str, Any] | None
+_PLOTS = ("terms", "search", "residuals", "variogram")
 
 
 class Checks(Attributes):
@@ -181,6 +183,7 @@ class Checks(Attributes):
         Parameters
         ----------
         kind : {"terms", "search", "residuals", "variogram"}
+            A kind that needs no data may stand alone, as in ``model.plot("search")``.
         data, read_options, storage_options, client
             As in `fit`. The last two kinds need data. With data, the curves of the first get
             partial residuals.
@@ -191,13 +194,17 @@ class Checks(Attributes):
         """
         from scalespline._plot import check_panels, term_panels
 
-        check_choice("kind of plot", kind, ("terms", "search", "residuals", "variogram"))
+        if isinstance(data, str) and data in _PLOTS and not os.path.exists(data):
+            data, kind = None, data
+        check_choice("kind of plot", kind, _PLOTS)
         if kind == "search":
             return check_panels.plot_search(self._fitted)
         if kind == "terms" and data is None:
             return term_panels.plot_terms(self._fitted)
         if data is None:
-            raise ScalesplineError(f"A plot of the {kind} needs the data.")
+            raise ScalesplineError(
+                f'That plot needs the data: plot(data, kind="{kind}").'
+            )
         draw: Any = {
             "terms": term_panels.plot_terms,
             "residuals": check_panels.plot_residuals,

@@ -1,25 +1,24 @@
 """The fitted model as users see it."""
 
 from collections.abc import Mapping, Sequence
-from inspect import signature
 from typing import Any
 
 import dask.array as da
 import pandas as pd
-import xarray as xr
 
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
 from scalespline._data.sources import open_table
-from scalespline._errors import ScalesplineError, check_choice, warn
+from scalespline._errors import warn
 from scalespline._estimate.rule import make_rule
 from scalespline._kernels.radial import RadialFunction
-from scalespline._maps.write import write_map
+from scalespline._maps.read import open_covariates
 from scalespline._model.checking import Checks
+from scalespline._model.writing import Writing
 from scalespline._posterior.fitted import Fitted
 from scalespline._posterior.refit import add_rows, solve_again
 from scalespline._posterior.summary import Summary, summarise
-from scalespline._predict.containers import grid_predictor, model_matrix, predict_any
+from scalespline._predict.containers import covariates_for, model_matrix, predict_any
 from scalespline._predict.request import Request
 from scalespline._predict.totals.integrate import integrate
 from scalespline._store.models import load_model, save_model
@@ -27,7 +26,7 @@ from scalespline._store.models import load_model, save_model
 Smoothing = float | Sequence[float] | Mapping[str, float]
 
 
-class Model(Checks):
+class Model(Checks, Writing):
     """A fitted model, made by `fit` or `load`. It never changes."""
 
     __module__ = "scalespline"
@@ -62,6 +61,7 @@ class Model(Checks):
         max_se: float | None = None,
         max_distance: float | None = None,
         derivative: str | None = None,
+        covariates: Mapping[str, Any] | None = None,
         read_options: Mapping[str, Any] | None = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> Any:
@@ -93,6 +93,8 @@ class Model(Checks):
         derivative : str, optional
             Predict the slope along this column, with the others held fixed. It is per metre for
             a longitude or latitude under a geographic CRS, and per day for a time.
+        covariates : mapping, optional
+            As in `fit`, sampled at the positions of `data`.
         read_options, storage_options : mapping, optional
             For a path, as in `fit`.
 
@@ -106,7 +108,8 @@ class Model(Checks):
             se, interval, level, terms, scale, exceed, draws, seed, max_se, max_distance, derivative
         )
         opening = {"read_options": read_options, "storage_options": storage_options}
-        return predict_any(self._fitted, request, data, opening)
+        sampled = covariates_for(self._fitted, open_covariates(covariates, storage_options))
+        return predict_any(self._fitted, request, data, opening, sampled)
 
     def integrate(
         self,
@@ -166,72 +169,6 @@ class Model(Checks):
             of their squared coefficients. The columns of sparse terms come last, as they are.
         """
         return model_matrix(self._fitted, data)
-
-    def to_zarr(
-        self,
-        grid: xr.Dataset,
-        store: Any,
-        *,
-        se: bool = True,
-        resume: bool = False,
-        overwrite: bool = False,
-        zarr_format: int = 2,
-        mask: Any = None,
-        tile: int | None = None,
-        dtype: str = "float32",
-        storage_options: Mapping[str, Any] | None = None,
-        client: Any = None,
-        progress: bool | None = None,
-        **options: Any,
-    ) -> None:
-        """Write a map, tile by tile.
-
-        Parameters
-        ----------
-        grid : Dataset
-            Its coordinates and variables cover the formula's columns. See `grid`.
-        store : path or URL
-            A name ending in ``.tif`` or ``.nc`` gives a cloud-optimised GeoTIFF or NetCDF.
-        se : bool
-            Write standard errors too.
-        resume : bool
-            Finish the missing tiles of a store that was begun with this model, grid and options.
-        overwrite : bool
-            Replace a map that scalespline wrote. The old one stays whole if this fails.
-        zarr_format : {2, 3}
-        mask : array or str, optional
-            True where to predict, or the name of such a variable of the grid.
-        tile : int, optional
-            The side of a tile, in cells.
-        dtype : {"float32", "float64"}
-        storage_options, client, progress
-            As in `fit`.
-        **options
-            Any option of `predict`.
-        """
-        if not isinstance(grid, xr.Dataset):
-            raise ScalesplineError(
-                f"The grid must be an xarray Dataset, as from ss.grid, not {type(grid).__name__}."
-            )
-        for name in options:
-            check_choice(
-                "option",
-                name,
-                [*signature(self.to_zarr).parameters, *signature(Request).parameters],
-            )
-        write_map(
-            grid_predictor(self._fitted, Request(se=se, **options), grid),
-            grid,
-            store,
-            runner=Runner(client, progress),
-            resume=resume,
-            overwrite=overwrite,
-            zarr_format=zarr_format,
-            tile=tile,
-            mask=mask,
-            dtype=dtype,
-            storage_options=storage_options,
-        )
 
     def refit(
         self,

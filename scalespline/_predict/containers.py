@@ -15,6 +15,7 @@ from scalespline._basis.basis import Basis
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner, share, task
 from scalespline._data.columns import frame_from, named_columns
+from scalespline._data.covariates import Covariates, Raster
 from scalespline._data.geometry import points_of
 from scalespline._data.options import checked_options
 from scalespline._data.position import Conversion
@@ -61,19 +62,36 @@ def _is_dask_frame(data: Any) -> bool:
     return module is not None and isinstance(data, module.DataFrame)
 
 
-def grid_predictor(fitted: Fitted, request: Request, grid: xr.Dataset) -> Predictor:
+def covariates_for(fitted: Fitted, rasters: Mapping[str, Raster]) -> Covariates | None:
+    place = fitted.place
+    if not rasters:
+        return None
+    return Covariates.placed(rasters, place.coords, place.crs, fitted.encoder.kinds)
+
+
+def grid_predictor(
+    fitted: Fitted, request: Request, grid: xr.Dataset, covariates: Covariates | None = None
+) -> Predictor:
     with single_threaded_blas():  # so that a resumed map rounds as it did before
-        return Predictor(fitted, request, list(grid.variables), for_grid(fitted, request, grid))
+        rearranged = for_grid(fitted, request, grid)
+        return Predictor(fitted, request, list(grid.variables), rearranged, covariates)
 
 
-def predict_any(fitted: Fitted, request: Request, data: Any, opening: Mapping[str, Any]) -> Any:
+def predict_any(
+    fitted: Fitted,
+    request: Request,
+    data: Any,
+    opening: Mapping[str, Any],
+    covariates: Covariates | None = None,
+) -> Any:
     if isinstance(data, xr.Dataset):
-        predictor = grid_predictor(fitted, request, data)
+        predictor = grid_predictor(fitted, request, data, covariates)
         if predictor.inputs:
             return predict_dataset(predictor, data)
         constant = predictor({}, 1)
         return xr.Dataset({k: (("draw",) * (v.ndim - 1), v[..., 0]) for k, v in constant.items()})
-    return by_row(functools.partial(Predictor, fitted, request), fitted.place, data, opening)
+    make = functools.partial(Predictor, fitted, request, covariates=covariates)
+    return by_row(make, fitted.place, data, opening)
 
 
 def by_row(

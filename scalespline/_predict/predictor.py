@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from scalespline._basis.basis import INTERCEPT
 from scalespline._basis.blocks import Inputs
+from scalespline._data.covariates import Covariates
 from scalespline._data.table import Kind
 from scalespline._errors import Notice, ScalesplineError, warn
 from scalespline._estimate.constraints.constraint import UNBOUNDED
@@ -41,7 +42,8 @@ def _folded(name: object) -> str:
 class Predictor:
     """A `Surface`. `available` names the caller's columns, for the inputs that are optional.
 
-    `rearranged` is the same model in a form that is faster to evaluate.
+    `rearranged` is the same model in a form that is faster to evaluate. `covariates` supply some
+    of its columns from rasters.
     """
 
     def __init__(
@@ -50,7 +52,10 @@ class Predictor:
         request: Request,
         available: Collection[object],
         rearranged: Fitted | None = None,
+        covariates: Covariates | None = None,
     ) -> None:
+        self._covariates = covariates
+        available = [*available, *(covariates.rasters if covariates else ())]
         self._identity: Any = fitted
         fitted = rearranged or fitted
         self.request, self.encoder, self.place = request, fitted.encoder, fitted.place
@@ -150,6 +155,10 @@ class Predictor:
 
     @property
     def inputs(self) -> Mapping[str, Kind]:
+        return self._covariates.reads(self._columns) if self._covariates else self._columns
+
+    @property
+    def _columns(self) -> Mapping[str, Kind]:
         columns = self.encoder.columns_of(self.atoms, self.with_offset)
         columns |= self._slope.inputs if self._slope else {}
         return columns | ({self.noise_column: "number"} if self.noise_column else {})
@@ -178,7 +187,9 @@ class Predictor:
 
     @property
     def fingerprint(self) -> str:
-        return fingerprint_of(self._identity, self.request.identity, dict(self.inputs))
+        rasters = self._covariates.rasters if self._covariates else {}
+        inputs = {**self.inputs, **{name: each.fingerprint for name, each in rasters.items()}}
+        return fingerprint_of(self._identity, self.request.identity, inputs)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_identity": None}  # workers need neither it nor its sums
@@ -205,6 +216,8 @@ class Predictor:
         n = len(next(iter(frame.values()))) if frame else length or 0
         if self._draws:
             self._draws.check_room(n)
+        if self._covariates:
+            frame = self._covariates.applied(frame, self._columns)
         variables, offset, bad = self.encoder.predictors(dict(frame), self.atoms, self.with_offset)
         if self._slope:
             variables, bad = self._slope.with_rates(frame, variables, bad)

@@ -79,7 +79,7 @@ class Domain:
         return cls(stored["term"], stored["name"], stored["axes"], from_bytes(stored["shape"]))
 
 
-def _checked(given: Any, what: str) -> Any:
+def checked_polygon(given: Any, what: str) -> Any:
     """One valid geometry, from a geometry or from several. Polygons that touch are joined."""
     given = getattr(given, "geometry", given)
     single = isinstance(given, shapely.Geometry)
@@ -108,7 +108,7 @@ def _solid(shape: Any) -> Any:
     return shapely.union_all(polygons_of(shapely.make_valid(shape))[0])
 
 
-def _repeated(shape: Any) -> Any:
+def repeated_in_longitude(shape: Any) -> Any:
     """Longitudes are rounded as the rows' are, so that a row on the coast stays there."""
 
     def moved(turn: float) -> Any:
@@ -133,7 +133,7 @@ def _enclosed(points: np.ndarray) -> Any:
         )
         lon, lat = np.r_[lon, lon[-1], lon[0]], np.r_[lat, pole, pole]
     lon = lon - 360 * np.round(lon.mean() / 360)
-    return _repeated(shapely.Polygon(np.column_stack([lon, lat])))
+    return repeated_in_longitude(shapely.Polygon(np.column_stack([lon, lat])))
 
 
 def _converted(shape: Any, source: Any, target: str, what: str) -> Any:
@@ -166,7 +166,7 @@ def domain_of(atom: Atom, given: Any, crs: str | None, coords: tuple[str, str] |
     """A polygon's x and y are the survey's `coords`, or else the term's arguments in order."""
     name = atom.options["within"]
     what, own = f"The polygon {name!r} of {atom.label}", getattr(given, "crs", None)
-    shape, positioned = _checked(given, what), set(atom.axes) == set(coords or ())
+    shape, positioned = checked_polygon(given, what), set(atom.axes) == set(coords or ())
     if crs and own is not None and not positioned:
         raise ScalesplineError(
             f"{what} has a CRS, but the term's arguments are not the survey's position, {coords}."
@@ -179,7 +179,7 @@ def domain_of(atom: Atom, given: Any, crs: str | None, coords: tuple[str, str] |
                 f"{what} is not in degrees of longitude and latitude, as the survey is: its bounds "
                 f"are {shape.bounds}. Give it as a GeoDataFrame with its CRS."
             )
-        shape = _repeated(shape)
+        shape = repeated_in_longitude(shape)
     if positioned and atom.axes != coords:
         shape = shapely.transform(shape, lambda points: points[:, ::-1])
     return Domain(atom.label, name, atom.axes, shape)
