@@ -26,11 +26,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = make_parser().parse_args(argv)
     try:
         from scalespline._cli import commands
+        from scalespline._cli.one_command import run_map
+        from scalespline._compiled import announcing_compilation
 
-        with warnings.catch_warnings():
+        run = run_map if options.command == "map" else getattr(commands, options.command)
+        with warnings.catch_warnings(), announcing_compilation(not vars(options).get("quiet")):
             warnings.simplefilter("default", ScalesplineWarning)
             warnings.showwarning = _show_warning
-            getattr(commands, options.command)(options)
+            run(options)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader has what it wanted; spare it a complaint at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -7,6 +7,11 @@ from typing import Any, NoReturn
 from scalespline._version import __version__
 
 _EXAMPLES = {
+    "map": [
+        "map survey.xyz --crs EPSG:4326 -o depth.tif",
+        "map dem_with_holes.tif -o dem.tif",
+        "map rain.csv --covariate height=dem.tif --like dem.tif --mask region.gpkg -o rain.tif",
+    ],
     "fit": [
         'fit "depth ~ tps(lon, lat, k=1000)" survey.csv --crs EPSG:4326 -o model.zarr',
         'fit "pos ~ matern(x, y) + re(site)" sites.xlsx --family binomial --trials n -o model.zarr',
@@ -66,6 +71,7 @@ def make_parser() -> argparse.ArgumentParser:
             name, help=text, description=text, **_help_layout(_EXAMPLES[name])
         )
 
+    _map(command("map", "Make a finished map of a survey."))
     _fit(command("fit", "Fit a model and print its summary."))
     _predict(command("predict", "Write a map, or predictions at points."))
     _integrate(command("integrate", "Give totals or averages by zone, with their errors."))
@@ -122,6 +128,47 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     _storage(group)
 
 
+def _covariates(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--covariate",
+        action="append",
+        metavar="NAME=RASTER[#LAYER]",
+        help="sample this column from a raster in any CRS",
+    )
+
+
+def _masking(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--mask", metavar="POLYGONS", help="leave blank outside these, in any CRS")
+
+
+def _map(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", nargs="+", help="the survey: paths, globs or URLs")
+    _output(parser, "a .tif, .nc or .zarr; a picture of it goes beside it", required=True)
+    add("--formula", help="default: VALUE ~ field(X, Y), from the survey's columns")
+    add("--crs", help="of the survey's positions, such as EPSG:4326")
+    cells = parser.add_mutually_exclusive_group()
+    cells.add_argument("--resolution", type=float, help="the side of a cell, in the CRS's units")
+    cells.add_argument("--like", metavar="RASTER", help="take this raster's cells and CRS")
+    add("--max-distance", type=float, help="leave blank farther than this from the data, or inf")
+    _masking(parser)
+    _covariates(parser)
+    add("--grid", nargs="+", action="extend", metavar="NAME=VALUE", help="other columns' values")
+    add("--family", help="as for fit (default gaussian)")
+    add("--trials", metavar="COLUMN", help="the binomial's number of trials")
+    add("--weights", metavar="COLUMN", help="each row's weight")
+    add("--coords", nargs=2, metavar=("X", "Y"), help="which of --formula's columns are x and y")
+    add("--object", action="append", metavar="NAME=PATH", help="what a term of --formula names")
+    add("--folds", type=int, default=5, help="of the cross-validation (default 5), or 0 for none")
+    add("--block", type=float, help="the side of its blocks (default: like the map's gaps)")
+    add("--model", metavar="PATH", help="also save the model here")
+    add("--se", action=argparse.BooleanOptionalAction, default=True, help="standard errors")
+    add("--picture", action=argparse.BooleanOptionalAction, default=True, help="the PNG")
+    add("--dtype", choices=("float32", "float64"), help="of the map (default float32)")
+    _running(parser)
+    _reading(parser)
+
+
 def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("formula", help='such as "depth ~ tps(lon, lat)"')
@@ -144,6 +191,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=PATH",
         help="what a term names: a table of pairs of neighbours, or a file of polygons",
     )
+    _covariates(parser)
     add("--detail", action="store_true", help="map at the survey's full resolution")
     add("--scratch", metavar="FOLDER", help="for --detail; every worker must see it")
     add("--criterion", help="gcv, reml or ml")
@@ -190,6 +238,8 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--draws", type=int, help="add this many posterior draws")
     add("--max-se", type=float, help="leave blank where the standard error is greater")
     add("--max-distance", type=float, help="leave blank farther than this from the data")
+    _masking(parser)
+    _covariates(parser)
     add("--resume", action="store_true", help="finish an interrupted map")
     add("--zarr-format", type=int, help="2 (default) or 3")
     add("--dtype", help="float32 (default) or float64")

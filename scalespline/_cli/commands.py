@@ -1,13 +1,10 @@
 """What each command does."""
 
-import dataclasses
 import inspect
 import io
 import json
-import re
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any
 
@@ -17,7 +14,9 @@ import xarray as xr
 
 import scalespline as ss
 from scalespline._cli.demo import run_demo
+from scalespline._cli.flags import axes_of, axis_value, covariates_of, fields_of, given, named_paths
 from scalespline._cluster.connect import connect
+from scalespline._cluster.runner import Runner
 from scalespline._data.columns import resolve_names, to_arrow
 from scalespline._data.objects import open_objects
 from scalespline._data.options import ReadOptions, checked_options
@@ -28,32 +27,12 @@ from scalespline._data.storage.outputs import check_writable, extension_of, repl
 from scalespline._data.storage.plain_zarr import attributes_of
 from scalespline._data.writers import write_csv, write_parquet
 from scalespline._errors import Notice, ScalesplineError, warn
-from scalespline._maps.read import open_raster
-from scalespline._predict.containers import as_columns
+from scalespline._maps.polygon_mask import PolygonMask
+from scalespline._maps.read import open_covariates, open_raster
+from scalespline._predict.batches import predicting_on
+from scalespline._predict.containers import as_columns, covariates_for
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
-
-_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?)?"
-
-
-def _given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """Flags carry the names of the arguments that they set."""
-    return {name: value for name in names if (value := getattr(options, name, None)) is not None}
-
-
-def _fields(options: Namespace, cls: type) -> dict[str, Any]:
-    return _given(options, (each.name for each in dataclasses.fields(cls)))
-
-
-def _objects(given: Iterable[str]) -> dict[str, str]:
-    paths: dict[str, str] = {}
-    for text in given:
-        name, _, path = text.partition("=")
-        if not name or not path:
-            raise ScalesplineError(f"Cannot read --object {text}. Write it as name=pairs.csv.")
-        if paths.setdefault(name, path) != path:
-            raise ScalesplineError(f"--object names {name!r} twice.")
-    return paths
 
 
 def fit(options: Namespace) -> None:
@@ -62,9 +41,10 @@ def fit(options: Namespace) -> None:
         check_writable(options.output, kind="model", **saving)
     with connect(options.scheduler, options.workers) as client:
         model = ss.fit(
-            **_given(options, inspect.signature(ss.fit).parameters),
-            objects=_objects(options.object or ()),
-            read_options=_fields(options, ReadOptions),
+            **given(options, inspect.signature(ss.fit).parameters),
+            objects=named_paths(options.object, "--object"),
+            covariates=covariates_of(options),
+            read_options=fields_of(options, ReadOptions),
             client=client,
             progress=False if options.quiet else None,
         )
@@ -79,51 +59,32 @@ def summary(options: Namespace) -> None:
     print(json.dumps(result.to_dict(), indent=2) if options.json else result)
 
 
-def _axis_value(text: str) -> Any:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-def _axis(text: str) -> tuple[str, Any]:
-    name, _, value = text.partition("=")
-    if dates := re.fullmatch(rf"({_DATE}):({_DATE}):(\w+)", value):
-        return name, (dates[1], dates[2], _axis_value(dates[3]))
-    parts = tuple(map(_axis_value, value.split(":")))
-    if len(parts) == 3 and all(isinstance(each, float) for each in parts):
-        return name, parts
-    if not value or (len(parts) > 1 and not re.match(_DATE, value)):
-        raise ScalesplineError(f"Cannot read the axis {text!r}. Write it as lon=245:255:0.01.")
-    listed = [_axis_value(each) for each in value.split(",")]
-    return name, listed if len(listed) > 1 else listed[0]
-
-
 def _grid(model: ss.Model, options: Namespace) -> xr.Dataset:
     around = (model,) if options.resolution or options.like else ()
-    axes = dict(map(_axis, options.grid or ()))
-    if len(axes) < len(options.grid or ()):
-        raise ScalesplineError("--grid names an axis twice.")
+    axes = axes_of(options)
     return ss.grid(
-        *around, **_given(options, ("resolution", "like", "crs", "storage_options")), **axes
+        *around, **given(options, ("resolution", "like", "crs", "storage_options")), **axes
     )
 
 
 def predict(options: Namespace) -> None:
     if options.points and options.crs:
         raise ScalesplineError("--crs is for a grid. Give --points in the model's own CRS.")
-    gridded = _given(options, ("resolution", "like", "crs"))
+    gridded = given(options, ("resolution", "like", "crs"))
     if bool(options.points) == bool(options.grid or gridded):
         raise ScalesplineError("Give either --points, or a grid by --grid, --resolution or --like.")
     model = ss.load(options.model, storage_options=options.storage_options)
-    request = _fields(options, Request)
+    request = fields_of(options, Request)
+    mask = PolygonMask.of(options.mask, options.storage_options) if options.mask else None
     if options.points:
-        _predict_points(model, Request(**request), options)
+        with connect(options.scheduler, options.workers) as client:
+            _predict_points(model, Request(**request), mask, options, Runner(client, False))
         return
     grid = _grid(model, options)
-    writing = _given(
+    writing = given(
         options, ("resume", "overwrite", "zarr_format", "dtype", "tile", "storage_options")
     )
+    writing |= {"mask": mask, "covariates": covariates_of(options)}
     with connect(options.scheduler, options.workers) as client:
         progress = False if options.quiet else None
         model.to_zarr(grid, options.output, client=client, progress=progress, **request, **writing)
@@ -131,20 +92,20 @@ def predict(options: Namespace) -> None:
         print(f"Wrote {options.output}: {' × '.join(f'{n:,} {k}' for k, n in grid.sizes.items())}")
 
 
-def _predict_points(model: ss.Model, request: Request, options: Namespace) -> None:
-    if options.scheduler or options.workers:
-        raise ScalesplineError(
-            "--points streams through this process; leave out --scheduler and --workers."
-        )
-    reading = checked_options(_fields(options, ReadOptions))
+def _predict_points(
+    model: ss.Model, request: Request, mask: PolygonMask | None, options: Namespace, runner: Runner
+) -> None:
+    reading = checked_options(fields_of(options, ReadOptions))
     source = open_source(options.points, options.storage_options, reading)
     source = source.placed(model._fitted.place.coords, model._fitted.place.crs)
-    predictor = Predictor(model._fitted, request, list(source.dtypes))
-    blank = 0
+    rasters = open_covariates(covariates_of(options), options.storage_options)
+    covariates = covariates_for(model._fitted, rasters)
+    predictor = Predictor(model._fitted, request, list(source.dtypes), covariates=covariates)
+    layers_at, blank = predicting_on(runner, predictor, mask), 0
 
     def predicted(frame: dict[str, Any]) -> dict[str, np.ndarray]:
         nonlocal blank
-        layers = predictor(frame)
+        layers = layers_at(frame)
         blank += int(np.isnan(layers["estimate"]).sum())
         return as_columns(layers)
 
@@ -177,7 +138,7 @@ def _zones(options: Namespace) -> list[Any]:
 
 
 def _cells(model: ss.Model, options: Namespace) -> Any:
-    made = _given(options, ("resolution", "like", "crs"))
+    made = given(options, ("resolution", "like", "crs"))
     ways = options.points, options.raster, made or (options.grid and not options.raster)
     if sum(map(bool, ways)) != 1:
         raise ScalesplineError(
@@ -205,9 +166,9 @@ def integrate(options: Namespace) -> None:
         table = model.integrate(
             cells,
             by=by,
-            area=options.area and _axis_value(options.area),
-            **_given(options, ("average", "level", "storage_options")),
-            read_options=_fields(options, ReadOptions),
+            area=options.area and axis_value(options.area),
+            **given(options, ("average", "level", "storage_options")),
+            read_options=fields_of(options, ReadOptions),
             client=stack.enter_context(connect(options.scheduler, options.workers)),
             progress=False if options.quiet else None,
         )
@@ -234,7 +195,7 @@ def plot(options: Namespace) -> None:
             figure = ss.load(options.store, storage_options=storage).plot(
                 options.data,
                 kind=options.kind,
-                read_options=_fields(options, ReadOptions),
+                read_options=fields_of(options, ReadOptions),
                 storage_options=storage,
             )
         else:

@@ -1,6 +1,7 @@
 """The demo: a noisy scattered survey of the terrain that matplotlib ships, fitted and mapped."""
 
 import os
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +9,11 @@ import pandas as pd
 import xarray as xr
 
 import scalespline as ss
+from scalespline._cli.arguments import make_parser
+from scalespline._cli.one_command import run_map
 from scalespline._errors import ScalesplineError, import_extra
 
 _POINTS, _HELD_OUT, _NOISE = 30_000, 3_000, 10.0
-FORMULA = "elevation ~ tps(lon, lat)"
 
 
 def terrain() -> xr.DataArray:
@@ -43,11 +45,9 @@ def terrain_survey(ground: xr.DataArray) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def run_demo(output: str, overwrite: bool) -> None:
-    from scalespline._plot.maps import plot_map
-
     ground, folder = terrain(), Path(output)
     names = ("survey.csv", "model.zarr", "map.zarr", "map.png")
-    table, saved, mapped, picture = paths = [folder / name for name in names]
+    table, saved, mapped, _ = paths = [folder / name for name in names]
     for path in paths:
         if path.exists() and not overwrite:
             raise ScalesplineError(
@@ -56,21 +56,16 @@ def run_demo(output: str, overwrite: bool) -> None:
     os.makedirs(folder, exist_ok=True)
     survey, held_out = terrain_survey(ground)
     survey[["lon", "lat", "elevation"]].to_csv(table, index=False)
-    print(
-        f"Fitting {len(survey):,} points of real terrain, with noise of {_NOISE:g} m.\n", flush=True
-    )
-    model = ss.fit(FORMULA, table, crs="EPSG:4326", detail=True)
-    print(model.summary())
-    model.save(saved, overwrite=overwrite)
-    model.to_zarr(
-        ss.grid(lon=ground.lon.values, lat=ground.lat.values), mapped, overwrite=overwrite
-    )
-    plot_map(ss.open_map(mapped)).savefig(picture, dpi=110)
-    predicted, observed = model.predict(held_out, interval="prediction"), held_out["elevation"]
+    command = ["map", str(table), "-o", str(mapped), "--model", str(saved)]
+    command += ["--overwrite"] * overwrite
+    print(f"{table} holds {len(survey):,} points of real terrain, with noise of {_NOISE:g} m.")
+    print(f"\n$ scalespline {shlex.join(command)}", flush=True)
+    run_map(make_parser().parse_args(command))
+    predicted = ss.load(saved).predict(held_out, interval="prediction")
+    observed = held_out["elevation"]
     error = np.sqrt(np.mean((predicted["estimate"] - observed) ** 2))
     covered = observed.between(predicted["lower"], predicted["upper"]).mean()
     print(
         f"\nHeld-out RMSE {error:.1f} m, where the terrain's own spread is {observed.std():.0f} m."
     )
     print(f"95% prediction intervals cover {covered:.1%} of the {len(held_out):,} held-out points.")
-    print(f"Wrote {', '.join(names)} in {folder}")

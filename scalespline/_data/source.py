@@ -173,6 +173,12 @@ class Source(ABC):
         """The decimal mark on which the source's columns agree."""
         return None
 
+    def has_values(self, name: str) -> bool:
+        """False only for an untyped column that is known to be empty."""
+        if self._declared(name) or self.is_computed(name) or kind_of(self._sample(name).type):
+            return True
+        return bool(len(trimmed(self._sample(name), self.options).drop_null()))
+
     def row_names(self) -> list[str]:
         """The stored columns that make up a whole row."""
         return list(self.dtypes)

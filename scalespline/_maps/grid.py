@@ -158,6 +158,21 @@ def _values(values: Any) -> np.ndarray:
     return array.astype(object) if array.dtype.kind == "U" else array
 
 
+def check_resolution(resolution: Any, crs: Any) -> list[float]:
+    """The cells' width and height."""
+    sizes = np.broadcast_to(resolution, 2) if np.size(resolution) in (1, 2) else np.zeros(2)
+    if sizes.dtype.kind not in "fiu" or not (np.isfinite(sizes) & (sizes > 1e-200)).all():
+        raise ScalesplineError(
+            f"resolution must be one or two positive numbers, not {resolution!r}."
+        )
+    if crs and as_crs(crs).is_geographic and sizes.max() > _COARSEST_DEGREES:
+        raise ScalesplineError(
+            f"The resolution {sizes.max():g} is in degrees here. For metres, give the grid a "
+            "projected crs."
+        )
+    return sizes.tolist()
+
+
 def _around(
     model: Any, resolution: Any, crs: pyproj.CRS | None
 ) -> tuple[dict[str, Any], pyproj.CRS | None]:
@@ -165,24 +180,14 @@ def _around(
         raise ScalesplineError(
             "A grid over a survey needs a model with two position columns, and resolution=."
         )
-    sizes = np.broadcast_to(resolution, 2) if np.size(resolution) in (1, 2) else np.zeros(2)
-    if sizes.dtype.kind not in "fiu" or not (np.isfinite(sizes) & (sizes > 1e-200)).all():
-        raise ScalesplineError(
-            f"resolution must be one or two positive numbers, not {resolution!r}."
-        )
-    (x, y), (dx, dy) = model.coords, sizes.tolist()
+    system = crs or model.crs
+    (x, y), (dx, dy) = model.coords, check_resolution(resolution, system)
     (west, east), (south, north) = model.extent[x], model.extent[y]
     if crs is not None and model.crs is not None and not same_crs(crs, model.crs):
         transformer = pyproj.Transformer.from_crs(model.crs, crs, always_xy=True)
         west, south, east, north = transformer.transform_bounds(west, south, east, north, 21)
         east += 360 * (crs.is_geographic and east < west)
         x, y = ("lon", "lat") if crs.is_geographic else ("x", "y")
-    system = crs or model.crs
-    if system and system.is_geographic and max(dx, dy) > _COARSEST_DEGREES:
-        raise ScalesplineError(
-            f"The resolution {max(dx, dy):g} is in degrees here. For metres, give the grid a "
-            "projected crs."
-        )
     axes = {
         x: (math.floor(west / dx + 1e-9) * dx, math.ceil(east / dx - 1e-9) * dx, dx),
         y: (math.ceil(north / dy - 1e-9) * dy, math.floor(south / dy + 1e-9) * dy, -dy),

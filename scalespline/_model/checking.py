@@ -202,9 +202,7 @@ class Checks(Attributes):
         if kind == "terms" and data is None:
             return term_panels.plot_terms(self._fitted)
         if data is None:
-            raise ScalesplineError(
-                f'That plot needs the data: plot(data, kind="{kind}").'
-            )
+            raise ScalesplineError(f'That plot needs the data: plot(data, kind="{kind}").')
         draw: Any = {
             "terms": term_panels.plot_terms,
             "residuals": check_panels.plot_residuals,

@@ -5,6 +5,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 from surveys import survey
 
+import scalespline as ss
 from scalespline.sklearn import SplineClassifier, SplineRegressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
@@ -34,3 +35,10 @@ def test_a_formula_may_use_text_columns():
         .score(data[["f", "x", "y"]], data.z)
         > 0.9
     )
+
+
+def test_sample_weights_are_the_fits_weights():
+    data = survey(100).assign(w=lambda d: d.x.round(1))
+    estimator = SplineRegressor("tps(x, y, k=15)").fit(data[["x", "y"]], data.z, data.w)
+    model = ss.fit("z ~ tps(x, y, k=15)", data, weights="w", criterion="reml")
+    assert estimator.predict(data[["x", "y"]]) == pytest.approx(model.predict(data).estimate)

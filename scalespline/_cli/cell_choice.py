@@ -1,0 +1,120 @@
+"""The cells of a map, when the user names none: their size, extent and distance from the data."""
+
+import math
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.ndimage import distance_transform_edt
+
+import scalespline as ss
+from scalespline._data.cf_values import decoded
+from scalespline._data.columns import resolve_names
+from scalespline._data.dataset import DatasetSource
+from scalespline._data.position import Pair
+from scalespline._data.source import Source
+from scalespline._estimate.gaps import gaps_between
+from scalespline._maps.georeference import regular_step
+from scalespline._terms.field.field_term import Field
+from scalespline._terms.field.plan import within_bulk
+
+_ROUND = np.array([1, 2, 2.5, 5, 10])
+_MOST_CELLS = 2e7
+_FEWEST_ALONG, _ALONG_FOR_SPLINES = 200, 500
+_OVERVIEW = 2048  # cells along a side of the copy of a raster in which its holes are measured
+
+
+def rounded(value: float, up: bool) -> float:
+    """The next of 1, 2, 2.5 and 5 times a power of ten."""
+    power = math.floor(math.log10(value))
+    sizes = np.array([float(f"{each}e{power}") for each in _ROUND])
+    return float(sizes[sizes >= value].min() if up else sizes[sizes <= value * (1 + 1e-9)].max())
+
+
+def _spatial(model: ss.Model) -> Any:
+    """The smooth of the position alone, or None."""
+    marginals, footprints = model._fitted.basis.marginals, model._fitted.place.footprints
+    position = set(model.coords or ())
+    return next((marginals[k] for k in footprints if set(marginals[k].axes) == position), None)
+
+
+def _extent(model: ss.Model) -> dict[str, tuple[float, float]]:
+    """One mistyped position must not stretch the map, so it ends where a field does."""
+    extent, term = {name: model.extent[name] for name in model.coords or ()}, _spatial(model)
+    if isinstance(term, Field) and term.strays:
+        points = model._fitted.place.footprints[term.label]
+        for name, values, step in zip(
+            term.axes, points[within_bulk(points)].T, _step(term), strict=True
+        ):
+            low, high = extent[name]
+            extent[name] = max(low, values.min() - step), min(high, values.max() + step)
+    return extent
+
+
+def _step(field: Field) -> np.ndarray:
+    return [each.mesh.step for each in field.parts if each.order][-1]
+
+
+def round_resolution(model: ss.Model) -> float:
+    """Two cells to each of a field's fine cells and one to each refined cell, if affordable."""
+    sides, term = np.ptp(list(_extent(model).values()), axis=1), _spatial(model)
+    wanted = sides.max() / _ALONG_FOR_SPLINES
+    if isinstance(term, Field):
+        finest = min(_step(term).min() / 2, term.parts[-1].mesh.step.min())
+        wanted = min(finest, sides.max() / _FEWEST_ALONG)
+    affordable = math.sqrt(max(sides.prod(), sides.max() * wanted) / _MOST_CELLS)
+    return max(rounded(wanted, up=False), rounded(affordable, up=True))
+
+
+def grid_over(model: ss.Model, resolution: Any, axes: dict[str, Any]) -> xr.Dataset:
+    survey = SimpleNamespace(coords=model.coords, crs=model.crs, extent=_extent(model))
+    return ss.grid(survey, resolution=resolution, **axes)
+
+
+def reach_of(model: ss.Model) -> float | None:
+    """The distance beyond which cells are blank, to two digits. None if no term measures it."""
+    if (term := _spatial(model)) is None or model._fitted.encoder.domains:
+        return None
+    points = model._fitted.place.footprints[term.label]
+    if len(points) < 3 or term.chart.ellipsoid[0] == 1:  # The unit sphere's map is the globe.
+        return None
+    reach = gaps_between(points, term.chart.embed).reach
+    unit = 10.0 ** (math.floor(math.log10(reach)) - 1)
+    return float(f"{math.ceil(reach / unit) * unit:.2g}")
+
+
+def own_raster(source: Source, value: str | None, position: Pair) -> xr.DataArray | None:
+    """The survey's values by (y, x), if it is one evenly spaced raster."""
+    if value is None or not isinstance(source, DatasetSource):
+        return None
+    dataset = source.dataset
+    name, x, y = resolve_names([value, *position], dataset.variables).values()
+    if set(dataset[name].dims) != {x, y} or not all(regular_step(dataset[k]) for k in (x, y)):
+        return None
+    values = decoded(dataset[name].variable).astype(float)
+    values = values.to_base_variable().chunk(values.chunksizes or 1024).transpose(y, x)
+    for text in source.options.na_values:
+        try:
+            values = values.where(values != np.asarray(float(text), _stored_type(dataset[name])))
+        except ValueError:  # It is no number, so no cell holds it.
+            continue
+    return xr.DataArray(values, {key: dataset[key].variable for key in (x, y)}, name=name)
+
+
+def _stored_type(layer: xr.DataArray) -> Any:
+    return layer.dtype if layer.dtype.kind == "f" else float
+
+
+def block_like_holes(raster: xr.DataArray) -> float:
+    """The side of a square whose cells lie as far from its edge as those of the holes do."""
+    stride = math.ceil(max(raster.shape) / _OVERVIEW)
+    holes = ~np.isfinite(raster[::stride, ::stride].values)
+    depth = distance_transform_edt(holes)[holes].mean() if holes.any() else 1.0
+    # The mean distance to the edge of a square is a sixth of its side.
+    cells = min(6 * (depth - 1) * stride + 1, min(raster.shape) / 10)
+    return max(round(cells), 1) * max(abs(regular_step(raster[k]) or 0) for k in raster.dims)
+
+
+def fits_float32(raster: xr.DataArray) -> bool:
+    return bool(((raster.astype("float32") == raster) | raster.isnull()).all())

@@ -1,0 +1,248 @@
+"""`scalespline map`: from a survey file to a finished map, saying what it chose."""
+
+import io
+import math
+from argparse import Namespace
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import scalespline as ss
+from scalespline._cli import cell_choice
+from scalespline._cli.column_choice import formula_for, is_lon_lat
+from scalespline._cli.flags import axes_of, covariates_of, fields_of, given, named_paths
+from scalespline._cluster.connect import connect
+from scalespline._cluster.runner import Runner
+from scalespline._data.columns import folded
+from scalespline._data.crs import as_crs
+from scalespline._data.options import ReadOptions, checked_options
+from scalespline._data.position import Pair
+from scalespline._data.source import Source
+from scalespline._data.sources import open_source
+from scalespline._data.storage.location import Location
+from scalespline._data.storage.outputs import (
+    check_writable,
+    extension_of,
+    refuse_unless_replaceable,
+    replacing_file,
+)
+from scalespline._errors import Notice, ScalesplineError, import_extra, warn
+from scalespline._estimate.survey import survey_position
+from scalespline._formula.formula import Formula
+from scalespline._maps.filled import Filled
+from scalespline._maps.georeference import horizontal_axes, regular_step
+from scalespline._maps.grid import check_resolution
+from scalespline._maps.polygon_mask import PolygonMask
+from scalespline._maps.read import open_covariates, open_raster
+from scalespline._maps.surface import Surface
+from scalespline._maps.write import check_map_output, write_map
+from scalespline._predict.containers import covariates_for, grid_predictor
+from scalespline._predict.request import Request
+from scalespline._terms.term_kinds import parse
+
+_FITTING = ("family", "trials", "weights", "coords", "seed", "storage_options")
+_OBSERVED = "observed values of the survey"
+_PICTURE_MARK = "scalespline map"
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """What is settled before the fit. `raster` holds the survey, if its holes are to be filled."""
+
+    source: Source
+    formula: Formula
+    crs: Any
+    raster: xr.DataArray | None
+    like: xr.Dataset | None
+    mask: PolygonMask | None
+
+
+def _say(options: Namespace, what: str, text: str) -> None:
+    if not options.quiet:
+        print(f"{what:<12}{text}", flush=True)
+
+
+def _picture_place(options: Namespace) -> Location | None:
+    """Beside the map. It replaces only a picture that this command drew."""
+    target = Location.of(options.output, options.storage_options)
+    if not options.picture:
+        return None
+    try:
+        import_extra("matplotlib", "plot", "The picture of the map")
+    except ScalesplineError as error:
+        warn(Notice("no_picture", str(error)))
+        return None
+    extension = extension_of(target)
+    stem = target.url[: -len(extension) - 1] if extension else target.url
+    place = Location.of(f"{stem}.png", options.storage_options)
+    if place.exists():
+        ours = not place.is_folder() and _PICTURE_MARK.encode() in (place.read(0, 200) or b"")
+        refuse_unless_replaceable(place, "picture" if ours else None, "picture", options.overwrite)
+    return place
+
+
+def _check_inputs(formula: Formula, position: Pair, options: Namespace) -> None:
+    """A map needs each of the formula's columns at every cell."""
+    named = [*position, *covariates_of(options), *axes_of(options)]
+    needed = [atom for atom in formula.atoms if not atom.traits.optional]
+    for each in [*(k for atom in needed for k in atom.arguments), *formula.offsets]:
+        for name in each.columns:
+            if folded(name) not in map(folded, named):
+                raise ScalesplineError(
+                    f"The map needs a value of {name!r} in every cell. Give a raster, as in "
+                    f"--covariate {name}=PATH, or hold it fixed, as in --grid {name}=VALUE."
+                )
+
+
+def _plan(options: Namespace) -> _Plan:
+    storage, sampled = options.storage_options, list(covariates_of(options))
+    source = open_source(options.data, storage, checked_options(fields_of(options, ReadOptions)))
+    taken = [name for name in (options.weights, options.trials) if name]
+    formula = parse(options.formula or formula_for(source, options.crs, sampled, taken))
+    crs, position = survey_position(formula, options.coords, source, options.crs, sampled)
+    if position is None:
+        raise ScalesplineError(
+            "A map needs a smooth of two position columns in the formula, such as field(x, y)."
+        )
+    _check_inputs(formula, position, options)
+    _say(options, "Formula", formula.text)
+    assumed = "EPSG:4326" if crs is None and is_lon_lat(position) else None
+    if assumed:
+        _say(options, "CRS", "WGS 84, assumed from the names of the columns (--crs)")
+    else:
+        described = as_crs(crs).name if crs else "none, so positions are plane numbers"
+        _say(options, "CRS", f"{described} (--crs)")
+    if options.resolution is not None:
+        check_resolution(options.resolution, assumed or crs)
+    Request(max_distance=options.max_distance)
+    like = open_raster(options.like, storage) if options.like else None
+    if like is not None:
+        ss.grid(like=like)
+    own_cells = not (options.resolution or options.like or options.grid or options.trials)
+    value = formula.response.column if own_cells else None
+    raster = cell_choice.own_raster(source, value, position)
+    mask = PolygonMask.of(options.mask, storage) if options.mask else None
+    return _Plan(source, formula, assumed or options.crs, raster, like, mask)
+
+
+def _fit(plan: _Plan, options: Namespace, client: Any) -> ss.Model:
+    validation: dict[str, Any] = {}
+    if options.folds:
+        block = "gaps" if plan.raster is None else cell_choice.block_like_holes(plan.raster)
+        validation = {"folds": options.folds, "block": options.block or block}
+    return ss.fit(
+        plan.formula.text,
+        plan.source,
+        crs=plan.crs,
+        covariates=covariates_of(options),
+        objects=named_paths(options.object, "--object"),
+        read_options=fields_of(options, ReadOptions),
+        client=client,
+        progress=False if options.quiet else None,
+        **validation,
+        **given(options, _FITTING),
+    )
+
+
+def _report_fit(model: ss.Model, options: Namespace) -> None:
+    dropped = f", and {model.dropped:,} left out" if model.dropped else ""
+    _say(options, "Rows", f"{model.n:,}{dropped}")
+    for note in model._fitted.report.notes:
+        _say(options, "Fit", note.cause)
+    if (table := model.cross_validation) is not None:
+        whole = table.loc["all"]
+        blocks = f"of side {options.block:g}" if options.block else "like the map's gaps"
+        _say(
+            options,
+            "Error",
+            f"RMSE {whole['rmse']:.3g} in held-out blocks {blocks}, where 95% prediction intervals "
+            f"cover {whole['coverage']:.0%} (--folds, --block)",
+        )
+
+
+def _grid(plan: _Plan, model: ss.Model, options: Namespace) -> xr.Dataset:
+    axes = axes_of(options)
+    if plan.raster is not None:
+        y, x = (plan.raster[name].values for name in plan.raster.dims)
+        assert model.coords is not None
+        grid = ss.grid(crs=model.crs, **dict(zip(model.coords, (x, y), strict=True)))
+        return grid.assign({_OBSERVED: (model.coords[::-1], plan.raster.data)})
+    if plan.like is not None:
+        return ss.grid(model, like=plan.like, **axes)
+    resolution = options.resolution or cell_choice.round_resolution(model)
+    return cell_choice.grid_over(model, resolution, axes)
+
+
+def _reach(plan: _Plan, model: ss.Model, options: Namespace) -> float | None:
+    reach = options.max_distance
+    if reach is None and plan.raster is None and plan.mask is None:
+        reach = cell_choice.reach_of(model)
+    if reach is None or math.isinf(reach):
+        return None
+    crs = model.crs
+    unit = "" if crs is None else "metre" if crs.is_geographic else crs.axis_info[0].unit_name
+    distance = f"{reach:,.10g} {'m' if unit == 'metre' else unit}".strip()
+    _say(options, "Blank", f"farther than {distance} from the data (--max-distance, --mask)")
+    return reach
+
+
+def _write(plan: _Plan, model: ss.Model, options: Namespace, client: Any) -> None:
+    grid, fitted, dtype = _grid(plan, model, options), model._fitted, options.dtype
+    x, y = horizontal_axes(grid) or model.coords or ()
+    steps = dict.fromkeys(f"{abs(regular_step(grid[k]) or math.nan):.6g}" for k in (x, y))
+    cells = f"{grid[x].size:,} × {grid[y].size:,}"
+    cells += "" if "nan" in steps else f", of side {' × '.join(steps)}"
+    own = "" if plan.raster is None else "; the survey's own, with its holes filled"
+    _say(options, "Cells", f"{cells}{own} (--resolution, --like)")
+    request = Request(se=options.se, max_distance=_reach(plan, model, options))
+    rasters = open_covariates(covariates_of(options), options.storage_options)
+    surface: Surface = grid_predictor(fitted, request, grid, covariates_for(fitted, rasters))
+    if plan.raster is not None:
+        surface = Filled(surface, _OBSERVED)
+        dtype = dtype or ("float32" if cell_choice.fits_float32(plan.raster) else "float64")
+    write_map(
+        surface,
+        grid,
+        options.output,
+        runner=Runner(client, False if options.quiet else None),
+        overwrite=options.overwrite,
+        mask=plan.mask,
+        dtype=dtype or "float32",
+        storage_options=options.storage_options,
+    )
+
+
+def _draw(written: xr.Dataset, place: Location, overwrite: bool) -> None:
+    from scalespline._plot.maps import plot_map
+
+    picture = io.BytesIO()
+    plot_map(written).savefig(picture, format="png", dpi=120, metadata={"Software": _PICTURE_MARK})
+    with replacing_file(place, overwrite) as stream:
+        stream.write(picture.getvalue())
+
+
+def run_map(options: Namespace) -> None:
+    saving = {"overwrite": options.overwrite, "storage_options": options.storage_options}
+    check_map_output(options.output, **saving)
+    if options.model:
+        if Location.of(options.model, None).url == Location.of(options.output, None).url:
+            raise ScalesplineError("--model and --output name the same place.")
+        check_writable(options.model, kind="model", **saving)
+    picture, plan = _picture_place(options), _plan(options)
+    with connect(options.scheduler, options.workers) as client:
+        model = _fit(plan, options, client)
+        if options.model:
+            model.save(options.model, **saving)
+        _report_fit(model, options)
+        _write(plan, model, options, client)
+    names = [options.output, options.model]
+    written = ss.open_map(options.output, options.storage_options)
+    if (plan.mask or plan.like) and not np.isfinite(written["estimate"]).any():
+        cause = "Every cell is blank: the mask or the raster lies apart from the survey."
+        warn(Notice("map_blank", cause, "Check the CRS of each."))
+    if picture and written["estimate"].size > 1:
+        _draw(written, picture, options.overwrite)
+        names.insert(1, picture.name)
+    _say(options, "Wrote", ", ".join(filter(None, names)))
