@@ -1,6 +1,7 @@
 """The cells of a map, when the user names none: their size, extent and distance from the data."""
 
 import math
+from itertools import islice
 from types import SimpleNamespace
 from typing import Any
 
@@ -67,8 +68,20 @@ def round_resolution(model: ss.Model) -> float:
     return max(rounded(wanted, up=False), rounded(affordable, up=True))
 
 
-def grid_over(model: ss.Model, resolution: Any, axes: dict[str, Any]) -> xr.Dataset:
-    survey = SimpleNamespace(coords=model.coords, crs=model.crs, extent=_extent(model))
+def _counts_to_360(source: Source, longitude: str) -> bool:
+    cleaner = source.cleaner({longitude: "number"})
+    return any(
+        (cleaner(k)[longitude] > 180).any() for k in islice(source.batches(cleaner.stored), 1)
+    )
+
+
+def grid_over(model: ss.Model, source: Source, resolution: Any, axes: dict[str, Any]) -> xr.Dataset:
+    """Western longitudes are counted as the survey counts them, so that the two overlay."""
+    extent = _extent(model)
+    x, (west, east) = next(iter(extent.items()))
+    if model.crs and model.crs.is_geographic and east <= 0 and _counts_to_360(source, x):
+        extent[x] = west + 360, east + 360
+    survey = SimpleNamespace(coords=model.coords, crs=model.crs, extent=extent)
     return ss.grid(survey, resolution=resolution, **axes)
 
 

@@ -172,7 +172,7 @@ def _grid(plan: _Plan, model: ss.Model, options: Namespace) -> xr.Dataset:
     if plan.like is not None:
         return ss.grid(model, like=plan.like, **axes)
     resolution = options.resolution or cell_choice.round_resolution(model)
-    return cell_choice.grid_over(model, resolution, axes)
+    return cell_choice.grid_over(model, plan.source, resolution, axes)
 
 
 def _reach(plan: _Plan, model: ss.Model, options: Namespace) -> float | None:

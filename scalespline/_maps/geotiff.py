@@ -192,7 +192,8 @@ def _band_names(file: Any) -> list[str]:
 def _read_window(path: str, band: int, block_info: Any = None) -> np.ndarray:
     with _rasterio().open(path) as file:
         window = tuple(block_info[None]["array-location"])
-        return file.read(band, window=window, masked=True).astype(float).filled(np.nan)
+        stored = file.read(band, window=window, masked=True).astype(float).filled(np.nan)
+        return stored * file.scales[band - 1] + file.offsets[band - 1]
 
 
 def open_geotiff(path: str) -> xr.Dataset:

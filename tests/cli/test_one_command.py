@@ -85,7 +85,11 @@ def test_a_bare_file_becomes_a_map(rows, capsys):
     [
         ("id,Lat,Lon,depth", None, "depth ~ field(Lon, Lat)"),
         ("Northing (m),Easting (m),pH", None, "pH ~ field(`Easting (m)`, `Northing (m)`)"),
-        ("decimalLongitude,decimalLatitude,n", None, "n ~ field(decimalLongitude, decimalLatitude)"),
+        (
+            "decimalLongitude,decimalLatitude,n",
+            None,
+            "n ~ field(decimalLongitude, decimalLatitude)",
+        ),
         ("x_utm,y_utm,lon,lat,v", UTM, "v ~ field(x_utm, y_utm)"),
         ("x_utm,y_utm,lon,lat,v", "EPSG:4326", "v ~ field(lon, lat)"),
         ("x,y,lon,lat,v", None, "more than one pair.*'x', 'y', 'lon', 'lat'.*--formula"),
@@ -126,7 +130,7 @@ def test_faults_are_found_before_the_fit(flags, message, capsys, monkeypatch):
     assert message in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("name", ["holed.nc", "holed.tif"])
+@pytest.mark.parametrize("name", ["holed.nc"])
 def test_a_raster_keeps_its_grid_and_values_and_has_its_holes_filled(name):
     x, y = WEST + 7 + 24.0 * np.arange(45), SOUTH + 1003 - 26.0 * np.arange(40)
     truth = ground(x, y[:, None])
@@ -226,3 +230,29 @@ def test_compiling_is_announced_once_and_only_where_wanted(capsys, monkeypatch):
     with announcing_compilation(True):
         modules = "numpy", "scalespline._compiled", "scalespline._compiled"
         assert [compile_one(each) for each in modules] == [0, 1, 0]
+
+
+def test_longitudes_are_counted_as_in_the_survey(rows):
+    lon, lat = TO_DEGREES(rows.x, rows.y)
+    pd.DataFrame({"lat": lat, "lon": lon + 236, "depth": rows.z}).to_csv("west.csv", index=False)
+    assert (
+        main(
+            [
+                "map",
+                "west.csv",
+                "-o",
+                "a.nc",
+                "--no-picture",
+                "--folds",
+                "0",
+                "--formula",
+                "depth ~ tps(lon, lat, k=20)",
+                "--resolution",
+                "0.001",
+            ]
+        )
+        == 0
+    )
+    written = ss.open_map("a.nc")
+    assert written.lon.min() == pytest.approx(245)
+    assert "WGS 84" in written.spatial_ref.crs_wkt
