@@ -40,8 +40,9 @@ def _default_formula(features: pd.DataFrame, k: int) -> str:
     return " + ".join(terms) or "1"
 
 
-def _weighted(features: pd.DataFrame, y: np.ndarray, sample_weight: Any) -> tuple[Any, Any, Any]:
+def _weighted(rows: tuple[Any, Any], sample_weight: Any) -> tuple[Any, Any, Any]:
     """The features, targets and weights of the rows whose weight is not zero."""
+    features, y = rows
     if sample_weight is None:
         return features, y, None
     weights = np.asarray(sample_weight, float)
@@ -131,7 +132,7 @@ class SplineRegressor(RegressorMixin, _SplineEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to the features X and the responses y. Weights are those of `scalespline.fit`."""
-        rows = _weighted(*self._features(X, y, y_numeric=True), sample_weight)
+        rows = _weighted(self._features(X, y, y_numeric=True), sample_weight)
         self.model_ = self._fit(*rows, family=self.family)
         return self
 
@@ -174,7 +175,7 @@ class SplineClassifier(ClassifierMixin, _SplineEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to the features X and the labels y. A row counts as often as its weight says."""
-        features, y, weights = _weighted(*self._features(X, y), sample_weight)
+        features, y, weights = _weighted(self._features(X, y), sample_weight)
         check_classification_targets(y)
         self.classes_ = np.unique(y)
         if len(self.classes_) < 2:

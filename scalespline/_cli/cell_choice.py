@@ -1,5 +1,6 @@
 """The cells of a map, when the user names none: their size, extent and distance from the data."""
 
+import contextlib
 import math
 from itertools import islice
 from types import SimpleNamespace
@@ -10,9 +11,7 @@ import xarray as xr
 from scipy.ndimage import distance_transform_edt
 
 import scalespline as ss
-from scalespline._data.cf_values import decoded
-from scalespline._data.columns import resolve_names
-from scalespline._data.dataset import DatasetSource
+from scalespline._data.columns import folded, resolve_names
 from scalespline._data.position import Pair
 from scalespline._data.source import Source
 from scalespline._estimate.gaps import gaps_between
@@ -23,6 +22,7 @@ from scalespline._terms.field.plan import within_bulk
 _ROUND = np.array([1, 2, 2.5, 5, 10])
 _MOST_CELLS = 2e7
 _FEWEST_ALONG, _ALONG_FOR_SPLINES = 200, 500
+_TILE_SIDE = 1024
 _OVERVIEW = 2048  # cells along a side of the copy of a raster in which its holes are measured
 
 
@@ -99,24 +99,18 @@ def reach_of(model: ss.Model) -> float | None:
 
 def own_raster(source: Source, value: str | None, position: Pair) -> xr.DataArray | None:
     """The survey's values by (y, x), if it is one evenly spaced raster."""
-    if value is None or not isinstance(source, DatasetSource):
+    if value is None or (layer := source.layer(value)) is None:
         return None
-    dataset = source.dataset
-    name, x, y = resolve_names([value, *position], dataset.variables).values()
-    if set(dataset[name].dims) != {x, y} or not all(regular_step(dataset[k]) for k in (x, y)):
+    if sorted(map(folded, position)) != sorted(folded(str(dim)) for dim in layer.dims):
         return None
-    values = decoded(dataset[name].variable).astype(float)
-    values = values.to_base_variable().chunk(values.chunksizes or 1024).transpose(y, x)
+    x, y = resolve_names(position, layer.dims).values()
+    if not (regular_step(layer[x]) and regular_step(layer[y])):
+        return None
+    layer = layer.chunk(layer.chunksizes or _TILE_SIDE).transpose(y, x).astype(float)
     for text in source.options.na_values:
-        try:
-            values = values.where(values != np.asarray(float(text), _stored_type(dataset[name])))
-        except ValueError:  # It is no number, so no cell holds it.
-            continue
-    return xr.DataArray(values, {key: dataset[key].variable for key in (x, y)}, name=name)
-
-
-def _stored_type(layer: xr.DataArray) -> Any:
-    return layer.dtype if layer.dtype.kind == "f" else float
+        with contextlib.suppress(ValueError):  # No cell holds what is no number.
+            layer = layer.where((layer != float(text)) & (layer != float(np.float32(text))))
+    return layer
 
 
 def block_like_holes(raster: xr.DataArray) -> float:

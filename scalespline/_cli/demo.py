@@ -57,7 +57,8 @@ def run_demo(output: str, overwrite: bool) -> None:
     survey, held_out = terrain_survey(ground)
     survey[["lon", "lat", "elevation"]].to_csv(table, index=False)
     command = ["map", str(table), "-o", str(mapped), "--model", str(saved)]
-    command += ["--overwrite"] * overwrite
+    # The patch that was missed stays on the map, to show its larger standard errors.
+    command += ["--max-distance", "inf", *["--overwrite"] * overwrite]
     print(f"{table} holds {len(survey):,} points of real terrain, with noise of {_NOISE:g} m.")
     print(f"\n$ scalespline {shlex.join(command)}", flush=True)
     run_map(make_parser().parse_args(command))

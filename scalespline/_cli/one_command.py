@@ -165,9 +165,10 @@ def _report_fit(model: ss.Model, options: Namespace) -> None:
 def _grid(plan: _Plan, model: ss.Model, options: Namespace) -> xr.Dataset:
     axes = axes_of(options)
     if plan.raster is not None:
-        y, x = (plan.raster[name].values for name in plan.raster.dims)
+        centres = [plan.raster[name].values for name in plan.raster.dims[::-1]]
         assert model.coords is not None
-        grid = ss.grid(crs=model.crs, **dict(zip(model.coords, (x, y), strict=True)))
+        axes = dict(zip(model.coords, centres, strict=True))
+        grid = ss.grid(crs=model.crs, **axes)
         return grid.assign({_OBSERVED: (model.coords[::-1], plan.raster.data)})
     if plan.like is not None:
         return ss.grid(model, like=plan.like, **axes)
@@ -190,7 +191,9 @@ def _reach(plan: _Plan, model: ss.Model, options: Namespace) -> float | None:
 
 def _write(plan: _Plan, model: ss.Model, options: Namespace, client: Any) -> None:
     grid, fitted, dtype = _grid(plan, model, options), model._fitted, options.dtype
-    x, y = horizontal_axes(grid) or model.coords or ()
+    position = horizontal_axes(grid) or model.coords
+    assert position is not None
+    x, y = position
     steps = dict.fromkeys(f"{abs(regular_step(grid[k]) or math.nan):.6g}" for k in (x, y))
     cells = f"{grid[x].size:,} × {grid[y].size:,}"
     cells += "" if "nan" in steps else f", of side {' × '.join(steps)}"

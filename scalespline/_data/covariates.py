@@ -48,7 +48,7 @@ class Raster:
             raise ScalesplineError(f"{what} has an axis that is not in order. Sort it first.")
         values = decoded(layer.variable).to_base_variable().transpose(*position.names[::-1])
         system = position.system("EPSG:4326" if position.lon_lat else None)
-        return cls(values, x, y, system and system.to_wkt())
+        return cls(values, x, y, system.to_wkt() if system else None)
 
     def _window(self, row: int, column: int, side: int) -> np.ndarray:
         part = self.values[row : row + side, column : column + side]

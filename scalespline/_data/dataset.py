@@ -33,6 +33,11 @@ class DatasetSource(ArraySource):
     def positions(self, named: Pair | None = None) -> list[Position]:
         return positions_of(self.dataset, named)
 
+    def layer(self, name: str) -> xr.DataArray:
+        values = self.dataset[self._resolve([name])[name]]
+        axes = {dim: values[dim].variable for dim in values.dims}
+        return xr.DataArray(decoded(values.variable), axes)
+
     def calendar_kind(self, name: str) -> Kind | None:
         variable = self.dataset.variables.get(name)
         if variable is not None and variable.dtype == object and "calendar" in variable.encoding:

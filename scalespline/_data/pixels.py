@@ -1,11 +1,14 @@
 """GeoTIFF files as a table, with one row for each pixel. A hole is a missing value."""
 
+import functools
+import uuid
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import dask.array as da
 import numpy as np
 
 from scalespline._data.columns import folded
@@ -19,6 +22,7 @@ from scalespline._errors import ScalesplineError, import_extra
 if TYPE_CHECKING:
     import xarray as xr
 
+_WINDOW_SIDE = 1024
 _Window = tuple[tuple[int, int], tuple[int, int]]
 
 
@@ -89,6 +93,20 @@ class PixelSource(DividedSource):
         if raster.crs:
             coords["spatial_ref"] = ((), 0, {"crs_wkt": as_crs(raster.crs).to_wkt()})
         return xr.Dataset(coords=coords)
+
+    def layer(self, name: str) -> "xr.DataArray | None":
+        import xarray as xr
+
+        band = self.raster.bands.get(self._resolve([name])[name])
+        if band is None or (grid := self.grid()) is None:
+            return None
+        values = da.map_blocks(
+            functools.partial(_window, self.raster.disk, band),
+            chunks=da.core.normalize_chunks(_WINDOW_SIDE, self.raster.shape),
+            meta=np.empty((0, 0)),
+            name=f"layer-{uuid.uuid4().hex}",
+        )
+        return xr.DataArray(values, {axis: grid[axis].variable for axis in "yx"})
 
     def _resolve(self, names: Iterable[str]) -> dict[str, str]:
         """A single band also answers to its description."""
@@ -161,6 +179,12 @@ def _band_names(raster: Any) -> dict[str, int]:
     names = {i: raster.descriptions[i - 1] or "" for i in numbers}
     taken = ["", "x", "y", *map(folded, names.values()), *(f"band{i}" for i in numbers)]
     return {n if taken.count(folded(n)) == 1 else f"band{i}": i for i, n in names.items()}
+
+
+def _window(disk: OnDisk, band: int, block_info: Any = None) -> np.ndarray:
+    with _opened(disk) as raster:
+        values = _values(raster, band, tuple(block_info[None]["array-location"]))
+    return values.astype(float).reshape(block_info[None]["chunk-shape"])
 
 
 def _values(raster: Any, band: int, window: _Window) -> np.ndarray:

@@ -161,6 +161,10 @@ class Source(ABC):
         """The axes and CRS of a source that is one upright raster, as `grid(like=)` takes them."""
         return None
 
+    def layer(self, name: str) -> "xr.DataArray | None":
+        """A column over the source's own axes, lazily, if the source is one such array."""
+        return None
+
     def is_computed(self, name: str) -> bool:
         """Whether looking at a column would compute part of a dask collection."""
         return False

@@ -108,7 +108,7 @@ class Tiling:
             if self.axes is None:
                 raise ScalesplineError("Polygons can mask only a map of two position columns.")
             x, y = (decoded(grid[name].variable) for name in self.axes)
-            mask = xr.DataArray(mask.over(x, y, self.crs and self.crs.to_wkt()))
+            mask = xr.DataArray(mask.over(x, y, self.crs.to_wkt() if self.crs else None))
         if mask is not None:
             variables[_MASK] = _mask(grid, mask, self.dims)
         values = sum(layer.draws or 1 for layer in surface.layers.values())

@@ -130,7 +130,7 @@ def test_faults_are_found_before_the_fit(flags, message, capsys, monkeypatch):
     assert message in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("name", ["holed.nc"])
+@pytest.mark.parametrize("name", ["holed.nc", "holed.tif"])
 def test_a_raster_keeps_its_grid_and_values_and_has_its_holes_filled(name):
     x, y = WEST + 7 + 24.0 * np.arange(45), SOUTH + 1003 - 26.0 * np.arange(40)
     truth = ground(x, y[:, None])
