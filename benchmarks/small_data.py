@@ -12,9 +12,10 @@ from harness import SHARED_DATA, print_table
 
 import scalespline as ss
 
-REPEATS = 5
+REPEATS = 3
 CURVES = "y ~ tps(x0) + tps(x1) + tps(x2) + tps(x3)", "y ~ s(x0) + s(x1) + s(x2) + s(x3)"
 EGGS = "eggs ~ {}(lon, lat{}) + offset(log(net_area))"
+COVARIATES = " + {0}(sqrt(depth)) + {0}(shelf_distance) + {0}(temp)"
 CASES = [  # the data, our formula and family, and gam's formula, family and method
     (
         "retinopathy",
@@ -23,6 +24,11 @@ CASES = [  # the data, our formula and family, and gam's formula, family and met
     ),
     ("mackerel", (EGGS.format("tps", ""), "tweedie"), (EGGS.format("s", ", k=100"), "tw", "REML")),
     ("mackerel", (EGGS.format("tps", ""), "tweedie"), (EGGS.format("s", ""), "tw", "REML")),
+    (
+        "mackerel, with three curves",
+        (EGGS.format("tps", ", k=100") + COVARIATES.format("tps"), "tweedie"),
+        (EGGS.format("s", ", k=100") + COVARIATES.format("s"), "tw", "REML"),
+    ),
     ("four curves", (CURVES[0], "gaussian"), (CURVES[1], "gaussian", "REML")),
     ("four curves", (CURVES[0], "gaussian"), (CURVES[1], "gaussian", "GCV.Cp")),
 ]
@@ -66,7 +72,7 @@ def main():
     warnings.simplefilter("ignore", ss.ScalesplineWarning)
     rows = []
     for name, own, peer in CASES:
-        path = SHARED_DATA / f"{name}.csv"
+        path = SHARED_DATA / f"{name.partition(',')[0]}.csv"
         if name != "four curves" and not path.exists():
             print(f"{path.name} is not in ../shared/data")
             continue

@@ -29,7 +29,7 @@ from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver import Solver
 
-_ITERATIONS = 60
+_ITERATIONS, _ENOUGH_FOR_A_START = 60, 3
 
 
 def _step_length(model: WorkingModel, basis: Basis, system: Solver) -> float:
@@ -116,6 +116,9 @@ class Pql:
             family, length = next_family(family, sums.totals[0], sums.totals[2:], integrated)
             self._separated = is_separated(family, sums, basis.null_width)
         settled = distance + length < self.tolerance * enough
+        if self.tolerance >= 1 and not self.free and not system.layout.sparse:
+            # It is only a start, and Laplace's own steps converge much faster from here.
+            settled |= iteration >= _ENOUGH_FOR_A_START and distance + length < sums.n
         due = settled or (iteration == 2 and not self._shape_passes)
         if curvature == "bounding":  # these weights only find the right maximum
             family, settled = model.family.annealed(family), False

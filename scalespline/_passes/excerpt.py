@@ -76,11 +76,11 @@ class Drawn:
     pieces: tuple[_Piece, ...] = ()
     bar: np.uint64 = EVERY_HASH
 
-    def rivals(self, rows: Rows, hashes: np.ndarray, index: np.ndarray | None) -> "Drawn":
-        """Those that a merge with this could keep, of the rows at `index` (None for all)."""
+    def rivals(self, rows: Rows, hashes: np.ndarray, index: np.ndarray) -> "Drawn":
+        """Those that a merge with this could keep, of the rows at `index`."""
         low = np.flatnonzero(hashes < self.bar)
         low = low[_lowest(hashes[low], self.capacity)]
-        chosen = low if index is None else index[low]
+        chosen = index[low]
         pieces = (_Piece(_taken(rows, chosen), chosen, hashes[low]),) if len(low) else ()
         bar = hashes[low].max() if len(low) == self.capacity else EVERY_HASH
         return Drawn(self.capacity, pieces, bar)
@@ -90,7 +90,8 @@ class Drawn:
         starts = np.arange(0, len(rows), RUN_LENGTH)
         hashes = hash_points(np.array([starts + (before + np.tanh(rows.response[0]))]), seed)
         low = np.flatnonzero(hashes < self.bar)
-        low = low[_lowest(hashes[low], self.capacity // RUN_LENGTH + 1)]
+        if not len(low := low[_lowest(hashes[low], self.capacity // RUN_LENGTH + 1)]):
+            return Drawn(self.capacity)
         index = (starts[low, None] + np.arange(RUN_LENGTH)).ravel()
         inside = index < len(rows)
         return self.rivals(rows, np.repeat(hashes[low], RUN_LENGTH)[inside], index[inside])
@@ -100,13 +101,13 @@ class Drawn:
         capacity, bar = min(self.capacity, other.capacity), min(self.bar, other.bar)
         both = replace(self, capacity=capacity, pieces=(*self.pieces, *later), bar=bar)
         held = sum(len(each.index) for each in both.pieces)
-        full = held > 2 * capacity or len(both.pieces) > _MOST_PIECES
+        full = held > 4 * capacity or len(both.pieces) > _MOST_PIECES
         return both._joined() if full else both
 
     def for_table_of(self, n: int) -> Self:
         if n <= _BIG or self.capacity <= FEW_ROWS:
             return self
-        return replace(self, capacity=FEW_ROWS)._joined()
+        return replace(self, capacity=FEW_ROWS)
 
     def _joined(self) -> Self:
         if len(self.pieces) == 1 and len(self.pieces[0].index) <= self.capacity:

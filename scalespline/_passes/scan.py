@@ -26,6 +26,8 @@ SAMPLE_SIZE = 20_001
 _FIRST_ROWS = 1 << 16
 Axes = tuple[str, ...]
 _Scored = tuple[Rows, np.ndarray]
+_Hashed = tuple[np.ndarray, np.ndarray]
+"""The hashes and places of the rows that could enter the sample, and so the excerpt."""
 
 
 @dataclass
@@ -37,11 +39,11 @@ class _Partial:
     levels: dict[str, Counter[str]]
     strata: dict[Axes, Strata]
     sample: Sample | None
-    scattered: Drawn
-    runs: Drawn
     scored: _Scored | None
     times: dict[str, np.ndarray] = field(default_factory=dict)
     tails: dict[str, Tails] = field(default_factory=dict)
+    scattered: Drawn = Drawn(SCATTERED_ROWS)  # noqa: RUF009  (it is frozen)
+    runs: Drawn = Drawn(RUN_ROWS)  # noqa: RUF009
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ def _lowest(rows: Rows, hashes: np.ndarray) -> _Scored:
 
 def _samples(
     rows: Rows, encoder: Encoder, seed: int, prior: _Partial
-) -> tuple[dict[Axes, Strata], Sample, Drawn, Drawn]:
+) -> tuple[dict[Axes, Strata], Sample, _Hashed]:
     """They hold all that a merge with `prior` would keep."""
     keys, capacities = (
         _numeric_keys(encoder),
@@ -93,11 +95,14 @@ def _samples(
             strata[axes] = Strata.of(points, hashes, capacities[axes], *exponent)
         if axes == keys:
             sample = Sample.of(points, hashes, SAMPLE_SIZE, bar)
-            scattered = prior.scattered.rivals(rows, hashes, index)
-    return strata, sample, scattered, prior.runs.rival_runs(rows, seed, prior.n)
+            low = np.flatnonzero(hashes <= sample.bar)
+            hashed = hashes[low], low if index is None else index[low]
+    return strata, sample, hashed
 
 
-def _summarise(rows: Rows, encoder: Encoder, seed: int, scoring: bool, prior: _Partial) -> _Partial:
+def _summarise(
+    rows: Rows, encoder: Encoder, seed: int, scoring: bool, prior: _Partial
+) -> tuple[_Partial, _Hashed]:
     levels = {}
     for key, values in rows.variables.items():
         if isinstance(values, pd.Categorical):
@@ -114,20 +119,22 @@ def _summarise(rows: Rows, encoder: Encoder, seed: int, scoring: bool, prior: _P
         columns = [rows.variables[key] for key in _numeric_keys(encoder)]
         scored = _lowest(rows, hash_points(np.array([*columns, target]), seed))
     timed = (atom.axes[0] for atom in encoder.formula.atoms if atom.traits.reads == "steps")
+    strata, sample, hashed = _samples(rows, encoder, seed, prior)
     return _Partial(
         len(rows),
         Dropped(),
         response.total,
         {key: (each.low, each.high) for key, each in extents.items()},
         levels,
-        *_samples(rows, encoder, seed, prior),
+        strata,
+        sample,
         scored,
         {key: np.sort(pd.unique(rows.variables[key])) for key in timed},
-    )
+    ), hashed
 
 
 def _empty(dropped: Dropped) -> _Partial:
-    return _Partial(0, dropped, 0.0, {}, {}, {}, None, Drawn(SCATTERED_ROWS), Drawn(RUN_ROWS), None)
+    return _Partial(0, dropped, 0.0, {}, {}, {}, None, None)
 
 
 def _merge(*parts: _Partial) -> _Partial:
@@ -153,12 +160,12 @@ def _merge_two(a: _Partial, b: _Partial) -> _Partial:
         {key: counts + b.levels[key] for key, counts in a.levels.items()},
         {axes: strata.merge(b.strata[axes]) for axes, strata in a.strata.items()},
         a.sample.merge(b.sample),
-        a.scattered.followed_by(b.scattered, a.n).for_table_of(a.n + b.n),
-        a.runs.followed_by(b.runs, a.n),
         a.scored
         and b.scored
         and _lowest(concatenate([a.scored[0], b.scored[0]]), np.r_[a.scored[1], b.scored[1]]),
         {key: np.union1d(each, b.times[key])[: MOST_STEPS + 1] for key, each in a.times.items()},
+        scattered=a.scattered.followed_by(b.scattered, a.n).for_table_of(a.n + b.n),
+        runs=a.runs.followed_by(b.runs, a.n),
     )
 
 
@@ -181,12 +188,20 @@ def _scan_partition(
                 raise
         total.tails = merged_tails(total.tails, tails_of(frame, rows, kept))
         total.dropped.add(dropped)
-        start = 0
+        start, before, hashes, places = 0, total.n, [], []
         while start < len(rows):  # in growing parts, each sifted by the samples of those before
             size = max(_FIRST_ROWS, 4 * total.n)
             part = rows if len(rows) <= size and not start else rows[start : start + size]
-            total = _merge(total, _summarise(part, encoder, seed, scoring, total))
+            summary, hashed = _summarise(part, encoder, seed, scoring, total)
+            total = _merge(total, summary)
+            hashes.append(hashed[0])
+            places.append(hashed[1] + start)
             start += size
+        if len(rows):
+            scattered, runs = total.scattered.for_table_of(total.n), total.runs
+            rivals = scattered.rivals(rows, np.concatenate(hashes), np.concatenate(places))
+            total.scattered = scattered.followed_by(rivals, before)
+            total.runs = runs.followed_by(runs.rival_runs(rows, seed, before), before)
     return total
 
 

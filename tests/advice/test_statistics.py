@@ -23,7 +23,8 @@ def test_the_excerpt_holds_the_lowest_hashes_and_true_runs_however_the_rows_arri
     scattered, runs = Drawn(200), Drawn(128)
     for part in np.array_split(np.arange(n), parts):
         before = int(part[0])
-        scattered = scattered.followed_by(scattered.rivals(rows[part], hashes[part], None), before)
+        rivals = scattered.rivals(rows[part], hashes[part], part - before)
+        scattered = scattered.followed_by(rivals, before)
         runs = runs.followed_by(runs.rival_runs(rows[part], 0, before), before)
     excerpt = excerpt_of(scattered, runs, n)
     assert_array_equal(excerpt.index[excerpt.scattered], np.sort(hashes.argsort()[:200]))

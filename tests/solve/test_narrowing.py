@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import scalespline as ss
-from scalespline._estimate import laplace, narrowing
+from scalespline._estimate import laplace_search, narrowing
 
 pytestmark = pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
 FORMULA = "z ~ tps(a) + tps(b) + cubic(c)"
@@ -28,7 +28,7 @@ def test_the_answer_is_that_of_all_the_columns(family, pace, monkeypatch):
     data = curves(family, pace)
     quick = ss.fit(FORMULA, data, family=family)
     monkeypatch.setattr(narrowing, "_FEWEST_COLUMNS", np.inf)
-    monkeypatch.setattr(laplace, "_FAINT", np.inf)
+    monkeypatch.setattr(laplace_search, "_FAINT", np.inf)
     whole = ss.fit(FORMULA, data, family=family)
     assert quick.converged
     assert_allclose(quick.edf, whole.edf, atol=0.01)

@@ -18,6 +18,7 @@ from scalespline._estimate.estimate import Estimate
 from scalespline._passes.excerpt import FEW_ROWS, Excerpt
 
 _BLUR_BESIDE_OVERDISPERSION = 0.25
+_NEARLY_FULL = 0.65  # edf for each column, below which a faint blur is small beside the errors
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,9 @@ def examine(
         # A few rows settle most cases. More are needed for a faint blur, or for tracks that cross.
         found = _findings(estimate, excerpt.thinned(FEW_ROWS), level, terms)
         blurred = {each.term for each in found.blurs}
-        faint = any(t.limited and t.crowded and t.label not in blurred for t in terms)
+        faint = any(
+            t.limited and t.fullness > _NEARLY_FULL and t.label not in blurred for t in terms
+        )
         if not (faint or found.correlated):
             return found
     return _findings(estimate, excerpt, level, terms)

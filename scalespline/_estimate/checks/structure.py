@@ -51,7 +51,7 @@ class Smoothed:
     blocks: list[Block]
     marginals: list[str]
     edf: float
-    crowded: bool  # Its edf is over half of its columns.
+    fullness: float  # the largest edf for each column
     limited: bool
 
 
@@ -83,7 +83,7 @@ def smoothed_terms(
             [blocks[j] for j in own],
             list(dict.fromkeys(marginals + copied_by.get(label, []))),
             float(edf.sum()),
-            bool((edf > system.layout.sizes[own] / 2).any()),
+            float((edf / np.maximum(system.layout.sizes[own], 1)).max()),
             limited,
         )
 
@@ -285,7 +285,7 @@ def find_structure(
         if serial and places.dimension > 1:
             share, own = _on_tracks(places)
         # With knots to spare, faint structure is more likely the cost of one λ for all places.
-        if term.limited and share > (0 if term.crowded else _PLAIN_SHARE):
+        if term.limited and share > (0 if term.fullness > 0.5 else _PLAIN_SHARE):
             blurs.append(Blur(term.label, share))
         if serial and own:
             return blurs, Correlated(serial, term.label)
