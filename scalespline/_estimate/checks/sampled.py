@@ -89,13 +89,10 @@ def residuals_of(estimate: Estimate, excerpt: Excerpt, level: float, probed: boo
     if probed and _FAINT_LEVERAGE < leverage <= INTERPOLATING:
         noise = np.random.default_rng(0).standard_normal((len(columns), 8 if m < 4096 else 4))
         columns = np.hstack([columns, system.scale[:, None] * system.colour(noise)])
-    inputs, rows = (
-        basis.locate(rows.variables),
-        rows.reweighted(basis.noise_weights(rows.variables)),
-    )
+    inputs = basis.locate(rows.variables)
+    rows = rows.reweighted(basis.noise_weights(rows.variables))
     combined = combine(basis, inputs, m, columns)
     eta = combined[:, 0] + level + offset_of(estimate.family, rows)
-    rows = rows.reweighted(estimate.basis.noise_weights(rows.variables))
     weights = np.maximum(information(estimate.family, rows, eta), 1e-100)
     values = scores(estimate.family, rows, eta) / np.sqrt(weights)
     widening = math.prod(each.widening for each in basis.marginals.values())
