@@ -1,7 +1,7 @@
 """Whether a simpler form of a costly term leaves anything in the residuals for the rest of it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -20,13 +20,18 @@ _OVERLAP, _TAKEN_BY_EDF = 1.72, 2.5
 
 
 def _scores(
-    batches: Iterable[Rows], basis: Basis, coefficients: np.ndarray, weigh: Centred, whole: Marginal
+    batches: Iterable[Rows],
+    basis: Basis,
+    coefficients: np.ndarray,
+    weigh: Centred,
+    whole: Marginal,
+    windows_at: Callable[[np.ndarray], Any],
 ) -> Any:
     """By window: Σ b·w·r, and its variance Σ b²·w."""
     total: Any = 0.0
     for rows in batches:
         residuals, weights = residuals_of_rows(rows, basis, coefficients, weigh)
-        windows = whole.windows(whole.locate(rows.variables))
+        windows = windows_at(whole.locate(rows.variables))
         total += np.array([(weights * residuals) @ windows, weights @ windows.power(2)])
     return total
 
@@ -34,10 +39,19 @@ def _scores(
 def leaves_only_noise(
     estimate: Estimate, whole: Marginal, source: RowSource, weigh: Centred
 ) -> bool:
-    """By a χ² test, at three standard deviations, of the residuals in the windows of `whole`."""
-    arguments = estimate.basis, estimate.system.coefficients, weigh, whole
-    scores, variances = source.fold(_scores, added, "pooling", *arguments)
-    seen = variances > 1e-3 * variances.mean()
-    squares, count = (scores[seen] ** 2 / variances[seen]).sum(), int(seen.sum())
-    bound = count - _TAKEN_BY_EDF * estimate.system.edf + 3 * math.sqrt(2 * _OVERLAP * count)
-    return bool(squares <= bound * estimate.family.scale)
+    """By χ² tests of the residuals in the windows of `whole`, and in its finer parts' columns."""
+    arguments, system = (
+        (estimate.basis, estimate.system.coefficients, weigh, whole),
+        estimate.system,
+    )
+    for windows_at in (whole.windows, *(each.columns for each in whole.parts[1:])):
+        scores, variances = source.fold(_scores, added, "pooling", *arguments, windows_at)
+        seen = variances > 1e-3 * variances.mean()
+        squares, count = (scores[seen] ** 2 / variances[seen]).sum(), int(seen.sum())
+        spread = math.sqrt(2 * count * (_OVERLAP + count / system.sums.n))
+        if (
+            squares / max(estimate.family.scale, 1e-300)
+            > count - _TAKEN_BY_EDF * system.edf + 3 * spread
+        ):
+            return False
+    return True
