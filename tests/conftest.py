@@ -1,8 +1,15 @@
+import os
 from pathlib import Path
 
 import pytest
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+# The processes that run the tests share their cores. So BLAS's idle threads must not spin, and
+# glibc must keep freed memory, which is dear to fault in again on a virtual machine.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**29))
 
 
 @pytest.fixture(scope="session")
