@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from scalespline._estimate.criteria import Criterion
-from scalespline._estimate.trust_region import Point, descend, with_secants
+from scalespline._estimate.trust_region import Point, descend, step_in_box, with_secants
 from scalespline._parameter import restraint
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout
@@ -142,6 +142,11 @@ def _direction(
         values, vectors = np.linalg.eigh(hessian[np.ix_(rest, rest)] * unit * unit[:, None])
         values = np.maximum(np.abs(values), 1e-8)  # the positive-definite repair
         newton = -unit * (vectors @ (vectors.T @ (unit * gradient[rest]) / values))
+        if layout.free and np.abs(newton).max() > _LONGEST_STEP:
+            # A vague correlation would cut every other step short, so each is limited alone.
+            repaired = (vectors * values) @ vectors.T / unit / unit[:, None]
+            reach = np.full(len(newton), _LONGEST_STEP / 2)
+            newton = step_in_box(gradient[rest], repaired, -reach, reach)
         newton *= _LONGEST_STEP / max(np.abs(newton).max(), _LONGEST_STEP)
         step[rest] = newton
         promise -= gradient[rest] @ newton / 2

@@ -38,7 +38,7 @@ def with_secants(
     return hessian
 
 
-def _step(
+def step_in_box(
     gradient: np.ndarray, hessian: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     """The quadratic model's minimum within a box."""
@@ -68,7 +68,7 @@ def descend(
         hessian = with_secants(information, visited)
         while True:
             low, high = np.clip(bounds - point.x, -radii, radii)
-            step = _step(gradient, hessian, low, high)
+            step = step_in_box(gradient, hessian, low, high)
             promise = -step @ (gradient + hessian @ step / 2)
             if promise < tolerance(point) or radii.max() < _NARROWEST:
                 return point, bool(promise < 10 * tolerance(point))

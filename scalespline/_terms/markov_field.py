@@ -54,6 +54,15 @@ class MarkovField(Grouping, SparseMarginal):
     def precision(self) -> Any:
         return self._precision
 
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        starts = sparse.tril(self._precision, format="csc").indptr[:-1]
+        return self._factor.selected_inverse()[starts]
+
+    def prior_variances(self, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """They matter where a copy of the field is predicted at a step without rows."""
+        return self._variances[where], np.zeros(len(where))
+
     def stored(self) -> dict[str, Any]:
         return {"levels": self.levels, "pairs": self.pairs}
 

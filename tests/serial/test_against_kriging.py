@@ -151,3 +151,12 @@ def test_a_thin_plate_through_time_equals_kriging():
     found = model.predict(new, se=True)
     assert_allclose(found.estimate, mean, atol=1e-6)
     assert_allclose(found.se, np.sqrt(np.diag(spread)), atol=1e-6)
+
+
+def test_a_sparse_term_through_time_has_draws_as_wide_as_its_errors():
+    data, new = network(8)
+    new, ring = new[new.site >= 0], np.column_stack([np.arange(8), np.roll(np.arange(8), 1)])
+    formula = 'z ~ mrf(site, neighbours="ring"):ar1(t, correlation=0.6)'
+    model = ss.fit(formula, data, objects={"ring": ring}, smoothing=[0.005])
+    found = model.predict(new, se=True, draws=1500)
+    assert_allclose(found.filter(like="draw").std(axis=1), found.se, rtol=0.08)
