@@ -14,7 +14,6 @@ from scalespline._data.storage.location import Location
 from scalespline._errors import ScalesplineError, check_choice
 from scalespline._estimate.constraints.constrained import constrain
 from scalespline._estimate.constraints.constraint import UNBOUNDED, checked_bounds, shapes_of
-from scalespline._estimate.constraints.regions import anchor_table
 from scalespline._estimate.criteria import CRITERIA
 from scalespline._estimate.deviances import deviances_by_pass
 from scalespline._estimate.engines import ENGINES
@@ -232,15 +231,12 @@ def fit(
         procedure = Procedure(distribution, rule, first_method, engine, accumulator, weigh)
         design, checked, findings = procedure.run(design, choices, scan.excerpt)
 
-        place, anchors = place_of(survey, design), anchor_table(scan.excerpt.rows)
+        place, sample = place_of(survey, design), scan.excerpt.rows
         estimate, constraint = constrain(
-            checked.estimate, scan.encoder, limits, anchors, place.extent, weigh.level, accumulator
+            checked.estimate, scan.encoder, limits, sample, place.extent, weigh.level, accumulator
         )
-        basis, system, checked = (
-            estimate.basis,
-            estimate.system,
-            replace(checked, estimate=estimate),
-        )
+        checked = replace(checked, estimate=estimate)
+        basis, system = estimate.basis, estimate.system
         posterior = posterior_of(basis, system, estimate.family, weigh.level, estimate.shift)
         deviances = None
         if scan.scored and not gaussian:

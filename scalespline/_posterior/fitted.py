@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from scalespline._basis.basis import Basis
+from scalespline._cluster.blas import single_threaded_blas
 from scalespline._detail.field import Detail
 from scalespline._errors import Notice
 from scalespline._estimate.constraints.constraint import UNBOUNDED, Bounds, Constraint
@@ -93,7 +94,8 @@ class Fitted:
         assert self.constraint is not None
         conditions = shape_conditions(self.encoder.formula, self.basis, self.place.extent)
         shift, generator = self.constraint.shape_shift, np.random.default_rng([seed, 1])
-        return shaped_sample(self.heaviest, shift, conditions, count, generator)
+        with single_threaded_blas():  # Threads slow its many small systems tenfold.
+            return shaped_sample(self.heaviest, shift, conditions, count, generator)
 
     @cached_property
     def interval_sample(self) -> np.ndarray:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
@@ -15,7 +14,6 @@ from scalespline._data.table import Table
 from scalespline._errors import Notice, ScalesplineError
 from scalespline._estimate.checks.findings import examine
 from scalespline._estimate.constraints.constrained import constrain
-from scalespline._estimate.constraints.regions import anchor_table
 from scalespline._estimate.engines import Checked
 from scalespline._estimate.least_squares import Centred, estimate_gaussian
 from scalespline._estimate.posterior import posterior_of
@@ -52,14 +50,9 @@ def solve_again(fitted: Fitted, rule: Rule, runner: Runner, added: Excerpt | Non
 
     estimate, constraint = estimate_gaussian(sums_at, {}, rule, runner), fitted.constraint
     if constraint:
-        anchors = pd.concat([constraint.anchors, *([anchor_table(added.rows)] if added else [])])
+        where = added.rows if added else None, fitted.place.extent
         estimate, constraint = constrain(
-            estimate,
-            fitted.encoder,
-            fitted.bounds,
-            anchors,
-            fitted.place.extent,
-            fitted.level,
+            estimate, fitted.encoder, fitted.bounds, *where, fitted.level, None, constraint.anchors
         )
     posterior = posterior_of(basis, estimate.system, estimate.family, fitted.level, estimate.shift)
     checked = Checked(estimate, Gap(*old.lattice_gap) if old.lattice_gap else None)

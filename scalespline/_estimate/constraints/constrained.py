@@ -16,14 +16,14 @@ from scalespline._estimate.constraints.constraint import (
 from scalespline._estimate.constraints.exchange import Exchange
 from scalespline._estimate.constraints.regions import (
     Extent,
+    anchors_among,
     bound_conditions,
     shape_conditions,
-    thinned_anchors,
 )
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.irls import Proposal, WorkingModel, iterate
 from scalespline._passes.accumulator import Accumulator
-from scalespline._passes.rows import Encoder
+from scalespline._passes.rows import Encoder, Rows
 from scalespline._passes.sums import Sums
 from scalespline._solvers.solver_kinds import solved
 
@@ -99,20 +99,25 @@ def constrain(
     estimate: Estimate,
     encoder: Encoder,
     bounds: Bounds,
-    anchors: pd.DataFrame,
+    sample: Rows | None,
     extent: Extent,
     level: float,
     accumulator: Accumulator | None = None,
+    anchors: pd.DataFrame | None = None,
 ) -> tuple[Estimate, Constraint | None]:
-    """A Gaussian fit reads no rows for this, and needs no `accumulator`."""
+    """Bounds are enforced at a `sample` of the rows, and at the `anchors` of an earlier fit.
+
+    A Gaussian fit reads no rows for this, and needs no `accumulator`.
+    """
     formula = encoder.formula
     if bounds == UNBOUNDED and not shapes_of(formula):
         return estimate, None
     basis, family = estimate.basis, estimate.family
     conditions = shape_conditions(formula, basis, extent)
-    anchors = thinned_anchors(formula, anchors if bounds != UNBOUNDED else anchors[:0])
-    if bounds != UNBOUNDED:
-        limits = on_link_scale(bounds, family)
+    if bounds == UNBOUNDED:
+        anchors = pd.DataFrame()
+    else:
+        anchors, limits = anchors_among(formula, sample, anchors), on_link_scale(bounds, family)
         conditions += bound_conditions(encoder, basis, limits, anchors, extent)
     constant = np.zeros(basis.width + basis.sparse_width)
     constant[basis.constant] = level + family.level

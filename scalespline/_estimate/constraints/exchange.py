@@ -19,7 +19,7 @@ from scalespline._solvers.solver import Solver
 
 _MOST_ROUNDS, _MOST_BINDING, _MOST_ADDED = 80, 4000, 1000
 _SOLVED_VALUES = 2**22  # in one batch of right-hand sides
-_ROUNDING = 1e-12  # of the fitted function's size
+_ROUNDING = 1e-12  # of the fitted function's spread, whose sum cancels more than its level does
 _IMPOSSIBLE = (
     "No fit of this formula meets its bounds and shapes everywhere. Widen the bounds, give the "
     "model an intercept, or check the range of its offset."
@@ -171,7 +171,7 @@ class Exchange:
         """
         self._system, self._free = system, system.coefficients + level
         weight = np.trace(system.sums.gram[:1, :1]) or system.sums.n
-        self._rounding = _ROUNDING * (np.sqrt(system.sums.square / weight) + abs(level).max())
+        self._rounding = _ROUNDING * (np.sqrt(system.sums.square / weight) + abs(level).max() / 500)
         self._gram = self._covariances(self._held, self._held)
         self._noise = max(sigma, self._noise) if len(self._gram) else sigma
         for turn in range(_MOST_ROUNDS + 1):

@@ -15,24 +15,28 @@ _MOST_ROUNDS, _MOST_ADDED = 60, 100
 _FLAT = 1e-12  # a row that varies this little beside its curve holds only rounding errors
 
 
-def _nearest(rows: np.ndarray, shortfall: np.ndarray) -> np.ndarray:
-    """The shortest u with rows·u ≥ shortfall, for rows of unit length that lie in their order."""
-    held, multipliers, move = np.zeros(0, np.intp), np.zeros(0), np.zeros(rows.shape[1])
+def _nearest(
+    rows: np.ndarray, shortfall: np.ndarray, likely: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The shortest u with rows·u ≥ shortfall, and which rows bind; some are `likely` to.
+
+    The rows have unit length, and neighbouring ones belong to neighbouring sites.
+    """
+    held, start = likely, np.ones(len(likely))
     left, margin = np.full(len(rows) + 2, -np.inf), _MARGIN * max(1, shortfall.max() / 100)
     shortfall = shortfall + margin
     for _ in range(_MOST_ROUNDS):
-        left[1:-1] = middle = shortfall - rows @ move
-        peaks = np.flatnonzero((middle > margin / 2) & (middle >= left[:-2]) & (middle > left[2:]))
-        if not len(peaks):
-            break
-        new = peaks[np.argsort(-middle[peaks])[:_MOST_ADDED]]
-        held, start = np.concatenate([held, new]), np.concatenate([multipliers, np.zeros(len(new))])
         own = rows[held]
         multipliers = least_multipliers(own @ own.T, shortfall[held], start, margin / 4)
-        move = multipliers @ own
-        near = shortfall[held] - own @ move > -5 * margin
-        held, multipliers = held[near], multipliers[near]
-    return move
+        move, binding = multipliers @ own, held[multipliers > 0]
+        left[1:-1] = middle = shortfall - rows @ move
+        peaks = np.flatnonzero((middle > margin / 2) & (middle >= left[:-2]) & (middle > left[2:]))
+        if not len(peaks := np.setdiff1d(peaks, held, assume_unique=True)):
+            break
+        new, near = peaks[np.argsort(-middle[peaks])[:_MOST_ADDED]], middle[held] > -5 * margin
+        held = np.concatenate([held[near], new])
+        start = np.concatenate([multipliers[near], np.zeros(len(new))])
+    return move, binding
 
 
 def shaped_sample(
@@ -62,5 +66,7 @@ def shaped_sample(
     if not (varying := errors > _FLAT * unit[:1].sum()).any():
         return draws
     rows, whitened = (each[varying] / errors[varying, None] for each in (rows, whitened))
-    moves = [_nearest(whitened, -rows @ each) for each in draws[columns].T]
-    return draws + follow @ np.transpose(moves)
+    moves, binding = np.empty((follow.shape[1], count)), np.zeros(0, np.intp)
+    for i, drawn in enumerate(draws[columns].T):
+        moves[:, i], binding = _nearest(whitened, -(rows @ drawn), binding)
+    return draws + follow @ moves

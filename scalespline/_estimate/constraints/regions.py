@@ -52,16 +52,18 @@ def _optional(formula: Formula) -> list[str]:
     return [atom.label for atom in formula.atoms if atom.traits.optional]
 
 
-def anchor_table(rows: Rows) -> pd.DataFrame:
-    """The rows' inputs."""
+def _inputs_of(rows: Rows) -> pd.DataFrame:
     columns = {k: np.asarray(v) for k, v in rows.variables.items()}
     return pd.DataFrame(
         columns | {_OFFSET: np.zeros(len(rows)) if rows.offset is None else rows.offset}
     )
 
 
-def thinned_anchors(formula: Formula, table: pd.DataFrame) -> pd.DataFrame:
+def anchors_among(
+    formula: Formula, rows: Rows | None, earlier: pd.DataFrame | None
+) -> pd.DataFrame:
     """One row for each sheet where the sheets cover them all, and else a few thousand."""
+    table = pd.concat([earlier, None if rows is None else _inputs_of(rows)])
     sheets = table.drop_duplicates(list(table.columns.difference(_mapped_axes(formula))))
     kept = (
         sheets if len(sheets) <= _MOST_SHEETS else table[:: math.ceil(len(table) / _MOST_ANCHORS)]
