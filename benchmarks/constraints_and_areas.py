@@ -61,10 +61,10 @@ def areas():
 def bounded(cases):
     print("| term | rows | binding | lowest, free | lowest, bounded | time / free fit's | CPU s |")
     print("|---|---|---|---|---|---|---|")
-    for term, n, side in cases:
+    for term, n, side, waves in cases:
         generator = np.random.default_rng(0)
         rows = pd.DataFrame(generator.random((n, 2)), columns=["x", "y"])
-        rows["z"] = np.maximum(surface(rows), 0) + generator.normal(0, 0.1, n)
+        rows["z"] = np.maximum(surface(waves * rows), 0) + generator.normal(0, 0.1, n)
         ss.fit(f"z ~ {term}", rows[:300], bounds=(0, None))
         free, before = timed(f"z ~ {term}", rows)
         model, after = timed(f"z ~ {term}", rows, bounds=(0, None))
@@ -82,11 +82,11 @@ def bounded(cases):
 
 def bounds():
     knots = [(100, 2000), (500, 5000), (500, 200_000)]
-    bounded((f"tps(x, y, k={k})", n, round(k**0.5)) for k, n in knots)
+    bounded((f"tps(x, y, k={k})", n, round(k**0.5), 1) for k, n in knots)
 
 
 def fields():
-    bounded([("field(x, y)", 5000, 71)])
+    bounded([("field(x, y)", 5000, 71, 1), ("field(x, y)", 15_000, 123, 6)])
 
 
 if __name__ == "__main__":

@@ -174,6 +174,13 @@ def test_a_field_with_a_bound_and_a_shaped_curve_meets_both():
     assert (drawn.diff().iloc[1:] >= -1e-9).all(axis=None)
 
 
+def test_iteration_comes_near_the_exact_optimum(depth, monkeypatch):
+    monkeypatch.setattr(exchange, "_MOST_EXACT", -1000)
+    rough, exact = unclipped(depth.refit(), square(90)), depth.predict(square(90), se=True)
+    assert rough.min() >= 0
+    assert 0 < (abs(rough - exact["estimate"]) / exact["se"]).max() < 0.3
+
+
 def test_a_search_that_stops_early_says_so(monkeypatch):
     monkeypatch.setattr(exchange, "_MOST_ROUNDS", 1)
     with pytest.warns(ss.ScalesplineWarning, match="still breaks a bound by up to"):

@@ -47,8 +47,8 @@ class Condition:
 
     That has the model's coefficients `columns`. A site is a sheet, and a place along each of the
     `axes`, counted in the nodes of its line. Each sheet has its own values of the other variables,
-    in `sheets`, and its own offset. Without axes, the sheets are just rows. Nothing is asked
-    outside the `domains`.
+    in `sheets`, and its own offset. Without axes, the sheets are just rows, which may be
+    the nodes of a grid of the shape `arranged`. Nothing is asked outside the `domains`.
     """
 
     basis: Basis
@@ -61,6 +61,7 @@ class Condition:
     steps: tuple[float, ...] = (0.0,)
     weights: tuple[float, ...] = (1.0,)
     domains: tuple[Domain, ...] = ()
+    arranged: tuple[int, ...] = ()
 
     @property
     def margin(self) -> float:
@@ -140,9 +141,11 @@ class Condition:
         """The coarse grid's local minima that could hide a slack below `near`."""
         slack = np.concatenate([self._slack(each, coefficients) for each in self.grid(1)])
         slack, window = slack.reshape(self._shape(1)), (1, *[3] * len(self.axes))
+        if self.arranged:
+            slack, window = slack.reshape(self.arranged), (3,) * len(self.arranged)
         lowest = slack == ndimage.minimum_filter(slack, window, mode="nearest")
         rise = ndimage.maximum_filter(slack, window, mode="nearest") - slack
-        return np.argwhere(lowest & (slack - rise / 2 < near)).astype(float)
+        return np.argwhere((lowest & (slack - rise / 2 < near)).reshape(self._shape(1))) * 1.0
 
     def overlooked(self, coefficients: np.ndarray, near: float) -> np.ndarray:
         """The fine grid's lowest node in each coarse cell, where its slack is below `near`."""

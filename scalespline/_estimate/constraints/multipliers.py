@@ -4,11 +4,14 @@ With V the covariance of the free solution b, the nearest β with C·β ≥ c is
 minimises ½·μ'Kμ − r'μ for K = C·V·C' and r = c − C·b. Rows are scaled to give K a unit diagonal.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy import optimize
 from scipy.linalg import lapack
 
 _RIDGE = 1e-11  # Neighbouring inequalities are nearly the same one.
-_MOST_STEPS = 2000
+_MOST_STEPS, _MOST_PRODUCTS = 2000, 300
 
 
 def _as_equalities(gram: np.ndarray, shortfall: np.ndarray, held: np.ndarray) -> np.ndarray:
@@ -60,3 +63,25 @@ def least_multipliers(
                 break
         current = trial
     return current
+
+
+def rough_multipliers(
+    times_gram: Callable[[np.ndarray], np.ndarray],
+    shortfall: np.ndarray,
+    start: np.ndarray,
+    tolerance: float,
+) -> np.ndarray:
+    """The same from products with K alone, for inequalities too many to factorise it."""
+
+    def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+        product = times_gram(scaled)
+        return scaled @ (product / 2 - wanted), product - wanted
+
+    # The optimiser's first step has length 1, so the problem is scaled to suit that.
+    unit = 100 * tolerance
+    wanted, options = shortfall / unit, {"ftol": 0, "gtol": 0.01, "maxfun": _MOST_PRODUCTS}
+    bounds = optimize.Bounds(0, np.inf)
+    found = optimize.minimize(
+        objective, start / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
+    return unit * found.x

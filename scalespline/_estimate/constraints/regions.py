@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -137,7 +138,7 @@ def bound_conditions(
     sides = np.ptp(nodes, axis=0) + 1e-300
     nearest = KDTree(points / sides).query(nodes / sides)[1]
     filled = take(_variables(unseen), nearest) | dict(zip(axes, nodes.T, strict=True))
-    return [at_rows, condition(filled)]
+    return [at_rows, replace(condition(filled), arranged=grid[0].shape)]
 
 
 def _shape_condition(
