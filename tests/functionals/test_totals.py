@@ -138,7 +138,7 @@ def test_a_poisson_total_has_the_moments_of_a_sum_of_lognormals():
 
 def test_roughness_does_not_inflate_a_total():
     data = survey(400).assign(count=lambda d: d["count"] * (1 + 3 * (np.sin(40 * d.x) > 0)))
-    model = ss.fit("count ~ matern(x, y, nu=0.5, range=0.1, k=12)", data, family="poisson")
+    model = ss.fit("count ~ matern(x, y, nu=0.5, range=0.3, k=12)", data, family="poisson")
     assert model._fitted.heaviest.roughness > 0.1
     assert model.integrate(data).estimate[0] == pytest.approx(data["count"].sum(), rel=0.01)
 

@@ -1,7 +1,7 @@
 """Which points lie in which polygons. A point on a shared border lies in just one of them."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -91,25 +91,32 @@ class Polygons:
             names, edges, shapely.bounds(shapes), crs is not None and as_crs(crs).is_geographic
         )
 
-    def members(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of a point and a polygon that holds it. Polygons may overlap."""
-        order = np.argsort(y, kind="stable")
-        x, y = x[order], y[order]
-        if not (known := np.isfinite(x) & np.isfinite(y)).all():
-            order, x, y = order[known], x[known], y[known]
-        points, owners = [np.zeros(0, int)], [np.zeros(0, int)]
+    def members(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray]:
+        """Points, once for each polygon that holds them; and those polygons."""
+        order: np.ndarray | slice = slice(None, None, -1 if len(y) and y[0] > y[-1] else 1)
+        if not ((y[order][1:] >= y[order][:-1]).all() and np.isfinite(x.sum() + y.sum())):
+            known = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
+            order = known[np.argsort(y[known], kind="stable")]
+        found = list(self._found(read_only(x[order]), read_only(y[order])))
+        if isinstance(order, slice) and sum(len(rows) for _, rows in found) == len(x):
+            owners = np.full(len(x), -1)
+            for index, rows in found:
+                owners[order][rows] = index
+            if owners.min(initial=0) >= 0:  # the polygons share out all the points
+                return slice(None), owners
+        points = np.concatenate([np.zeros(0, int), *(rows for _, rows in found)])
+        owners = np.repeat(np.array([k for k, _ in found], int), [len(k) for _, k in found])
+        return np.arange(len(x))[order][points], owners
+
+    def _found(self, x: np.ndarray, y: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Each polygon near the points, and those that it holds. `y` is sorted."""
         west, south, east, north = self.boxes.T
-        for turn in (0, -360, 360)[: 3 if self.wraps else 1] if len(x) else ():
+        for turn in (0.0, -360.0, 360.0)[: 3 if self.wraps else 1] if len(x) else ():
             near = (west <= x.max() + turn) & (east >= x.min() + turn)
             for index in np.flatnonzero(near & (south <= y[-1]) & (north >= y[0])):
                 first, last = np.searchsorted(y, [south[index], north[index]])
                 band = x[first:last]
-                rows = first + np.flatnonzero(
-                    (band >= west[index] - turn) & (band < east[index] - turn)
-                )
-                rows = rows[
-                    _inside(self.edges[index], read_only(x[rows] + turn), read_only(y[rows]))
-                ]
-                points.append(order[rows])
-                owners.append(np.full(len(rows), index))
-        return np.concatenate(points), np.concatenate(owners)
+                rows = np.flatnonzero((band >= west[index] - turn) & (band < east[index] - turn))
+                rows += first
+                inside = _inside(self.edges[index], read_only(x[rows] + turn), read_only(y[rows]))
+                yield index, rows[inside]
