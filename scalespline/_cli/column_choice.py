@@ -6,6 +6,7 @@ from typing import Any
 
 from scalespline._data.columns import folded
 from scalespline._data.crs import as_crs
+from scalespline._data.lidar import LidarSource
 from scalespline._data.position import LON_LAT_NAMES, PLANE_NAMES, Pair
 from scalespline._data.source import Source
 from scalespline._errors import ScalesplineError
@@ -13,7 +14,6 @@ from scalespline._errors import ScalesplineError
 _QUALIFIERS = r"m|km|ft|metres|meters|deg|degrees?|dd|dec|decimal|utm\d*|wgs|wgs84|84|coord\w*"
 _ROW_NUMBER = re.compile(r"|(object|point|f)?_?id|index|row|unnamed: \d+|\(?column \d+\)?")
 _UNNAMED_EXTRA = re.compile(r"column\d+")
-_POINT_CLOUD = {"z", "intensity", "classification"}
 _LISTED = 12
 
 
@@ -71,7 +71,7 @@ def _value(source: Source, names: Sequence[str], position: Pair, taken: Collecti
     others = [name for name in names if folded(name) not in spoken_for]
     others = [name for name in others if not _ROW_NUMBER.fullmatch(folded(name))]
     is_xyz = "z" in others and all(map(_UNNAMED_EXTRA.fullmatch, set(others) - {"z"}))
-    if is_xyz or set(others) >= _POINT_CLOUD:
+    if is_xyz or isinstance(source, LidarSource):
         return "z"
     numbers = [name for name, kind in source.kinds(others).items() if kind == "number"]
     if len(numbers) > 1:  # A separator at the end of each line makes a column with no values.
@@ -83,7 +83,7 @@ def _value(source: Source, names: Sequence[str], position: Pair, taken: Collecti
         raise _ask(problem, numbers, default_formula(numbers[0], position))
     if source.points:
         return source.points.height
-    problem = f"{source.title} has no column of numbers to map beside the position. Its columns are"
+    problem = f"{source.title} has no rows, or no column of numbers beside the position. It has"
     raise _ask(problem, names, default_formula("VALUE", position))
 
 

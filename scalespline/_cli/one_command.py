@@ -17,6 +17,7 @@ from scalespline._cluster.connect import connect
 from scalespline._cluster.runner import Runner
 from scalespline._data.columns import folded
 from scalespline._data.crs import as_crs
+from scalespline._data.lidar import LidarSource
 from scalespline._data.options import ReadOptions, checked_options
 from scalespline._data.position import Pair
 from scalespline._data.source import Source
@@ -108,6 +109,8 @@ def _plan(options: Namespace) -> _Plan:
         )
     _check_inputs(formula, position, options)
     _say(options, "Formula", formula.text)
+    if isinstance(source, LidarSource) and not options.classes:
+        _say(options, "Classes", "all, with any trees and buildings (--classes 2 is the ground)")
     assumed = "EPSG:4326" if crs is None and is_lon_lat(position) else None
     if assumed:
         _say(options, "CRS", "WGS 84, assumed from the names of the columns (--crs)")

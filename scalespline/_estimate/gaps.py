@@ -12,7 +12,7 @@ from scalespline._terms.field.plan import within_bulk
 Embedding = Callable[[np.ndarray], np.ndarray]
 
 _PROBES = 20_000
-_MEDIANS = 4  # Among random points, this leaves one place in 65,000 blank.
+_MEANS = 5  # Among random points, this leaves about one place in 10⁸ blank.
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Gaps:
 def gaps_between(points: np.ndarray, embed: Embedding) -> Gaps:
     """From distinct points of two columns, and their embedding on the ground.
 
-    The reach is the least distance that is four times the median distance to the data, over the
+    The reach is the least distance that is five times the mean distance to the data, over the
     places of the convex hull that it takes in. It spans the gaps between survey lines, however
     closely each line is sampled, but stops at the edge of a bay that has no data.
     """
@@ -38,8 +38,8 @@ def gaps_between(points: np.ndarray, embed: Embedding) -> Gaps:
     hull = shapely.convex_hull(shapely.linestrings(points))
     probes = np.random.default_rng(0).uniform(points.min(axis=0), points.max(axis=0), (_PROBES, 2))
     distances = tree.query(embed(probes[shapely.contains_xy(hull, *probes.T)]))[0]
-    while len(near := distances[distances <= reach]) and _MEDIANS * np.median(near) > reach:
-        reach = _MEDIANS * float(np.median(near))
+    while len(near := distances[distances <= reach]) and _MEANS * near.mean() > reach:
+        reach = _MEANS * float(near.mean())
     return Gaps(reach, float(near.mean() if len(near) else neighbours.mean()))
 
 

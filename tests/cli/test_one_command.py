@@ -204,7 +204,7 @@ def test_points_on_a_cluster(rows):
 def test_the_reach_spans_survey_lines_however_closely_they_are_sampled():
     along, across = np.meshgrid(np.arange(0, 1000.0), np.arange(0, 1001.0, 100))
     gaps = gaps_between(np.column_stack([along.ravel(), across.ravel()]), lambda points: points)
-    assert (gaps.reach, gaps.mean) == pytest.approx((100, 25), rel=0.05)
+    assert (gaps.reach, gaps.mean) == pytest.approx((125, 25), rel=0.05)
 
 
 def test_round_sizes():
