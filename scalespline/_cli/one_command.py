@@ -250,5 +250,6 @@ def run_map(options: Namespace) -> None:
         warn(Notice("map_blank", cause, "Check the CRS of each."))
     if picture and written["estimate"].size > 1:
         _draw(written, picture, options.overwrite)
-        names.insert(1, picture.name)
+        name_of_map = Location.of(options.output, options.storage_options).name
+        names.insert(1, options.output.rstrip("/").removesuffix(name_of_map) + picture.name)
     _say(options, "Wrote", ", ".join(filter(None, names)))
