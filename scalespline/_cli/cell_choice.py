@@ -99,7 +99,7 @@ def reach_of(model: ss.Model) -> float | None:
 
 def own_raster(source: Source, value: str | None, position: Pair) -> xr.DataArray | None:
     """The survey's values by (y, x), if it is one evenly spaced raster."""
-    if value is None or (layer := source.layer(value)) is None:
+    if value is None or (layer := source.as_raster(value)) is None:
         return None
     if sorted(map(folded, position)) != sorted(folded(str(dim)) for dim in layer.dims):
         return None

@@ -33,7 +33,7 @@ class DatasetSource(ArraySource):
     def positions(self, named: Pair | None = None) -> list[Position]:
         return positions_of(self.dataset, named)
 
-    def layer(self, name: str) -> xr.DataArray:
+    def as_raster(self, name: str) -> xr.DataArray:
         values = self.dataset[self._resolve([name])[name]]
         axes = {dim: values[dim].variable for dim in values.dims}
         return xr.DataArray(decoded(values.variable), axes)

@@ -94,7 +94,7 @@ class PixelSource(DividedSource):
             coords["spatial_ref"] = ((), 0, {"crs_wkt": as_crs(raster.crs).to_wkt()})
         return xr.Dataset(coords=coords)
 
-    def layer(self, name: str) -> "xr.DataArray | None":
+    def as_raster(self, name: str) -> "xr.DataArray | None":
         import xarray as xr
 
         band = self.raster.bands.get(self._resolve([name])[name])

@@ -161,7 +161,7 @@ class Source(ABC):
         """The axes and CRS of a source that is one upright raster, as `grid(like=)` takes them."""
         return None
 
-    def layer(self, name: str) -> "xr.DataArray | None":
+    def as_raster(self, name: str) -> "xr.DataArray | None":
         """A column over the source's own axes, lazily, if the source is one such array."""
         return None
 

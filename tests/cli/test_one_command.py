@@ -256,3 +256,15 @@ def test_longitudes_are_counted_as_in_the_survey(rows):
     written = ss.open_map("a.nc")
     assert written.lon.min() == pytest.approx(245)
     assert "WGS 84" in written.spatial_ref.crs_wkt
+
+
+@pytest.mark.parametrize("columns", [["z"], []], ids=["an attribute", "the points' heights"])
+def test_a_layer_of_points_brings_its_position_and_crs(rows, columns):
+    few = rows[:120]
+    points = geopandas.points_from_xy(few.x, few.y, None if columns else few.z, crs=UTM)
+    geopandas.GeoDataFrame(few[columns], geometry=points).to_file("survey.gpkg")
+    assert run("map survey.gpkg -o a.tif --no-picture --no-se --folds 0") == 0
+    with rasterio.open("a.tif") as file:
+        assert file.crs.to_epsg() == 32632
+        (estimate,) = np.array(list(file.sample(zip(few.x, few.y, strict=True)))).T
+    assert np.abs(estimate - few.z).mean() < 0.3
