@@ -4,7 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 
-FOR_DEVELOPERS = ("test", "lint", "benchmark")
+FOR_DEVELOPERS = ("test", "lint", "docs", "benchmark")
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 extras = [v for name, v in project["optional-dependencies"].items() if name not in FOR_DEVELOPERS]

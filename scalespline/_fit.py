@@ -90,17 +90,18 @@ def fit(
     Parameters
     ----------
     formula : str
-        Such as ``"depth ~ tps(lon, lat, k=1000)"``.
+        Such as ``"depth ~ field(lon, lat) + tps(tide) + re(ship)"``.
     data : DataFrame, dask DataFrame, Dataset, mapping of arrays, or path
         A path may be a URL or glob of CSV, Parquet, zarr, NetCDF, xlsx, LAS, LAZ, GeoPackage,
-        shapefile, GeoJSON or GeoTIFF files. Rows with missing
-        values are dropped and counted.
+        shapefile, GeoJSON or GeoTIFF files. Rows with missing values are dropped and counted.
     family : str
         "gaussian", "student_t", "binomial", "beta", "poisson", "negative_binomial",
         "quasipoisson", "gamma" or "tweedie".
-    trials, weights : str, optional
-        Columns holding the binomial's number of trials, and each row's weight: a frequency for
-        the binomial, Poisson and negative binomial, and a precision for the others.
+    trials : str, optional
+        The column that holds the binomial's number of trials.
+    weights : str, optional
+        The column that holds each row's weight. It is a frequency for the binomial, Poisson and
+        negative binomial, and a precision for the other families.
     support : str, optional
         Rows that share a value of this column are one observation. Their response, the same on
         each, measures the mean over those rows, or for counts the sum. A row with a blank there is
@@ -108,13 +109,16 @@ def fit(
     bounds : (low, high), optional
         Limits on the fitted mean, of which either may be None. The fit is the optimum within them,
         and confidence intervals and draws keep to them.
-    criterion : {"gcv", "reml", "ml"}, optional
-        By default GCV for Gaussian spline models of point observations, else REML.
+    criterion : str, optional
+        "gcv", "reml" or "ml". The default is GCV for a Gaussian model of point observations that
+        has no random terms, and otherwise REML.
     alpha : float
-        The α of GCV = n·RSS / (n − α·edf)².
-    smoothing, start : float, sequence or mapping, optional
-        Fix the λ of (1/n)·RSS + Σ λ·J, or start Newton's method from them with no grid. Give one
-        for each subspace in order, or some by label. ``inf`` drops a subspace.
+        The α of GCV = n·RSS / (n − α·edf)². A larger one gives a smoother fit.
+    smoothing : float, sequence or mapping, optional
+        Fix the λ of (1/n)·RSS + Σ λ·J. Give one for each subspace in order, or some by label.
+        ``inf`` drops a subspace.
+    start : float, sequence or mapping, optional
+        Start the search for λ from these values, with no grid. They are given as for `smoothing`.
     method : {"auto", "laplace", "pql", "mcml", "mcmc", "nested"}
         For families other than the Gaussian, "auto" optimises the Laplace approximation where the
         data are small enough, and else iterates on the working model (PQL). Monte Carlo maximum
@@ -122,6 +126,8 @@ def fit(
     sampling : mapping, optional
         Settings of those last three methods, such as ``{"chains": 4, "draws": 1000}``.
     engine : {"auto", "exact", "lattice"}
+        Evaluate the knots' kernels at every row, or interpolate them from a grid, which is much
+        faster for many rows. The summary reports the difference.
     knots : {"farthest", "kmeans"} or mapping
         The design of the knots; or, by term label, a design or an array of points.
     mesh : mapping, optional
@@ -135,19 +141,20 @@ def fit(
     covariates : mapping, optional
         Rasters in any CRS, by the column that they give: a DataArray, a path, or ``(path, layer)``.
         Each is interpolated at the rows' positions, or for a factor read in their cells.
-    crs : optional
-        Anything pyproj accepts. Under a geographic CRS, distances are metres on the ground.
+    crs : str, int or pyproj.CRS, optional
+        The positions' CRS. Under a geographic one, distances are metres on the ground.
     coords : (str, str), optional
         The x and y columns. Default: those of the first smooth of two columns.
     detail : bool
         Map the first ``tps(x, y)`` or ``matern(x, y)`` at the survey's full resolution. It becomes
         a ``field``, except in a regional Gaussian fit, which is kriged and keeps its rows on disk.
     scratch : path or URL, optional
-        Where it keeps them until it is saved, seen by every worker. Default: a temporary one.
+        The folder in which such a model keeps its rows until it is saved. Every worker must be
+        able to reach it. Default: a temporary one.
     folds : int, optional
         Also cross-validate on this many folds of spatial blocks. A Gaussian fit needs no further
         pass for it.
-    block : float or "gaps", optional
+    block : float or str, optional
         The side of those blocks, in the units of the position columns. With "gaps", held-out rows
         lie about as far from the others as the cells of a map lie from the data.
     read_options : mapping, optional
@@ -164,6 +171,7 @@ def fit(
     Returns
     -------
     Model
+        The fitted model, with its `summary` and its `warnings`.
 
     Examples
     --------

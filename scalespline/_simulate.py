@@ -81,6 +81,13 @@ def simulate(
     -------
     dask.dataframe.DataFrame
         `x`, `y`, `site`, the response `z`, `trials` if binomial, and the true `field` and `eta`.
+
+    Examples
+    --------
+    >>> import scalespline as ss
+    >>> survey = ss.simulate(100, family="binomial", trials=20).compute()
+    >>> list(survey.columns)
+    ['x', 'y', 'site', 'z', 'trials', 'field', 'eta']
     """
     check_choice("family", family, ("gaussian", "binomial", "poisson"))
     if not (n >= 1 and float(n).is_integer() and isinstance(trials, Integral) and trials >= 1):

@@ -1,16 +1,23 @@
-"""The manual's Python blocks run, and its links lead somewhere."""
+"""The manual's Python blocks and the docstrings' examples run, and its links lead somewhere."""
 
+import doctest
 import re
 from pathlib import Path
 from unittest import mock
 
 import pytest
 
+import scalespline as ss
 from scalespline._terms.term_kinds import TERMS
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PUBLIC = {name: getattr(ss, name) for name in ss.__all__ if not name.startswith("_")}
+METHODS = {f"Model.{name}": getattr(ss.Model, name) for name in dir(ss.Model) if name[0] != "_"}
+EXAMPLES = {
+    name: each.__doc__ for name, each in (PUBLIC | METHODS).items() if ">>>" in each.__doc__
+}
 
 
 @pytest.mark.parametrize(
@@ -23,6 +30,21 @@ def test_code_blocks_run_without_a_warning(page, tmp_path, monkeypatch):
     names = {"__name__": "__main__"}
     for block in BLOCK.findall(page.read_text("utf-8")):
         exec(compile(block, page.name, "exec"), names)
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.filterwarnings("error::scalespline.ScalesplineWarning")
+def test_docstring_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(EXAMPLES[name], {}, name, None, None)
+    result = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
+    assert result.attempted > 0
+    assert result.failed == 0
+
+
+def test_the_api_reference_has_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert set(re.findall(r"^::: scalespline\.(\w+)$", page, re.MULTILINE)) == set(PUBLIC)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,6 +1,7 @@
-"""The README's example, as it is printed, on the survey that it was written for."""
+"""The README's examples that need a survey, as they are printed."""
 
 import re
+import shlex
 import shutil
 import subprocess
 from pathlib import Path
@@ -12,8 +13,21 @@ import rioxarray  # noqa: F401  (adds the accessor)
 import xarray as xr
 
 import scalespline as ss
+from scalespline._cli import main
 
 README = Path(__file__).resolve().parents[1] / "README.md"
+
+
+def test_the_one_command_maps_a_bare_xyz_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    x, y, noise = np.random.default_rng(0).random((3, 200))
+    np.savetxt("survey.xyz", np.c_[x, y, np.sin(3 * x) + y + 0.05 * (noise - 0.5)])
+    command = re.search(r"^scalespline (map .*)", README.read_text("utf-8"), re.M)[1]
+    assert main(shlex.split(command)) == 0
+
+    depth = ss.open_map("depth.tif").estimate
+    assert abs(depth - np.sin(3 * depth.x) - depth.y).mean() < 0.02
+    assert Path("depth.png").exists()
 
 
 @pytest.mark.filterwarnings("ignore:.*saturated")

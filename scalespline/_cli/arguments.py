@@ -172,7 +172,7 @@ def _map(parser: argparse.ArgumentParser) -> None:
 def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("formula", help='such as "depth ~ tps(lon, lat)"')
-    add("data", nargs="+", help="paths, globs or URLs: CSV, Parquet, zarr, NetCDF or xlsx")
+    add("data", nargs="+", help="the survey: paths, globs or URLs")
     _output(parser, "save the model here")
     add(
         "--family",

@@ -86,6 +86,13 @@ def precheck(
     -------
     Precheck
         With `condition`, of the null space, and `cosines`, between the penalised subspaces.
+
+    Examples
+    --------
+    >>> import scalespline as ss
+    >>> check = ss.precheck("z ~ tps(x, k=10) + tps(y, k=10)", ss.simulate(200))
+    >>> bool(check.condition < 30)  # so the two straight lines can be told apart
+    True
     """
     parsed, runner = parse(formula), Runner(client)
     opening: Any = {"read_options": read_options, "storage_options": storage_options}

@@ -53,7 +53,7 @@ def grid(
         The cells' size, in the units of the grid's CRS.
     like : Dataset, DataArray or path, optional
         Take the cells and the CRS of this raster: zarr, NetCDF or GeoTIFF.
-    crs : optional
+    crs : str, int or pyproj.CRS, optional
         The grid's CRS, where that is not the survey's.
     storage_options : mapping, optional
         Passed to fsspec, if `like` is a URL.

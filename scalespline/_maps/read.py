@@ -92,13 +92,14 @@ def open_map(path: Any, storage_options: Mapping[str, Any] | None = None) -> xr.
     Parameters
     ----------
     path : path or URL
-        A zarr store, GeoTIFF or NetCDF file that `Model.to_zarr` wrote.
+        A zarr store, GeoTIFF or NetCDF file that scalespline wrote.
     storage_options : mapping, optional
         Passed to fsspec.
 
     Returns
     -------
     xarray.Dataset
+        With `estimate` and the other layers that were written, such as `se`.
     """
     location = Location.of(path, storage_options)
     with reporting(location, "read"):

@@ -96,7 +96,11 @@ class Attributes:
 
     @property
     def covariance_parameters(self) -> pd.DataFrame:
-        """`variance`, `range` and `nu` by term label; NaN where one does not apply."""
+        """`variance`, `range` and `nu` by term label; NaN where one does not apply.
+
+        A `field` has a row for each level, with its `anisotropy` and `angle`. An `ar1` has its
+        `correlation`.
+        """
         return self._fitted.covariance_parameters.copy()
 
     @property

@@ -103,6 +103,14 @@ class Checks(Attributes):
         -------
         DataFrame or dask DataFrame
             In the order of `data`, with NaN for the rows that a fit drops.
+
+        Examples
+        --------
+        >>> import scalespline as ss
+        >>> survey = ss.simulate(200, range=0.5).compute()
+        >>> residuals = ss.fit("z ~ tps(x, y, k=40)", survey).residuals(survey)
+        >>> int((residuals["quantile"].abs() > 4).sum())  # the number of outliers
+        0
         """
         self._require_points()
         opening = {"read_options": read_options, "storage_options": storage_options}

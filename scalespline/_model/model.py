@@ -74,22 +74,25 @@ class Model(Checks, Writing):
             level that the fit did not see, its effect is 0 with the population's variance.
         se : bool
             Add `se`, the Bayesian standard error.
-        interval : {"confidence", "prediction"}, optional
-            Add `lower` and `upper`, for the mean or for a new observation.
+        interval : str, optional
+            Add `lower` and `upper`: "confidence" for the mean, or "prediction" for a new reading.
         level : float
             The interval's probability.
         terms : str or list of str, optional
             Predict only this component, or the sum of these, on the link scale. Besides terms'
             labels there are subspaces' labels, "Intercept" and "offset".
         scale : {"response", "link"}
+            Predict the mean, or the linear predictor.
         exceed : float, optional
             Add `exceedance`, the probability that the mean is above this value.
         draws : int, optional
             Add this many joint posterior draws.
         seed : int
             Seeds the draws.
-        max_se, max_distance : float, optional
-            Give NaN where the standard error, or the distance from the data, is greater.
+        max_se : float, optional
+            Give NaN where the standard error is greater than this.
+        max_distance : float, optional
+            Give NaN farther than this from the data. Under a geographic CRS it is in metres.
         derivative : str, optional
             Predict the slope along this column, with the others held fixed. It is per metre for
             a longitude or latitude under a geographic CRS, and per day for a time.
@@ -103,6 +106,16 @@ class Model(Checks, Writing):
         DataFrame, dask DataFrame or Dataset
             With `estimate` and what else was asked for, in the order and with the index of `data`.
             It is lazy for dask input and for a Dataset.
+
+        Examples
+        --------
+        >>> import scalespline as ss
+        >>> model = ss.fit("z ~ tps(x, y, k=40)", ss.simulate(200, range=0.5))
+        >>> sites = {"x": [0.2, 0.7], "y": [0.5, 0.5]}
+        >>> model.predict(sites, se=True, interval="prediction").round(1)
+           estimate   se  lower  upper
+        0       0.3  0.1   -0.7    1.4
+        1       1.0  0.1   -0.1    2.0
         """
         request = Request(
             se, interval, level, terms, scale, exceed, draws, seed, max_se, max_distance, derivative
@@ -149,6 +162,19 @@ class Model(Checks, Writing):
         DataFrame
             By the values of `by`: the posterior mean `estimate`, its `se`, `lower` and `upper`.
             A zone with no cells has NaN, with a warning.
+
+        Examples
+        --------
+        >>> import scalespline as ss
+        >>> model = ss.fit("z ~ tps(x, y, k=40)", ss.simulate(200, range=0.5))
+        >>> grid = ss.grid(x=(0.05, 0.95, 0.1), y=(0.05, 0.95, 0.1))
+        >>> grid["east"] = grid.x > 0.5
+        >>> averages = model.integrate(grid, by="east", average=True)
+        >>> averages[["estimate", "lower", "upper"]].round(1)
+               estimate  lower  upper
+        east
+        False       0.7    0.6    0.8
+        True        0.9    0.8    1.0
         """
         opening = {"read_options": read_options, "storage_options": storage_options}
         runner = Runner(client, progress)
@@ -185,7 +211,7 @@ class Model(Checks, Writing):
 
         Parameters
         ----------
-        criterion, alpha : optional
+        criterion, alpha
             Default: this model's.
         smoothing, start, client
             As in `fit`.
@@ -193,6 +219,14 @@ class Model(Checks, Writing):
         Returns
         -------
         Model
+            A new model. This one is unchanged.
+
+        Examples
+        --------
+        >>> import scalespline as ss
+        >>> model = ss.fit("z ~ tps(x, y, k=40)", ss.simulate(200, range=0.5))
+        >>> model.refit(smoothing=100 * model.smoothing).edf < model.edf
+        True
         """
         fitted, old = self._fitted, self._fitted.rule
         criterion, alpha = (
@@ -224,6 +258,14 @@ class Model(Checks, Writing):
         Returns
         -------
         Model
+            A new model. This one is unchanged.
+
+        Examples
+        --------
+        >>> import scalespline as ss
+        >>> model = ss.fit("z ~ tps(x, y, k=40)", ss.simulate(200, range=0.5))
+        >>> model.update({"x": [0.3], "y": [0.6], "z": [0.1]}).n
+        201
         """
         table = open_table(data, storage_options=storage_options, read_options=read_options)
         with single_threaded_blas():
@@ -275,5 +317,14 @@ def load(
     Returns
     -------
     Model
+        The model as it was saved.
+
+    Examples
+    --------
+    >>> import scalespline as ss
+    >>> model = ss.fit("z ~ tps(x, y, k=40)", ss.simulate(200, range=0.5))
+    >>> model.save("model.zarr")
+    >>> ss.load("model.zarr").formula
+    'z ~ tps(x, y, k=40)'
     """
     return Model(load_model(store, kernels or {}, storage_options))

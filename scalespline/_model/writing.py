@@ -63,6 +63,14 @@ class Writing(Attributes):
             As in `fit`.
         **options
             Any option of `predict`.
+
+        Examples
+        --------
+        >>> import scalespline as ss
+        >>> model = ss.fit("z ~ tps(x, y, k=40)", ss.simulate(200, range=0.5))
+        >>> model.to_zarr(ss.grid(x=(0, 1, 0.1), y=(1, 0, -0.1)), "map.zarr", exceed=0.5)
+        >>> sorted(ss.open_map("map.zarr").data_vars)
+        ['estimate', 'exceedance', 'se']
         """
         options |= {"resume": resume, "overwrite": overwrite, "zarr_format": zarr_format}
         options |= {"se": se, "mask": mask, "covariates": covariates, "tile": tile, "dtype": dtype}
