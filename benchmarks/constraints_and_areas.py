@@ -1,6 +1,6 @@
 """Downscaling from zone averages, and what a bound on a map costs.
 
-python benchmarks/constraints_and_areas.py [areas] [bounds] [fields]
+python benchmarks/constraints_and_areas.py [areas] [bounds] [fields] [shapes]
 """
 
 import re
@@ -89,8 +89,31 @@ def fields():
     bounded([("field(x, y)", 5000, 71, 1), ("field(x, y)", 15_000, 123, 6)])
 
 
+def shapes():
+    print("| truth | 95% cover, free | 95% cover, increasing | width / free fit's |")
+    print("|---|---|---|---|")
+    x, line = np.linspace(0, 1, 150), np.linspace(0.02, 0.98, 25)
+    truths = {
+        "rises everywhere": lambda at: at + 0.12 * np.sin(7 * at),
+        "flat but for a ramp": lambda at: np.clip(4 * at - 1.5, 0, 1),
+    }
+    for name, truth in truths.items():
+        found, true = np.zeros((2, 2)), truth(line)
+        for seed in range(25):
+            rows = {"x": x, "z": np.random.default_rng(seed).normal(truth(x), 0.15)}
+            for i, option in enumerate(["", ', shape="increasing"']):
+                model = ss.fit(f"z ~ cubic(x, k=12{option})", rows)
+                ends = model.predict({"x": line}, interval="confidence")
+                covered = (ends["lower"] <= true) & (true <= ends["upper"])
+                found[i] += covered.mean() / 25, (ends["upper"] - ends["lower"]).mean()
+        print(
+            f"| {name} | {found[0, 0]:.0%} | {found[1, 0]:.0%} | {found[1, 1] / found[0, 1]:.2f} |"
+        )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ss.ScalesplineWarning)
-    for name in sys.argv[1:] or ["areas", "bounds", "fields"]:
-        {"areas": areas, "bounds": bounds, "fields": fields}[name]()
+    tables = {each.__name__: each for each in (areas, bounds, fields, shapes)}
+    for name in sys.argv[1:] or tables:
+        tables[name]()
         print()
