@@ -62,7 +62,7 @@ def one_survey(make, term, family, seed):
     )
 
 
-def main(surveys=30):
+def main(surveys=20):
     warnings.simplefilter("ignore", ss.ScalesplineWarning)
     rows = []
     for make, term in CASES:
