@@ -119,4 +119,4 @@ class Polygons:
                 rows = np.flatnonzero((band >= west[index] - turn) & (band < east[index] - turn))
                 rows += first
                 inside = _inside(self.edges[index], read_only(x[rows] + turn), read_only(y[rows]))
-                yield index, rows[inside]
+                yield int(index), rows[inside]
