@@ -188,10 +188,8 @@ def fit(
     functionals = _functionals_asked(support, limits != UNBOUNDED, parsed, method, folds)
     if detail and (functionals or not can_krige(parsed, distribution, folds)):
         parsed, detail = with_field(parsed, detailed_atom(parsed)), False
-    by_default, criterion = (
-        not criterion,
-        str(criterion or _default_criterion(parsed, gaussian, method, support)).lower(),
-    )
+    asked = criterion
+    criterion = str(asked or _default_criterion(parsed, gaussian, method, support)).lower()
     _check_options(distribution, criterion, method, engine, trials, seed)
     settings = _settings(method, criterion, gaussian, sampling or {})
     if folds is not None or block is not None:
@@ -220,7 +218,7 @@ def fit(
         tails |= scan.tails
         if detail and is_too_wide_to_krige(parsed, survey):
             parsed, detail = with_field(parsed, detailed_atom(parsed)), False
-            criterion = "reml" if by_default else criterion
+            criterion = criterion if asked else "reml"
         choices = Choices(
             knots, mesh or {}, kernels or {}, survey.geography, runner.memory, objects
         )

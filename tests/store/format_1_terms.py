@@ -124,7 +124,8 @@ def questions(model, new, more):
         kept = {name: getattr(again, name) for name in ("n", "edf", "sigma", "score")}
         return kept | {"predicted": again.predict(new, se=True)}
 
-    components = dict.fromkeys(["Intercept", *model.terms, *model.smoothing.index])
+    constant = model.coefficients.index.intersection(["Intercept"])
+    components = dict.fromkeys([*constant, *model.terms, *model.smoothing.index])
     return {
         "figures": lambda: figures(model),
         "summary": lambda: str(model.summary()),
@@ -151,16 +152,13 @@ def flattened(answer, path=""):
     return {path: np.ravel(answer).tolist()}
 
 
-if __name__ == "__main__":
-    data, more, new = rows(120, 0), rows(30, 1), rows(8, 2)
-    data.loc[3, ["x", "t"]] = np.nan
-    new.loc[5, ["x", "lon", "east"]] = 1.2, -177.5, 5.2e5
-    new.loc[6:, "g"] = 98, 99
+def archive(script, models, data, more, new):
+    """Store the models and their answers in an archive beside the script."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         new.to_parquet(folder / "new.parquet")
         more.to_parquet(folder / "more.parquet")
-        for name, (formula, options) in MODELS.items():
+        for name, (formula, options) in models.items():
             # One combination of f and h is left out, so that it is a new level of re(f, h).
             unseen = (data.f == new.f[7]) & (data.h == new.h[7]) & (name == "joint_effect")
             ss.fit(formula, data[~unseen], **options).save(folder / f"{name}.zarr")
@@ -171,6 +169,14 @@ if __name__ == "__main__":
                 except ss.ScalesplineError as refusal:
                     print(f"{name} has no {question}: {refusal}")
             (folder / f"{name}.json").write_text(json.dumps(answers))
-        with tarfile.open(Path(__file__).with_suffix(".tar.xz"), "w:xz") as archive:
+        with tarfile.open(Path(script).with_suffix(".tar.xz"), "w:xz") as packed:
             for path in sorted(folder.iterdir()):
-                archive.add(path, path.name)
+                packed.add(path, path.name)
+
+
+if __name__ == "__main__":
+    data, more, new = rows(120, 0), rows(30, 1), rows(8, 2)
+    data.loc[3, ["x", "t"]] = np.nan
+    new.loc[5, ["x", "lon", "east"]] = 1.2, -177.5, 5.2e5
+    new.loc[6:, "g"] = 98, 99
+    archive(__file__, MODELS, data, more, new)

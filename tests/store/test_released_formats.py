@@ -9,19 +9,22 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from store import format_2
 from store.format_1_terms import KERNELS, MODELS, flattened, questions
 
 import scalespline as ss
 
+SAMPLES = {"format_1_terms": MODELS, "format_2": format_2.MODELS}
 FIGURE = re.compile(r"\d+\.\d+")
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    path = tmp_path_factory.mktemp("format_1")
+    path = tmp_path_factory.mktemp("released")
     shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), path)
-    with tarfile.open(Path(__file__).with_name("format_1_terms.tar.xz")) as archive:
-        archive.extractall(path / "terms", filter="data")
+    for samples in SAMPLES:
+        with tarfile.open(Path(__file__).with_name(f"{samples}.tar.xz")) as archive:
+            archive.extractall(path / samples, filter="data")
     return path
 
 
@@ -41,12 +44,15 @@ def test_a_map_of_format_1(folder):
 
 
 @pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
-@pytest.mark.parametrize("name", MODELS)
-def test_every_term_family_and_method_of_format_1(folder, name):
-    model = ss.load(folder / "terms" / f"{name}.zarr", kernels=KERNELS)
-    new, more = (pd.read_parquet(folder / "terms" / f"{each}.parquet") for each in ("new", "more"))
+@pytest.mark.parametrize(
+    ("samples", "name"), [(samples, name) for samples in SAMPLES for name in SAMPLES[samples]]
+)
+def test_every_term_family_and_method(folder, samples, name):
+    folder = folder / samples
+    model = ss.load(folder / f"{name}.zarr", kernels=KERNELS)
+    new, more = (pd.read_parquet(folder / f"{each}.parquet") for each in ("new", "more"))
     asked = questions(model, new, more)
-    released = json.loads((folder / "terms" / f"{name}.json").read_text())
+    released = json.loads((folder / f"{name}.json").read_text())
     assert {"figures", "mean", "terms"} <= set(released)
     for question, answers in released.items():
         found = flattened(asked[question]())
