@@ -140,6 +140,7 @@ def _gaussian_fold(
     basis, whole = estimate.basis, estimate.system
     system = _solved_without(fold, whole.sums.minus(sums), whole)
     posterior = posterior_of(basis, system, estimate.family)
+    system.release()
     mean, variance = posterior.at(basis.locate(rows.variables), len(rows), spread=True)
     local, target = basis.noise_weights(rows.variables), weigh(rows).target
     square = sums.residual_square(system.coefficients) / sums.n
@@ -227,6 +228,7 @@ def cross_validate(
 ) -> pd.DataFrame:
     """RMSE over all rows; CRPS and the coverage of 95% prediction intervals over the sample."""
     gaussian, owners, table = estimate.family.quadratic, blocks(sample), {}
+    estimate.system.release()
     by_fold = accumulator.sums_by_fold(estimate.basis, weigh) if gaussian else []
     for fold in range(blocks.folds):
         rows = sample[owners == fold]
