@@ -21,6 +21,7 @@ import scalespline as ss
 from scalespline._cholesky import supernodes
 from scalespline._cli import main
 from scalespline._cluster.runner import Runner
+from scalespline._estimate import search
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*saturated")
 NEW = survey(50, 1)
@@ -109,6 +110,7 @@ def test_a_killed_worker_changes_nothing(client, stage, tmp_path, monkeypatch):
         str(tmp_path / "killed"),
         uuid.uuid4().hex,
     )
+    monkeypatch.setattr(search, "_TASK_WORK", 0)  # A grid this small would stay with the caller.
     expected = ss.fit(formula, only_on_workers(), client=client).predict(NEW, se=True)
 
     class Killer(WorkerPlugin):
