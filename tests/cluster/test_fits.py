@@ -22,6 +22,7 @@ from scalespline._cholesky import supernodes
 from scalespline._cli import main
 from scalespline._cluster.runner import Runner
 from scalespline._estimate import search
+from scalespline._posterior import term_tests
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*saturated")
 NEW = survey(50, 1)
@@ -74,6 +75,7 @@ def test_subtrees_of_a_sparse_factor_are_tasks(client, monkeypatch):
 
     monkeypatch.setattr(Runner, "compute", recording)
     monkeypatch.setattr(supernodes, "_SMALLEST_TASK", 0.0)
+    monkeypatch.setattr(term_tests, "_CHEAP", 0.0)  # Systems worth dividing are never cheap.
     data = DATA.assign(a=(DATA.x * 400).astype(int), b=(DATA.x * 300 + 3 * DATA.y).astype(int))
     threaded, distributed = (
         ss.fit("z ~ y + re(a) + re(b)", data, smoothing=[1e-3, 1e-3], client=each)
