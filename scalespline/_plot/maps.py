@@ -55,8 +55,9 @@ def plot_map(dataset: xr.Dataset) -> Any:
         limits = (
             np.quantile(known, [0, 0.995] if name == "se" else [0, 1]) if known.size else (0, 1)
         )
+        subject = dataset[name].attrs.get("long_name", "standard error" if name == "se" else name)
         for (caption, part), panel in zip(parts, unused, strict=False):
-            title, x = dataset[name].attrs.get("long_name", name) + caption, part.dims[-1]
+            title, x = subject + caption, part.dims[-1]
             if part.ndim == 1:
                 panel.plot(_positions(part, x), part.values)
                 label(panel, title, x)
