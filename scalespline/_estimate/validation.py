@@ -229,13 +229,13 @@ def cross_validate(
     """RMSE over all rows; CRPS and the coverage of 95% prediction intervals over the sample."""
     gaussian, owners, table = estimate.family.quadratic, blocks(sample), {}
     estimate.system.release()
-    by_fold = accumulator.sums_by_fold(estimate.basis, weigh) if gaussian else []
     for fold in range(blocks.folds):
         rows = sample[owners == fold]
         if not len(rows):
             raise ScalesplineError(f"Fold {fold} has no rows. Use fewer folds or a smaller block.")
         if gaussian:
-            table[str(fold)] = _gaussian_fold(estimate, fold, by_fold[fold], rows, weigh)
+            sums = accumulator.sums_of_fold(estimate.basis, weigh, fold)
+            table[str(fold)] = _gaussian_fold(estimate, fold, sums, rows, weigh)
         else:
             table[str(fold)] = _general_fold(estimate, fold, accumulator, blocks, rows)
     frame = pd.DataFrame(table).T

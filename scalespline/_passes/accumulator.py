@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,6 +62,13 @@ def _independent_of_spline(split: Split) -> tuple[Any, ...]:
     )
 
 
+class _ExactSums(NamedTuple):
+    weigh: WorkingWeights
+    basis: Basis
+    total: Sums
+    by_fold: list[Callable[[], Sums]]
+
+
 class Accumulator:
     """Remembers its last moments, so a new range or a coarser lattice needs no new pass.
 
@@ -73,7 +80,7 @@ class Accumulator:
     ) -> None:
         self.source, self.n, self.fold_of, self.folds = source, n, fold_of, folds
         self.finest: Lattice | None = None
-        self._exact: tuple[WorkingWeights, Basis, list[Sums]] | None = None
+        self._exact: _ExactSums | None = None
         self._held: tuple[WorkingWeights, Split, list[list[Moments]]] | None = None
 
     def sums(self, basis: Basis, weigh: WorkingWeights) -> Sums:
@@ -86,23 +93,24 @@ class Accumulator:
 
     def _of_points(self, basis: Basis, weigh: WorkingWeights) -> Sums:
         if basis.lattice is None:
-            return add_all(*self.sums_by_fold(basis, weigh))
+            return self._exact_sums(basis, weigh).total
         return self._reduce(basis, add_all(*self._moments(basis, weigh)))
 
-    def sums_by_fold(self, basis: Basis, weigh: WorkingWeights) -> list[Sums]:
+    def sums_of_fold(self, basis: Basis, weigh: WorkingWeights, fold: int) -> Sums:
         if basis.lattice is not None:
-            return [self._reduce(basis, each) for each in self._moments(basis, weigh)]
-        if (
-            self._exact is None
-            or self._exact[0] is not weigh
-            or not basis.has_columns_of(self._exact[1])
-        ):
+            return self._reduce(basis, self._moments(basis, weigh)[fold])
+        return self._exact_sums(basis, weigh).by_fold[fold]()
+
+    def _exact_sums(self, basis: Basis, weigh: WorkingWeights) -> _ExactSums:
+        held = self._exact
+        if held is None or held.weigh is not weigh or not basis.has_columns_of(held.basis):
             cheaper, matrix = unwhitened(basis, self.n)
-            by_fold = [
+            parts = [
                 each.mapped(matrix) for each in self._pass(partial(ExactCollector, cheaper), weigh)
             ]
-            self._exact = weigh, basis, by_fold
-        return self._exact[2]
+            by_fold = [each.packed() for each in parts] if self.folds > 1 else []
+            self._exact = held = _ExactSums(weigh, basis, add_all(*parts), by_fold)
+        return held
 
     def _pass(
         self, new_collector: Callable[[], Any], weigh: WorkingWeights, large: bool = False

@@ -120,6 +120,9 @@ class StepSums(Sums):
     def minus(self, other: Self) -> Self:
         return self._combined(other, -1)
 
+    def packed(self) -> Callable[[], Sums]:
+        return lambda: self
+
     def mapped(self, matrix: np.ndarray | None) -> Sums:
         if matrix is None:
             return self

@@ -1,5 +1,6 @@
 """All that a penalised least-squares fit needs of the rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple, Self
 
@@ -61,6 +62,12 @@ class Sums:
 
     def minus(self, other: Self) -> Self:
         return type(self)(*(getattr(self, f.name) - getattr(other, f.name) for f in fields(self)))
+
+    def packed(self) -> Callable[[], "Sums"]:
+        """What gives these sums back, and meanwhile holds only one triangle of Z'WZ."""
+        upper = sparse.triu(self.sparse_gram, format="csr")
+        half = replace(self, sparse_gram=upper)
+        return lambda: replace(half, sparse_gram=upper + sparse.triu(upper, 1).T)
 
     def mapped(self, matrix: np.ndarray | None) -> "Sums":
         """The sums of the columns X·matrix."""

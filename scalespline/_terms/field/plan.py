@@ -16,7 +16,7 @@ from scalespline._terms.field.mesh import Mesh
 
 MARGIN = 1.25  # of a level around the rows, in cells of the next coarser one
 _BYTES_A_NODE = 9000  # at the peak of a fit
-_MOST_NODES = 250_000  # of the fine level, unless the user asks for more
+_MOST_NODES = 200_000  # of the fine level, unless the user asks for more
 FEWEST_CELLS, _MOST_CELLS = 40, 12_000  # along the fine level's longer side
 _COARSE_CELLS, _MOST_COARSE_CELLS = 64, 160
 _LEAST_RATIO, _MOST_RATIO = 3, 8
