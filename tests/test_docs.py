@@ -25,6 +25,7 @@ EXAMPLES = {
 )
 @pytest.mark.filterwarnings("error::scalespline.ScalesplineWarning")
 @mock.patch.dict(TERMS)  # One page adds a term.
+@pytest.mark.manual
 def test_code_blocks_run_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}

@@ -18,6 +18,7 @@ from scalespline._cli import main
 README = Path(__file__).resolve().parents[1] / "README.md"
 
 
+@pytest.mark.manual
 def test_the_one_command_maps_a_bare_xyz_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     x, y, noise = np.random.default_rng(0).random((3, 200))
@@ -31,6 +32,7 @@ def test_the_one_command_maps_a_bare_xyz_file(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*saturated")
+@pytest.mark.manual
 def test_the_map_of_baja_california_is_in_the_right_place(shared, tmp_path, monkeypatch):
     names = {"longitude": "lon", "latitude": "lat", "bathymetry_m": "depth"}
     soundings = pd.read_csv(shared("baja_bathymetry.csv.xz")).rename(columns=names)

@@ -2,8 +2,10 @@
 
 import os
 import signal
+import sys
 from multiprocessing import forkserver
 
+import cloudpickle
 import dask
 import pytest
 from distributed import Client, WorkerPlugin
@@ -15,6 +17,8 @@ import scalespline as ss
 
 FORMULA, PARTS = "z ~ tps(x, y, k=40) + re(g)", 12
 DATA = survey(12_000)
+# The workers cannot import this file, so its plugins must travel whole.
+cloudpickle.register_pickle_by_value(sys.modules[__name__])
 
 
 class Killer(WorkerPlugin):
