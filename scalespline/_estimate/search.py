@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.polynomial import Chebyshev
 
 from scalespline._cluster.runner import Runner, share, task
 from scalespline._estimate.criteria import Criterion
@@ -106,10 +105,11 @@ def _lowest_near(scores: np.ndarray, dip: int) -> float:
     if not reach:
         return _PATH[dip]
     near = slice(dip - reach, dip + reach + 1)
-    slope = Chebyshev.fit(_PATH[near], scores[near] - scores[dip], 2 * reach).deriv()
-    flat = [each.real for each in slope.roots().tolist() if each.imag == 0]
-    nearest = min(flat, key=lambda each: abs(each - _PATH[dip]), default=math.inf)
-    return nearest if abs(nearest - _PATH[dip]) < _PATH[0] - _PATH[1] else _PATH[dip]
+    powers = np.vander(np.arange(-reach, reach + 1) / reach)
+    slope = np.polyder(np.linalg.solve(powers, scores[near] - scores[dip]))
+    flat = [reach * each.real for each in np.roots(slope).tolist() if each.imag == 0]
+    nearest = min(flat, key=abs, default=math.inf)  # in steps of the path
+    return _PATH[dip] + nearest * (_PATH[1] - _PATH[0]) if abs(nearest) < 1 else _PATH[dip]
 
 
 def _descend(problem: Problem, grid: Grid, origin: np.ndarray, theta: int, dip: int) -> Minimum:

@@ -90,7 +90,7 @@ class DenseSolver(Solver):
     def _inverse(self) -> np.ndarray:
         lower = lapack.dpotri(self._factor, lower=True)[0] if len(self.v) else np.zeros((0, 0))
         whole = lower + lower.T
-        whole[np.diag_indices_from(whole)] /= 2
+        np.fill_diagonal(whole, lower.diagonal())
         return np.ascontiguousarray(whole)
 
     def whitened_inverse(self, restricted: bool) -> np.ndarray:

@@ -103,7 +103,7 @@ class Layout:
         """Whether some are held near their starts, so that the criterion has one valley."""
         return any(math.isfinite(each.spread) for each in self.free)
 
-    @property
+    @cached_property
     def free_owners(self) -> np.ndarray:
         counts = [len(each.free) for each in self.sparse]
         return np.repeat(np.arange(len(self.widths), self.count), counts).astype(int)
@@ -114,7 +114,7 @@ class Layout:
         return to_line(self.free, (value for each in self.sparse for value in each.dependence))
 
     def at(self, dependence: np.ndarray) -> "Layout":
-        if np.array_equal(dependence, self.dependence):
+        if not len(dependence) or np.array_equal(dependence, self.dependence):
             return self
         values = iter(from_line(self.free, dependence))
         moved = tuple(each.at([next(values) for _ in each.free]) for each in self.sparse)

@@ -1,4 +1,4 @@
-"""The dense part of a system, and its whole λ path at one θ from one eigendecomposition."""
+"""The dense part of a system, and its whole λ path at one θ from one reduction."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -8,6 +8,7 @@ import numpy as np
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout
 from scalespline._solvers.solver import Path
+from scalespline._solvers.tridiagonal import Shifted
 
 
 @dataclass
@@ -26,7 +27,7 @@ class Condensed:
     @classmethod
     def of(cls, sums: Sums, layout: Layout, penalties: np.ndarray) -> Self:
         own = np.repeat(penalties[: len(layout.widths)], layout.widths)
-        scale = np.r_[np.diag(sums.gram)[: layout.null] ** -0.5, np.sqrt(1 / own)]
+        scale = np.append(sums.gram.diagonal()[: layout.null], own) ** -0.5
         matrix = sums.gram * scale
         matrix *= scale[:, None]
         return cls(scale, matrix, scale * sums.moment, sums.square)
@@ -49,37 +50,39 @@ def along_path(
     eliminated: Eliminated | None = None,
 ) -> Path:
     matrix, right, owners = condensed.matrix, condensed.right, layout.owners[: layout.dense_width]
-    on = np.r_[moving, False][owners]
-    off, mu = ~on, multipliers[:, None]
-    fixed_penalty = 1.0 * (off & (owners >= 0))
-    # Eliminate the columns whose penalty stays; then M(μ)⁻¹ = F + P·diag(1/(e + μ))·P'.
-    fixed = matrix[np.ix_(off, off)] + np.diag(fixed_penalty[off])
-    fixed_inverse, cross = np.linalg.inv(fixed), matrix[np.ix_(off, on)]
-    carried = fixed_inverse @ cross
-    e, vectors = np.linalg.eigh(matrix[np.ix_(on, on)] - cross.T @ carried)
-    noise, e = -e.min(initial=0.0), np.maximum(e, 0)
-    directions = np.empty((len(on), len(e)))
-    directions[on], directions[off] = vectors, -carried @ vectors
-    c, inverse = right @ directions, 1 / (e + mu)
-    v = (c * inverse) @ directions.T
-    v[:, off] += fixed_inverse @ right[off]
+    moves = np.append(moving, False)[owners]
+    on, off, null = np.flatnonzero(moves), np.flatnonzero(~moves), slice(layout.null)
+    fixed_penalty = 1.0 * (owners[off] >= 0)
+    # Eliminate the columns whose penalty stays. That leaves (T + μ·I)·u = c, with v[on] = Q·u.
+    fixed, cross = matrix[off][:, off] + np.diag(fixed_penalty), matrix[off][:, on]
+    fixed_inverse = np.linalg.inv(fixed)
+    carried, resting = fixed_inverse @ cross, fixed_inverse @ right[off]
+    shifted = Shifted(matrix[on].take(on, axis=1) - cross.T @ carried, multipliers)
+    c = shifted.rotated((right[on] - resting @ cross)[:, None])[:, 0]
+    u = shifted.solve(c)
+    rss = condensed.square - resting @ right[off] - c @ u
+    penalty, edf = shifted.shifts * (u * u).sum(axis=0), len(off) + shifted.edf
 
-    penalty = multipliers * (v[:, on] ** 2).sum(axis=1) + v**2 @ fixed_penalty
-    lost = fixed_penalty[off] @ np.diag(fixed_inverse) + inverse @ (fixed_penalty @ directions**2)
-    edf = off.sum() + (e * inverse).sum(axis=1) - lost
-    if eliminated:
-        gram, extended = eliminated.form[:-1, :-1], np.column_stack([v, -np.ones(len(v))])
-        penalty += (extended @ eliminated.form * extended).sum(axis=1)
-        edf += eliminated.edf - np.vdot(fixed_inverse, gram[np.ix_(off, off)])
-        edf -= inverse @ (directions * (gram @ directions)).sum(axis=0)
-    determinant = (
-        condensed.log_determinant + np.linalg.slogdet(fixed)[1] + np.log1p(e / mu).sum(axis=1)
-    )
-    null = slice(layout.null)
+    if eliminated or fixed_penalty.any():
+        # The penalties that stay are a form in (v, −1) = (Q·u, resting − carried·Q·u, −1).
+        form = eliminated.form.copy() if eliminated else np.zeros((len(right) + 1,) * 2)
+        form[off, off] += fixed_penalty
+        rest = np.append(off, len(right))
+
+        def in_u(columns: np.ndarray) -> np.ndarray:
+            moved = shifted.rotated(columns[on] - carried.T @ columns[off])
+            return np.vstack([moved, np.append(resting, -1) @ columns[rest]])
+
+        own, extended = in_u(in_u(form).T), np.vstack([u, np.ones(len(multipliers))])
+        penalty += (own @ extended * extended).sum(axis=0)
+        edf -= np.vdot(fixed_inverse, form[np.ix_(off, off)]) + shifted.trace(own[:-1, :-1])
+        edf += eliminated.edf if eliminated else 0
+
+    determinant = condensed.log_determinant + np.linalg.slogdet(fixed)[1] + shifted.log_determinant
     if restricted:
         determinant -= 2 * np.log(condensed.scale[null]).sum()
-    else:
-        head = directions[null]
-        held = [fixed_inverse[null, null] + (head * each) @ head.T for each in inverse]
-        determinant += np.linalg.slogdet(np.array(held))[1]
-    return Path(condensed.square - v @ right, penalty, edf, determinant, multipliers > 10 * noise)
+    elif layout.null:
+        head = shifted.rotated(carried[null].T).T
+        held = np.array([head @ shifted.solve(each) for each in head]).T + fixed_inverse[null, null]
+        determinant += np.linalg.slogdet(held)[1]
+    return Path(rss, penalty, edf, determinant, shifted.trusted)

@@ -11,6 +11,7 @@ from scalespline._estimate.search import score_path
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout
 from scalespline._solvers.solver_kinds import solved
+from scalespline._solvers.tridiagonal import Shifted
 from scalespline._terms.random_effect import RandomEffect
 
 CRITERIA = [Criterion("gcv"), Criterion("reml"), Criterion("ml"), Criterion("reml", scale=0.7)]
@@ -66,7 +67,7 @@ def test_derivatives_match_finite_differences(criterion, levels):
 
 @pytest.mark.parametrize("levels", [0, 6])
 @pytest.mark.parametrize("criterion", CRITERIA)
-def test_one_eigendecomposition_scores_the_whole_path(criterion, levels):
+def test_one_reduction_scores_the_whole_path(criterion, levels):
     sums, layout, penalties, *_ = problem(levels)
     moving, multipliers = (
         np.array([True, False, True, False][: layout.count]),
@@ -76,6 +77,29 @@ def test_one_eigendecomposition_scores_the_whole_path(criterion, levels):
     systems = [solved(sums, layout, penalties * each**moving) for each in multipliers]
     assert_allclose(scores, [criterion.value(each) for each in systems])
     assert_allclose(edf, [each.edf for each in systems])
+
+
+@pytest.mark.parametrize("size", [1, 2, 70])
+def test_shifted_tridiagonals_are_the_dense_inverses(size):
+    rng = np.random.default_rng(size)
+    root, other = rng.normal(size=(2, size, size))
+    matrix, other, shifts = root @ root.T, other + other.T, np.array([1e-3, 1, 40])
+    shifted = Shifted(matrix, shifts)
+    inverses = np.linalg.inv(matrix + shifts[:, None, None] * np.eye(size))
+    rotated = shifted.rotated(shifted.rotated(other).T)
+    right = shifted.rotated(other[:, :1])[:, 0]
+    assert_allclose(right @ shifted.solve(right), inverses @ other[0] @ other[0])
+    assert_allclose(shifted.trace(rotated), (inverses * other).sum(axis=(1, 2)))
+    assert_allclose(shifted.edf, (inverses * matrix).sum(axis=(1, 2)))
+    assert_allclose(
+        -shifted.log_determinant, np.linalg.slogdet(inverses * shifts[:, None, None])[1]
+    )
+
+
+def test_a_shift_near_a_negative_eigenvalue_is_not_trusted():
+    shifted = Shifted(np.diag([2.0, -1e-9, 1.0]), np.array([1e-9, 9e-9, 2e-8, 1]))
+    assert shifted.trusted.tolist() == [False, False, True, True]
+    assert np.isfinite(shifted.log_determinant).all()
 
 
 def test_a_start_that_rounding_has_made_singular_is_left():
