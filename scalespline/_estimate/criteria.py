@@ -172,8 +172,8 @@ class Criterion:
 def _rss_slopes(system: Solver, pulls: np.ndarray, solved: np.ndarray) -> Slopes:
     """The Hessian holds among the ρ only."""
     layout, total = system.layout, solved[:, : system.layout.count].sum(axis=1)
-    pushed = layout.members(len(total)) * layout.penalise(total)[:, None]
-    pushed = np.pad(pushed, ((0, 0), (0, len(layout.free))))
+    pushed = np.zeros_like(pulls)
+    pushed[:, : layout.count] = layout.members(len(total)) * layout.penalise(total)[:, None]
     moved, mixed = total @ pulls, pushed.T @ solved
     hessian = np.diag(moved) + (pulls - layout.penalise(solved)).T @ solved - mixed - mixed.T
     return Slopes(2 * moved, 2 * hessian)

@@ -1,6 +1,7 @@
 """Newton steps in a family's own parameters, from totals that any pass over the rows can add."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,11 +39,14 @@ def by_pearson(
 
 
 def family_totals(family: Family, rows: Rows, eta: np.ndarray) -> np.ndarray:
-    """Σ √w; Σ √w·∂log w; and the log-likelihood a nudge below, above, and above in each pair."""
+    """What `next_family` needs of these rows."""
     if not family.free:
         return np.zeros(0)
-    if family.quasi:
-        return _pearson_totals(family, rows, eta)
+    return (_pearson_totals if family.quasi else _nudged_totals)(family, rows, eta)
+
+
+def _nudged_totals(family: Family, rows: Rows, eta: np.ndarray) -> np.ndarray:
+    """Σ √w; Σ √w·∂log w; and the log-likelihood a nudge below, above, and above in each pair."""
     steps, here = _NUDGE * np.eye(len(family.free)), information(family, rows, eta)
     slopes = [
         np.sqrt(here) @ np.log(information(moved_by(family, h), rows, eta) / here) / _NUDGE
@@ -51,6 +55,29 @@ def family_totals(family: Family, rows: Rows, eta: np.ndarray) -> np.ndarray:
     nudges = [*-steps, *steps, *(a + b for a, b in itertools.combinations(steps, 2))]
     heights = [log_likelihood(moved_by(family, h), rows, eta) for h in nudges]
     return np.r_[np.sqrt(here).sum(), slopes, heights]
+
+
+class FamilySlopes(NamedTuple):
+    """Along the parameters' lines, with the means held: the log-likelihood's gradient, minus its
+    Hessian, and the gradient of the rows' typical log w."""
+
+    gradient: np.ndarray
+    curvature: np.ndarray
+    of_weights: np.ndarray
+
+
+def _differenced(count: int, middle: float, totals: np.ndarray) -> FamilySlopes:
+    weighted, below, above, corners = np.split(totals[1:], count * np.arange(1, 4))
+    curvature = np.diag(2 * middle - above - below)
+    for (i, j), corner in zip(itertools.combinations(range(count), 2), corners, strict=True):
+        curvature[i, j] = curvature[j, i] = above[i] + above[j] - middle - corner
+    gradient = (above - below) / (2 * _NUDGE)
+    return FamilySlopes(gradient, curvature / _NUDGE**2, weighted / max(totals[0], 1e-300))
+
+
+def family_slopes(family: Family, rows: Rows, eta: np.ndarray) -> FamilySlopes:
+    middle, totals = log_likelihood(family, rows, eta), _nudged_totals(family, rows, eta)
+    return _differenced(len(family.free), middle, totals)
 
 
 def next_family(
@@ -65,15 +92,11 @@ def next_family(
         return family, 0.0
     if family.quasi:  # far from the mode, a few tiny means can swell the statistic without limit
         return by_pearson(family, totals, edf, np.exp(_LONGEST_STEP))
-    weighted, below, above, corners = np.split(totals[1:], count * np.arange(1, 4))
-    slope = (above - below) / (2 * _NUDGE) - edf * weighted / max(totals[0], 1e-300) / 2
-    curvature = np.diag(2 * middle - above - below)
-    for (i, j), corner in zip(itertools.combinations(range(count), 2), corners, strict=True):
-        curvature[i, j] = curvature[j, i] = above[i] + above[j] - middle - corner
+    gradient, curvature, of_weights = _differenced(count, middle, totals)
+    slope, step = gradient - edf * of_weights / 2, np.zeros(count)
     free = family.free.values()
     here, (low, high) = to_line(free, family.values), np.transpose([each.bounds for each in free])
     moving = ~((here <= low + 1e-9) & (slope < 0) | (here >= high - 1e-9) & (slope > 0))
-    curvature, step = curvature / _NUDGE**2, np.zeros(count)
     while moving.any():  # a parameter that meets its limit stays there, and the rest step anew
         values, vectors = np.linalg.eigh(curvature[np.ix_(moving, moving)])
         along = (slope - curvature @ np.where(moving, 0, step))[moving] @ vectors

@@ -18,7 +18,13 @@ from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.family_steps import by_pearson, family_totals, moved_by
 from scalespline._estimate.irls import Proposal, WorkingModel, iterate, laplace_value
-from scalespline._estimate.likelihood import derivatives, linearise, log_likelihood, offset_of
+from scalespline._estimate.likelihood import (
+    derivatives,
+    linearise,
+    log_likelihood,
+    offset_of,
+    scores,
+)
 from scalespline._estimate.newton import HIGHEST, LOWEST
 from scalespline._estimate.rule import Rule
 from scalespline._families.family import Family
@@ -33,6 +39,8 @@ from scalespline._solvers.solver_kinds import solved
 _DIFFERENCE = 1e-4
 _ROUGHLY = 0.03
 _SETTLED = 1e-5  # a change in η after which the weights are exact to second order
+_EXACT = 1e-8  # an error in η that the weights may keep
+_CONTRACTION = 0.4
 
 
 @dataclass(frozen=True)
@@ -65,6 +73,21 @@ class Mode:
     value: float
     converged: bool
 
+    def is_at(self, matrix: BasisAtRows, given: Hyperparameters) -> bool:
+        own = self.given
+        return (
+            matrix is self.matrix
+            and given.family == own.family
+            and np.array_equal(given.penalties, own.penalties)
+            and np.array_equal(given.dependence, own.dependence)
+        )
+
+
+def _tilted(sums: Sums, tilt: np.ndarray) -> Sums:
+    moment = sums.moment.copy()
+    moment[: len(tilt)] -= tilt
+    return replace(sums, moment=moment)
+
 
 class Laplace:
     """The criterion as a function of x: the free ρ, then the `others`, each on its line.
@@ -89,6 +112,7 @@ class Laplace:
         self._unit_weights = linearise(start.family, rows, self.eta)[0]
         self.tilt = np.zeros(start.basis.null_width)
         self._matrix: BasisAtRows | None = None
+        self._last: Mode | None = None
         layout = start.system.layout
         rho = np.log(start.system.penalties / self.matrix(start.shape).strengths)[self.moving]
         self.others = [*layout.free, *free.values(), *self.family.free.values()]
@@ -134,6 +158,9 @@ class Laplace:
 
     def mode(self, matrix: BasisAtRows, given: Hyperparameters) -> Mode:
         """By IRLS, from the last mode's η."""
+        if self._last and self._last.is_at(matrix, given) and self._last.eta is self.eta:
+            return self._last
+        self._last = None
         rows, family, layout = self.rows, given.family, layout_of(matrix.basis).at(given.dependence)
         offset = offset_of(family, rows)
         eta, slope, tilt, previous = self.eta, self.eta, self.tilt, self.eta + math.inf
@@ -149,8 +176,7 @@ class Laplace:
 
         def propose(model: WorkingModel, sums: Sums, _: int) -> Proposal:
             nonlocal tilt, previous, exact
-            pushed = np.pad(used := tilt, (0, len(sums.moment) - layout.null))
-            tilted = replace(sums, moment=sums.moment - pushed)
+            tilted = _tilted(sums, used := tilt)
             newton = None
             if not family.concave and model.coefficients is not None:
                 newton = self._observed(matrix, given, layout, tilted, eta, weights)
@@ -163,9 +189,11 @@ class Laplace:
             )
             if not (self.restricted or settled):
                 tilt = self._tilt_at(matrix, system, slope)
-            previous = eta
+            previous, coefficients = eta, system.coefficients
+            if self.restricted and exact and not settled:
+                coefficients, settled = self._refined(matrix, family, system, eta, weights)
             return Proposal(
-                WorkingModel(family, matrix.basis, system.coefficients),
+                WorkingModel(family, matrix.basis, coefficients),
                 system,
                 bool(settled),
                 lambda b: layout.penalty(given.penalties, b) + 2 * used @ b[: layout.null],
@@ -178,7 +206,37 @@ class Laplace:
         self.eta, self.tilt = matrix.columns.times(system.coefficients) + offset, tilt
         fit = system.penalty - 2 * log_likelihood(family, rows, self.eta)
         value = laplace_value(system, fit, self.restricted)
-        return Mode(matrix, given, system, self.eta, slope, value, last.settled and exact)
+        mode = Mode(matrix, given, system, self.eta, slope, value, last.settled and exact)
+        self._last = None if self.rough else mode
+        return mode
+
+    def _refined(
+        self,
+        matrix: BasisAtRows,
+        family: Family,
+        system: Solver,
+        eta: np.ndarray,
+        weights: np.ndarray,
+    ) -> tuple[np.ndarray, bool]:
+        """Coefficients nearer the mode than those of Newton's system at η, and whether η was there.
+
+        Further steps with the same factor cost O(p) a row, where a new one costs O(p²). They go on
+        while each is much shorter than the last, so that their sum still leads downhill.
+        """
+        columns, offset, v = matrix.columns, offset_of(family, self.rows), system.v
+        exact = family.link_noise * (_ROUGHLY**2 if self.rough else _EXACT)
+        eta, change = (new := columns.times(system.coefficients) + offset), new - eta
+        if np.abs(change).max() < exact:
+            return system.coefficients, True
+        length = weights @ change**2
+        while np.abs(change).max() > exact:
+            pull = system.scale * columns.transposed_times(scores(family, self.rows, eta))
+            step = system.solve(pull := pull - system.layout.penalise(v))
+            if not 0 < step @ pull < _CONTRACTION**2 * length:
+                break
+            change, length = columns.times(system.scale * step), step @ pull
+            v, eta = v + step, eta + change
+        return system.scale * v, False
 
     def _observed(
         self,
@@ -289,6 +347,4 @@ class Laplace:
         """The same coefficients with Fisher's weights, which are never negative."""
         weights, target, _ = linearise(mode.given.family, self.rows, mode.eta, "expected")
         sums, system = sums_of(mode.matrix.columns, weights, target), mode.system
-        tilt = np.pad(self.tilt, (0, len(sums.moment) - system.layout.null))
-        tilted = replace(sums, moment=sums.moment - tilt)
-        return solved(tilted, system.layout, system.penalties, self.resources)
+        return solved(_tilted(sums, self.tilt), system.layout, system.penalties, self.resources)

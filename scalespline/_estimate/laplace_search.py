@@ -13,10 +13,9 @@ from scalespline._basis.design import Shape
 from scalespline._errors import Notice
 from scalespline._estimate.criteria import Criterion
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.family_steps import moved_by
+from scalespline._estimate.family_steps import family_slopes
 from scalespline._estimate.irls import is_separated
 from scalespline._estimate.laplace import Laplace, Mode
-from scalespline._estimate.likelihood import log_likelihood
 from scalespline._estimate.newton import tolerance_for
 from scalespline._estimate.rule import Rule
 from scalespline._estimate.trust_region import Point, descend
@@ -27,6 +26,7 @@ Steps = list[tuple[np.ndarray, float]]
 
 _WIDE = 0.05  # a difference that gives the curvature in a kernel's parameter
 _SHAPE_CURVATURE = 10.0  # what is assumed of it until secants tell
+_STRONGEST = 0.9  # the coupling among parameters that is believed
 _FAINT = 9.0  # a ρ at which a subspace's edf and gradient are within the tolerance
 _MOST_LEVERAGE = 0.25  # edf / n, beyond which single rows decide between modes
 _KEPT_PQL = Notice(
@@ -34,18 +34,6 @@ _KEPT_PQL = Notice(
     "Some coefficients rest on too few rows for the Laplace approximation with this family's "
     "observed curvature, so the fit uses the expected curvature (PQL).",
 )
-
-
-def _family_curvature(laplace: Laplace) -> list[float]:
-    """Of −2·l, at the last mode's η."""
-    if not laplace.family.free:
-        return []
-
-    def fit(step: np.ndarray) -> float:
-        return -2 * log_likelihood(moved_by(laplace.family, step), laplace.rows, laplace.eta)
-
-    steps = 0.01 * np.eye(len(laplace.family.free))
-    return [(fit(step) + fit(-step) - 2 * fit(0 * step)) / 0.01**2 for step in steps]
 
 
 def _shape_curvature(laplace: Laplace, mode: Mode) -> np.ndarray:
@@ -59,13 +47,41 @@ def _shape_curvature(laplace: Laplace, mode: Mode) -> np.ndarray:
     return (np.reshape(ends, (-1, 2)) - mode.value).sum(axis=1) / _WIDE**2
 
 
-def _units(laplace: Laplace, mode: Mode) -> np.ndarray:
-    """Of x, in which the working model's curvature is at most 1, as L-BFGS first assumes."""
-    criterion = Criterion("reml" if laplace.restricted else "ml", scale=1.0)
-    curvature = np.diag(criterion.slopes(mode.system).hessian)[laplace.analytic]
-    of_family = _family_curvature(laplace)
-    every = np.r_[curvature, _shape_curvature(laplace, mode), of_family]
-    return np.maximum(every, 1) ** -0.5
+def _curvature(laplace: Laplace, mode: Mode) -> np.ndarray:
+    """An estimate of the Hessian in x. Only the ρ and the family's parameters are coupled.
+
+    A parameter that scales all the weights acts on the fit as a common shift of the ρ does.
+    """
+    system, count = mode.system, mode.system.layout.count
+    working = Criterion("reml" if laplace.restricted else "ml", scale=1.0).slopes(system).hessian
+    _, of_family, scaling = family_slopes(mode.given.family, laplace.rows, mode.eta)
+    energies = system.layout.totals(system.v * system.layout.penalise(system.v))
+    shift = energies - working[:count, :count].sum(axis=1)
+    rho, family = laplace.at_rho, laplace.at_family
+    hessian = np.zeros((len(laplace.start),) * 2)
+    hessian[rho, rho] = working[:count, :count][np.ix_(laplace.moving, laplace.moving)]
+    hessian[rho, family] = np.outer(shift[laplace.moving], scaling)
+    hessian[family, rho] = hessian[rho, family].T
+    hessian[family, family] = 2 * of_family - shift.sum() * np.outer(scaling, scaling)
+    others = slice(rho.stop, family.start)
+    hessian[others, others] = np.diag([*np.diag(working)[count:], *_shape_curvature(laplace, mode)])
+    return hessian
+
+
+def _axes(hessian: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """A, such that the curvature along x = A·z is about 1, as L-BFGS first assumes, or else less.
+
+    Each x follows only its own z and those of parameters whose bounds have narrower `spans`. So
+    bounds on z hold the narrowest exactly, and the wide ones, which only stop a runaway, roughly.
+    """
+    units = np.maximum(np.diag(hessian), 1) ** -0.5
+    coupling = hessian * units * units[:, None]
+    np.fill_diagonal(coupling, 0)
+    coupling *= _STRONGEST / max(-np.linalg.eigvalsh(coupling)[0], _STRONGEST)
+    order = np.ix_(*[np.argsort(-spans, kind="stable")] * 2)
+    axes = np.eye(len(units))
+    axes[order] = np.linalg.inv(np.linalg.cholesky(axes + coupling[order])).T
+    return units[:, None] * axes
 
 
 def _by_information(laplace: Laplace) -> tuple[np.ndarray, bool, Steps]:
@@ -86,7 +102,8 @@ def _by_information(laplace: Laplace) -> tuple[np.ndarray, bool, Steps]:
     def slopes(point: Point) -> tuple[np.ndarray, np.ndarray]:
         system, (_, pull, held) = point.state.system, restraint(laplace.others, point.x[count:])
         own = criterion.information(system)[np.ix_(laplace.analytic, laplace.analytic)]
-        others = np.diag([*[_SHAPE_CURVATURE] * len(laplace.free), *_family_curvature(laplace)])
+        of_family = np.diag(family_slopes(laplace.family, laplace.rows, laplace.eta).curvature)
+        others = np.diag([*[_SHAPE_CURVATURE] * len(laplace.free), *2 * of_family])
         hessian = block_diag(own, others) if others.size else own
         gradient = laplace.gradient(point.state, point.x) + np.pad(pull, (count, 0))
         return gradient, hessian + np.diag(np.pad(held, (count, 0)))
@@ -127,14 +144,16 @@ def _by_gradients(
 ) -> tuple[np.ndarray, bool, Steps, np.ndarray]:
     """As `optimise`, with the last gradient."""
     first = laplace.mode(*laplace.unpack(start))
-    units, tolerance = _units(laplace, first), tolerance_for(first.system)
+    axes = _axes(_curvature(laplace, first), np.ptp(laplace.bounds, axis=1))
+    tolerance = tolerance_for(first.system)
     del first
     steps: Steps = []
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-        saved, penalties = (laplace.eta, laplace.tilt), laplace.unpack(units * z)[1].penalties
+        x = start + axes @ z
+        saved, penalties = (laplace.eta, laplace.tilt), laplace.unpack(x)[1].penalties
         try:
-            value, gradient = laplace.value_and_gradient(units * z)
+            value, gradient = laplace.value_and_gradient(x)
         except np.linalg.LinAlgError:
             if not steps:
                 raise
@@ -143,14 +162,14 @@ def _by_gradients(
             steps.append((penalties, value))
         elif not value < steps[-1][1] + 100:  # a wild trial is no place to start the next from
             laplace.eta, laplace.tilt = saved
-        return min(value - steps[0][1], 1e6), units * gradient
+        return min(value - steps[0][1], 1e6), gradient @ axes
 
     slope = max(math.sqrt(tolerance), 2e-4)
     options = {"ftol": 1e-8, "gtol": slope, "maxiter": 200, "maxls": 12}
-    bounds = np.array(laplace.bounds) / units[:, None]
+    bounds = (laplace.bounds - start[:, None]) / np.diag(axes)[:, None]
     result = optimize.minimize(
         objective,
-        start / units,
+        np.zeros(len(start)),
         jac=True,
         method="L-BFGS-B",
         bounds=bounds,
@@ -158,7 +177,7 @@ def _by_gradients(
     )
     downhill = np.clip(result.x - result.jac, *bounds.T) - result.x
     converged = bool(np.abs(downhill).max() < max(0.1, 2 * slope))
-    return units * result.x, converged, steps, result.jac
+    return start + axes @ result.x, converged, steps, np.linalg.solve(axes.T, result.jac)
 
 
 def estimate_laplace(
@@ -168,11 +187,14 @@ def estimate_laplace(
     rule: Rule,
     start: Estimate,
 ) -> Estimate:
+    return optimum_of(Laplace(rows, basis_at, free, rule, start), start)
+
+
+def optimum_of(laplace: Laplace, start: Estimate) -> Estimate:
     """Where weights can be negative, log|M| can fall without end. Then the `start` stands."""
-    concave, crowded = start.family.concave, start.system.edf > _MOST_LEVERAGE * len(rows)
+    concave, crowded = start.family.concave, start.system.edf > _MOST_LEVERAGE * len(laplace.rows)
     if start.family.multimodal and crowded:
         return replace(start, notes=(_KEPT_PQL,))
-    laplace = Laplace(rows, basis_at, free, rule, start)
     x, converged, steps = optimise(laplace)
     mode = laplace.without_faint(laplace.mode(*laplace.unpack(x)))
     mode = laplace.at_pearson(mode) if start.family.quasi else mode

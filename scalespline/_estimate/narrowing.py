@@ -1,7 +1,8 @@
-"""Choose the smoothing on each curve's leading columns, and finish on all of them.
+"""Choose the smoothing on each smooth's leading columns, and finish on all of them.
 
 A curve's columns fall in prior variance as j⁻⁴, so one with a few edf hardly uses the rest. They
-matter only if the data hold a fine signal, and the residuals' moments show whether they do.
+matter only if the data hold a fine signal, and the residuals' moments show whether they do. A
+surface's fall as j⁻², so its leading columns give only a start.
 """
 
 import functools
@@ -18,8 +19,15 @@ from scalespline._basis.design import Shape
 from scalespline._cluster.runner import Runner
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.laplace import Hyperparameters, Laplace
-from scalespline._estimate.laplace_search import estimate_laplace
-from scalespline._estimate.newton import MODERATE, Minimum, Problem, minimise, position_of
+from scalespline._estimate.laplace_search import estimate_laplace, optimum_of
+from scalespline._estimate.newton import (
+    MODERATE,
+    ROUGH_TOLERANCE,
+    Minimum,
+    Problem,
+    minimise,
+    position_of,
+)
 from scalespline._estimate.rule import Rule
 from scalespline._estimate.search import Grid, distinct, grid_at, search
 from scalespline._parameter import Parameter
@@ -28,6 +36,7 @@ from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout
 
 PILOT_WIDTHS = (16, 48)
+_WIDER_SURFACE = 10  # columns for each of a curve's
 _LEADING = 32
 _MOST_EDF = 0.6  # for each leading column
 _FAINT_TAIL = 1e-3  # of a subspace's trace
@@ -40,7 +49,7 @@ _MID_PATH = 12.0
 def with_leading_columns(
     basis_at: Callable[[Shape], Basis], widths: Mapping[str, int], shape: Shape
 ) -> Basis:
-    """The basis, with some curves cut to these widths."""
+    """The basis, with some smooths cut to these widths."""
     basis = basis_at(shape)
     marginals, blocks = dict(basis.marginals), list(basis.blocks)
     for j, block in enumerate(basis.blocks):
@@ -53,28 +62,28 @@ def with_leading_columns(
 
 
 def pilot_widths(basis: Basis, width: int) -> dict[str, int]:
-    """For the curves that no interaction draws on. Empty if cutting them would save little."""
+    """For the smooths that no interaction draws on. Empty if cutting them would save little."""
     every = [*basis.blocks, *(block.carrier for block in basis.sparse_blocks)]
     uses = Counter(p.marginal for block in every for p in block.all_pieces if p.part == "s")
-    spare = {
-        block.label: block.width - width
-        for block in basis.blocks
-        if (spline := basis.main_smooth(block))
-        and len(spline.axes) == uses[spline.label] == 1
-        and not spline.has_variance
-        and block.label == spline.label
-        and block.width > width
-    }
-    worth = is_worth_narrowing(basis.width, basis.width - sum(spare.values()))
-    return dict.fromkeys(spare, width) if worth else {}
+    widths, spare = {}, 0
+    for block in basis.blocks:
+        spline = basis.main_smooth(block)
+        if spline and block.label == spline.label and uses[spline.label] == 1:
+            own = width if len(spline.axes) == 1 else _WIDER_SURFACE * width
+            if block.width > own and not spline.has_variance:
+                widths[block.label], spare = own, spare + block.width - own
+    return widths if is_worth_narrowing(basis.width, basis.width - spare) else {}
 
 
 def final_widths(pilot: Estimate, widths: Mapping[str, int]) -> dict[str, int] | None:
-    """Those beyond which the edf are faint. None if the pilot's own were too few."""
+    """Those beyond which a curve's edf are faint. None if the pilot's own were too few."""
     edf = dict(zip(pilot.basis.subspaces, pilot.system.edf_by_subspace, strict=True))
     if pilot.separated or any(edf[label] > _MOST_EDF * width for label, width in widths.items()):
         return None
-    return {label: int(8 * edf[label] + 12) for label in widths}
+    return {
+        label: int(8 * edf[label] + 12) if len(pilot.basis.spline(label).axes) == 1 else width
+        for label, width in widths.items()
+    }
 
 
 def is_worth_narrowing(whole: int, narrow: int) -> bool:
@@ -116,7 +125,8 @@ def _columns(layout: Layout, widths: Sequence[int]) -> np.ndarray:
 
 def _narrowed(problem: Problem, widths: Sequence[int]) -> Problem:
     sums = problem.sums.of_columns(_columns(problem.layout, widths))
-    return replace(problem, sums=sums, layout=replace(problem.layout, widths=tuple(widths)))
+    layout = replace(problem.layout, widths=tuple(widths))
+    return replace(problem, sums=sums, layout=layout, tolerance=ROUGH_TOLERANCE)
 
 
 def _sufficient_widths(problem: Problem) -> list[int] | None:
@@ -184,7 +194,7 @@ def laplace_narrowly(
         return None
     plain = draft.family.concave and not draft.family.quasi
     if not (plain and mode.converged and abs(system.edf - old.edf) < _FAINT_EDF):
-        found = estimate_laplace(rows, basis_at, free, rule, draft)
+        found = optimum_of(laplace, draft)
         return found if found.basis.width == mode.matrix.basis.width else None
     return replace(
         draft,

@@ -24,6 +24,7 @@ _LONGEST_STEP = 3.0
 _ITERATIONS = 100
 _WIDE, _AMPLE_ROWS = 700, 500  # columns, and rows for each
 _COSTLY = 2e9  # operations a system, beyond which only a statistical tolerance is worth having
+ROUGH_TOLERANCE = 1e-3
 _BALANCINGS, _BALANCED = 5, 0.6
 
 
@@ -32,6 +33,7 @@ class Problem:
     """`pinned` holds nλ for the subspaces that do not move, and NaN for those that do.
 
     A `brief` one is soon replaced, as in IRLS, so that restrained parameters take only one step.
+    Where the minimum is only a start, a gain below `tolerance` is not worth a step.
     """
 
     sums: Sums
@@ -40,6 +42,7 @@ class Problem:
     pinned: np.ndarray
     resources: Resources = UNLIMITED
     brief: bool = False
+    tolerance: float = 0.0
 
     @property
     def free(self) -> np.ndarray:
@@ -80,8 +83,10 @@ class Problem:
     def slopes(self, system: Solver) -> tuple[np.ndarray, np.ndarray]:
         gradient, hessian = self.criterion.slopes(system)
         _, pull, curvature = restraint(self.layout.free, system.layout.dependence)
-        padding = self.layout.count, 0
-        return gradient + np.pad(pull, padding), hessian + np.diag(np.pad(curvature, padding))
+        own = np.arange(self.layout.count, len(gradient))
+        gradient[own] += pull
+        hessian[own, own] += curvature
+        return gradient, hessian
 
 
 def position_of(system: Solver, strengths: np.ndarray) -> np.ndarray:
@@ -125,7 +130,7 @@ def _direction(
 ) -> tuple[np.ndarray, float]:
     """A descent step, and the decrease that it promises."""
     layout, (low, high), curvature = problem.layout, problem.bounds, np.diag(hessian)
-    owners = np.r_[np.arange(layout.count), layout.free_owners]
+    owners = np.append(np.arange(layout.count), layout.free_owners)
     edf, is_rho = np.maximum(system.edf_by_subspace, 1e-14)[owners], owners == np.arange(len(rho))
     active = np.where(is_rho, problem.free[owners], edf > NEGLIGIBLE_EDF)
     active &= ~((rho >= high) & (gradient < 1e-3 * edf * is_rho))
@@ -139,7 +144,7 @@ def _direction(
     rest = active & ~vanishing[owners] & ~returning[owners]
     if rest.any():
         unit = 1 / np.sqrt(np.abs(curvature[rest]) + np.abs(gradient[rest]) + 1e-30)
-        values, vectors = np.linalg.eigh(hessian[np.ix_(rest, rest)] * unit * unit[:, None])
+        values, vectors = np.linalg.eigh(hessian[rest][:, rest] * unit * unit[:, None])
         values = np.maximum(np.abs(values), 1e-8)  # the positive-definite repair
         newton = -unit * (vectors @ (vectors.T @ (unit * gradient[rest]) / values))
         if layout.free and np.abs(newton).max() > _LONGEST_STEP:
@@ -228,7 +233,7 @@ def minimise(problem: Problem, rho: np.ndarray) -> Minimum:
     if system is None or not math.isfinite(value):
         return Minimum(rho, math.inf, np.zeros(count), False, [])
     steps, converged = [(system.penalties, value)], not problem.searched
-    tolerance, visited = tolerance_for(system), []
+    tolerance, visited = max(tolerance_for(system), problem.tolerance), []
     for _ in range(0 if converged else _ITERATIONS):
         gradient, hessian = problem.slopes(system)
         if not system.exact_curvature:

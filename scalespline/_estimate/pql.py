@@ -19,7 +19,7 @@ from scalespline._estimate.irls import (
     laplace_value,
 )
 from scalespline._estimate.likelihood import Curvature
-from scalespline._estimate.newton import MODERATE, position_of
+from scalespline._estimate.newton import MODERATE, ROUGH_TOLERANCE, position_of
 from scalespline._estimate.rule import Rule
 from scalespline._estimate.tuning import Tuned, Tuner, check_null_space
 from scalespline._families.family import Family
@@ -65,6 +65,7 @@ class Pql:
         self._basis = basis_at(self._shape)
         self._tune_shape = bool(free) and not (near and self._basis.lattice)
         self._shape_passes, self._grid = int(near is not None), near.grid if near else None
+        self._is_start = tolerance >= 1 and not free and not self._basis.sparse_blocks
         self._tuned: Tuned | None = None
         self._steps: list[tuple[np.ndarray, float]] = []
         self._separated = False
@@ -77,9 +78,8 @@ class Pql:
             other = self.basis_at(wanted)
             return other, self.accumulator.sums(other, model)
 
-        return Tuner(
-            sums_at, self.free, self.rule, self.accumulator.source.runner, scale=1.0, brief=True
-        )
+        runner, rough = self.accumulator.source.runner, ROUGH_TOLERANCE * self._is_start
+        return Tuner(sums_at, self.free, self.rule, runner, 1.0, brief=True, tolerance=rough)
 
     def _start(self, sums: Sums, iteration: int) -> np.ndarray | None:
         """The first working model is crude, so the second gets a grid of its own."""
@@ -116,8 +116,8 @@ class Pql:
             family, length = next_family(family, sums.totals[0], sums.totals[2:], integrated)
             self._separated = is_separated(family, sums, basis.null_width)
         settled = distance + length < self.tolerance * enough
-        if self.tolerance >= 1 and not self.free and not system.layout.sparse:
-            # It is only a start, and Laplace's own steps converge much faster from here.
+        if self._is_start:
+            # Laplace's own steps converge much faster from here.
             settled |= iteration >= _ENOUGH_FOR_A_START and distance + length < sums.n
         due = settled or (iteration == 2 and not self._shape_passes)
         if curvature == "bounding":  # these weights only find the right maximum

@@ -126,7 +126,7 @@ class Procedure:
     def _from_leading_columns(
         self, design: Design, basis_at: Callable[[Shape], Basis]
     ) -> Estimate | None:
-        """A Laplace fit. None if the curves have few columns to spare, or turn out to need them."""
+        """A Laplace fit. None if the smooths have few columns to spare, or prove to need them."""
         whole = basis_at({})
         for width in PILOT_WIDTHS:
             if (

@@ -103,6 +103,7 @@ class Tuner:
     runner: Runner
     scale: float | None = None
     brief: bool = False
+    tolerance: float = 0.0
 
     def _problem(self, shape: Shape) -> tuple[Basis, Problem]:
         basis, sums = self.sums_at({key: value for key, value in shape.items() if key != SCALE})
@@ -147,7 +148,7 @@ class Tuner:
     def smooth(self, shape: Shape, rho: np.ndarray | None = None) -> Tuned:
         """Choose the λ at one shape: by Newton from `rho` or the user's start, else by the grid."""
         basis, problem = self._problem(shape)
-        problem = replace(problem, brief=self.brief and not self.free)
+        problem = replace(problem, brief=self.brief and not self.free, tolerance=self.tolerance)
         if self._is_joint(basis) and problem.searched:
             return self._jointly(shape, rho, [])
         rho = self.rule.first_rho(basis, problem) if rho is None else rho

@@ -1,4 +1,4 @@
-"""A search on the curves' leading columns ends where one on all of them does."""
+"""A search on the smooths' leading columns ends where one on all of them does."""
 
 import numpy as np
 import pandas as pd
@@ -22,14 +22,22 @@ def curves(family, pace):
 
 
 @pytest.mark.parametrize(
-    ("family", "pace"), [("gaussian", 3), ("gaussian", 100), ("poisson", 3), ("poisson", 14)]
+    ("formula", "family", "pace"),
+    [
+        (FORMULA, "gaussian", 3),
+        (FORMULA, "gaussian", 100),
+        (FORMULA, "poisson", 3),
+        (FORMULA, "poisson", 14),
+        ("z ~ tps(a, b, k=250)", "negative_binomial", 8),
+        ("z ~ tps(a, b, k=250)", "poisson", 45),
+    ],
 )
-def test_the_answer_is_that_of_all_the_columns(family, pace, monkeypatch):
+def test_the_answer_is_that_of_all_the_columns(formula, family, pace, monkeypatch):
     data = curves(family, pace)
-    quick = ss.fit(FORMULA, data, family=family)
+    quick = ss.fit(formula, data, family=family)
     monkeypatch.setattr(narrowing, "_FEWEST_COLUMNS", np.inf)
     monkeypatch.setattr(laplace_search, "_FAINT", np.inf)
-    whole = ss.fit(FORMULA, data, family=family)
+    whole = ss.fit(formula, data, family=family)
     assert quick.converged
     assert_allclose(quick.edf, whole.edf, atol=0.01)
     assert_allclose(quick.score, whole.score, rtol=1e-6)
