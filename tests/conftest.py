@@ -15,6 +15,10 @@ os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**29))
 gc.set_threshold(100_000, 20, 100)
 
 
+def pytest_collection_finish():
+    gc.freeze()
+
+
 @pytest.fixture(scope="session")
 def shared():
     """Path of a real data set. They belong to other people and are not in the repository."""

@@ -1,6 +1,7 @@
 """An S3 server on loopback, for tests."""
 
 import logging
+import threading
 from contextlib import contextmanager
 
 import pytest
@@ -9,17 +10,19 @@ import pytest
 @contextmanager
 def s3_server(bucket="survey"):
     """Serve one empty bucket, and give the `storage_options` that reach it."""
-    server_module = pytest.importorskip("moto.server")
+    moto = pytest.importorskip("moto.server")
+    serving = pytest.importorskip("werkzeug.serving")
     s3fs = pytest.importorskip("s3fs")
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = server_module.ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
-    server.start()
+    # moto's own server would search all its services anew for each request.
+    server = serving.make_server("127.0.0.1", 0, moto.create_backend_app("s3"), threaded=True)
+    threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
     try:
         # With keys, a region and an endpoint all given, the client looks nowhere else.
         options = {
             "key": "dummy",
             "secret": "dummy",
-            "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+            "endpoint_url": f"http://127.0.0.1:{server.server_port}",
             "client_kwargs": {"region_name": "us-east-1"},
         }
         system = s3fs.S3FileSystem(**options)
@@ -32,4 +35,4 @@ def s3_server(bucket="survey"):
             for name in system.find(bucket):
                 system.rm_file(name)
     finally:
-        server.stop()
+        server.shutdown()

@@ -12,8 +12,9 @@ from pathlib import Path
 import dask
 import dask.dataframe as dd
 import pytest
-from distributed import Client, WorkerPlugin
+from distributed import WorkerPlugin
 from numpy.testing import assert_allclose
+from processes import cluster
 from s3_server import s3_server
 from surveys import survey
 
@@ -31,8 +32,7 @@ DATA = survey(6000).assign(positive=lambda d: d.z > 0)
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
-    with Client(n_workers=2, threads_per_worker=1, **options) as client:
+    with cluster(2, set_as_default=False) as client:
         yield client
 
 
@@ -61,8 +61,9 @@ def only_on_workers(parts=6):
     ],
 )
 def test_workers_read_the_rows_and_agree_with_threads(client, formula, options):
-    distributed = ss.fit(formula, only_on_workers(), client=client, progress=True, **options)
+    # This comes first, so that the workers find the loops compiled.
     expected = ss.fit(formula, DATA, **options).predict(NEW, se=True)
+    distributed = ss.fit(formula, only_on_workers(), client=client, progress=True, **options)
     assert_allclose(distributed.predict(NEW, se=True), expected, atol=1e-6)
 
 
@@ -161,7 +162,9 @@ def test_the_command_joins_a_cluster_or_starts_one(client, tmp_path):
     DATA.to_parquet(tmp_path / "a.parquet")
     for i, where in enumerate([["--scheduler", client.scheduler.address], ["--workers", "1"]]):
         output = str(tmp_path / str(i))
-        assert main(["fit", "z ~ x", str(tmp_path / "a.parquet"), "-o", output, *where]) == 0
+        # Unlike the other tests' workers, this one starts as a user's does, with nothing imported.
+        with dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}):
+            assert main(["fit", "z ~ x", str(tmp_path / "a.parquet"), "-o", output, *where]) == 0
         assert ss.load(output).n == len(DATA)
 
 

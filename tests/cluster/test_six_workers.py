@@ -3,13 +3,12 @@
 import os
 import signal
 import sys
-from multiprocessing import forkserver
 
 import cloudpickle
-import dask
 import pytest
-from distributed import Client, WorkerPlugin
+from distributed import WorkerPlugin
 from numpy.testing import assert_allclose
+from processes import cluster
 from s3_server import s3_server
 from surveys import survey
 
@@ -46,18 +45,6 @@ class OwnFolder(WorkerPlugin):
         os.chdir(self.parent / str(os.getpid()))
 
 
-@pytest.fixture
-def imported_once():
-    """Eight processes start in all. Forked from one server, they share its imports."""
-    forkserver.set_forkserver_preload(
-        ["distributed", "dask.dataframe", "pytest", "s3fs", "scalespline._fit"]
-    )
-    forkserver.ensure_running()
-    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
-        yield
-
-
-@pytest.mark.usefixtures("imported_once")
 @pytest.mark.filterwarnings("ignore:.*saturated")
 def test_from_s3_to_s3_with_two_workers_killed(tmp_path):
     folders, killed = tmp_path / "workers", tmp_path / "killed"
@@ -68,13 +55,7 @@ def test_from_s3_to_s3_with_two_workers_killed(tmp_path):
     DATA.to_parquet(tmp_path / "rows.parquet")
     threaded = ss.fit(FORMULA, tmp_path / "rows.parquet")
     expected = threaded.predict(grid, se=True).compute()
-    loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with (
-        s3_server() as options,
-        Client(
-            n_workers=6, threads_per_worker=1, host="127.0.0.1", set_as_default=False, **loopback
-        ) as client,
-    ):
+    with s3_server() as options, cluster(6, set_as_default=False) as client:
         remote = {"storage_options": options}
         for i in range(PARTS):
             DATA[i::PARTS].to_parquet(f"s3://survey/rows/{i}.parquet", **remote)

@@ -4,6 +4,7 @@ import pickle
 import numpy as np
 import pytest
 import zarr
+from processes import cluster
 from scipy import integrate, linalg, special
 from scipy.spatial.distance import cdist
 
@@ -206,10 +207,8 @@ def test_saved_field_outlives_its_scratch(rng, survey, tmp_path, monkeypatch):
 
 
 def test_worker_processes_give_the_same_field(survey, tmp_path, monkeypatch):
-    from distributed import Client
-
     monkeypatch.setattr(bucket, "_ROWS_KEPT_IN_MEMORY", 0)
-    with Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+    with cluster(1, threads=2) as client:
         field = fit(*survey, client=client, folder=tmp_path.as_uri(), **GIVEN)
     assert field.fingerprint == fit(*survey, **GIVEN).fingerprint
 

@@ -1,19 +1,17 @@
 """Maps survive kills and full disks, and nothing is overwritten unasked."""
 
 import errno
+import itertools
 import os
 import signal
-import subprocess
-import sys
-import textwrap
 
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from distributed import Client
 from numpy.testing import assert_array_equal
+from processes import cluster, exit_code_of
 from surveys import survey
 
 import scalespline as ss
@@ -64,19 +62,20 @@ def test_a_map_killed_and_resumed_is_identical_to_an_unbroken_one(
     model, tmp_path, tiles_computed, zarr_format
 ):
     model.save(tmp_path / "model")
-    script = f"""
-        import itertools, os, signal, scalespline as ss
-        from scalespline._predict.predictor import Predictor
+
+    def write_until_killed():
         original, count = Predictor.__call__, itertools.count()
+
         def dying(*args):
             if next(count) == 7:
                 os.kill(os.getpid(), signal.SIGKILL)
             return original(*args)
+
         Predictor.__call__ = dying
-        ss.load("model").to_zarr(ss.grid(**{AXES}), "map", tile=10, zarr_format={zarr_format})
-    """
-    child = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], cwd=tmp_path)
-    assert child.returncode == -signal.SIGKILL
+        loaded = ss.load(tmp_path / "model")
+        loaded.to_zarr(ss.grid(**AXES), tmp_path / "map", tile=10, zarr_format=zarr_format)
+
+    assert exit_code_of(write_until_killed) == -signal.SIGKILL
     assert zarr.open_group(tmp_path / "map").attrs["scalespline_status"] == "unfinished"
     for attempt in (
         lambda: ss.open_map(tmp_path / "map"),
@@ -203,9 +202,7 @@ def test_a_worker_killed_during_the_map(tmp_path):
     raster = da.ones((30, 40), chunks=10)
     model.to_zarr(GRID.assign(u=(("y", "x"), raster)), tmp_path / "whole", tile=10, dtype="float64")
     grid = GRID.assign(u=(("y", "x"), raster.map_blocks(dying, meta=raster._meta)))
-    with Client(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as client:
+    with cluster(2) as client:
         model.to_zarr(grid, tmp_path / "map", tile=10, dtype="float64", client=client)
     assert os.path.exists(flag)
     xr.testing.assert_allclose(

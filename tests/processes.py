@@ -1,0 +1,51 @@
+"""Real processes for tests. They are forked from one server, so they share its imports."""
+
+import functools
+import multiprocessing
+import os
+from contextlib import contextmanager
+from multiprocessing import forkserver
+from pathlib import Path
+from unittest import mock
+
+import cloudpickle
+import dask
+from distributed import Client
+
+
+@functools.cache
+def _start_server():
+    # The server does not inherit sys.path, and passes over a module that it cannot find.
+    folders = [str(Path(__file__).parent), *filter(None, [os.environ.get("PYTHONPATH")])]
+    forkserver.set_forkserver_preload(["preloaded"])
+    with mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(folders)):
+        forkserver.ensure_running()
+
+
+@contextmanager
+def cluster(workers, threads=1, **options):
+    """A client of worker processes on loopback. A worker that dies is replaced."""
+    _start_server()
+    settings = {"multiprocessing-method": "forkserver", "profile.enabled": False}
+    loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({f"distributed.worker.{name}": each for name, each in settings.items()}),
+        Client(
+            n_workers=workers, threads_per_worker=threads, host="127.0.0.1", **loopback, **options
+        ) as client,
+    ):
+        yield client
+
+
+def exit_code_of(function):
+    """Call a function in a process of its own."""
+    _start_server()
+    context = multiprocessing.get_context("forkserver")
+    child = context.Process(target=_call, args=[cloudpickle.dumps(function)])
+    child.start()
+    child.join()
+    return child.exitcode
+
+
+def _call(pickled):
+    cloudpickle.loads(pickled)()
