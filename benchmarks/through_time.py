@@ -65,6 +65,20 @@ def temperatures():
     ]
 
 
+def stations():
+    """Each sixth of the training stations is predicted from the others."""
+    train, parts = split("noaa_tmax.csv.xz", parse_dates=["date"])[0], []
+    folds = pd.factorize(train.station, sort=True)[0] % 6
+    for fold in range(6):
+        with warnings.catch_warnings(action="ignore"):
+            model = ss.fit(MODELS["ar1"], train[folds != fold])
+        parts.append(model.predict(train[folds == fold], interval="prediction"))
+    predicted = pd.concat(parts).loc[train.index]
+    covered = train.tmax.between(predicted.lower, predicted.upper).groupby(train.station).mean()
+    spread = {"worst station": covered.min(), "sd of 23 stations' mean": covered.std() / 23**0.5}
+    return [scores(predicted, train.tmax) | spread]
+
+
 def simulated(steps, stations=60):
     """A tenth of the readings are missing, so that no two steps are alike."""
     rng, rho = np.random.default_rng(0), TRUTH["correlation"]
@@ -111,7 +125,7 @@ def cairo():
 
 
 def main():
-    parts = {"temperatures": temperatures, "simulation": simulation, "cairo": cairo}
+    parts = {each.__name__: each for each in (temperatures, stations, simulation, cairo)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=parts, default=list(parts))
     for case in parser.parse_args().cases:

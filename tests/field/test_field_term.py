@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from dense import krige
 from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 from scipy.linalg import block_diag, expm
@@ -77,6 +78,33 @@ def test_it_equals_a_dense_solution(model):
     assert model.edf == pytest.approx(np.vdot(inverse, gram), rel=1e-8)
     assert model.log_likelihood == pytest.approx(-deviance / 2, rel=1e-8)
     assert model.coefficients.estimate["u"] == pytest.approx(coefficients[1], rel=1e-8)
+
+
+def test_through_time_it_equals_kriging_with_the_product_covariance():
+    rng, n = np.random.default_rng(0), 150
+    data = survey(n, noise=0.1).assign(t=rng.choice([0, 1, 2, 5], n))
+    data["z"] += np.sin(9 * data.x + data.t)
+    new = NEW.assign(t=rng.integers(-1, 8, len(NEW)))  # in the gap too, and before and after
+    term = "field(x, y, resolution=0.25, adaptive=False)"
+    model = ss.fit(f"z ~ {term}:ar1(t, correlation=0.6)", data)
+
+    def kernel(a, b):
+        in_space = 0
+        for own, level in zip(model.smoothing, levels_of(model), strict=True):
+            left, right = (dense_columns(level.mesh, each) for each in (a, b))
+            in_space += left @ np.linalg.solve(n * own * dense_precision(level), right.T)
+        return in_space * 0.6 ** np.abs(np.subtract.outer(a.t.values, b.t.values))
+
+    # What no fitted step explains has the variance that the field reports, not that of its mesh.
+    fitted, own = np.unique(data.t), np.diag(kernel(new, new))
+    across, among = (0.6 ** np.abs(np.subtract.outer(t, fitted)) for t in (new.t.values, fitted))
+    unexplained = 1 - (across @ np.linalg.inv(among) * across).sum(axis=1)
+    prior = own + unexplained * (model.covariance_parameters.variance.sum() / model.sigma**2 - own)
+    ones = np.ones((n, 1)), np.ones((len(new), 1))
+    fit, variance = krige(kernel(data, data), ones[0], data.z, 1, kernel(new, data), ones[1], prior)
+    predicted = model.predict(new, se=True)
+    assert_allclose(predicted.estimate, fit, atol=1e-6)
+    assert_allclose(predicted.se, model.sigma * np.sqrt(variance), atol=1e-6)
 
 
 def test_the_slopes_of_its_prior_match_differences(model):
