@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -30,7 +31,17 @@ def write_netcdf(dataset: xr.Dataset, path: str) -> None:
     writing = dataset.to_netcdf(path, engine="netcdf4", encoding=encoding, compute=False)
     writing.compute(scheduler="synchronous")
     with netcdf4().Dataset(path, "a") as file:
+        for name, layer in dataset.data_vars.items():
+            if layer.ndim and np.isfinite(ends := _range_of(layer.data)).all():
+                file[name].actual_range = ends  # GMT takes the range from this alone.
         file.setncatts(Contents(sorted(file.ncattrs()), checksums(file)).as_attribute())
+
+
+def _range_of(values: da.Array) -> np.ndarray:
+    """The least and greatest value, which are NaN only if every value is."""
+    extremes = np.fmin.reduce, np.fmax.reduce
+    ends = [da.reduction(values, each, each, dtype=values.dtype) for each in extremes]
+    return da.stack(ends).compute(scheduler="synchronous")
 
 
 def checksums(file: Any) -> dict[str, str]:

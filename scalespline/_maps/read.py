@@ -107,6 +107,8 @@ def open_map(path: Any, storage_options: Mapping[str, Any] | None = None) -> xr.
             _check_finished(location, attrs)
     dataset = open_raster(location)
     _check_finished(location, dataset.attrs)
+    for layer in dataset.data_vars.values():
+        layer.attrs.pop("actual_range", None)  # It would be false of a part, or after arithmetic.
     # Whatever is saved from this Dataset is the user's own, and is never to be overwritten.
     return dataset.assign_attrs(Contents([], {}).as_attribute())
 
