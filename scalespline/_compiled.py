@@ -56,6 +56,7 @@ def compiled(function: Function) -> Function:
     """Compile a serial loop that releases the GIL, so that dask supplies the parallelism."""
     # Sums may be reordered and fused, but NaN and infinity keep their meaning.
     options: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+    options["no_cfunc_wrapper"] = True  # No loop is passed as a value, so none needs a C entry.
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder can hold the cache, as on a read-only install

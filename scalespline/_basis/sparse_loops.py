@@ -135,7 +135,9 @@ def lacking_pairs(
 ) -> np.ndarray:
     """The pairs that `quadratic_forms` left out, row by row, as places among the entries."""
     pairs, found = np.empty((2, lacking.sum()), np.int64), 0
-    for i in np.flatnonzero(lacking):
+    for i in range(len(lacking)):
+        if lacking[i] == 0:
+            continue
         for a in range(own_starts[i], own_starts[i + 1]):
             for b in range(own_starts[i], a):
                 if place_of_pair(starts, rows, indices[a], indices[b]) < 0:

@@ -93,7 +93,8 @@ class Whitened:
         return self.system.v[:, None] + self.system.colour(xi)
 
     def _unscaled(self, v: np.ndarray) -> np.ndarray:
-        return np.vstack([np.tile(self.fixed[:, None], v.shape[1]), self.system.scale[:, None] * v])
+        fixed = self.fixed[:, None].repeat(v.shape[1], axis=1)
+        return np.concatenate([fixed, self.system.scale[:, None] * v])
 
     def coefficients(self, xi: np.ndarray) -> np.ndarray:
         """The basis's, for each column of ξ."""

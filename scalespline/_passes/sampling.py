@@ -46,7 +46,10 @@ def hash_points(points: np.ndarray, seed: int) -> np.ndarray:
 def _lowest_in_each_cell(
     points: np.ndarray, hashes: np.ndarray, exponent: int, capacity: int
 ) -> tuple[np.ndarray, bool]:
-    """Indices of the lowest hash in each cell of side 2^exponent, and whether all cells fit."""
+    """The index of the lowest hash in each cell of side 2^exponent, and whether all cells fit.
+
+    The indices lie scattered among entries of −1.
+    """
     bits = int(np.log2(min(capacity, len(hashes)) + 1)) + 2
     shift, mask = np.uint64(64 - bits), (1 << bits) - 1
     table = np.zeros((mask + 1, 2), np.uint64)  # cell key (0 for a free slot), lowest hash
@@ -67,11 +70,11 @@ def _lowest_in_each_cell(
             if table[slot, 0] == 0:
                 cells += 1
                 if cells > capacity:
-                    return chosen[:0], False
+                    return chosen, False
             elif hashes[i] >= table[slot, 1]:
                 continue
             table[slot, 0], table[slot, 1], chosen[slot] = key, hashes[i], i
-    return chosen[chosen >= 0], True
+    return chosen, True
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,7 @@ class Strata:
         while not fits and exponent < -_EVERY_POINT:
             exponent += 1
             chosen, fits = _lowest_in_each_cell(points, hashes, exponent, capacity)
+        chosen = chosen[chosen >= 0]
         return cls(points.take(chosen, axis=1), hashes[chosen], exponent, capacity)
 
     def merge(self, other: Self) -> Self:

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 
@@ -14,14 +15,21 @@ from scalespline._cli import main
 FORMULA = "z ~ f + tps(x, y, k=40)"
 
 
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    """A folder with a survey and the command's fit to it, and the same fit from Python."""
+    folder = tmp_path_factory.mktemp("fitted")
+    table, saved = str(folder / "survey.csv"), str(folder / "model.zarr")
+    survey(300).assign(x=lambda d: d.x - 1).to_csv(table, index=False)
+    assert main(["fit", FORMULA, table, "-o", saved, "--criterion", "reml", "-q"]) == 0
+    return folder, ss.fit(FORMULA, table, criterion="reml")
+
+
 @pytest.fixture(autouse=True)
-def model(tmp_path, monkeypatch):
+def model(fitted, tmp_path, monkeypatch):
+    shutil.copytree(fitted[0], tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    survey(300).assign(x=lambda d: d.x - 1).to_csv("survey.csv", index=False)
-    assert (
-        main(["fit", FORMULA, "survey.csv", "-o", "model.zarr", "--criterion", "reml", "-q"]) == 0
-    )
-    return ss.fit(FORMULA, "survey.csv", criterion="reml")
+    return fitted[1]
 
 
 def test_summary(model, capsys):

@@ -1,5 +1,7 @@
 """The lattice against the exact engine, and against its own dense model matrix."""
 
+import functools
+
 import dask
 import dask.array as da
 import dask.dataframe as dd
@@ -15,8 +17,11 @@ from scalespline._basis import nodes, unwhitened
 pytestmark = pytest.mark.filterwarnings("ignore:.*saturated")
 
 
-def assert_engines_agree(formula, data, new, **options):
-    fits = [ss.fit(formula, data, engine=engine, **options) for engine in ("lattice", "exact")]
+def assert_engines_agree(formula, data, new):
+    assert_agree([ss.fit(formula, data, engine=engine) for engine in ("lattice", "exact")], new)
+
+
+def assert_agree(fits, new):
     assert [each.engine for each in fits] == ["lattice", "exact"]
     rms, worst, se = gap_in_standard_errors(*(each.predict(new, se=True) for each in fits))
     assert rms < 0.05
@@ -58,15 +63,19 @@ def rich_survey():
     )
 
 
+@functools.cache
+def rich_fit(terms, engine="lattice"):
+    return ss.fit(f"z ~ {terms}", rich_survey(), engine=engine, weights="w")
+
+
 @pytest.mark.parametrize("terms", MODELS)
 def test_every_kind_of_term(terms):
-    assert_engines_agree(f"z ~ {terms}", rich_survey(), survey(6000, 1), weights="w")
+    assert_agree([rich_fit(terms), rich_fit(terms, "exact")], survey(6000, 1))
 
 
 @pytest.mark.parametrize("terms", MODELS)
 def test_lattice_sums_are_those_of_its_own_model_matrix(terms):
-    data = rich_survey()
-    model = ss.fit(f"z ~ {terms}", data, engine="lattice", weights="w", criterion="reml")
+    data, model = rich_survey(), rich_fit(terms)
     matrix, fitted = model.basis(data).compute(), model._fitted
     gram, sums, p = matrix.T @ (matrix * data.w.values[:, None]), fitted.sums, fitted.basis.width
     unit = np.sqrt(np.diag(gram))
@@ -79,7 +88,7 @@ def test_lattice_sums_are_those_of_its_own_model_matrix(terms):
 
 @pytest.mark.parametrize("terms", MODELS[:6])
 def test_a_point_predicts_the_same_alone_as_in_a_crowd(terms):
-    model = ss.fit(f"z ~ {terms}", rich_survey(), engine="lattice")
+    model = rich_fit(terms)
     crowd = survey(60_000, 1).assign(x=lambda d: 3 * d.x - 1, y=lambda d: d.y / 4).drop(columns="g")
     together = model.predict(crowd, se=True)
     assert_allclose(model.predict(crowd[:7], se=True), together[:7], rtol=1e-7, atol=1e-9)
@@ -87,20 +96,20 @@ def test_a_point_predicts_the_same_alone_as_in_a_crowd(terms):
 
 
 @pytest.mark.parametrize(
-    "terms",
+    ("terms", "start"),  # A start spares the search its grid, which is slow at these ranks.
     [
-        "tps(x, y, k=700) + u + re(g)",
-        "tps(x, y, k=600) + u + u:tps(x, y, k=400)",
-        "matern(x, y, k=700, range=0.1)",
+        ("tps(x, y, k=700) + u + re(g)", [1e-5, 1e-3]),
+        ("tps(x, y, k=600) + u + u:tps(x, y, k=400)", [1e-5, 1e-3, 1e-3]),
+        ("matern(x, y, k=700, range=0.1)", [1e-4]),
     ],
 )
-def test_the_far_field_changes_nothing(monkeypatch, terms):
+def test_the_far_field_changes_nothing(monkeypatch, terms, start):
     data, used, original = rich_survey(), [], nodes.neighbourhood
     crowd = survey(9000, 1).assign(x=lambda d: d.x / 5 - 0.05, y=lambda d: d.y / 5)
     places = [crowd, crowd.drop(columns="g"), crowd[:300]]
 
     def results():
-        model = ss.fit(f"z ~ {terms}", data, engine="lattice", criterion="reml")
+        model = ss.fit(f"z ~ {terms}", data, engine="lattice", criterion="reml", start=start)
         return [model.predict(each, se=True) for each in places]
 
     monkeypatch.setattr(nodes, "neighbourhood", lambda *a: used.append(original(*a)) or used[-1])

@@ -9,7 +9,6 @@ from dense import ThinPlateSpace, anova, krige, matern
 from numpy.testing import assert_allclose
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
-from scipy.special import eval_legendre
 from surveys import survey
 
 import scalespline as ss
@@ -145,8 +144,8 @@ def test_cyclic_equals_its_fourier_series():
     period, j = 0.7, np.arange(1, 2000)
 
     def kernel(a, b):
-        angles = 2 * np.pi * np.subtract.outer(a.x.values, b.x.values)[..., None] * j / period
-        return (2 / period * np.cos(angles) * (period / (2 * np.pi * j)) ** 4).sum(axis=2)
+        waves, others = (np.exp(2j * np.pi * np.outer(each.x, j) / period) for each in (a, b))
+        return (2 / period * waves * (period / (2 * np.pi * j)) ** 4 @ others.conj().T).real
 
     assert_equals_kernel(f"z ~ cyclic(x, period={period})", kernel, 1e-4)
 
@@ -164,7 +163,7 @@ def test_sphere_equals_its_legendre_series():
         )
         weights = (2 * degrees + 1) / (degrees * (degrees + 1)) ** 2 / (4 * np.pi)
         tail = 1 / (degrees[-1] + 1) ** 2 / (4 * np.pi) * (cosine > 1 - 1e-12)
-        return eval_legendre(degrees, cosine[..., None]) @ weights + tail
+        return np.polynomial.legendre.legval(cosine, np.r_[0, weights]) + tail
 
     assert_equals_kernel("z ~ sphere(300 * x, 120 * y - 60)", kernel, 1e-2)
 

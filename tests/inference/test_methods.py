@@ -1,7 +1,9 @@
 """Against quadrature, on Poisson counts in eight groups: y ~ Poisson(exp(β + σ·u))."""
 
+import functools
 import warnings
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,6 +20,13 @@ from scalespline._inference.chains import effective_size, r_hat
 COUNTS = np.array([0, 0, 1, 0, 3, 7, 1, 12])
 DATA = pd.DataFrame({"z": COUNTS, "g": list("abcdefgh")})
 U = np.linspace(-7, 7, 281)
+
+
+@pytest.fixture
+def one_thread():
+    """Chains on so few rows hold the GIL, so threads would only wait for each other."""
+    with dask.config.set(num_workers=1):
+        yield
 
 
 def log_joint(beta, sigma):
@@ -56,6 +65,7 @@ def test_mcml_finds_the_maximum_that_laplace_misses():
     assert (table.mc_error < 0.03 * table.sd).all()
 
 
+@pytest.mark.usefixtures("one_thread")
 def test_mcmc(exact):
     sampling = {"chains": 2, "draws": 5000}  # the tails are heavy, so spreads settle slowly
     model = ss.fit("z ~ re(g)", DATA, family="poisson", method="mcmc", sampling=sampling)
@@ -81,21 +91,24 @@ def test_nested_laplace(exact):
 
 
 @pytest.fixture(scope="module")
-def prevalence():
-    return ss.simulate(200, family="binomial", trials=20, range=0.15, nugget=0.2, seed=1).compute()
+def fit_prevalence():
+    data = ss.simulate(200, family="binomial", trials=20, range=0.15, nugget=0.2, seed=1).compute()
+    formula = "z ~ matern(x, y, k=25) + re(site)"
+    return functools.partial(ss.fit, formula, data, family="binomial", trials="trials")
+
+
+@pytest.fixture(scope="module")
+def plain(fit_prevalence):
+    return fit_prevalence()
 
 
 @pytest.mark.parametrize(
     ("method", "sampling"),
     [("mcml", {"draws": 300}), ("mcmc", {"chains": 2, "draws": 500}), ("nested", {})],
 )
-def test_each_method_feeds_maps_and_stores(prevalence, method, sampling, tmp_path):
-    formula, options = (
-        "z ~ matern(x, y, k=25) + re(site)",
-        {"family": "binomial", "trials": "trials"},
-    )
-    model = ss.fit(formula, prevalence, method=method, sampling=sampling, **options)
-    plain, grid = ss.fit(formula, prevalence, **options), ss.grid(x=(0, 1, 0.1), y=(1, 0, -0.1))
+def test_each_method_feeds_maps_and_stores(fit_prevalence, plain, method, sampling, tmp_path):
+    model = fit_prevalence(method=method, sampling=sampling)
+    grid = ss.grid(x=(0, 1, 0.1), y=(1, 0, -0.1))
     model.save(tmp_path / "model")
     ss.load(tmp_path / "model").to_zarr(
         grid, tmp_path / "map", scale="link", interval="confidence", exceed=0
@@ -118,6 +131,7 @@ def test_short_chains_are_reported():
         ss.fit("z ~ re(g)", DATA, family="poisson", method="mcmc", sampling={"draw": 20})
 
 
+@pytest.mark.usefixtures("one_thread")
 def test_arviz_reads_the_draws_and_agrees_on_the_checks():
     with warnings.catch_warnings(action="ignore"):
         arviz = pytest.importorskip("arviz")
@@ -151,6 +165,7 @@ def test_simulation_is_lazy_at_any_size():
     assert ss.simulate(10**9, family="poisson").npartitions == 10_000
 
 
+@pytest.mark.usefixtures("one_thread")
 def test_mcmc_keeps_the_skew_of_a_rare_count():
     model = ss.fit("z ~ 1", {"z": [1] + [0] * 29}, family="poisson", method="mcmc")
     ends = model.predict(pd.DataFrame(index=[0]), interval="confidence")

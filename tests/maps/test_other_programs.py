@@ -1,5 +1,6 @@
-"""GDAL and rioxarray find each value where it belongs."""
+"""GDAL, GMT and rioxarray find each value where it belongs."""
 
+import functools
 import json
 import shutil
 import subprocess
@@ -16,20 +17,27 @@ import scalespline as ss
 PLACES = {32632: (500_000, 5_000_000, 100), 4326: (9, 45, 0.01)}
 
 
-def write(path, epsg, descending, rows=20, **options):
+@functools.cache
+def model_in(epsg):
     west, south, step = PLACES[epsg]
     data = survey(100).assign(
         x=lambda d: west + 30 * step * d.x, y=lambda d: south + 20 * step * d.y
     )
-    model, north = ss.fit("z ~ tps(x, y, k=20)", data, crs=epsg), south + (rows - 1) * step
+    return ss.fit("z ~ tps(x, y, k=20)", data, crs=epsg)
+
+
+def write(path, epsg, descending, rows=20, **options):
+    west, south, step = PLACES[epsg]
+    model, north = model_in(epsg), south + (rows - 1) * step
     y = (north, south, -step) if descending else (south, north, step)
     model.to_zarr(ss.grid(x=(west, west + 29 * step, step), y=y), path, tile=16, **options)
     point = {"x": [west + 7.0 * step], "y": [south + min(3.0, rows - 1) * step]}
     return point["x"][0], point["y"][0], model.predict(point).estimate[0]
 
 
-def gdal(*command):
-    return subprocess.run([*map(str, command)], check=True, capture_output=True, text=True).stdout
+def gdal(*command, typed=None):
+    words = [*map(str, command)]
+    return subprocess.run(words, input=typed, check=True, capture_output=True, text=True).stdout
 
 
 @pytest.mark.skipif(not shutil.which("gdalinfo"), reason="GDAL's programs are not installed")
@@ -50,11 +58,10 @@ def test_gdal(name, address, rows, epsg, descending, tmp_path):
     info = json.loads(gdal("gdalinfo", "-json", address))
     assert pyproj.CRS(info["coordinateSystem"]["wkt"]).to_epsg() == epsg
     assert name != "m.tif" or info["metadata"]["IMAGE_STRUCTURE"]["LAYOUT"] == "COG"
-    for nudge in np.array([-0.45, 0.45]) * PLACES[epsg][2]:
-        found = gdal(
-            "gdallocationinfo", "-valonly", "-b", 1, "-geoloc", address, x + nudge, y + nudge
-        )
-        assert float(found) == pytest.approx(expected, abs=1e-6)
+    nudges = np.array([-0.45, 0.45]) * PLACES[epsg][2]
+    points = "".join(f"{x + nudge} {y + nudge}\n" for nudge in nudges)
+    found = gdal("gdallocationinfo", "-valonly", "-b", 1, "-geoloc", address, typed=points)
+    assert [*map(float, found.split())] == pytest.approx([expected] * 2, abs=1e-6)
 
 
 @pytest.mark.skipif(not shutil.which("gdalwarp"), reason="GDAL's programs are not installed")
@@ -84,6 +91,20 @@ def test_rioxarray(name, zarr_format, rows, epsg, descending, tmp_path):
     assert layer.rio.crs.to_epsg() == epsg
     assert (column % 1, row % 1) == pytest.approx((0.5, 0.5))
     assert float(layer[int(row), int(column)]) == pytest.approx(expected, abs=1e-6)
+
+
+def test_netcdf_states_the_range_of_each_layer(tmp_path):
+    path, mask = tmp_path / "m.nc", np.indices((20, 30))[1] < 9  # Whole tiles are blank.
+    write(path, 4326, True, mask=mask)
+    for name, layer in xr.load_dataset(path, decode_coords="all").items():
+        ends = [layer.min().item(), layer.max().item()]
+        assert layer.actual_range.tolist() == ends
+        if shutil.which("gmt"):
+            found = gdal("gmt", "grdinfo", "-Cn", f"{path}?{name}").split()[4:6]
+            assert [*map(float, found)] == pytest.approx(ends)
+    assert "actual_range" not in ss.open_map(path).estimate.attrs
+    write(tmp_path / "blank.nc", 4326, True, mask=np.zeros_like(mask))
+    assert "actual_range" not in xr.load_dataset(tmp_path / "blank.nc").estimate.attrs
 
 
 def test_maps_in_memory_can_be_written_to_netcdf(tmp_path):
