@@ -14,11 +14,12 @@ import pyarrow as pa
 from dask.delayed import Delayed
 
 from scalespline._cluster.runner import share, task
+from scalespline._data.batch import BATCH_ROWS, Batch, Piece
 from scalespline._data.calendars import cftime_kind
 from scalespline._data.columns import named_columns
 from scalespline._data.geometry import points_of
 from scalespline._data.options import ReadOptions
-from scalespline._data.source import BATCH_ROWS, Batch, Piece, Source
+from scalespline._data.source import Source
 from scalespline._data.table import Kind
 from scalespline._errors import ScalesplineError
 

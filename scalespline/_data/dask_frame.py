@@ -6,10 +6,11 @@ from typing import Any
 from dask.delayed import Delayed
 
 from scalespline._cluster.runner import share, task
+from scalespline._data.batch import BATCH_ROWS, Batch
 from scalespline._data.columns import named_columns
 from scalespline._data.geometry import points_of
 from scalespline._data.options import ReadOptions
-from scalespline._data.source import BATCH_ROWS, Batch, Source
+from scalespline._data.source import Source
 
 
 class DaskFrameSource(Source):

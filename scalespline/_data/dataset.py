@@ -8,6 +8,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from scalespline._data.arrays import ArraySource, Variable
+from scalespline._data.batch import Piece
 from scalespline._data.calendars import kind_of_calendar
 from scalespline._data.cf_position import positions_of
 from scalespline._data.cf_values import decoded
@@ -16,7 +17,7 @@ from scalespline._data.files import File
 from scalespline._data.grid_files import open_netcdf, open_surfer
 from scalespline._data.options import ReadOptions
 from scalespline._data.position import Pair, Position
-from scalespline._data.source import Piece, Source
+from scalespline._data.source import Source
 from scalespline._data.storage.plain_zarr import open_store
 from scalespline._data.table import Kind
 from scalespline._errors import ScalesplineError

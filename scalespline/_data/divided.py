@@ -7,6 +7,7 @@ from functools import cached_property
 from itertools import groupby
 from typing import Any, Protocol
 
+from scalespline._data.batch import Batch
 from scalespline._data.columns import resolve_names
 from scalespline._data.crs import same_crs
 from scalespline._data.files import File
@@ -14,7 +15,7 @@ from scalespline._data.geometry import Points
 from scalespline._data.options import ReadOptions
 from scalespline._data.position import Pair, Position
 from scalespline._data.runs import equal_runs
-from scalespline._data.source import Batch, Source
+from scalespline._data.source import Source
 from scalespline._errors import ScalesplineError
 
 

@@ -10,11 +10,12 @@ from typing import Any
 
 import pyarrow as pa
 
+from scalespline._data.batch import Batch
 from scalespline._data.columns import label_of, resolve_names
 from scalespline._data.files import File
 from scalespline._data.header import Header, Row, doubt_total, find_header, fitted, is_value
 from scalespline._data.options import ReadOptions, option
-from scalespline._data.source import Batch, Source
+from scalespline._data.source import Source
 from scalespline._errors import ScalesplineError, import_extra, suggest
 
 _SAMPLE_ROWS = 300

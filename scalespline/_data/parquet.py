@@ -12,13 +12,14 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from scalespline._data.batch import BATCH_ROWS, Batch
 from scalespline._data.columns import resolve_names
 from scalespline._data.crs import same_crs
 from scalespline._data.files import File
 from scalespline._data.geometry import geoparquet_points
 from scalespline._data.options import ReadOptions
 from scalespline._data.runs import equal_runs
-from scalespline._data.source import BATCH_ROWS, Batch, Source
+from scalespline._data.source import Source
 from scalespline._errors import ScalesplineError
 
 _SMALL_BATCH_ROWS = 1 << 17

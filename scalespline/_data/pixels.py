@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 import dask.array as da
 import numpy as np
 
+from scalespline._data.batch import BATCH_ROWS
 from scalespline._data.columns import folded
 from scalespline._data.crs import as_crs, crs_text
 from scalespline._data.divided import DividedSource, ranges
 from scalespline._data.files import File, OnDisk
 from scalespline._data.options import ReadOptions
-from scalespline._data.source import BATCH_ROWS
 from scalespline._errors import ScalesplineError, import_extra
 
 if TYPE_CHECKING:

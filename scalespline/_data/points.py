@@ -13,11 +13,12 @@ import pyarrow.compute as pc
 import pyproj
 import shapely
 
+from scalespline._data.batch import Batch
 from scalespline._data.columns import column_error, folded, to_arrow
 from scalespline._data.geometry import Points
 from scalespline._data.numerals import Unreadable, matches
 from scalespline._data.options import checked_options
-from scalespline._data.source import Batch, Source
+from scalespline._data.source import Source
 from scalespline._data.sources import open_source
 from scalespline._data.storage.location import Location
 from scalespline._data.storage.outputs import replacing_file

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import TypeVar
 
-from scalespline._data.source import BATCH_ROWS
+from scalespline._data.batch import BATCH_ROWS
 
 _PARTITION_ROWS = 12 * BATCH_ROWS
 _LEAST_PARTITION_ROWS = BATCH_ROWS // 2  # below this, starting and merging a task cost too much

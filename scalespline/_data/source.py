@@ -1,10 +1,9 @@
-"""What all sources share: finding columns, telling their kinds, and cleaning their batches."""
+"""What all sources share: finding their columns and positions, and settling how to read them."""
 
 import copy
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,44 +12,29 @@ import pyarrow.compute as pc
 from dask.delayed import Delayed
 
 from scalespline._cluster.runner import share, task
+from scalespline._data.batch import Batch, Piece
+from scalespline._data.cleaner import Cleaner, Frames, Wanted
 from scalespline._data.columns import as_text, clean, column_error, kind_of, resolve_names, to_arrow
 from scalespline._data.crs import as_crs, crs_text, lon_lat_of
-from scalespline._data.dates import ANY_DATE, day_comes_first, needs_order
+from scalespline._data.dates import day_comes_first, needs_order
 from scalespline._data.geometry import Points
 from scalespline._data.numerals import (
-    MEASUREMENT,
     Unreadable,
     ask_decimal,
     decimal_marks,
     doubtful,
-    matches,
     trimmed,
 )
 from scalespline._data.options import ReadOptions
 from scalespline._data.position import Conversion, Pair, Position, conversion_to, role_by_name
-from scalespline._data.table import Frame, Kind
+from scalespline._data.table import Kind
+from scalespline._data.text_kinds import are_codes, kind_of_texts, sample_of
 from scalespline._errors import Notice, ScalesplineError, warn
 
 if TYPE_CHECKING:
     import xarray as xr
 
-BATCH_ROWS = 1 << 20
-_ENOUGH_VALUES = 100
-_MOST_VALUES = 5000
-_MANY_LEVELS = 20
 _COMPARED_POINTS = 1000
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Rows as the source holds them, and the file that they came from, if any."""
-
-    columns: Mapping[str, Any]
-    file: str = ""
-
-
-Piece = Iterable[Batch]
-"""A picklable part of a source, read anew each time that it is iterated."""
 
 
 class Source(ABC):
@@ -207,11 +191,11 @@ class Source(ABC):
         for piece in self.pieces(names):
             yield from piece.compute() if isinstance(piece, Delayed) else piece
 
-    def cleaner(self, columns: Mapping[str, Kind]) -> "Cleaner":
+    def cleaner(self, columns: Mapping[str, Kind]) -> Cleaner:
         """What turns this source's batches into frames of these columns."""
         read = self.conversion.reads(columns) if self.conversion else columns
         wanted = [
-            _Wanted(name, actual, read[name], self._settle(actual, read[name]))
+            Wanted(name, actual, read[name], self._settle(actual, read[name]))
             for name, actual in self._resolve(read).items()
         ]
         points = self.points if any(w.actual not in self.dtypes for w in wanted) else None
@@ -236,9 +220,9 @@ class Source(ABC):
         if kind := self._declared(name) or kind_of(self._sample(name).type):
             return kind
         texts = trimmed(self._sample(name), self.options).drop_null()
-        if self.typed and _are_codes(self._sample(name)):
+        if self.typed and are_codes(self._sample(name)):
             return "label"
-        return _kind_of_texts(texts, self.options)
+        return kind_of_texts(texts, self.options)
 
     def _values(self, name: str) -> Iterator[pa.Array]:
         for batch in self.batches([name]):
@@ -251,7 +235,7 @@ class Source(ABC):
     def _sample(self, name: str) -> pa.Array:
         """Some values of an untyped column, reading on past empty stretches."""
         if name not in self._samples:
-            self._samples[name] = _gather(self._values(name), self.options)
+            self._samples[name] = sample_of(self._values(name), self.options)
         return self._samples[name]
 
     def _settle(self, name: str, kind: Kind) -> ReadOptions:
@@ -293,114 +277,3 @@ class Source(ABC):
             if not marks:
                 raise column_error(name, self.title, ask_decimal(value))
         return max(marks) if marks else elsewhere
-
-
-def _gather(arrays: Iterable[pa.Array], options: ReadOptions) -> pa.Array:
-    found, count = [pa.array([], pa.string())], 0
-    for array in arrays:
-        if len(array) and kind_of(array.type):
-            return array[:1]
-        if len(array):
-            present = trimmed(array, options).is_valid().to_numpy(zero_copy_only=False)
-            rows = np.flatnonzero(present)
-            count += len(rows)
-            # One missing mark too: it shows that the text came from a file of numbers.
-            found.append(array.take(np.flatnonzero(~present)[:1]))
-            found.append(array.take(rows[:: 1 + len(rows) // _MOST_VALUES]))
-        if count >= _ENOUGH_VALUES:
-            break
-    return pa.concat_arrays(found)
-
-
-def _are_codes(texts: pa.Array) -> bool:
-    """Whole numbers that someone chose to store as text."""
-    return bool(len(texts)) and pc.all(matches(texts, r"\d*")).as_py()
-
-
-def _mostly(texts: pa.Array, pattern: str) -> bool:
-    return any(pc.mean(matches(each, pattern)).as_py() > 0.5 for each in (texts, pc.unique(texts)))
-
-
-def _kind_of_texts(texts: pa.Array, options: ReadOptions) -> Kind:
-    """By the majority, so that a stray token is an error when read and makes no factor."""
-    if not len(texts):
-        return "number"
-    if options.date_format and _mostly(texts, _format_pattern(options.date_format)):
-        return "time"
-    if _mostly(texts, ANY_DATE):
-        return "time"
-    if options.thousands:
-        texts = pc.replace_substring(texts, options.thousands, "")
-    return "number" if _mostly(texts, MEASUREMENT) else "label"
-
-
-def _format_pattern(date_format: str) -> str:
-    fields = {"%Y": r"(?:1[6-9]|2[01])\d\d", "%m": r"(?:0?[1-9]|1[0-2])", "%j": r"\d{1,3}"}
-    fields |= {f"%{code}": r"\d{1,2}" for code in "dyHIMS"}
-    parts = re.split("(%.)", date_format)
-    return "".join(fields.get(p, r"\S+") if p.startswith("%") else rf"\Q{p}\E" for p in parts)
-
-
-@dataclass(frozen=True)
-class _Wanted:
-    name: str
-    actual: str
-    kind: Kind
-    options: ReadOptions
-
-
-@dataclass(frozen=True)
-class Cleaner:
-    """Turns a `Batch` into a `Frame`."""
-
-    wanted: list[_Wanted]
-    points: Points | None
-    typed: bool
-    unseen: list[str]
-    conversion: Conversion | None
-    names: list[str]
-
-    @property
-    def stored(self) -> list[str]:
-        """The columns that a batch must have."""
-        derived = dict.fromkeys(self.points.offered, self.points.column) if self.points else {}
-        return list(dict.fromkeys(derived.get(w.actual, w.actual) for w in self.wanted))
-
-    def __call__(self, batch: Batch) -> Frame:
-        raw = dict(batch.columns)
-        if self.points:
-            raw |= self.points.coordinates(raw[self.points.column], [w.actual for w in self.wanted])
-        frame = {
-            w.name: clean(raw[w.actual], w.kind, w.options, w.name, batch.file, self.typed)
-            for w in self.wanted
-        }
-        for name in self.unseen:
-            _doubt_labels(name, pa.array(list(frame[name].categories), pa.string()))
-        return self.conversion.applied(frame, self.names) if self.conversion else frame
-
-
-def _doubt_labels(name: str, levels: pa.Array) -> None:
-    """Text in a dask collection is taken as labels unseen, so it is checked as it goes by."""
-    if len(levels) > _MANY_LEVELS and not _are_codes(levels):
-        kind = _kind_of_texts(levels, ReadOptions())
-        if kind != "label":
-            what, fix = ("dates", "to_datetime") if kind == "time" else ("numbers", "to_numeric")
-            warn(
-                Notice(
-                    "text_as_factor",
-                    f"Column {name!r} is text and is used as a factor, but it holds mostly {what}.",
-                    f"Convert it with dask.dataframe.{fix}, "
-                    'or with astype("category") if it is one.',
-                )
-            )
-
-
-class Frames:
-    """The frames of one partition, read and cleaned as they are consumed."""
-
-    def __init__(self, piece: Piece, cleaner: Cleaner) -> None:
-        self.piece = piece
-        self.cleaner = cleaner
-
-    def __iter__(self) -> Iterator[Frame]:
-        return map(self.cleaner, self.piece)

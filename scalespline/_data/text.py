@@ -14,13 +14,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from scalespline._data.batch import BATCH_ROWS, Batch
 from scalespline._data.columns import resolve_names
 from scalespline._data.dialect import Dialect, assume_windows, decode, sniff, split_rows
 from scalespline._data.files import File
 from scalespline._data.header import doubt_total, fitted
 from scalespline._data.marks import MARK_START, is_xyz, without_marks
 from scalespline._data.options import BLANKS, ReadOptions, option
-from scalespline._data.source import BATCH_ROWS, Batch, Source
+from scalespline._data.source import Source
 from scalespline._errors import ScalesplineError
 
 # The first block is small, as it is often read only to see what a column holds.
