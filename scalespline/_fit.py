@@ -1,9 +1,7 @@
 """`fit`: formula and data → scan → basis → sums → search → Model."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 from scalespline._basis.design import Choices, Design
@@ -11,45 +9,32 @@ from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
 from scalespline._data.objects import open_objects
 from scalespline._data.storage.location import Location
-from scalespline._errors import ScalesplineError, check_choice
 from scalespline._estimate.constraints.constrained import constrain
-from scalespline._estimate.constraints.constraint import UNBOUNDED, checked_bounds, shapes_of
-from scalespline._estimate.criteria import CRITERIA
 from scalespline._estimate.deviances import deviances_by_pass
-from scalespline._estimate.engines import ENGINES
+from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.likelihood import suited
 from scalespline._estimate.posterior import posterior_of
-from scalespline._estimate.procedure import Procedure
-from scalespline._estimate.rule import make_rule
-from scalespline._estimate.survey import open_survey
-from scalespline._estimate.validation import check_folds, cross_validate, make_blocks
-from scalespline._families.family import Family
-from scalespline._families.family_kinds import family_named
-from scalespline._formula.formula import Formula
+from scalespline._estimate.procedure import Outcome, Procedure
+from scalespline._estimate.rule import Rule, make_rule
+from scalespline._estimate.survey import Survey, open_survey
+from scalespline._estimate.validation import Blocks, cross_validate, make_blocks
 from scalespline._inference.methods import beyond_laplace
-from scalespline._inference.settings import KEYS, Settings, check_room, settings_for
+from scalespline._inference.settings import check_room
 from scalespline._kernels.radial import RadialFunction
 from scalespline._maps.read import open_covariates
 from scalespline._model.model import Model, announced
+from scalespline._model.plan import Plan
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.no_data import naming_codes
 from scalespline._posterior.data_warnings import stray_positions, warnings_from, with_causes
 from scalespline._posterior.fine_scale import (
     add_detail,
-    can_krige,
-    detailed_atom,
-    is_too_wide_to_krige,
 )
 from scalespline._posterior.fit_warnings import scan_notices
-from scalespline._posterior.fitted import Fitted
+from scalespline._posterior.fitted import Fitted, Report
 from scalespline._posterior.place import place_of
 from scalespline._posterior.report import make_report
-from scalespline._terms.field.field_term import with_field
-from scalespline._terms.term_kinds import parse
-
-_BEYOND_LAPLACE = tuple(KEYS)
-_METHODS = ("auto", "laplace", "pql", *_BEYOND_LAPLACE)
 
 
 def fit(
@@ -182,143 +167,110 @@ def fit(
     >>> round(model.sigma, 1)
     0.1
     """
-    parsed, distribution = parse(formula), family_named(family)
-    gaussian = distribution.quadratic
-    limits = checked_bounds(bounds, distribution)
-    functionals = _functionals_asked(support, limits != UNBOUNDED, parsed, method, folds)
-    if detail and (functionals or not can_krige(parsed, distribution, folds)):
-        parsed, detail = with_field(parsed, detailed_atom(parsed)), False
-    asked = criterion
-    criterion = str(asked or _default_criterion(parsed, gaussian, method, support)).lower()
-    _check_options(distribution, criterion, method, engine, trials, seed)
-    settings = _settings(method, criterion, gaussian, sampling or {})
-    if folds is not None or block is not None:
-        check_folds(folds, block)
+    plan = Plan.of(
+        formula,
+        family,
+        trials=trials,
+        support=support,
+        bounds=bounds,
+        criterion=criterion,
+        method=method,
+        sampling=sampling,
+        engine=engine,
+        detail=detail,
+        folds=folds,
+        block=block,
+        seed=seed,
+    )
     runner = Runner(client, progress)
     objects = open_objects(objects, storage_options, read_options)
     with single_threaded_blas(), naming_codes() as tails:
         survey = open_survey(
-            parsed,
+            plan.formula,
             data,
-            distribution,
+            plan.family,
             runner,
             weights=weights,
             trials=trials,
             support=support,
             crs=crs,
             coords=coords,
-            seed=int(seed),
-            scoring=folds is not None or not gaussian,
+            seed=plan.seed,
+            scoring=folds is not None or not plan.family.quadratic,
             storage_options=storage_options,
             read_options=read_options,
             objects=objects,
             rasters=open_covariates(covariates, storage_options),
         )
-        scan, summary = survey.scan, survey.scan.summary
-        tails |= scan.tails
-        if detail and is_too_wide_to_krige(parsed, survey):
-            parsed, detail = with_field(parsed, detailed_atom(parsed)), False
-            criterion = criterion if asked else "reml"
+        tails |= survey.scan.tails
+        plan = plan.for_survey(survey)
         choices = Choices(
             knots, mesh or {}, kernels or {}, survey.geography, runner.memory, objects
         )
-        design = Design(parsed, summary, choices)
-        if method in _BEYOND_LAPLACE:
-            check_room(method, settings, design)
-        first = design.basis()
-        rule = make_rule(parsed, first, criterion, alpha, smoothing, start)
+        design = Design(plan.formula, survey.scan.summary, choices)
+        if plan.goes_beyond_laplace:
+            check_room(method, plan.settings, design)
+        basis = design.basis()
+        rule = make_rule(plan.formula, basis, plan.criterion, alpha, smoothing, start)
         blocks = make_blocks(survey, folds, block) if folds else None
-        by_fold = (blocks, blocks.folds) if blocks and gaussian else (None, 1)
-        accumulator = Accumulator(survey.source, summary.n, *by_fold)
-        weigh = Centred(scan.level if gaussian and first.has_constant else 0.0)
-        if scan.scored:
-            distribution = suited(distribution, scan.scored, first.has_constant)
-        first_method = "laplace" if method in _BEYOND_LAPLACE else method
-        procedure = Procedure(distribution, rule, first_method, engine, accumulator, weigh)
-        design, checked, findings = procedure.run(design, choices, scan.excerpt)
-
-        place, sample = place_of(survey, design), scan.excerpt.rows
-        estimate, constraint = constrain(
-            checked.estimate, scan.encoder, limits, sample, place.extent, weigh.level, accumulator
-        )
-        checked = replace(checked, estimate=estimate)
-        basis, system = estimate.basis, estimate.system
-        posterior = posterior_of(basis, system, estimate.family, weigh.level, estimate.shift)
-        deviances = None
-        if scan.scored and not gaussian:
-            deviances = deviances_by_pass(estimate, scan.scored, survey.source)
-        report = make_report(parsed, rule, place, checked, posterior, scan.dropped.total, deviances)
-        warnings, notes = scan_notices(scan)
-        warnings += [*survey.warnings, *stray_positions(parsed, summary, basis)]
-        placed = [label for label, each in design.smooths.items() if each.placed_by_user]
-        warnings += warnings_from(findings, parsed, estimate, placed)
-        report = replace(
-            report, warnings=with_causes(warnings, report.warnings), notes=(*notes, *report.notes)
-        )
-        if blocks and scan.scored:
-            table = cross_validate(estimate, accumulator, blocks, scan.scored, weigh)
-            report = replace(report, cross_validation=table)
-    fitted = Fitted(scan.encoder, rule, place, (posterior,), report, weigh.level, system.sums)
-    fitted = replace(fitted, constraint=constraint)
-    if detail:
+        procedure = _procedure(plan, survey, rule, blocks, basis.has_constant)
+        outcome = procedure.run(design, choices, survey.scan.excerpt)
+        fitted, estimate = _concluded(plan, survey, procedure, outcome, blocks)
+    if plan.kriged:
         folder = None if scratch is None else Location.of(scratch, storage_options)
-        fitted = add_detail(fitted, design, survey, int(seed), folder)
-    if method in _BEYOND_LAPLACE:
+        fitted = add_detail(fitted, outcome.design, survey, plan.seed, folder)
+    if plan.goes_beyond_laplace:
         fitted = beyond_laplace(
-            method, fitted, estimate, design, survey.source, settings, int(seed)
+            method, fitted, estimate, outcome.design, survey.source, plan.settings, plan.seed
         )
     return announced(fitted)
 
 
-def _default_criterion(formula: Formula, gaussian: bool, method: str, support: str | None) -> str:
-    """GCV caps the edf at n/α, which is too few for averages: they hold little noise."""
-    if method in _BEYOND_LAPLACE:
-        return "ml" if method == "mcml" else "reml"
-    random = any(atom.traits.random for atom in formula.atoms)
-    return "gcv" if gaussian and not random and support is None else "reml"
+def _procedure(
+    plan: Plan, survey: Survey, rule: Rule, blocks: Blocks | None, has_constant: bool
+) -> Procedure:
+    """How the rows are summed and the smoothing is found. Gaussian sums are kept by fold."""
+    scan, gaussian = survey.scan, plan.family.quadratic
+    by_fold = (blocks, blocks.folds) if blocks and gaussian else (None, 1)
+    accumulator = Accumulator(survey.source, scan.summary.n, *by_fold)
+    weigh = Centred(scan.level if gaussian and has_constant else 0.0)
+    family = suited(plan.family, scan.scored, has_constant) if scan.scored else plan.family
+    method = "laplace" if plan.goes_beyond_laplace else plan.method
+    return Procedure(family, rule, method, plan.engine, accumulator, weigh)
 
 
-def _settings(method: str, criterion: str, gaussian: bool, sampling: Mapping[str, Any]) -> Settings:
-    if method not in _BEYOND_LAPLACE:
-        if sampling:
-            raise ScalesplineError('sampling= is for method="mcml", "mcmc" or "nested".')
-        return Settings()
-    if gaussian:
-        raise ScalesplineError(f'method="{method}" is for families other than the gaussian.')
-    if (criterion == "ml") != (method == "mcml"):
-        raise ScalesplineError(f'method="{method}" has its own criterion; leave criterion out.')
-    return settings_for(method, sampling)
+def _concluded(
+    plan: Plan, survey: Survey, procedure: Procedure, outcome: Outcome, blocks: Blocks | None
+) -> tuple[Fitted, Estimate]:
+    """Constrain the estimate, and give it a posterior and a report."""
+    scan, rule, weigh = survey.scan, procedure.rule, procedure.weigh
+    place, accumulator = place_of(survey, outcome.design), procedure.accumulator
+    free, sample = outcome.checked.estimate, scan.excerpt.rows
+    estimate, constraint = constrain(
+        free, scan.encoder, plan.limits, sample, place.extent, weigh.level, accumulator
+    )
+    checked, system = replace(outcome.checked, estimate=estimate), estimate.system
+    posterior = posterior_of(estimate.basis, system, estimate.family, weigh.level, estimate.shift)
+    deviances = None
+    if scan.scored and not plan.family.quadratic:
+        deviances = deviances_by_pass(estimate, scan.scored, survey.source)
+    dropped = scan.dropped.total
+    report = make_report(plan.formula, rule, place, checked, posterior, dropped, deviances)
+    report = _with_notices_of_the_data(report, survey, outcome._replace(checked=checked))
+    if blocks and scan.scored:
+        table = cross_validate(estimate, accumulator, blocks, scan.scored, weigh)
+        report = replace(report, cross_validation=table)
+    fitted = Fitted(scan.encoder, rule, place, (posterior,), report, weigh.level, system.sums)
+    return replace(fitted, constraint=constraint), estimate
 
 
-def _functionals_asked(
-    support: str | None, bounded: bool, formula: Formula, method: str, folds: int | None
-) -> bool:
-    """It refuses them beside the options that take each row for a free observation of its own."""
-    given = {"support=": support is not None, "bounds=": bounded, "shape=": shapes_of(formula)}
-    others = {
-        f'method="{method}"': method in _BEYOND_LAPLACE or (method == "laplace" and support),
-        "folds=": folds is not None,
-    }
-    for option, other in itertools.product(given, others):
-        if given[option] and others[other]:
-            raise ScalesplineError(f"{option} cannot be combined with {other}.")
-    return any(given.values())
-
-
-def _check_options(
-    family: Family, criterion: str, method: str, engine: str, trials: str | None, seed: int
-) -> None:
-    check_choice("criterion", criterion, CRITERIA)
-    check_choice("method", method, _METHODS)
-    check_choice("engine", engine, ENGINES)
-    if family.quasi and method in _BEYOND_LAPLACE:
-        raise ScalesplineError(
-            f'method="{method}" needs a likelihood, and the {family.name} family has none. '
-            'Use family="negative_binomial" or "tweedie".'
-        )
-    if trials is not None and not family.takes_trials:
-        raise ScalesplineError(f'trials= is for family="binomial", not {family.name!r}.')
-    if method not in ("auto", "pql") and criterion == "gcv":
-        raise ScalesplineError(f'method="{method}" needs criterion="reml" or "ml".')
-    if not isinstance(seed, Integral) or not 0 <= seed < 2**62:
-        raise ScalesplineError(f"seed must be a whole number that is not negative, not {seed!r}.")
+def _with_notices_of_the_data(report: Report, survey: Survey, outcome: Outcome) -> Report:
+    design, estimate = outcome.design, outcome.checked.estimate
+    warnings, notes = scan_notices(survey.scan)
+    warnings += survey.warnings
+    warnings += stray_positions(design.formula, survey.scan.summary, estimate.basis)
+    placed = [label for label, each in design.smooths.items() if each.placed_by_user]
+    warnings += warnings_from(outcome.findings, design.formula, estimate, placed)
+    return replace(
+        report, warnings=with_causes(warnings, report.warnings), notes=(*notes, *report.notes)
+    )
