@@ -23,8 +23,8 @@ from scalespline._inference.methods import beyond_laplace
 from scalespline._inference.settings import check_room
 from scalespline._kernels.radial import RadialFunction
 from scalespline._maps.read import open_covariates
+from scalespline._model.fit_plan import Plan
 from scalespline._model.model import Model, announced
-from scalespline._model.plan import Plan
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.no_data import naming_codes
 from scalespline._posterior.data_warnings import stray_positions, warnings_from, with_causes

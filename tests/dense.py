@@ -106,6 +106,8 @@ def anova(spaces, old, new, y, smoothing, keep=lambda parts: True):
 
 
 def matern(distance, nu, length):
+    if nu == 0.5:
+        return np.exp(-distance / length)
     u = np.maximum(distance / length, 1e-300)
     with np.errstate(all="ignore"):
         return np.where(distance == 0, 1.0, u**nu * kv(nu, u) / (2 ** (nu - 1) * gamma(nu)))

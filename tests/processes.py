@@ -26,10 +26,17 @@ def _start_server():
 def cluster(workers, threads=1, **options):
     """A client of worker processes on loopback. A worker that dies is replaced."""
     _start_server()
-    settings = {"multiprocessing-method": "forkserver", "profile.enabled": False}
+    # Idle workers would otherwise keep measuring themselves.
+    settings = {
+        "worker.multiprocessing-method": "forkserver",
+        "worker.profile.enabled": False,
+        "worker.memory.monitor-interval": "2s",
+        "admin.system-monitor.interval": "2s",
+        "admin.tick.interval": "1s",
+    }
     loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
-        dask.config.set({f"distributed.worker.{name}": each for name, each in settings.items()}),
+        dask.config.set({f"distributed.{name}": each for name, each in settings.items()}),
         Client(
             n_workers=workers, threads_per_worker=threads, host="127.0.0.1", **loopback, **options
         ) as client,

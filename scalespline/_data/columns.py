@@ -3,6 +3,7 @@
 import datetime
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -71,8 +72,8 @@ def named_columns(data: Any) -> dict[str, Any]:
 def distinct_names(names: Iterable[Any]) -> list[str]:
     """Names as text. Repeated ones are numbered, so that asking for one is never a guess."""
     texts = [str(name) for name in names]
-    repeated = pd.Index(texts).duplicated(keep=False)
-    return [f"{text} (column {i + 1})" if repeated[i] else text for i, text in enumerate(texts)]
+    counts = Counter(texts)
+    return [f"{t} (column {i + 1})" if counts[t] > 1 else t for i, t in enumerate(texts)]
 
 
 def resolve_names(

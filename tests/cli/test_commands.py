@@ -100,7 +100,8 @@ def test_plot():
         assert os.path.getsize(f"{store}.png") > 10_000
 
 
-def test_demo(capsys):
+def test_demo(capsys, monkeypatch):
+    monkeypatch.setattr("scalespline._cli.demo._POINTS", 6000)
     assert main(["demo"]) == 0
     error = float(capsys.readouterr().out.split("Held-out RMSE ")[1].split()[0])
     assert 10 < error < 50

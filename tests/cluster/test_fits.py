@@ -139,13 +139,14 @@ def test_a_killed_worker_changes_nothing(client, stage, tmp_path, monkeypatch):
     assert_allclose(model.predict(NEW, se=True), expected, rtol=0, atol=1e-10)
 
 
-def test_from_s3_to_s3(client):
+def test_a_model_and_a_map_on_s3_are_replaced(client):
+    """Every array costs requests, so the model is small. test_six_workers.py stores a spline."""
     with s3_server() as options:
         DATA.to_parquet("s3://survey/a.parquet", storage_options=options)
         remote = {"storage_options": options}
-        model = ss.fit("z ~ tps(x, y, k=20)", "s3://survey/*.parquet", client=client, **remote)
-        grid = ss.grid(model, resolution=0.1)
-        for each in (model.refit(smoothing=1.0), model):
+        model = ss.fit("z ~ x + y", "s3://survey/*.parquet", client=client, **remote)
+        grid = ss.grid(x=(0, 1, 0.1), y=(1, 0.5, -0.1))
+        for each in (ss.fit("z ~ x + y", NEW), model):
             each.save("s3://survey/model.zarr", overwrite=True, **remote)
             loaded = ss.load("s3://survey/model.zarr", **remote)
             loaded.to_zarr(

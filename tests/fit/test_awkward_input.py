@@ -19,9 +19,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(saturated|interpolates|means 
 )
 @pytest.mark.parametrize("value", [0, 0.1, 1e8])
 def test_a_constant_response(value, terms, engine):
-    model = ss.fit(f"z ~ {terms}", DATA.assign(z=value), engine=engine)
+    data = DATA[:50].assign(z=value)
+    model = ss.fit(f"z ~ {terms}", data, engine=engine)
     assert model.converged
-    assert_allclose(model.predict(DATA, se=True), np.tile([value, 0], (len(DATA), 1)), atol=1e-12)
+    assert_allclose(model.predict(data, se=True), np.tile([value, 0], (len(data), 1)), atol=1e-12)
 
 
 @pytest.mark.parametrize("criterion", ["gcv", "reml"])

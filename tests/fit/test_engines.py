@@ -99,7 +99,7 @@ def test_a_point_predicts_the_same_alone_as_in_a_crowd(terms):
     ("terms", "start"),  # A start spares the search its grid, which is slow at these ranks.
     [
         ("tps(x, y, k=700) + u + re(g)", [1e-5, 1e-3]),
-        ("tps(x, y, k=600) + u + u:tps(x, y, k=400)", [1e-5, 1e-3, 1e-3]),
+        ("tps(x, y, k=600) + u + u:tps(x, y, k=400)", [1e-5, 1e-3]),
         ("matern(x, y, k=700, range=0.1)", [1e-4]),
     ],
 )

@@ -22,13 +22,6 @@ DATA = pd.DataFrame({"z": COUNTS, "g": list("abcdefgh")})
 U = np.linspace(-7, 7, 281)
 
 
-@pytest.fixture
-def one_thread():
-    """Chains on so few rows hold the GIL, so threads would only wait for each other."""
-    with dask.config.set(num_workers=1):
-        yield
-
-
 def log_joint(beta, sigma):
     """By group and node of u."""
     eta = np.asarray(beta)[..., None, None] + np.asarray(sigma)[..., None, None] * U
@@ -65,10 +58,16 @@ def test_mcml_finds_the_maximum_that_laplace_misses():
     assert (table.mc_error < 0.03 * table.sd).all()
 
 
-@pytest.mark.usefixtures("one_thread")
-def test_mcmc(exact):
+@pytest.fixture(scope="module")
+def sampled():
     sampling = {"chains": 2, "draws": 5000}  # the tails are heavy, so spreads settle slowly
-    model = ss.fit("z ~ re(g)", DATA, family="poisson", method="mcmc", sampling=sampling)
+    # Chains on so few rows hold the GIL, so threads would only wait for each other.
+    with dask.config.set(num_workers=1):
+        return ss.fit("z ~ re(g)", DATA, family="poisson", method="mcmc", sampling=sampling)
+
+
+def test_mcmc(exact, sampled):
+    model = sampled
     draws, first = model.posterior, model.predict(DATA[:1], scale="link", se=True).iloc[0]
     found = {
         "beta": model.coefficients.iloc[0].values,
@@ -131,13 +130,10 @@ def test_short_chains_are_reported():
         ss.fit("z ~ re(g)", DATA, family="poisson", method="mcmc", sampling={"draw": 20})
 
 
-@pytest.mark.usefixtures("one_thread")
-def test_arviz_reads_the_draws_and_agrees_on_the_checks():
+def test_arviz_reads_the_draws_and_agrees_on_the_checks(sampled):
     with warnings.catch_warnings(action="ignore"):
         arviz = pytest.importorskip("arviz")
-    draws = ss.fit(
-        "z ~ re(g)", DATA, family="poisson", method="mcmc", sampling={"draws": 300}
-    ).posterior
+    draws = sampled.posterior
     for name, values in draws.items():
         assert r_hat(values.values) == pytest.approx(float(arviz.rhat(draws)[name]), abs=1e-6)
         assert effective_size(values.values) == pytest.approx(
@@ -165,7 +161,6 @@ def test_simulation_is_lazy_at_any_size():
     assert ss.simulate(10**9, family="poisson").npartitions == 10_000
 
 
-@pytest.mark.usefixtures("one_thread")
 def test_mcmc_keeps_the_skew_of_a_rare_count():
     model = ss.fit("z ~ 1", {"z": [1] + [0] * 29}, family="poisson", method="mcmc")
     ends = model.predict(pd.DataFrame(index=[0]), interval="confidence")

@@ -35,6 +35,18 @@ def write(path, epsg, descending, rows=20, **options):
     return point["x"][0], point["y"][0], model.predict(point).estimate[0]
 
 
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    """The path of a map, and then what `write` gives. Each map is written once."""
+
+    @functools.cache
+    def once(name, epsg, descending, rows, zarr_format):
+        path = tmp_path_factory.mktemp("map") / name
+        return path, *write(path, epsg, descending, rows, zarr_format=zarr_format)
+
+    return once
+
+
 def gdal(*command, typed=None):
     words = [*map(str, command)]
     return subprocess.run(words, input=typed, check=True, capture_output=True, text=True).stdout
@@ -52,9 +64,9 @@ def gdal(*command, typed=None):
         ("m.nc", 'NETCDF:"{}":estimate', 20),
     ],
 )
-def test_gdal(name, address, rows, epsg, descending, tmp_path):
-    x, y, expected = write(tmp_path / name, epsg, descending, rows)
-    address = address.format(tmp_path / name)
+def test_gdal(name, address, rows, epsg, descending, written):
+    path, x, y, expected = written(name, epsg, descending, rows, 2)
+    address = address.format(path)
     info = json.loads(gdal("gdalinfo", "-json", address))
     assert pyproj.CRS(info["coordinateSystem"]["wkt"]).to_epsg() == epsg
     assert name != "m.tif" or info["metadata"]["IMAGE_STRUCTURE"]["LAYOUT"] == "COG"
@@ -66,11 +78,9 @@ def test_gdal(name, address, rows, epsg, descending, tmp_path):
 
 @pytest.mark.skipif(not shutil.which("gdalwarp"), reason="GDAL's programs are not installed")
 @pytest.mark.parametrize(("name", "epsg"), [("m.zarr", 4326), ("m.zarr", 32632), ("m.tif", 4326)])
-def test_gdalwarp_as_the_docs_advise(name, epsg, tmp_path):
-    x, y, expected = write(tmp_path / name, epsg, True)
-    source = [tmp_path / name]
-    if name == "m.zarr":
-        source = ["-s_srs", f"EPSG:{epsg}", f'ZARR:"{tmp_path / name}":/estimate']
+def test_gdalwarp_as_the_docs_advise(name, epsg, written, tmp_path):
+    path, x, y, expected = written(name, epsg, True, 20, 2)
+    source = ["-s_srs", f"EPSG:{epsg}", f'ZARR:"{path}":/estimate'] if name == "m.zarr" else [path]
     gdal("gdalwarp", "-t_srs", "EPSG:3857", "-ts", 120, 120, *source, tmp_path / "warped.tif")
     x, y = pyproj.Transformer.from_crs(epsg, 3857, always_xy=True).transform(x, y)
     warped = rioxarray.open_rasterio(tmp_path / "warped.tif")[0]
@@ -83,9 +93,8 @@ def test_gdalwarp_as_the_docs_advise(name, epsg, tmp_path):
     ("name", "zarr_format", "rows"),
     [("m.zarr", 2, 20), ("m.zarr", 3, 20), ("m.zarr", 2, 1), ("m.nc", 2, 20), ("m.tif", 2, 20)],
 )
-def test_rioxarray(name, zarr_format, rows, epsg, descending, tmp_path):
-    path = tmp_path / name
-    x, y, expected = write(path, epsg, descending, rows, zarr_format=zarr_format)
+def test_rioxarray(name, zarr_format, rows, epsg, descending, written):
+    path, x, y, expected = written(name, epsg, descending, rows, zarr_format)
     layer = rioxarray.open_rasterio(path)[0] if name == "m.tif" else xr.open_dataset(path).estimate
     column, row = ~layer.rio.transform() * (x, y)
     assert layer.rio.crs.to_epsg() == epsg
