@@ -3,9 +3,9 @@
 import functools
 import multiprocessing
 import os
+import sys
 from contextlib import contextmanager
 from multiprocessing import forkserver
-from pathlib import Path
 from unittest import mock
 
 import cloudpickle
@@ -15,10 +15,9 @@ from distributed import Client
 
 @functools.cache
 def _start_server():
-    # The server does not inherit sys.path, and passes over a module that it cannot find.
-    folders = [str(Path(__file__).parent), *filter(None, [os.environ.get("PYTHONPATH")])]
     forkserver.set_forkserver_preload(["preloaded"])
-    with mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(folders)):
+    # Left to itself, the server would import from the working folder, and not from our path.
+    with mock.patch.dict(os.environ, PYTHONPATH=os.pathsep.join(sys.path), PYTHONSAFEPATH="1"):
         forkserver.ensure_running()
 
 
