@@ -134,8 +134,8 @@ def fit(
         Map the first ``tps(x, y)`` or ``matern(x, y)`` at the survey's full resolution. It becomes
         a ``field``, except in a regional Gaussian fit, which is kriged and keeps its rows on disk.
     scratch : path or URL, optional
-        The folder in which such a model keeps its rows until it is saved. Every worker must be
-        able to reach it. Default: a temporary one.
+        The folder in which such a model keeps its rows, or a field that is solved in tiles its
+        sums. Every worker must be able to reach it. Default: a temporary one.
     folds : int, optional
         Also cross-validate on this many folds of spatial blocks. A Gaussian fit needs no further
         pass for it.
@@ -183,6 +183,7 @@ def fit(
         seed=seed,
     )
     runner = Runner(client, progress)
+    folder = None if scratch is None else Location.of(scratch, storage_options)
     objects = open_objects(objects, storage_options, read_options)
     with single_threaded_blas(), naming_codes() as tails:
         survey = open_survey(
@@ -205,7 +206,13 @@ def fit(
         tails |= survey.scan.tails
         plan = plan.for_survey(survey)
         choices = Choices(
-            knots, mesh or {}, kernels or {}, survey.geography, runner.memory, objects
+            knots,
+            mesh or {},
+            kernels or {},
+            survey.geography,
+            runner.memory,
+            objects,
+            plan.may_tile,
         )
         design = Design(plan.formula, survey.scan.summary, choices)
         if plan.goes_beyond_laplace:
@@ -213,11 +220,10 @@ def fit(
         basis = design.basis()
         rule = make_rule(plan.formula, basis, plan.criterion, alpha, smoothing, start)
         blocks = make_blocks(survey, folds, block) if folds else None
-        procedure = _procedure(plan, survey, rule, blocks, basis.has_constant)
+        procedure = _procedure(plan, survey, rule, blocks, basis.has_constant, folder)
         outcome = procedure.run(design, choices, survey.scan.excerpt)
         fitted, estimate = _concluded(plan, survey, procedure, outcome, blocks)
     if plan.kriged:
-        folder = None if scratch is None else Location.of(scratch, storage_options)
         fitted = add_detail(fitted, outcome.design, survey, plan.seed, folder)
     if plan.goes_beyond_laplace:
         fitted = beyond_laplace(
@@ -227,12 +233,17 @@ def fit(
 
 
 def _procedure(
-    plan: Plan, survey: Survey, rule: Rule, blocks: Blocks | None, has_constant: bool
+    plan: Plan,
+    survey: Survey,
+    rule: Rule,
+    blocks: Blocks | None,
+    has_constant: bool,
+    scratch: Location | None,
 ) -> Procedure:
     """How the rows are summed and the smoothing is found. Gaussian sums are kept by fold."""
     scan, gaussian = survey.scan, plan.family.quadratic
     by_fold = (blocks, blocks.folds) if blocks and gaussian else (None, 1)
-    accumulator = Accumulator(survey.source, scan.summary.n, *by_fold)
+    accumulator = Accumulator(survey.source, scan.summary.n, *by_fold, scratch)
     weigh = Centred(scan.level if gaussian and has_constant else 0.0)
     family = suited(plan.family, scan.scored, has_constant) if scan.scored else plan.family
     method = "laplace" if plan.goes_beyond_laplace else plan.method

@@ -28,7 +28,7 @@ def batches(inputs: Inputs, n: int, width: int) -> Iterator[tuple[slice, Inputs,
         yield rows, {label: values[rows] for label, values in inputs.items()}, rows.stop - start
 
 
-def consecutive(widths: Sequence[int]) -> list[slice]:
+def consecutive(widths: Sequence[int] | np.ndarray) -> list[slice]:
     ends = np.cumsum(widths, dtype=int).tolist()
     return [slice(end - width, end) for width, end in zip(widths, ends, strict=True)]
 
@@ -89,6 +89,11 @@ class Basis:
     def stepwise(self) -> bool:
         """Whether its rows come as a `StepMatrix`, and its sums as a block for each step."""
         return self.lattice is None and is_stepwise(self.sparse_blocks)
+
+    @property
+    def tiled(self) -> bool:
+        """Whether its sparse columns are one field's, whose finest level is solved in tiles."""
+        return any(block.marginals[0].tiled for block in self.sparse_blocks)
 
     def site_batches(self, inputs: Inputs, n: int) -> Iterator[tuple[Any, Inputs, int]]:
         return site_batches(self.blocks, self.sparse_blocks, inputs, n)

@@ -162,6 +162,8 @@ class SparseBlock:
         return sparse_row_products(own, as_sparse(self.carrier.columns(features, n)))
 
     def _product(self, factors: list[Any]) -> sparse.csr_array:
+        if self.marginals[0].tiled:
+            return factors[0]
         if self.carrier.width > 1:
             factors = [*factors, sparse.eye_array(self.carrier.width)]
         return sparse.csr_array(functools.reduce(lambda a, b: sparse.kron(a, b, "csr"), factors))

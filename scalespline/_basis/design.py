@@ -50,6 +50,7 @@ class Choices:
     geography: Geography | None = None
     memory: Memory = field(default_factory=Memory)
     objects: Mapping[str, Any] = field(default_factory=dict)
+    may_tile: bool = False
 
 
 def _by_label(given: Mapping[str, Any], atoms: list[Atom], option: str) -> dict[str, Any]:
@@ -85,6 +86,13 @@ def _as_points(value: Any, atom: Atom, option: str) -> np.ndarray:
     return points
 
 
+def _has_one_sparse_term(formula: Formula) -> bool:
+    """A smooth times a factor may become sparse too, so no smooth may be in an interaction."""
+    sparse = [a for a in formula.atoms if TERMS[a.kind or a.function].marginal.sparse]
+    crossed = [atom for term in formula.terms if len(term) > 1 for atom in term]
+    return len(sparse) == 1 and not any(atom.is_smooth or atom in sparse for atom in crossed)
+
+
 class Design:
     """The terms' marginals, and their blocks. `ranks` sets k for the smooths that say k="auto"."""
 
@@ -113,6 +121,7 @@ class Design:
             knots,
             meshes,
             ranks or {},
+            choices.may_tile and _has_one_sparse_term(formula),
         )
         made = {
             atom.label: TERMS[atom.kind or atom.function].design(atom, context)
@@ -208,7 +217,8 @@ class Design:
                 f"columns beside {basis.width:,} dense ones and"
             )
             size /= 2 if basis.stepwise else 1  # its solver makes no copies of them
-            self.memory.require(what, "Lower k.", 6 * size, one_task=5 * size, each_task=size)
+            in_tasks = 0 if basis.tiled else size
+            self.memory.require(what, "Lower k.", 6 * size, 5 * in_tasks, in_tasks)
 
     def _blocks(self, term: Term, marginals: Mapping[str, Marginal]) -> Iterator[Block]:
         label = term_label(term)

@@ -27,7 +27,7 @@ _SCATTERED = 6  # how much slower than a matrix product the loops over rows run
 def lattice_spline(basis: Basis) -> Spline | None:
     """The spline with the most columns, among those that a lattice can carry."""
     columns: dict[str, int] = {}
-    for block in () if basis.stepwise else basis.blocks:
+    for block in () if basis.stepwise or basis.tiled else basis.blocks:
         for piece in block.pieces:
             spline = basis.marginals[piece.marginal]
             if piece.part == "s" and not block.joint and isinstance(spline, Spline):

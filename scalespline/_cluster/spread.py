@@ -5,16 +5,21 @@ from typing import Any
 
 from scalespline._cluster.runner import Runner, share, task
 
+_WORTH_A_BAR = 16  # calls
+
 
 class TaskSpread:
     """A copy that travels to a worker uses that worker's own threads."""
 
-    def __init__(self, client: Any = None) -> None:
-        self._client = client
+    def __init__(self, client: Any = None, progress: bool = False) -> None:
+        self._client, self._progress = client, progress
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ()
 
     def __call__(self, function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> list[Any]:
-        tasks = [task(function, *map(share, arguments)) for arguments in calls]
-        return Runner(self._client, progress=False).compute(tasks, "solving")
+        distinct = {id(each): each for arguments in calls for each in arguments}
+        shared = {key: share(each) for key, each in distinct.items()}
+        tasks = [task(function, *(shared[id(each)] for each in arguments)) for arguments in calls]
+        progress = self._progress and len(calls) >= _WORTH_A_BAR
+        return Runner(self._client, progress).compute(tasks, "solving")

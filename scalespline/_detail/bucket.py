@@ -9,9 +9,9 @@ import numpy as np
 from dask.delayed import Delayed
 
 from scalespline._cluster.runner import Runner, share, task
+from scalespline._data.storage.scratch import Scratch
 from scalespline._data.table import Frame
 from scalespline._detail.morton import curve_keys, sample_keys, sort_and_merge, tile_edges
-from scalespline._detail.scratch import Scratch, ScratchRows
 from scalespline._detail.tiles import Tiles
 from scalespline._detail.tree import (
     REPEATS,
@@ -46,6 +46,27 @@ class _Run:
         """A stretch of the file that holds all its keys from `low` to below `high`."""
         first, last = np.searchsorted(self.index, [low, high]).tolist()
         return self.name, max(first - 1, 0) * _INDEX_STEP, min(last * _INDEX_STEP, self.length)
+
+
+@dataclass(frozen=True)
+class ScratchRows:
+    """Several files, sliced as if they were one array."""
+
+    scratch: Scratch
+    names: list[str]
+    starts: np.ndarray  # of each file, then the total
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        parts = [
+            self.scratch.read(
+                self.names[i],
+                max(rows.start, self.starts[i]) - self.starts[i],
+                min(rows.stop, self.starts[i + 1]) - self.starts[i],
+                STORED,
+            )
+            for i in np.flatnonzero((self.starts[:-1] < rows.stop) & (self.starts[1:] > rows.start))
+        ]
+        return np.concatenate(parts)
 
 
 def bucket_rows(
@@ -126,7 +147,7 @@ def _write_tiles(
     def own_rows() -> Iterator[np.ndarray]:
         for name, start, stop in stretches:
             if start < stop:
-                rows = scratch.read(name, start, stop)
+                rows = scratch.read(name, start, stop, STORED)
                 first, last = np.searchsorted(curve_keys(rows, bounds), edges[[0, -1]])
                 yield rows[first:last]
 

@@ -14,11 +14,11 @@ from dask.delayed import Delayed
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner, share, task
 from scalespline._data.storage.location import Location
+from scalespline._data.storage.scratch import Scratch
 from scalespline._detail.bucket import bucket_rows
 from scalespline._detail.covariance import Covariance, Fixed, Scale
 from scalespline._detail.patches import predict_field
 from scalespline._detail.scale_fit import estimate_covariance
-from scalespline._detail.scratch import Scratch
 from scalespline._detail.tiles import Tiles
 from scalespline._detail.tree import STORED
 from scalespline._errors import Notice, ScalesplineError, warn

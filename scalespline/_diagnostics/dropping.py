@@ -50,6 +50,11 @@ def drop_terms(fitted: Fitted, runner: Runner) -> pd.DataFrame:
             "drop_terms works from a fit's kept sums, and this model has none. Fit it again, "
             'without detail=True and with method="auto".'
         )
+    if fitted.basis.tiled:
+        raise ScalesplineError(
+            "drop_terms searches again without each term, which a field that is solved in tiles "
+            "cannot afford. Use anova, or fit the model at a coarser resolution."
+        )
     sums, scale, changes = fitted.sums, None, {}
     if not fitted.family.quadratic:
         system = solved(sums, layout_of(fitted.basis), fitted.report.penalties)

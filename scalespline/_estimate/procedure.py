@@ -87,6 +87,7 @@ class Procedure:
         needed = 32.0 * n * width
         small = n <= LAPLACE_ROWS and n * width**2 <= LAPLACE_WORK
         small &= needed <= design.memory.one_task.size and not self.accumulator.source.supports
+        small &= not design.basis().tiled
         laplace = self.method == "laplace" or (
             self.method == "auto" and small and self.rule.criterion != "gcv"
         )

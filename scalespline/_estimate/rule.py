@@ -20,7 +20,7 @@ from scalespline._solvers.solver import Resources
 
 
 def resources_of(runner: Runner) -> Resources:
-    return Resources(runner.memory, TaskSpread(runner.client))
+    return Resources(runner.memory, TaskSpread(runner.client, runner.progress))
 
 
 def subspaces_in_order(formula: Formula, basis: Basis) -> list[str]:

@@ -23,6 +23,7 @@ from scalespline._estimate.newton import (
 )
 from scalespline._estimate.rule import Rule
 from scalespline._estimate.search import Grid, first_guess
+from scalespline._estimate.tile_sample import minimise_on_sample
 from scalespline._parameter import Parameter
 from scalespline._passes.sums import Sums
 from scalespline._solvers.solver import Solver
@@ -152,6 +153,8 @@ class Tuner:
         if self._is_joint(basis) and problem.searched:
             return self._jointly(shape, rho, [])
         rho = self.rule.first_rho(basis, problem) if rho is None else rho
+        if basis.tiled:
+            return Tuned(shape, basis, problem, [minimise_on_sample(problem, rho, self.runner)])
         minima, grid = (
             search_narrowly(problem, self.runner)
             if rho is None

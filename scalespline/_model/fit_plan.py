@@ -30,7 +30,10 @@ _METHODS = ("auto", "laplace", "pql", *_BEYOND_LAPLACE)
 
 @dataclass(frozen=True)
 class Plan:
-    """A fit that is `kriged` gets its detail from its rows. Otherwise the formula has a field."""
+    """A fit that is `kriged` gets its detail from its rows. Otherwise the formula has a field.
+
+    Only a fit that needs no further solves `may_tile` its field.
+    """
 
     formula: Formula
     family: Family
@@ -41,6 +44,7 @@ class Plan:
     engine: str
     limits: tuple[float, float]
     kriged: bool
+    may_tile: bool
     seed: int
 
     @classmethod
@@ -83,6 +87,7 @@ class Plan:
             engine=engine,
             limits=limits,
             kriged=detail,
+            may_tile=not functionals and method in ("auto", "pql"),
             seed=int(seed),
         )
 

@@ -12,6 +12,8 @@ from scalespline._basis.lattice import Lattice
 from scalespline._basis.split import Split, split_basis
 from scalespline._basis.unwhitened import unwhitened
 from scalespline._cluster.runner import share, task
+from scalespline._data.storage.location import Location
+from scalespline._data.storage.scratch import Scratch
 from scalespline._passes.exact import ExactCollector
 from scalespline._passes.moments import MomentCollector, Moments
 from scalespline._passes.pooling import Pooling, pooled_sums
@@ -19,6 +21,7 @@ from scalespline._passes.reduction import dense_sums, lattice_sums
 from scalespline._passes.row_source import RowSource
 from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
+from scalespline._passes.tile_collector import TileCollector
 
 WorkingWeights = Callable[[Rows], Weighted]
 FoldOf = Callable[[Rows], np.ndarray]
@@ -73,11 +76,18 @@ class Accumulator:
     """Remembers its last moments, so a new range or a coarser lattice needs no new pass.
 
     Moments are gathered on `finest` where that divides the lattice that is asked for.
+    A tiled field's sums go to a new folder within `scratch`.
     """
 
     def __init__(
-        self, source: RowSource, n: int, fold_of: FoldOf | None = None, folds: int = 1
+        self,
+        source: RowSource,
+        n: int,
+        fold_of: FoldOf | None = None,
+        folds: int = 1,
+        scratch: Location | None = None,
     ) -> None:
+        self.scratch = scratch
         self.source, self.n, self.fold_of, self.folds = source, n, fold_of, folds
         self.finest: Lattice | None = None
         self._exact: _ExactSums | None = None
@@ -104,13 +114,19 @@ class Accumulator:
     def _exact_sums(self, basis: Basis, weigh: WorkingWeights) -> _ExactSums:
         held = self._exact
         if held is None or held.weigh is not weigh or not basis.has_columns_of(held.basis):
-            cheaper, matrix = unwhitened(basis, self.n)
-            parts = [
-                each.mapped(matrix) for each in self._pass(partial(ExactCollector, cheaper), weigh)
-            ]
+            parts = self._in_tiles(basis, weigh) if basis.tiled else self._in_memory(basis, weigh)
             by_fold = [each.packed() for each in parts] if self.folds > 1 else []
             self._exact = held = _ExactSums(weigh, basis, add_all(*parts), by_fold)
         return held
+
+    def _in_memory(self, basis: Basis, weigh: WorkingWeights) -> list[Sums]:
+        cheaper, matrix = unwhitened(basis, self.n)
+        return [each.mapped(matrix) for each in self._pass(partial(ExactCollector, cheaper), weigh)]
+
+    def _in_tiles(self, basis: Basis, weigh: WorkingWeights) -> list[Sums]:
+        collector = TileCollector.of(basis, Scratch(self.scratch))
+        spills = self._pass(collector, weigh, large=True)
+        return [collector.summed(each, self.source.runner) for each in spills]
 
     def _pass(
         self, new_collector: Callable[[], Any], weigh: WorkingWeights, large: bool = False

@@ -92,6 +92,11 @@ class Sums:
     def sparse_diagonal(self) -> np.ndarray:
         return self.sparse_gram.diagonal()
 
+    def sparse_traces(self, slices: list[slice]) -> list[float]:
+        """Of some diagonal blocks of Z'WZ."""
+        diagonal = self.sparse_diagonal
+        return [diagonal[each].sum() for each in slices]
+
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """[X, Z]'W[X, Z]·coefficients."""
         dense, others = np.split(coefficients, [len(self.moment)])

@@ -91,7 +91,7 @@ class Layout:
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """By subspace, of values for the first coefficients."""
-        return np.bincount(self.owners[: len(values)] + 1, values, self.count + 1)[1:]
+        return np.array([values[self.null :][each].sum() for each in consecutive(self.sizes)])
 
     @property
     def free(self) -> list[Parameter]:
@@ -146,7 +146,8 @@ class Layout:
         null, diagonal = self.null, np.diag(sums.gram)
         cross = sums.gram[:null]
         left = diagonal - (cross * np.linalg.solve(cross[:, :null], cross)).sum(axis=0)
-        traces = self.totals(np.r_[np.maximum(left, 1e-12 * diagonal), sums.sparse_diagonal])
+        traces = self.totals(np.maximum(left, 1e-12 * diagonal))
+        traces[len(self.widths) :] = sums.sparse_traces(self.sparse_slices)
         return np.where(traces > 0, traces, 1.0)
 
 

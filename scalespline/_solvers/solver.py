@@ -8,7 +8,7 @@ block of E. Derivatives are in ρ = log λ, followed by the dependence parameter
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -48,6 +48,8 @@ class Solver(ABC):
     penalised_rss: float
     exact_curvature: bool
     """Whether the whole inverse is affordable, which gives the criteria exact Hessians."""
+    direct: ClassVar[bool] = True
+    """Whether it holds a factor of M. Without one it has no solves, roots or slopes."""
 
     def __init__(
         self, sums: Sums, layout: Layout, penalties: np.ndarray, resources: Resources

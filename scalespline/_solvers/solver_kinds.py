@@ -8,8 +8,9 @@ from scalespline._solvers.dense import DenseSolver
 from scalespline._solvers.layout import Layout
 from scalespline._solvers.solver import Resources, Solver
 from scalespline._solvers.sparse_solver import SparseSolver
+from scalespline._solvers.tiled_solver import TiledSolver
 
-SOLVERS: tuple[type[Solver], ...] = (DenseSolver, ChainSolver, SparseSolver)
+SOLVERS: tuple[type[Solver], ...] = (DenseSolver, ChainSolver, TiledSolver, SparseSolver)
 """A system goes to the first that serves it."""
 
 UNLIMITED = Resources()

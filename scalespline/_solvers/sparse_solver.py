@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from scalespline._basis.conditional import SparsePrecision
 from scalespline._basis.uncertainty import SparseUncertainty, Uncertainty
@@ -41,7 +41,7 @@ def _affordable(sums: Sums, layout: Layout, resources: Resources) -> Assembly:
     return assembly
 
 
-class _Elimination:
+class Elimination:
     """The factor of A; G; A⁻¹ of the sparse right-hand side; and what is left of the dense part."""
 
     def __init__(
@@ -93,6 +93,13 @@ class _Elimination:
         pairs = zip(layout.sparse, layout.sparse_slices, strict=True)
         return np.array([self.assembly.inner(a.precision, at.start, doubled) for a, at in pairs])
 
+    def conditional(self, variance: float) -> SparsePrecision:
+        lower, order = self.assembly.lower(self.values), self.assembly.analysis.order
+        return SparsePrecision(lower, np.sqrt(variance) * self.scale, order, self.inverse)
+
+    def release(self) -> None:
+        self.held = None
+
     def eliminated(self) -> Eliminated:
         pairs = zip(self.layout.sparse, self.layout.sparse_slices, strict=True)
         form: Any = sum(self.solved[at].T @ (a.precision @ self.solved[at]) for a, at in pairs)
@@ -100,11 +107,13 @@ class _Elimination:
 
 
 class SparseSolver(Solver):
+    eliminate = Elimination
+
     def __init__(
         self, sums: Sums, layout: Layout, penalties: np.ndarray, resources: Resources
     ) -> None:
         super().__init__(sums, layout, penalties, resources)
-        self._sparse = own = _Elimination(sums, layout, penalties, resources)
+        self.elimination = own = self.eliminate(sums, layout, penalties, resources)
         dense_layout, count = Layout(layout.null, layout.widths), len(layout.widths)
         self._dense = dense = DenseSolver(
             sums, dense_layout, penalties[:count], resources, own.condensed
@@ -138,24 +147,24 @@ class SparseSolver(Solver):
         multipliers: np.ndarray,
         restricted: bool,
     ) -> Path:
-        own = _Elimination(sums, layout, penalties, resources)
+        own = Elimination(sums, layout, penalties, resources)
         return along_path(own.condensed, layout, moving, multipliers, restricted, own.eliminated())
 
     def release(self) -> None:
-        self._sparse.held = None
+        self.elimination.release()
 
     def solve(self, right: np.ndarray, restricted: bool = True) -> np.ndarray:
-        p, own = self.layout.dense_width, self._sparse
+        p, own = self.layout.dense_width, self.elimination
         dense = self._dense.solve(right[:p] - own.coupling.T @ right[p:], restricted)
         return np.concatenate([dense, own.factor.solve(right[p:]) - own.coupling @ dense])
 
     def colour(self, noise: np.ndarray) -> np.ndarray:
-        p, own = self.layout.dense_width, self._sparse
+        p, own = self.layout.dense_width, self.elimination
         dense = self._dense.colour(noise[:p])
         return np.concatenate([dense, own.factor.colour(noise[p:]) - own.coupling @ dense])
 
     def whiten(self, right: np.ndarray) -> np.ndarray:
-        p, own = self.layout.dense_width, self._sparse
+        p, own = self.layout.dense_width, self.elimination
         dense = self._dense.whiten(right[:p] - own.coupling.T @ right[p:])
         return np.concatenate([dense, own.factor.whiten(right[p:])])
 
@@ -164,7 +173,7 @@ class SparseSolver(Solver):
 
     def _through_dense(self, restricted: bool) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each sparse subspace's rows of G and of G·S."""
-        coupling = np.ascontiguousarray(self._sparse.coupling)
+        coupling = np.ascontiguousarray(self.elimination.coupling)
         spread = coupling @ self._dense.whitened_inverse(restricted)
         return [(coupling[where], spread[where]) for where in self.layout.sparse_slices]
 
@@ -172,12 +181,12 @@ class SparseSolver(Solver):
         if restricted not in self._traces:
             parts = zip(self.layout.sparse, self._through_dense(restricted), strict=True)
             added = [np.vdot(penalty.precision @ own, spread) for penalty, (own, spread) in parts]
-            own_traces = self._sparse.own_traces + added
+            own_traces = self.elimination.own_traces + added
             self._traces[restricted] = np.r_[self._dense.traces(restricted), own_traces]
         return self._traces[restricted]
 
     def edf_by_coefficient(self) -> np.ndarray:
-        shares, own = [self._dense.edf_by_coefficient()], self._sparse
+        shares, own = [self._dense.edf_by_coefficient()], self.elimination
         parts = self.layout.sparse, self.layout.sparse_slices, self._through_dense(True)
         for penalty, where, (rows, spread) in zip(*parts, strict=True):
             alone = own.assembly.row_inners(penalty.precision, where.start, own.inverse)
@@ -185,11 +194,11 @@ class SparseSolver(Solver):
         return np.concatenate(shares)
 
     def dependence_slopes(self, restricted: bool) -> tuple[np.ndarray, np.ndarray]:
-        layout, assembly = self.layout, self._sparse.assembly
+        layout, assembly = self.layout, self.elimination.assembly
         if not layout.free:
             return super().dependence_slopes(restricted)
         if restricted not in self._slopes:
-            p, doubled = layout.dense_width, assembly.doubled(self._sparse.inverse)
+            p, doubled = layout.dense_width, assembly.doubled(self.elimination.inverse)
             gradient: list[float] = []
             pulls = np.zeros((len(self.v), len(layout.free)))
             parts = layout.sparse, layout.sparse_slices, self._through_dense(restricted)
@@ -202,18 +211,15 @@ class SparseSolver(Solver):
         return self._slopes[restricted]
 
     def whitened_inverse(self, restricted: bool) -> np.ndarray:
-        layout, own = self.layout, self._sparse
+        layout, own = self.layout, self.elimination
         root = linalg.block_diag(*(linalg.cholesky(a.precision.toarray()) for a in layout.sparse))
         dense, coupling = self._dense.whitened_inverse(restricted), root @ own.coupling
         edge, half = -coupling @ dense, own.factor.whiten(root.T)
         return np.block([[dense, edge.T], [edge, half.T @ half - edge @ coupling.T]])
 
     def uncertainty(self, variance: float, restricted: bool = True) -> Uncertainty:
-        own, dense = self._sparse, self._dense.uncertainty(variance, restricted).covariance
+        own, dense = self.elimination, self._dense.uncertainty(variance, restricted).covariance
         unit = np.where(self._dense.scale > 0, self._dense.scale, np.inf)
-        lower: sparse.csc_array = own.assembly.lower(own.values)
-        conditional = SparsePrecision(
-            lower, np.sqrt(variance) * own.scale, own.assembly.analysis.order, own.inverse
-        )
+        conditional = own.conditional(variance)
         regression = -own.scale[:, None] * own.coupling / unit
         return Uncertainty(dense, {}, SparseUncertainty.of(regression, conditional, dense))

@@ -10,18 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-
-def array_digest(array: np.ndarray) -> str:
-    digest = hashlib.sha256(f"{array.dtype.str}{array.shape}".encode())
-    digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()[:24]
+from scalespline._data.storage.scratch import FiledArray, array_digest
 
 
 def tree_digest(tree: Any) -> str:
     return hashlib.sha256(json.dumps(tree, sort_keys=True).encode()).hexdigest()
 
 
-def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+def encode(value: Any, arrays: dict[str, Any]) -> Any:
     """The tree. Arrays go into `arrays` under their digest, so equal ones are stored once."""
 
     def tree(each: Any) -> Any:
@@ -42,6 +38,10 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
             return node
         arrays[name := array_digest(value)] = value
         return node | {"name": name}
+    if isinstance(value, FiledArray):
+        arrays[value.digest] = value
+        node = {"kind": "array", "shape": list(value.shape), "dtype": "float64"}
+        return node | {"name": value.digest, "filed": True}
     if isinstance(value, pd.DataFrame):
         columns = {name: column.to_numpy() for name, column in value.items()}
         return {"kind": "frame", "index": value.index.tolist(), "columns": tree(columns)}

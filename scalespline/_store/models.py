@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +11,12 @@ import zarr
 
 from scalespline._data.storage.outputs import write_store
 from scalespline._data.storage.plain_zarr import has_lost_chunks, open_store
+from scalespline._data.storage.scratch import FiledArray, Scratch, array_digest
 from scalespline._detail.field import Detail, load_detail
 from scalespline._errors import ScalesplineError
 from scalespline._kernels.radial import RadialFunction
 from scalespline._posterior.fitted import Fitted
-from scalespline._store.codec import array_digest, decode, encode, tree_digest
+from scalespline._store.codec import decode, encode, tree_digest
 from scalespline._store.format_1.migration import migrated
 from scalespline._store.schema import describe, rebuild
 from scalespline._version import __version__
@@ -31,12 +32,13 @@ def fingerprint_of(fitted: Fitted, *options: Any) -> str:
 
 
 def save_model(fitted: Fitted, location: Any, overwrite: bool, storage_options: Any) -> None:
-    arrays: dict[str, np.ndarray] = {}
+    arrays: dict[str, Any] = {}
     tree = encode(describe(fitted), arrays)
 
     def write(store: Any) -> None:
         root = zarr.open_group(store, mode="w", zarr_format=3)
-        for name, values in arrays.items():
+        for name, array in arrays.items():
+            values = array[:]  # a filed array is read here, so that only one is in memory
             chunks = (min(values.size, _CHUNK_VALUES),)
             root.create_array(f"arrays/{name}", data=values.ravel(), chunks=chunks)
         if fitted.detail:
@@ -73,7 +75,10 @@ def _read_detail(root: zarr.Group, fingerprint: str) -> Detail:
     return field
 
 
-def _read_array(root: zarr.Group, cache: dict[str, np.ndarray], node: Any) -> Any:
+def _read_array(
+    root: zarr.Group, cache: dict[str, Any], scratch: Callable[[], Scratch], node: Any
+) -> Any:
+    """A filed array is copied to a scratch folder, so that the model does not need its store."""
     shape = tuple(node["shape"])
     if not math.prod(shape):
         return np.zeros(shape, node["dtype"])
@@ -85,6 +90,8 @@ def _read_array(root: zarr.Group, cache: dict[str, np.ndarray], node: Any) -> An
         cache[name] = np.reshape(array[:], shape)
         if array_digest(cache[name]) != name:  # zarr reads a lost chunk as zeros, silently
             raise ValueError(f"the array {name} is incomplete or altered")
+        if node.get("filed"):
+            cache[name] = FiledArray.of(cache[name], scratch())
     return cache[name]
 
 
@@ -106,7 +113,8 @@ def load_model(
             )
         if tree_digest(attributes["model"]) != attributes["sha256"]:
             raise ValueError("its description does not match its checksum")
-        tree, read = attributes["model"], functools.partial(_read_array, root, {})
+        scratch = functools.cache(functools.partial(Scratch, None))
+        tree, read = attributes["model"], functools.partial(_read_array, root, {}, scratch)
         document = migrated(tree, read) if version == 1 else decode(tree, read)
         fitted = rebuild(document, kernels, functools.partial(_read_detail, root))
         fitted = replace(fitted, former_identity=tree if version == 1 else None)

@@ -1,7 +1,8 @@
 """Model format 2: a fitted model as a document of plain values, and back.
 
 Every name here is part of the format, which docs/formats.md describes. What follows from the rest
-is left out: the tables of the summary, and the posterior of a model that keeps its sums.
+is left out: the tables of the summary, and the posterior of a model that keeps its sums,
+unless that is tiled and so takes long to solve.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,7 +15,7 @@ from scipy import sparse
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.blocks import Block, Joint, Piece, SparseBlock
-from scalespline._basis.conditional import CONDITIONALS
+from scalespline._basis.conditional import CONDITIONALS, Conditional
 from scalespline._basis.lattice import Lattice
 from scalespline._basis.uncertainty import SparseUncertainty, Uncertainty
 from scalespline._cluster.blas import single_threaded_blas
@@ -30,14 +31,18 @@ from scalespline._kernels.radial import RadialFunction
 from scalespline._passes.rows import Encoder
 from scalespline._passes.step_sums import StepSums
 from scalespline._passes.sums import Sums
+from scalespline._passes.tiled_sums import TiledSums
 from scalespline._posterior.fitted import FineScale, Fitted, Report
 from scalespline._posterior.model_choice import ModelChoice
 from scalespline._posterior.place import Place
 from scalespline._solvers.layout import layout_of
-from scalespline._solvers.solver_kinds import solved
+from scalespline._solvers.solver_kinds import UNLIMITED, solved
+from scalespline._solvers.tiled_solver import Outline
 from scalespline._terms.chart import Chart
 from scalespline._terms.domain import Domain
 from scalespline._terms.term_kinds import marginal_class
+from scalespline._tiled.filed_bands import FiledBands
+from scalespline._tiled.tile_grid import TileGrid
 
 Document = dict[str, Any]
 
@@ -76,7 +81,9 @@ def describe(fitted: Fitted) -> Document:
         "family": fitted.family.name,
         "rule": _named(fitted.rule, RULE),
         "place": _named(fitted.place, PLACE),
-        "members": [_describe_member(each, sums is None) for each in fitted.posteriors],
+        "members": [
+            _describe_member(each, sums is None or each.basis.tiled) for each in fitted.posteriors
+        ],
         "level": fitted.level,
         "sums": sums and _describe_sums(sums),
         "report": _named(report, REPORT) | notices,
@@ -99,6 +106,9 @@ def _describe_constraint(constraint: Constraint) -> Document:
 def _describe_sums(sums: Sums) -> Document:
     if isinstance(sums, StepSums):
         return _named(sums, SUMS) | {"steps": sums.stored()}
+    if isinstance(sums, TiledSums):
+        own = {"sample": _describe_sums(sums.sample), "trace": sums.trace}
+        return _describe_sums(sums.outline) | {"tiles": own | {"files": sums.bands.stored()}}
     gram = sums.sparse_gram
     entries = {"starts": gram.indptr, "columns": gram.indices, "values": gram.data}
     return _named(sums, SUMS) | {"sparse_cross": sums.sparse_cross, "sparse_gram": entries}
@@ -180,20 +190,27 @@ def rebuild(
     }
     choice = document["model_choice"] and ModelChoice(**picked(document["model_choice"], CHOICE))
     report = Report(**picked(document["report"], REPORT), **notices, choice=choice)
-    sums, detail = document["sums"] and _rebuild_sums(document["sums"]), document["detail"]
+    bases = [_rebuild_basis(k["basis"], encoder.formula, kernels) for k in document["members"]]
+    sums, detail = (
+        document["sums"] and _rebuild_sums(document["sums"], bases[0]),
+        document["detail"],
+    )
     if constraint := document.get("constraint"):
         anchors = pd.DataFrame(constraint["anchors"])
         constraint = Constraint(**picked(constraint, CONSTRAINT), anchors=anchors)
     members, level, shift = [], document["level"], constraint.shift if constraint else None
-    for member in document["members"]:
-        basis = _rebuild_basis(member["basis"], encoder.formula, kernels)
+    for member, basis in zip(document["members"], bases, strict=True):
         family = replace(FAMILIES[document["family"]], **member["family_parameters"])
-        if member["posterior"]:
-            members.append(_rebuild_posterior(member["posterior"], member["weight"], basis, family))
-            continue
         with single_threaded_blas():  # so that it rounds as the fit did
-            system = solved(sums, layout_of(basis), report.penalties)
-            members.append(posterior_of(basis, system, family, level, shift))
+            if not member["posterior"]:
+                system = solved(sums, layout_of(basis), report.penalties)
+                members.append(posterior_of(basis, system, family, level, shift))
+                continue
+            conditional = None
+            if basis.tiled:
+                outline = Outline(sums, layout_of(basis), report.penalties, UNLIMITED)
+                conditional = outline.conditional(family.scale)
+        members.append(_rebuild_posterior(member, basis, family, conditional))
     if detail:
         field = open_detail(detail["fingerprint"])
         detail = FineScale(detail["term"], Chart.restored(detail["chart"]), field)
@@ -203,7 +220,13 @@ def rebuild(
     )
 
 
-def _rebuild_sums(document: Document) -> Sums:
+def _rebuild_sums(document: Document, basis: Basis) -> Sums:
+    if tiles := document.get("tiles"):
+        outline = _rebuild_sums(document | {"tiles": None}, basis)
+        grid = TileGrid.of([block.marginals[0] for block in basis.sparse_blocks])
+        bands = FiledBands.restored(grid, basis.width + 1, tiles["files"])
+        sample = _rebuild_sums(tiles["sample"], basis)
+        return TiledSums(**vars(outline), sample=sample, bands=bands, trace=tiles["trace"])
     if steps := document.get("steps"):
         distinct = list(steps["blocks"])
         blocks = [distinct[each] for each in steps["which"]]
@@ -216,11 +239,12 @@ def _rebuild_sums(document: Document) -> Sums:
 
 
 def _rebuild_posterior(
-    document: Document, weight: float, basis: Basis, family: Family
+    member: Document, basis: Basis, family: Family, conditional: Conditional | None
 ) -> Posterior:
+    document, weight = member["posterior"], member["weight"]
     covariance, own = document["covariance"], document["sparse"]
     if own:
-        conditional = CONDITIONALS[own["kind"]].restored(own)
+        conditional = conditional or CONDITIONALS[own["kind"]].restored(own)
         own = SparseUncertainty.of(own["regression"], conditional, covariance)
     uncertainty = Uncertainty(covariance, document["prior_variances"], own)
     return Posterior(weight, basis, np.asarray(document["mean"]), uncertainty, family)

@@ -56,6 +56,11 @@ class SparseMarginal(Marginal):
         """Whether each fitted row is a single 1, and Q is tridiagonal."""
         return False
 
+    @property
+    def tiled(self) -> bool:
+        """Whether it is solved in tiles. Then Q is only an operator."""
+        return False
+
     def thinned(self, places: np.ndarray) -> Self | None:
         """A chain with only some of its coefficients, the first among them, if it can be."""
         return None

@@ -175,6 +175,7 @@ class Context:
     """All that a term may be built from, beside its text. The mappings are the user's.
 
     `knots`, `meshes` and `ranks` are by label, with points in the variables' own units.
+    `may_tile` says that the model can be solved in tiles, if its field needs that.
     """
 
     summary: ScanSummary
@@ -185,6 +186,7 @@ class Context:
     knots: Mapping[str, Any] = field(default_factory=dict)
     meshes: Mapping[str, np.ndarray] = field(default_factory=dict)
     ranks: Mapping[str, int] = field(default_factory=dict)
+    may_tile: bool = False
 
     def named_object(self, atom: Atom, option: str) -> Any:
         return named_object(self.objects, atom, option)

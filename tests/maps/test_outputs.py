@@ -21,7 +21,7 @@ import scalespline as ss
 from scalespline._cli import main
 from scalespline._data.storage import outputs
 from scalespline._data.storage.location import Location
-from scalespline._detail.scratch import Scratch
+from scalespline._data.storage.scratch import Scratch
 from scalespline._maps import geotiff
 from scalespline._maps.georeference import crs_of
 

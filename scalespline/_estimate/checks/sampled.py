@@ -86,7 +86,7 @@ def residuals_of(estimate: Estimate, excerpt: Excerpt, level: float, probed: boo
     system, basis, rows = estimate.system, replace(estimate.basis, lattice=None), excerpt.rows
     leverage, m = system.edf / system.sums.n, len(rows)
     columns = system.coefficients[:, None]
-    if probed and _FAINT_LEVERAGE < leverage <= INTERPOLATING:
+    if probed and system.direct and _FAINT_LEVERAGE < leverage <= INTERPOLATING:
         noise = np.random.default_rng(0).standard_normal((len(columns), 8 if m < 4096 else 4))
         columns = np.hstack([columns, system.scale[:, None] * system.colour(noise)])
     inputs = basis.locate(rows.variables)

@@ -18,12 +18,14 @@ from scalespline._terms.field.level import Level
 from scalespline._terms.field.mesh_kinds import restored_mesh
 from scalespline._terms.field.modulation import Modulation
 from scalespline._terms.field.plan import FEWEST_CELLS, plan_meshes
+from scalespline._terms.field.tiled_level import TiledLevel, Tiling
 from scalespline._terms.term import Context, Marginal, TermKind
 
 _CANDIDATES = 2**18
 _HELD_CELLS = 1.5
 _MATERN_ONLY = ("nu", "range", "variance")
 _CELLS_A_SUPPORT = 9
+_LONGEST_RANGE = 16.0  # of a finer level, in its cells
 _TRUTHS = {"True": True, "true": True, "TRUE": True, 1.0: True}
 _TRUTHS |= {"False": False, "false": False, "FALSE": False, 0.0: False}
 
@@ -126,6 +128,13 @@ class Field(Marginal):
         yield Notice(
             "field_resolution", cause, "Set resolution= or adaptive= to change that.", self.label
         )
+        if finest.tiled:
+            yield Notice(
+                "field_tiled",
+                f"{self.label} is solved in tiles. Its parameters come from a sample of the "
+                "survey, and its edf and likelihood are close estimates.",
+                term=self.label,
+            )
         if self.widening > 1:
             yield Notice(
                 "field_widened",
@@ -169,6 +178,8 @@ class Field(Marginal):
             )
             for part, each in stored["levels"].items()
         )
+        if tiling := stored["levels"][levels[-1].part].get("tiling"):
+            levels = (*levels[:-1], TiledLevel.of(levels[-1], Tiling(**tiling)))
         noise = stored["noise"] and Modulation.restored(stored["noise"])
         chart = Chart.restored(stored["chart"])
         return cls(
@@ -176,7 +187,7 @@ class Field(Marginal):
             atom.axes,
             chart,
             levels,
-            _adaptive(atom),
+            False if tiling else _adaptive(atom),
             stored["strays"],
             noise,
             stored["widening"],
@@ -213,7 +224,8 @@ def _design(atom: Atom, context: Context) -> Field:
     if chart.lon_lat and too_wide_for_a_plane(points[:, chart.lon_lat]):
         plan = plan_globe(label, points, rows, chart, resolution, context.memory, fewest)
     else:
-        plan = plan_meshes(label, points, rows, scale, resolution, context.memory, fewest)
+        may_tile = context.may_tile and not domain and not _adaptive(atom)
+        plan = plan_meshes(label, points, rows, scale, resolution, context.memory, fewest, may_tile)
     if domain:
         plan = within_coast(plan, domain.shape, None if rows or resolution else points)
     coarse, *finer = plan.meshes
@@ -221,12 +233,15 @@ def _design(atom: Atom, context: Context) -> Field:
     for above, mesh, name in zip(
         plan.meshes, finer, ["middle", "fine"][-len(finer) :], strict=False
     ):
-        longest = 2.0 * round(above.cell_size / mesh.cell_size)
+        longest = min(2.0 * round(above.cell_size / mesh.cell_size), _LONGEST_RANGE)
         levels.append(Level(label, name, axes, mesh, 2, True, longest))
     if plan.refinement:
         levels.append(Level(label, "refined", axes, plan.refinement, 0, True, 0.0))
+    adaptive = _adaptive(atom)
+    if plan.tiling:
+        levels[-1], adaptive = TiledLevel.of(levels[-1], plan.tiling), False
     costly = not resolution and not summary.complete[axes]
-    return Field(label, axes, chart, tuple(levels), _adaptive(atom), plan.strays, costly=costly)
+    return Field(label, axes, chart, tuple(levels), adaptive, plan.strays, costly=costly)
 
 
 _OPTIONS = {

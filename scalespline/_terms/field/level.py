@@ -8,7 +8,7 @@ of its factors, whose stencil is only 3 × 3.
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -36,7 +36,7 @@ class Level(SparseMarginal):
 
     A level that is `uniform` has it in every factor. Otherwise `tension` and `stiffness` add to κ²
     in the second and third. H = exp([[a, b], [b, −a]]), for the `elongation` a and the `shear` b.
-    `varying` multiplies the coefficients' standard deviation.
+    `varying` multiplies the coefficients' standard deviation. A `fixed` level estimates nothing.
     """
 
     part: str = field()
@@ -51,6 +51,7 @@ class Level(SparseMarginal):
     stiffness: float = 1.0
     elongation: float = 0.0
     shear: float = 0.0
+    fixed: bool = False
 
     @property
     def size(self) -> int:
@@ -62,7 +63,7 @@ class Level(SparseMarginal):
 
     @property
     def free(self) -> dict[str, Parameter]:
-        if not self.order:
+        if not self.order or self.fixed:
             return {}
         whole = self.mesh.whole
         reach = Parameter(self.longest / (20 if whole else 3), 0.3, self.longest, spread=2.0)
@@ -73,6 +74,9 @@ class Level(SparseMarginal):
         added = {} if self.uniform else dict(list(others.items())[: self.order - 1])
         skews = {"elongation": _SKEW, "shear": _SKEW} if self.mesh.directional else {}
         return {"reach": reach, **added, **skews}
+
+    def held_fixed(self) -> "Level":
+        return replace(self, fixed=True)
 
     def columns(self, where: np.ndarray) -> Any:
         return self.mesh.columns(where)
@@ -106,13 +110,13 @@ class Level(SparseMarginal):
         return weights[0] * operators.identity + weights[1:] @ operators.terms
 
     @cached_property
-    def _operators(self) -> list[np.ndarray]:
+    def factor_operators(self) -> list[np.ndarray]:
         return [self._operator(each) for each in self._weights()]
 
     @cached_property
     def _factors(self) -> list[Factor]:
         count = 1 if self.uniform else self.order
-        return [self.mesh.operators.factor(each) for each in self._operators[:count]]
+        return [self.mesh.operators.factor(each) for each in self.factor_operators[:count]]
 
     @cached_property
     def _inverses(self) -> list[np.ndarray]:
@@ -136,7 +140,7 @@ class Level(SparseMarginal):
     def precision(self) -> Any:
         if not self.order:
             return self._modulated(sparse.eye_array(self.size, format="csr"))
-        return self._modulated(self.mesh.operators.sum_of_products([self._operators]))
+        return self._modulated(self.mesh.operators.sum_of_products([self.factor_operators]))
 
     def log_determinant(self) -> float:
         own = sum(each.log_determinant for each in self._factors) if self.order else 0.0
@@ -152,7 +156,7 @@ class Level(SparseMarginal):
         parameter = self.free[name]
         x = parameter.to_line(getattr(self, name))
         up, down = (self.at({name: parameter.from_line(x + h)})._weights() for h in (_STEP, -_STEP))
-        products, determinant, own = [], 0.0, self._operators
+        products, determinant, own = [], 0.0, self.factor_operators
         for index, change in enumerate((up - down) / (2 * _STEP)):
             if change.any():
                 moved = self._operator(change)
@@ -181,9 +185,11 @@ class Level(SparseMarginal):
 
         That is 1 − ρ(2·depth) by reflection. It is taken as 1 at the depth of the data.
         """
-        depths = self.mesh.depths
+        held, near = np.ones(self.size), np.flatnonzero(self.mesh.depths < 0.625 * self.longest)
+        depths = self.mesh.depths[near].astype(float)
         u, ramp = 2 * depths / self.reach, np.clip(2 * depths / self.longest - 0.25, 0, 1)
-        return 1 - u * special.k1(u) * (1 - ramp * ramp * (3 - 2 * ramp))
+        held[near] -= u * special.k1(u) * (1 - ramp * ramp * (3 - 2 * ramp))
+        return held
 
     def prior_variances(self, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         whole: Any = self.unit_variance
@@ -223,4 +229,6 @@ class Level(SparseMarginal):
         return {"mesh": self.mesh.stored(), "varying": self.varying is not None, **kind}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return {
+            name: value for name, value in vars(self).items() if name in self.__dataclass_fields__
+        }

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import ndimage, sparse
-from scipy.spatial import KDTree
 
 from scalespline._terms.field.elements import Elements
 from scalespline._terms.field.field_mesh import (
@@ -24,6 +23,7 @@ from scalespline._terms.splines.knots import distinct_rows
 
 _FADE = 0.5  # the distance over which a whole mesh fades beyond its edge, as a share of its side
 _MOST_WINDOWS = 1000  # along a side
+_DEEPEST, _STRIP_NODES = 16, 2**21  # No level's range lets it feel an edge from further away.
 
 
 def _csr(data: np.ndarray, indices: np.ndarray, starts: np.ndarray, width: int) -> sparse.csr_array:
@@ -50,7 +50,7 @@ class Mesh(OpenMesh):
 
     @cached_property
     def keys(self) -> np.ndarray:
-        return np.arange(math.prod(self.shape)) if self.kept is None else self.kept.astype(np.int64)
+        return np.arange(self.size) if self.kept is None else np.asarray(self.kept, np.int64)
 
     @property
     def size(self) -> int:
@@ -65,7 +65,7 @@ class Mesh(OpenMesh):
         return max(self.shape)
 
     @cached_property
-    def _lookup(self) -> tuple[np.ndarray, np.ndarray, int]:
+    def lookup(self) -> tuple[np.ndarray, np.ndarray, int]:
         width, height = self.shape
         return self.keys, np.searchsorted(self.keys, np.arange(width + 1) * height), height
 
@@ -93,14 +93,22 @@ class Mesh(OpenMesh):
     def columns(self, points: np.ndarray) -> sparse.csr_array:
         cells = self._in_cells(points)
         if self.kept is not None:
-            return _csr(*spline_columns(cells[0], cells[1], self.degree, *self._lookup), self.size)
+            return _csr(
+                *spline_columns(cells[0], cells[1], self.degree, *self.lookup, 0.0), self.size
+            )
         u, v = (
             each.clip(0, n - self.degree - 1e-9) for each, n in zip(cells, self.shape, strict=True)
         )
-        matrix = _csr(*spline_columns(u, v, self.degree, *self._lookup), self.size)
+        matrix = _csr(*spline_columns(u, v, self.degree, *self.lookup, 0.0), self.size)
         if not (np.array_equal(u, cells[0]) and np.array_equal(v, cells[1])):
             matrix.data *= np.repeat(self.fade(points), np.diff(matrix.indptr))
         return matrix
+
+    def refined(self, finer: "Mesh", nodes: np.ndarray) -> sparse.csr_array:
+        """Its quadratic B-splines' coefficients at some nodes of a lattice that divides its own."""
+        ratio = round(self.step[0] / finer.step[0])
+        u, v = ((nodes[:, axis] - 0.5) / ratio for axis in (0, 1))
+        return _csr(*spline_columns(u, v, 2, *self.lookup, 1 / (8 * ratio**2)), self.size)
 
     def squares(self, points: np.ndarray) -> np.ndarray:
         a, b = ((t := u % 1) * (1 - t) for u in self._in_cells(points))
@@ -110,7 +118,7 @@ class Mesh(OpenMesh):
 
     def near(self, low: np.ndarray, high: np.ndarray) -> sparse.csr_array:
         """Ones at the nodes within each box of indices."""
-        indices, starts = nodes_in_boxes(low, high, *self._lookup)
+        indices, starts = nodes_in_boxes(low, high, *self.lookup)
         return _csr(np.ones(len(indices)), indices, starts, self.size)
 
     def overlaps(self, other: Any) -> sparse.csr_array:
@@ -124,10 +132,17 @@ class Mesh(OpenMesh):
 
     @cached_property
     def depths(self) -> np.ndarray:
-        indices, height = self.indices, self.shape[1]
-        around = (self.keys[:, None] + [-height, -1, 1, height]).ravel()
-        rim = np.unique(around[~np.isin(around, self.keys)])
-        return KDTree(np.column_stack(np.divmod(rim, height))).query(indices)[0]
+        """Up to `_DEEPEST`, which lets a large lattice be taken a strip at a time."""
+        (keys, lines, height), width = self.lookup, self.shape[0]
+        depths, count = np.empty(self.size, np.float32), max(_STRIP_NODES // height, 4 * _DEEPEST)
+        for first in range(0, width, count):
+            low, high = max(first - _DEEPEST, 0), min(first + count + _DEEPEST, width)
+            own = slice(lines[first], lines[min(first + count, width)])
+            kept = np.zeros((high - low, height), bool)
+            kept.ravel()[keys[lines[low] : lines[high]] - low * height] = True
+            distances = ndimage.distance_transform_edt(np.pad(kept, 1))[1:-1, 1:-1]
+            depths[own] = distances.ravel()[keys[own] - low * height].clip(max=_DEEPEST)
+        return depths
 
     @cached_property
     def operators(self) -> Operators:

@@ -23,18 +23,28 @@ def _first_at_least(keys: np.ndarray, low: int, high: int, key: int) -> int:
 
 
 @compiled
-def _splines(t: float, degree: int, out: np.ndarray) -> None:
+def _splines(t: float, degree: int, sharpening: float, out: np.ndarray) -> None:
     if degree == 1:
         out[0], out[1] = 1 - t, t
     else:
         out[0], out[1], out[2] = (1 - t) ** 2 / 2, 0.5 + t * (1 - t), t * t / 2
+        out[0], out[1], out[2] = out[0] - sharpening, out[1] + 2 * sharpening, out[2] - sharpening
 
 
 @compiled
 def spline_columns(
-    u: np.ndarray, v: np.ndarray, degree: int, keys: np.ndarray, lines: np.ndarray, height: int
+    u: np.ndarray,
+    v: np.ndarray,
+    degree: int,
+    keys: np.ndarray,
+    lines: np.ndarray,
+    height: int,
+    sharpening: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The B-splines of the nodes that exist, at positions in cells, as the parts of a CSR array."""
+    """The B-splines of the nodes that exist, at positions in cells, as the parts of a CSR array.
+
+    With a `sharpening` of h²/8, quadratics give their coefficients on a lattice of step h instead.
+    """
     span, width = degree + 1, len(lines) - 1
     data, indices = np.empty(len(u) * span**2), np.empty(len(u) * span**2, np.int32)
     starts, found = np.zeros(len(u) + 1, np.int64), 0
@@ -42,8 +52,8 @@ def spline_columns(
     for row in range(len(u)):
         if -span < u[row] < width and -span < v[row] < height:
             i, j = int(np.floor(u[row])), int(np.floor(v[row]))
-            _splines(u[row] - i, degree, along)
-            _splines(v[row] - j, degree, across)
+            _splines(u[row] - i, degree, sharpening, along)
+            _splines(v[row] - j, degree, sharpening, across)
             for line in range(max(i, 0), min(i + span, width)):
                 first, end = line * height + j, lines[line + 1]
                 place = _first_at_least(keys, lines[line], end, first)
@@ -95,3 +105,24 @@ def add_product(
             column = np.uint32(indices[entry])
             data[entry] += row[column]
             row[column] = 0
+
+
+@compiled
+def apply_stencil(
+    stencil: np.ndarray, values: np.ndarray, keys: np.ndarray, lines: np.ndarray, height: int
+) -> np.ndarray:
+    """A 3 × 3 operator times each column of `values`, which are zero beyond the kept nodes."""
+    out = np.zeros(values.shape)
+    for i in range(len(lines) - 1):
+        for line in range(max(i - 1, 0), min(i + 2, len(lines) - 1)):
+            place, end = lines[line], lines[line + 1]
+            for node in range(lines[i], lines[i + 1]):
+                first = keys[node] + (line - i) * height - 1
+                while place < end and keys[place] < first:
+                    place += 1
+                for other in range(place, min(place + 3, end)):
+                    if keys[other] < first + 3:
+                        weight = stencil[line - i + 1, keys[other] - first]
+                        for k in range(values.shape[1]):
+                            out[node, k] += weight * values[other, k]
+    return out

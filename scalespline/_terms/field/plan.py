@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from scalespline._cluster.memory import Memory
 from scalespline._errors import ScalesplineError
 from scalespline._terms.field.mesh import Mesh
+from scalespline._terms.field.tiled_level import Tiling
 
 MARGIN = 1.25  # of a level around the rows, in cells of the next coarser one
 _BYTES_A_NODE = 9000  # at the peak of a fit
@@ -21,6 +22,12 @@ FEWEST_CELLS, _MOST_CELLS = 40, 12_000  # along the fine level's longer side
 _COARSE_CELLS, _MOST_COARSE_CELLS = 64, 160
 _LEAST_RATIO, _MOST_RATIO = 3, 8
 _MOST_REFINEMENT = 4
+_MOST_DIRECT_NODES = 600_000  # beyond which tiles are quicker
+_BYTES_A_TILED_NODE, _BYTES_FOR_TILES = 150, 600e6
+_MOST_TILED_NODES_A_ROW = 16
+_OUTLINE_NODES, _LEAST_TILED_RATIO = 30_000, 6  # of the middle level; its cell, in fine ones
+_TILE_SIDE = 256
+_SAMPLED_CELLS, _SQUARE_CELLS, _WIDEST_SQUARE = 60_000, 6, 110  # in fine, middle and fine cells
 _BLOCK = 2  # nodes are kept or left out in squares of this side
 
 
@@ -31,6 +38,7 @@ class Plan:
     meshes: tuple[Any, ...]
     refinement: Any
     strays: int
+    tiling: Tiling | None = None
 
 
 def within_bulk(points: np.ndarray) -> np.ndarray:
@@ -118,9 +126,12 @@ def cell_ratios(side: float) -> list[int]:
     return [int(np.clip(round(side / ratio / _COARSE_CELLS), _LEAST_RATIO, _MOST_RATIO)), ratio]
 
 
-def _coarse(points: np.ndarray, step: np.ndarray, scale: np.ndarray) -> tuple[Mesh, list[int]]:
+def _coarse(
+    points: np.ndarray, step: np.ndarray, scale: np.ndarray, last: int | None = None
+) -> tuple[Mesh, list[int]]:
+    """`last` asks for a middle level, whose cells are so many fine ones across."""
     low, sides = points.min(axis=0), np.ptp(points, axis=0) / step
-    ratios = cell_ratios(sides.max())
+    ratios = [cell_ratios(sides.max() / last)[-1], last] if last else cell_ratios(sides.max())
     factor = math.prod(ratios)
     margin = max(4, math.ceil(0.1 * sides.max() / factor))
     width, height = (math.ceil(each / factor) + 2 * margin + 2 for each in sides)
@@ -129,8 +140,10 @@ def _coarse(points: np.ndarray, step: np.ndarray, scale: np.ndarray) -> tuple[Me
     return Mesh(origin, step * factor, step * factor * scale, (width, height), 2), ratios
 
 
-def _meshes(points: np.ndarray, step: np.ndarray, scale: np.ndarray) -> list[Mesh]:
-    coarse, ratios = _coarse(points, step, scale)
+def _meshes(
+    points: np.ndarray, step: np.ndarray, scale: np.ndarray, last: int | None = None
+) -> list[Mesh]:
+    coarse, ratios = _coarse(points, step, scale, last)
     meshes = [coarse]
     for ratio in ratios:
         above = meshes[-1]
@@ -150,9 +163,37 @@ def _nodes(points: np.ndarray, step: np.ndarray, scale: np.ndarray) -> float:
     return 3.0 * coarse.size + len(cells) * reach**2
 
 
+def _refinement(ratio: float) -> int:
+    return int(np.clip(ratio + 1e-9, 1, _MOST_REFINEMENT))
+
+
 def _round_up(value: float) -> float:
     unit = 10.0 ** math.floor(math.log10(value) - 1)
     return math.ceil(value / unit) * unit
+
+
+def _tiled_plan(points: np.ndarray, step: np.ndarray, scale: np.ndarray, strays: int) -> Plan:
+    side = (np.ptp(points, axis=0) / step).max()
+    ratio = max(
+        round(math.sqrt(_nodes(points, step, scale) / _OUTLINE_NODES)),
+        math.ceil(side / (_MOST_RATIO * _MOST_COARSE_CELLS)),
+        _LEAST_TILED_RATIO,
+    )
+    meshes = _meshes(points, step, scale, ratio)
+    # Multiples of the golden ratio spread the sample evenly over the points.
+    width = min(_SQUARE_CELLS * ratio, _WIDEST_SQUARE)
+    squares = meshes[-1].blocks(points, width).astype(np.int64)
+    squares = squares[np.lexsort(squares.T)]
+    chosen = (
+        np.arange(0.5, _SAMPLED_CELLS / width**2) * (math.sqrt(5) - 1) / 2 % 1 * len(squares)
+    ).astype(int)
+    tiling = Tiling(_TILE_SIDE, width, np.unique(squares[chosen], axis=0))
+    return Plan(tuple(meshes), None, strays, tiling)
+
+
+def _suits_tiles(sides: np.ndarray, nodes: float, rows: int, memory: Memory) -> bool:
+    fits = _BYTES_FOR_TILES + _BYTES_A_TILED_NODE * nodes <= memory.process.size
+    return fits and sides.max() <= _MOST_CELLS and nodes <= _MOST_TILED_NODES_A_ROW * rows
 
 
 def plan_meshes(
@@ -163,6 +204,7 @@ def plan_meshes(
     resolution: float | None,
     memory: Memory,
     fewest_cells: int,
+    may_tile: bool = False,
 ) -> Plan:
     """`points` are all the distinct ones, or else a well-spread sample of so many `rows`.
 
@@ -179,6 +221,14 @@ def plan_meshes(
     step = np.full(2, natural) / scale if pixel is None else pixel
     step = step / math.ceil(fewest_cells * np.sqrt((step * scale).prod()) / side)
     count, sides = functools.partial(_nodes, points, scale=scale), np.ptp(points, axis=0)
+    if may_tile and resolution:
+        asked, direct = (
+            np.full(2, resolution),
+            min(memory.process.size / _BYTES_A_NODE, _MOST_DIRECT_NODES),
+        )
+        too_many = count(asked * _refinement(step.min() / resolution)) > direct
+        if too_many and _suits_tiles(sides / asked, count(asked), rows or len(points), memory):
+            return _tiled_plan(points, asked, scale, int((~inside).sum()))
     step, factor = settled_step(label, ground, sides, step, scale, rows, count, resolution, memory)
     meshes = _meshes(points, step, scale)
     refinement = _touched(points, meshes[-1], factor) if factor > 1 else None
@@ -216,8 +266,8 @@ def settled_step(
         )
         factor = 1 if rows else 0.4 * (step * scale).min() / gap
     else:
-        factor = step.min() / resolution + 1e-9
-    factor = int(np.clip(factor, 1, _MOST_REFINEMENT))
+        factor = step.min() / resolution
+    factor = _refinement(factor)
     if resolution is not None:
         step = np.full(2, resolution * factor)
         fits = _round_up(1.05 * coarsened(step, affordable).max() / factor)

@@ -1,20 +1,25 @@
-"""Files of float64 rows, in a folder that lasts as long as the object that made it."""
+"""Arrays of float64 in files, in a folder that lasts as long as the object that made it."""
 
 import contextlib
+import hashlib
+import math
 import os
 import tempfile
 import uuid
 import weakref
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from scalespline._data.storage.location import Location
-from scalespline._detail.tree import STORED
 from scalespline._errors import ScalesplineError
 
-_ROW_BYTES = 8 * STORED
+
+def array_digest(array: np.ndarray) -> str:
+    digest = hashlib.sha256(f"{array.dtype.str}{array.shape}".encode())
+    digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()[:24]
 
 
 class Scratch:
@@ -22,7 +27,7 @@ class Scratch:
 
     def __init__(self, parent: Location | str | os.PathLike[str] | None) -> None:
         place = Location.of(tempfile.gettempdir() if parent is None else parent)
-        self._folder = place / f"scalespline-detail-{uuid.uuid4().hex}"
+        self._folder = place / f"scalespline-scratch-{uuid.uuid4().hex}"
         try:
             self._files, self.path = self._folder.locate()
             self._files.makedirs(self.path, exist_ok=True)
@@ -37,11 +42,12 @@ class Scratch:
     def __deepcopy__(self, _: Any) -> "Scratch":
         return self  # so that a copy of a model keeps the folder alive
 
-    def write(self, rows: np.ndarray) -> str:
-        """Store rows under a new name, so that a task that runs twice harms nothing."""
-        name = uuid.uuid4().hex
+    def write(self, values: np.ndarray, name: str | None = None) -> str:
+        """By default the file gets a new name, so that a task that runs twice harms nothing."""
+        name = name or uuid.uuid4().hex
         try:
-            self._files.pipe_file(f"{self.path}/{name}", rows.astype("<f8", copy=False).tobytes())
+            content = values.astype("<f8", copy=False).tobytes()
+            self._files.pipe_file(f"{self.path}/{name}", content)
         except OSError as error:
             raise ScalesplineError(
                 f"Cannot write to the scratch folder {self.path}: {error}. "
@@ -49,18 +55,23 @@ class Scratch:
             ) from error
         return name
 
-    def read(self, name: str, start: int, stop: int) -> np.ndarray:
-        """Some of a file's rows."""
+    def read(self, name: str, start: int, stop: int, width: int) -> np.ndarray:
+        """Some of a file's rows, of `width` values each."""
         try:
             raw = self._files.cat_file(
-                f"{self.path}/{name}", start=int(start) * _ROW_BYTES, end=int(stop) * _ROW_BYTES
+                f"{self.path}/{name}", start=8 * width * int(start), end=8 * width * int(stop)
             )
         except FileNotFoundError as error:
             raise ScalesplineError(
                 f"The scratch folder {self.path} is gone or out of this worker's reach. Every "
                 "worker must see it, and it lasts only as long as the fitted model: use save()."
             ) from error
-        return np.frombuffer(raw, dtype="<f8").reshape(-1, STORED)
+        return np.frombuffer(raw, dtype="<f8").reshape(-1, width)
+
+    def recall(self, name: str, count: int) -> np.ndarray | None:
+        """The `count` values of a named file, or None if no task has written them all yet."""
+        raw = (self._folder / name).read()
+        return np.frombuffer(raw, dtype="<f8").copy() if raw and len(raw) == 8 * count else None
 
     def discard(self, names: list[str]) -> None:
         """Remove files that have served."""
@@ -74,20 +85,18 @@ def _remove(folder: Location, owner: int) -> None:
 
 
 @dataclass(frozen=True)
-class ScratchRows:
-    """Several files, sliced as if they were one array."""
+class FiledArray:
+    """An array that stays in its file. Slices of its first axis are read as they are wanted."""
 
     scratch: Scratch
-    names: list[str]
-    starts: np.ndarray  # of each file, then the total
+    name: str
+    shape: tuple[int, ...]
+    digest: str
+
+    @classmethod
+    def of(cls, values: np.ndarray, scratch: Scratch) -> Self:
+        return cls(scratch, scratch.write(values), values.shape, array_digest(values))
 
     def __getitem__(self, rows: slice) -> np.ndarray:
-        parts = [
-            self.scratch.read(
-                self.names[i],
-                max(rows.start, self.starts[i]) - self.starts[i],
-                min(rows.stop, self.starts[i + 1]) - self.starts[i],
-            )
-            for i in np.flatnonzero((self.starts[:-1] < rows.stop) & (self.starts[1:] > rows.start))
-        ]
-        return np.concatenate(parts)
+        (start, stop, _), inner = rows.indices(self.shape[0]), self.shape[1:]
+        return self.scratch.read(self.name, start, stop, math.prod(inner)).reshape(-1, *inner)

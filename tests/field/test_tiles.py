@@ -1,0 +1,175 @@
+"""A field that is solved in tiles, against the direct solution of the same model."""
+
+import gc
+from dataclasses import fields, replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import scalespline as ss
+from scalespline._basis.model_matrix import ModelMatrix
+from scalespline._estimate.criteria import Criterion
+from scalespline._estimate.posterior import posterior_of
+from scalespline._passes.sums import Sums
+from scalespline._solvers.layout import layout_of
+from scalespline._solvers.solver_kinds import solved
+from scalespline._terms.field import plan
+from scalespline._terms.field.level import Level
+
+pytestmark = pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
+FORMULA = "z ~ u + field(x, y, resolution=0.0125)"
+
+
+def rough(x, y):
+    generator = np.random.default_rng(0)
+    waves = np.geomspace(2, 120, 60) * np.exp(2j * np.pi * generator.random(60))
+    phases = np.outer(x, waves.real) + np.outer(y, waves.imag) + 7 * generator.random(60)
+    return np.cos(phases) @ np.abs(waves) ** -0.6
+
+
+def survey(n, seed, gaps=True):
+    """It has a lake across the tiles' edges, and a shore beyond which there are no rows."""
+    generator = np.random.default_rng(seed)
+    x, y, u, w = generator.random((4, n))
+    z = rough(x, y) + 2 * u + generator.normal(0, 0.1 / np.sqrt(0.5 + w))
+    rows = pd.DataFrame({"x": x, "y": y, "u": u, "w": 0.5 + w, "z": z})
+    return rows[(np.hypot(x - 0.5, y - 0.45) > 0.17) & (x + y < 1.6)] if gaps else rows
+
+
+DATA, NEW = survey(12_000, 1), survey(400, 2, gaps=False)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_tiles():
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in {
+            "_MOST_DIRECT_NODES": 0,
+            "_TILE_SIDE": 52,
+            "_SAMPLED_CELLS": 3000,
+        }.items():
+            patch.setattr(plan, name, value)
+        yield
+
+
+@pytest.fixture(scope="module")
+def model(small_tiles):
+    return ss.fit(FORMULA, DATA, weights="w")
+
+
+def direct_system(model, rows):
+    """The same levels and parameters, with all the columns in one factor."""
+    basis, level = model._fitted.basis, model._fitted.level
+    *outline, finest = basis.sparse_blocks
+    plain = Level(**{each.name: getattr(finest.marginals[0], each.name) for each in fields(Level)})
+    basis = replace(basis, sparse_blocks=(*outline, replace(finest, marginals=(plain,))))
+    matrix = basis.matrix(basis.locate(variables(rows)), len(rows))
+    sums = Sums.of(matrix, rows.w.to_numpy(), rows.z.to_numpy() - level)
+    return basis, solved(sums, layout_of(basis), model._fitted.report.penalties)
+
+
+def variables(rows):
+    return {name: rows[name].to_numpy() for name in "xyu"}
+
+
+@pytest.fixture(scope="module")
+def direct(model):
+    basis, system = direct_system(model, DATA)
+    return system, posterior_of(basis, system, model._fitted.family, model._fitted.level)
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def test_it_has_several_tiles_and_says_so(model):
+    assert len(model._fitted.sums.bands.files) >= 4
+    assert "is solved in tiles" in model.summary()
+
+
+def test_its_sums_are_those_of_the_rows(model, direct):
+    tiled, whole = model._fitted.sums, direct[0].sums
+    coefficients = np.random.default_rng(0).standard_normal(len(whole.whole_moment))
+    assert_allclose(tiled.whole_moment, whole.whole_moment, atol=1e-8)
+    assert_allclose(tiled.times(coefficients), whole.times(coefficients), atol=1e-7)
+    penalised = layout_of(model._fitted.basis).penalise(coefficients)
+    assert_allclose(penalised, direct[0].layout.penalise(coefficients), atol=1e-9)
+
+
+def test_it_agrees_with_the_direct_solution(model, direct):
+    system, posterior = direct
+    mean, variance = posterior.at(posterior.basis.locate(variables(NEW)), len(NEW), True)
+    tiled, se = model.predict(NEW, se=True), np.sqrt(variance)
+    assert rms((tiled.estimate - mean) / se) < 0.05
+    assert rms(tiled.se / se - 1) < 0.05
+    slope = model.coefficients.loc["u"]
+    assert slope.estimate == pytest.approx(
+        posterior.mean[1] * slope_unit(model), abs=0.05 * slope.se
+    )
+    assert model.edf == pytest.approx(system.edf, rel=0.02)
+    assert model.sigma**2 == pytest.approx(Criterion("reml").noise_variance(system), rel=1e-3)
+    deviance = Criterion("reml").value(system) - np.log(DATA.w).sum()
+    assert -2 * model.log_likelihood == pytest.approx(deviance, abs=1e-3 * model.edf + 10)
+
+
+def slope_unit(model):
+    return model.coefficients.estimate["u"] / model._fitted.posteriors[0].mean[1]
+
+
+def test_its_intervals_cover(model):
+    rows = survey(2000, 3)
+    new = model.predict(rows, se=True)
+    errors = (new.estimate - rough(rows.x, rows.y) - 2 * rows.u) / new.se
+    assert 0.92 < np.mean(np.abs(errors) < 1.96) < 0.99
+
+
+def test_sums_over_areas_have_the_direct_covariance(model, direct):
+    own, whole = model._fitted.posteriors[0], direct[1]
+    points = whole.basis.matrix(whole.basis.locate(variables(NEW)), len(NEW))
+    strips = sparse.csr_array(np.array([NEW.x < 0.3, NEW.y < 0.5, NEW.x > NEW.y], dtype=float))
+    matrix = ModelMatrix(strips @ points.dense, strips @ points.sparse)
+    expected = whole.uncertainty.covariances(matrix)
+    assert_allclose(own.uncertainty.covariances(matrix), expected, atol=0.1 * expected.max())
+    for summed in (True, False):
+        variances = own.uncertainty.variances(matrix, summed)
+        assert_allclose(variances, np.diag(own.uncertainty.covariances(matrix)), rtol=1e-6)
+
+
+def test_draws_have_its_errors_and_no_seam(model):
+    line = pd.DataFrame({"x": np.linspace(0.02, 0.98, 200), "y": 0.15, "u": 0.0})
+    new = model.predict(line, se=True, draws=100)
+    errors = (new.filter(like="draw").T - new.estimate) / new.se
+    assert errors.std().mean() == pytest.approx(1, abs=0.05)
+    assert errors.diff(axis=1).std().max() < 0.9
+
+
+def test_it_is_saved_whole_and_leaves_no_files(model, tmp_path):
+    model.save(tmp_path / "model")
+    loaded, options = ss.load(tmp_path / "model"), {"se": True, "draws": 1}
+    loaded.save(tmp_path / "model", overwrite=True)
+    pd.testing.assert_frame_equal(loaded.predict(NEW, **options), model.predict(NEW, **options))
+    assert loaded.summary() == model.summary()
+    (_, file), *_ = next(iter(loaded._fitted.sums.bands.files.values()))
+    folder = tmp_path / file.scratch.path
+    del loaded, file, _
+    gc.collect()
+    assert not folder.exists()
+
+
+def test_update_adds_rows_even_in_new_places(model):
+    more = survey(1500, 4, gaps=False)
+    more.loc[0, "x"] = 3.0
+    updated = model.update(more)
+    basis, system = direct_system(updated, pd.concat([DATA, more]))
+    posterior = posterior_of(basis, system, updated._fitted.family, updated._fitted.level)
+    mean, variance = posterior.at(basis.locate(variables(NEW)), len(NEW), True)
+    assert rms((updated.predict(NEW).estimate - mean) / np.sqrt(variance)) < 0.05
+
+
+def test_what_tiles_cannot_give_is_named(model):
+    with pytest.raises(ss.ScalesplineError, match="coarser resolution"):
+        model.drop_terms()
+    with pytest.raises(ss.ScalesplineError, match="not mapped apart"):
+        model.predict(NEW, terms="field(x, y)[fine]")
