@@ -1,14 +1,15 @@
 """The covariance of a tiled field's coefficients, given the dense ones.
 
 It is that of the finest level given the outline, which windows give, plus what the outline's own
-errors add. That is found with the finest level's shadow in its place: it is the covariance of the
-outline and the shadow together, less that of the shadow given the outline.
+errors add. The finest level cancels those errors wherever it has rows. For a sum over an area, a
+solve in each window shows how far. For single points the level's shadow stands in for it: their
+share is the variance of the outline and the shadow together, less the shadow's given the outline.
 """
 
 import threading
 import uuid
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -17,12 +18,21 @@ from scipy import sparse
 from scalespline._basis.conditional import Conditional, SparsePrecision
 from scalespline._basis.sparse_loops import parts_of, quadratic_forms
 from scalespline._cluster.blas import single_threaded_blas
-from scalespline._tiled.bands import pattern_of
+from scalespline._tiled.bands import REACH, pattern_of
 from scalespline._tiled.tile_grid import Tile
 from scalespline._tiled.windows import FineSystem, Window, draw_level
 
 _REMEMBERED = 16  # windows' inverses, of about 10 MB each
 _SOLVED_ROWS = 64
+_NONE = np.zeros(0, int)
+
+
+def _by_tile(tiles: np.ndarray) -> dict[Tile, np.ndarray]:
+    """Where each tile stands in a list of them."""
+    order = np.argsort(keys := tiles @ [2**20, 1], kind="stable")
+    distinct, starts = np.unique(keys[order], return_index=True)
+    groups = zip(distinct.tolist(), np.split(order, starts[1:]), strict=False)
+    return {divmod(key, 2**20): places for key, places in groups}
 
 
 class TiledPrecision(Conditional):
@@ -50,12 +60,10 @@ class TiledPrecision(Conditional):
         parts = self.together, self.shadow, self.shadowed
         return type(self), (self.fine, self.spread, *parts, self._name)
 
-    def _parted(self, rows: sparse.csr_array) -> tuple[Any, Any, Any]:
-        """The rows' columns in the outline with the shadow, in the shadow, and in the tiles."""
+    def _parted(self, rows: sparse.csr_array) -> tuple[Any, Any]:
+        """The rows' columns in the outline, and in the finest level's v."""
         size = rows.shape[1] - self.grid.size
-        outline, fine = rows[:, :size], rows[:, size:] * (self.spread * self.fine.scale)
-        shadow = outline[:, self.shadowed]
-        return sparse.hstack([outline, shadow], "csr"), shadow, fine
+        return rows[:, :size], rows[:, size:] * self.fine.scale
 
     def _inverse(self, tile: Tile) -> np.ndarray:
         with self._lock:
@@ -74,68 +82,62 @@ class TiledPrecision(Conditional):
 
     @single_threaded_blas()
     def variances(self, rows: sparse.csr_array) -> np.ndarray:
-        together, shadow, fine = self._parted(rows)
-        total = self.together.variances(together) - self.shadow.variances(shadow)
+        (outline, fine), total = self._parted(rows), np.zeros(rows.shape[0])
         nodes, filled = self.grid.nodes(fine.indices), np.flatnonzero(np.diff(fine.indptr))
-        if not len(filled):
-            return total
-        low, high = (f.reduceat(nodes, fine.indptr[filled]) for f in (np.minimum, np.maximum))
-        local, tiles = (high - low <= 2).all(axis=1), self.grid.holding(nodes[fine.indptr[filled]])
-        keys = tiles @ [2**20, 1]
-        for key in np.unique(keys[local]).tolist():
-            box, chosen = (
-                self.grid.window(tile := divmod(key, 2**20)),
-                filled[local & (keys == key)],
-            )
-            pattern, (starts, places, data) = pattern_of(box.shape), parts_of(fine[chosen])
-            numbers = box.numbers(self.grid.nodes(places)).astype(np.int32)
+        local, firsts = np.ones(len(total), bool), fine.indptr[filled]
+        if len(filled):
+            extents = np.maximum.reduceat(nodes, firsts) - np.minimum.reduceat(nodes, firsts)
+            local[filled] = (extents <= REACH).all(axis=1)
+        points = filled[local[filled]]
+        for tile, members in _by_tile(self.grid.holding(nodes[fine.indptr[points]])).items():
+            box, (starts, places, data) = self.grid.window(tile), parts_of(fine[points[members]])
+            pattern, numbers = pattern_of(box.shape), box.numbers(self.grid.nodes(places))
             inverse = pattern.starts, pattern.rows, self._inverse(tile)
-            total[chosen] += quadratic_forms(*inverse, starts, numbers, data)[0]
+            forms = quadratic_forms(*inverse, starts, numbers.astype(np.int32), data)[0]
+            total[points[members]] = self.spread**2 * forms
+        outline = outline[np.flatnonzero(local)]
+        shadow = outline[:, self.shadowed]
+        together = self.together.variances(sparse.hstack([outline, shadow], "csr"))
+        total[local] += together - self.shadow.variances(shadow)
         if not local.all():
-            total[filled[~local]] += self._by_solves(fine[filled[~local]])
+            total[~local] = self.summed_variances(rows[np.flatnonzero(~local)])
         return total
 
-    def _solved(self, fine: Any) -> Iterator[tuple[np.ndarray, Any, np.ndarray]]:
-        """For some of the rows z at a time: every row's entries in one core, and A⁻¹z there."""
-        entries = sparse.coo_array(fine)
-        nodes = self.grid.nodes(entries.col)
-        cores = self.grid.holding(nodes) @ [2**20, 1]
-        order = np.argsort(cores, kind="stable")
-        keys, starts = np.unique(cores[order], return_index=True)
-        members = dict(zip(keys.tolist(), np.split(order, starts[1:]), strict=False))
-        for key in members:
-            box = self.grid.window(tile := divmod(key, 2**20))
-            around = (a * 2**20 + b for a, b in self.grid.reaching(box))
-            near = np.concatenate([members[each] for each in around if each in members])
-            near, window = near[box.holds(nodes[near])], Window(self.fine, box)
+    def _eliminated(self, rows: sparse.csr_array) -> tuple[Any, Any]:
+        """The rows' sparse covariance given the outline, and their loadings on its errors."""
+        (outline, fine), count = self._parted(rows), rows.shape[0]
+        entries, given = sparse.coo_array(fine), sparse.csr_array((count, count))
+        nodes, cancelled = self.grid.nodes(entries.col), sparse.csr_array(outline.shape)
+        members = _by_tile(self.grid.holding(nodes))
+        for tile in self.grid.tiles:
+            box = self.grid.window(tile)
+            near = np.concatenate([members.get(k, _NONE) for k in self.grid.reaching(box)])
+            if not len(near := near[box.holds(nodes[near])]):
+                continue
+            window, core = Window(self.fine, box), self.grid.core(tile).holds(box.nodes)[:, None]
             places = entries.row[near], box.numbers(nodes[near])
-            local = sparse.csr_array((entries.data[near], places), (fine.shape[0], len(box.nodes)))
-            core = local @ sparse.diags_array(1.0 * self.grid.core(tile).holds(box.nodes))
-            used = np.unique(places[0])
+            local = sparse.csr_array((entries.data[near], places), (count, len(core)))
+            used, prolongation = np.unique(places[0]), self.grid.prolongation(box)
             for chosen in np.split(used, range(_SOLVED_ROWS, len(used), _SOLVED_ROWS)):
-                yield chosen, core, window.solve(local[chosen].T.toarray(order="C"))
-
-    def _by_solves(self, fine: Any) -> np.ndarray:
-        total = np.zeros(fine.shape[0])
-        for chosen, core, solved in self._solved(fine):
-            total[chosen] += core[chosen].multiply(solved.T).sum(axis=1)
-        return total
+                solved = window.solve(local[chosen].T.toarray(order="C"))
+                pull = prolongation.T @ (window.gram_times(self.fine.scale * solved) * core)
+                back = sparse.eye_array(count, format="csr")[chosen].T
+                given += back @ sparse.csr_array((local @ (solved * core)).T)
+                cancelled += back @ sparse.csr_array(pull.T) @ self.grid.lift
+        padding = sparse.csr_array((count, len(self.shadowed)))
+        return self.spread**2 * given, sparse.hstack([outline - cancelled, padding], "csr")
 
     @single_threaded_blas()
     def summed_variances(self, rows: sparse.csr_array) -> np.ndarray:
-        together, shadow, fine = self._parted(rows)
-        added = self.together.summed_variances(together) - self.shadow.summed_variances(shadow)
-        return added + self._by_solves(fine)
+        given, loadings = self._eliminated(rows)
+        return given.diagonal() + self.together.summed_variances(loadings)
 
     @single_threaded_blas()
     def whitened(self, rows: sparse.csr_array) -> np.ndarray:
-        together, shadow, fine = self._parted(rows)
-        together, shadow = self.together.whitened(together), self.shadow.whitened(shadow)
-        covariance = together.T @ together - shadow.T @ shadow
-        for chosen, core, solved in self._solved(fine):
-            covariance[:, chosen] += core @ solved
-        values, vectors = np.linalg.eigh((covariance + covariance.T) / 2)
-        return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
+        given, loadings = self._eliminated(rows)
+        values, vectors = np.linalg.eigh((given + given.T).toarray() / 2)
+        root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
+        return np.vstack([root, self.together.whitened(loadings)])
 
     @single_threaded_blas()
     def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
