@@ -234,7 +234,7 @@ def _design(atom: Atom, context: Context) -> Field:
         plan.meshes, finer, ["middle", "fine"][-len(finer) :], strict=False
     ):
         longest = min(2.0 * round(above.cell_size / mesh.cell_size), _LONGEST_RANGE)
-        levels.append(Level(label, name, axes, mesh, 2, True, longest))
+        levels.append(Level(label, name, axes, mesh, 2, name == "middle", longest))
     if plan.refinement:
         levels.append(Level(label, "refined", axes, plan.refinement, 0, True, 0.0))
     adaptive = _adaptive(atom)

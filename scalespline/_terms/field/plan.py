@@ -22,6 +22,7 @@ FEWEST_CELLS, _MOST_CELLS = 40, 12_000  # along the fine level's longer side
 _COARSE_CELLS, _MOST_COARSE_CELLS = 64, 160
 _LEAST_RATIO, _MOST_RATIO = 3, 8
 _MOST_REFINEMENT = 4
+_CROWDED, _FINEST_GAPS, _MOST_SHRINKING = 5.0, 1.6, 0.75
 _MOST_DIRECT_NODES = 600_000  # beyond which tiles are quicker
 _BYTES_A_TILED_NODE, _BYTES_FOR_TILES = 150, 600e6
 _MOST_TILED_NODES_A_ROW = 16
@@ -259,12 +260,14 @@ def settled_step(
         return step
 
     if resolution is None:
+        # Along tracks a quarter of the rows have a neighbour well within a cell. The finest cells
+        # should then be little wider than that gap, even if the fine ones must shrink for it.
+        nearest = KDTree(ground).query(ground[:: 1 + len(ground) // 5000], 2)[0][:, 1]
+        gap, cell = np.quantile(nearest, 0.25), (step * scale).min()
+        finest = _FINEST_GAPS * gap if not rows and cell > _CROWDED * gap else math.inf
+        step = step * np.clip(_MOST_REFINEMENT * finest / cell, _MOST_SHRINKING, 1)
         step = coarsened(step, min(affordable, _MOST_NODES))
-        # Refine until a quarter of the rows have a neighbour well within a cell.
-        gap = np.quantile(
-            KDTree(ground).query(ground[:: 1 + len(ground) // 5000], 2)[0][:, 1], 0.25
-        )
-        factor = 1 if rows else 0.4 * (step * scale).min() / gap
+        factor = (step * scale).min() / finest + 0.5
     else:
         factor = step.min() / resolution
     factor = _refinement(factor)
