@@ -4,8 +4,8 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -19,15 +19,18 @@ from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.posterior import posterior_of
 from scalespline._families.gaussian import Gaussian
 from scalespline._passes.exact import ExactCollector
-from scalespline._passes.row_source import RowSource
+from scalespline._passes.row_source import RowSource, added, joined
 from scalespline._passes.rows import Rows, concatenate
 from scalespline._solvers.solver_kinds import solved
 from scalespline._terms.term import Marginal
 
 # Where nothing varies, adapting gains about 2 in −2·log-likelihood for each degree of freedom.
-_GAIN_A_DEGREE, _LEAST_GAIN = 4.0, 10.0
+_GAIN_A_DEGREE, _LEAST_GAIN, _BEYOND_DOUBT = 4.0, 10.0, 1.5
+_COSTLY_WIDTH = 50_000  # sparse columns
 _SCORED_ROWS = 20_000
 _LEVEL = 0.95
+
+Estimator = Callable[[Design, Callable[[Shape], Basis], Estimate], Estimate]
 
 
 def _shares(estimate: Estimate, label: str) -> dict[str, np.ndarray]:
@@ -67,10 +70,6 @@ def _pooled(
     return total
 
 
-def added(*parts: Any) -> Any:
-    return sum(parts)
-
-
 def _misfit(estimate: Estimate, label: str, source: RowSource, weigh: Centred) -> np.ndarray | None:
     """None unless the fit is Gaussian and its rows are in memory, since this takes more passes.
 
@@ -87,17 +86,13 @@ def _held_out(batches: Iterable[Rows], marginal: Marginal) -> list[Rows]:
     return [rows[marginal.held_out(marginal.locate(rows.variables))] for rows in batches]
 
 
-def _joined(*parts: list[Rows]) -> list[Rows]:
-    return [rows for part in parts for rows in part]
-
-
 def _widening(estimate: Estimate, label: str, source: RowSource, weigh: Centred) -> float:
     """What makes prediction intervals cover in held-out blocks, if they clearly do not.
 
     Local variances come from few rows with heavy tails, and are too small more often than not.
     """
     basis, whole = estimate.basis, estimate.system
-    rows = concatenate(source.fold(_held_out, _joined, "holding out", basis.marginals[label]))
+    rows = concatenate(source.fold(_held_out, joined, "holding out", basis.marginals[label]))
     if len(rows) < 100:
         return 1.0
     rows, held = rows.reweighted(basis.noise_weights(rows.variables)), ExactCollector(basis)
@@ -126,34 +121,73 @@ def _widening(estimate: Estimate, label: str, source: RowSource, weigh: Centred)
     return float(np.quantile(ratios, _LEVEL)) if np.mean(ratios < 1) < _LEVEL - doubt else 1.0
 
 
-def adapted(
-    design: Design,
-    estimate: Estimate,
-    estimator: Callable[[Design, Callable[[Shape], Basis], Estimate], Estimate],
-    source: RowSource,
-    weigh: Centred,
-) -> Estimate:
-    """Unless the user says, only a Gaussian fit tries it, since others would iterate again."""
-    for label, marginal in estimate.basis.marginals.items():
-        wanted = estimate.family.quadratic if marginal.adaptive is None else marginal.adaptive
-        if not wanted or estimate.separated:
-            continue
-        misfit = _misfit(estimate, label, source, weigh)
-        other, degrees = marginal.adapted(_shares(estimate, label), misfit)
-        estimate.system.release()
-        changed = design.with_marginals({label: other})
-        trial = estimator(
-            changed, functools.partial(basis_on, changed, estimate.basis.lattice), estimate
+def starts_from_draft(design: Design) -> bool:
+    """Whether a search is so dear that it should wait until the priors have adapted."""
+    basis = design.basis()
+    adaptive = [each for each in basis.marginals.values() if each.adaptive is not False]
+    plain = not (design.free or basis.stepwise)
+    return plain and len(adaptive) == 1 and basis.sparse_width > _COSTLY_WIDTH
+
+
+class _Proposal(NamedTuple):
+    """It is kept if it gains at `least` so much. One that is `certain` promises far more."""
+
+    design: Design
+    least: float
+    certain: bool
+    noise_varies: bool
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """With a `drafter`, the first estimate is a draft, and the search comes after adapting."""
+
+    estimator: Estimator
+    drafter: Estimator | None
+    source: RowSource
+    weigh: Centred
+
+    def _proposed(self, design: Design, estimate: Estimate, label: str) -> _Proposal:
+        misfit = _misfit(estimate, label, self.source, self.weigh)
+        marginal = estimate.basis.marginals[label]
+        other, degrees, promise = marginal.adapted(_shares(estimate, label), misfit)
+        least = _LEAST_GAIN + _GAIN_A_DEGREE * degrees
+        return _Proposal(
+            design.with_marginals({label: other}),
+            -math.inf if marginal.adaptive else least,
+            promise > _BEYOND_DOUBT * least,
+            misfit is not None,
         )
-        gain = 2 * (trial.log_likelihood - estimate.log_likelihood)
-        if not marginal.adaptive and gain < _LEAST_GAIN + _GAIN_A_DEGREE * degrees:
-            continue
-        design, estimate = changed, trial
-        if misfit is not None and (factor := _widening(estimate, label, source, weigh)) > 1:
-            widened: Any = {label: replace(other, widening=factor)}  # type: ignore[call-arg]
-            design = design.with_marginals(widened)
-            basis = replace(estimate.basis, marginals=estimate.basis.marginals | widened)
-            estimate = replace(
-                estimate, basis=basis, family=Gaussian(estimate.family.scale * factor**2)
-            )
-    return estimate
+
+    def _widened(self, estimate: Estimate, label: str) -> Estimate:
+        if (factor := _widening(estimate, label, self.source, self.weigh)) <= 1:
+            return estimate
+        widened: Any = {label: replace(estimate.basis.marginals[label], widening=factor)}  # type: ignore[call-arg]
+        basis = replace(estimate.basis, marginals=estimate.basis.marginals | widened)
+        return replace(estimate, basis=basis, family=Gaussian(estimate.family.scale * factor**2))
+
+    def run(self, design: Design, estimate: Estimate) -> Estimate:
+        """Unless the user says, only a Gaussian fit tries it, since others would iterate again."""
+        for label, marginal in estimate.basis.marginals.items():
+            wanted = estimate.family.quadratic if marginal.adaptive is None else marginal.adaptive
+            if not wanted or estimate.separated:
+                continue
+            proposal = self._proposed(design, estimate, label)
+            if self.drafter and proposal.certain:  # A second round costs only one more system.
+                estimate = _again(self.drafter, proposal.design, estimate)
+                second = self._proposed(proposal.design, estimate, label)
+                proposal = (second if second.certain else proposal)._replace(least=-math.inf)
+            elif self.drafter:
+                estimate = _again(self.estimator, design, estimate)
+                proposal = self._proposed(design, estimate, label)
+            trial = _again(self.estimator, proposal.design, estimate)
+            if 2 * (trial.log_likelihood - estimate.log_likelihood) >= proposal.least:
+                estimate = trial
+                estimate = self._widened(estimate, label) if proposal.noise_varies else estimate
+                design = design.with_marginals({label: estimate.basis.marginals[label]})
+        return estimate
+
+
+def _again(estimator: Estimator, design: Design, near: Estimate) -> Estimate:
+    near.system.release()
+    return estimator(design, functools.partial(basis_on, design, near.basis.lattice), near)

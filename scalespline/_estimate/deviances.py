@@ -18,7 +18,7 @@ from scalespline._estimate.likelihood import (
 )
 from scalespline._families.family import Family
 from scalespline._passes.pooling import pooled_values
-from scalespline._passes.row_source import RowSource
+from scalespline._passes.row_source import RowSource, added
 from scalespline._passes.rows import Rows
 from scalespline._solvers.solver import Solver
 
@@ -61,10 +61,6 @@ def _totals(
             eta = model.eta(rows)
             totals[3:] += deviance(family, rows, eta), log_likelihood(family, rows, eta)
     return totals
-
-
-def _add(*parts: np.ndarray) -> np.ndarray:
-    return np.sum(parts, axis=0)
 
 
 def _null_fit(
@@ -112,7 +108,7 @@ def deviances_by_pass(estimate: Estimate, sample: Rows, source: RowSource) -> De
     def of_all(constant: float, model: WorkingModel | None = None) -> np.ndarray:
         if whole:
             return of_sample(constant, model)
-        points = source.fold(_totals, _add, "deviance", family, constant, model)
+        points = source.fold(_totals, added, "deviance", family, constant, model)
         return points + _totals(pooled, family, constant, None)
 
     constant = 0.0

@@ -46,8 +46,12 @@ def estimate_gaussian(
     rule: Rule,
     runner: Runner,
     near: Estimate | None = None,
+    draft: bool = False,
 ) -> Estimate:
-    """`near` is the same model on a coarser lattice, whose kernel parameters stand."""
+    """`near` is the same model on a coarser lattice, whose kernel parameters stand.
+
+    A `draft` only balances the λ of a field, and leaves its other parameters at their starts.
+    """
     shape = near.shape if near else {key: each.start for key, each in free.items()}
     basis, sums = sums_at({key: value for key, value in shape.items() if key != SCALE})
     check_null_space(basis, sums)
@@ -57,7 +61,7 @@ def estimate_gaussian(
         shape = {SCALE: total / 4} | shape
     if near and basis.lattice:
         free = {key: each for key, each in free.items() if key == SCALE}
-    tuner = Tuner(sums_at, free, rule, runner)
+    tuner = Tuner(sums_at, free, rule, runner, tolerance=math.inf if draft else 0.0)
     rho = position_of(near.system, layout_of(basis).strengths(sums)) if near else None
     tuned = tuner.best_from(shape, rho, nearby=bool(near))
     system, criterion = tuned.system(), tuned.problem.criterion

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from scalespline._basis.basis import Basis
-from scalespline._estimate.adaptation import added, residuals_of_rows
+from scalespline._estimate.adaptation import residuals_of_rows
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.least_squares import Centred
-from scalespline._passes.row_source import RowSource
+from scalespline._passes.row_source import RowSource, added
 from scalespline._passes.rows import Rows
 from scalespline._terms.term import Marginal
 

@@ -25,7 +25,7 @@ _ITERATIONS = 100
 _WIDE, _AMPLE_ROWS = 700, 500  # columns, and rows for each
 _COSTLY = 2e9  # operations a system, beyond which only a statistical tolerance is worth having
 ROUGH_TOLERANCE = 1e-3
-_BALANCINGS, _BALANCED = 5, 0.6
+_BALANCINGS, _BALANCED = 5, 1.2
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Problem:
     """`pinned` holds nλ for the subspaces that do not move, and NaN for those that do.
 
     A `brief` one is soon replaced, as in IRLS, so that restrained parameters take only one step.
+    Where the minimum is only a start, a gain below `tolerance` is not worth a step.
     Where the minimum is only a start, a gain below `tolerance` is not worth a step.
     """
 
@@ -42,6 +43,7 @@ class Problem:
     pinned: np.ndarray
     resources: Resources = UNLIMITED
     brief: bool = False
+    tolerance: float = 0.0
     tolerance: float = 0.0
 
     @property
@@ -102,7 +104,7 @@ def has_ample_rows(sums: Sums) -> bool:
 def tolerance_for(system: Solver) -> float:
     """The gain in −2·log-likelihood that is no longer worth a step."""
     if system.layout.restrained:  # a small share of a standard error, in most predictions
-        return 0.05 + system.edf / 2500
+        return 0.05 + system.edf / 2500 + min((system.edf / 4000) ** 2, system.edf / 500)
     if system.exact_curvature and has_ample_rows(system.sums):
         return 2e-4
     work = system.work(system.sums, system.layout, system.resources)
@@ -204,16 +206,19 @@ def _minimise_restrained(problem: Problem, rho: np.ndarray) -> Minimum:
         return point
 
     bounds = problem.bounds[:, moving]
-    best, converged = descend(
-        balanced(),
-        evaluate,
-        slopes,
-        bounds,
-        lambda at: tolerance_for(at.state),
-        visit,
-        lambda at: at.state.release(),
-        problem.brief,
-    )
+    if math.isinf(problem.tolerance):
+        best, converged = balanced(), False
+    else:
+        best, converged = descend(
+            balanced(),
+            evaluate,
+            slopes,
+            bounds,
+            lambda at: tolerance_for(at.state),
+            visit,
+            lambda at: at.state.release(),
+            problem.brief,
+        )
     rho[moving] = best.x
     edf = best.state.edf_by_subspace if best.state else np.zeros(count)
     return Minimum(rho, best.value, edf, converged, steps, best.state)

@@ -9,7 +9,7 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.design import Choices, Design, Shape
 from scalespline._cluster.runner import share, task
 from scalespline._errors import ScalesplineError
-from scalespline._estimate.adaptation import adapted
+from scalespline._estimate.adaptation import Adaptation, starts_from_draft
 from scalespline._estimate.checks.findings import Findings, examine
 from scalespline._estimate.engines import KEPT_FOR_ITERATION, Checked, Engine, lattice_for
 from scalespline._estimate.estimate import Estimate
@@ -55,7 +55,11 @@ class Procedure:
     weigh: Centred
 
     def _gaussian(
-        self, design: Design, basis_at: Callable[[Shape], Basis], near: Estimate | None
+        self,
+        design: Design,
+        basis_at: Callable[[Shape], Basis],
+        near: Estimate | None,
+        draft: bool = False,
     ) -> Estimate:
         near = near or self._on_few_steps(design, basis_at)
 
@@ -66,7 +70,7 @@ class Procedure:
 
         runner = self.accumulator.source.runner
         return estimate_gaussian(
-            lambda at: cached(tuple(at.items())), design.free, self.rule, runner, near
+            lambda at: cached(tuple(at.items())), design.free, self.rule, runner, near, draft
         )
 
     def _on_few_steps(self, design: Design, basis_at: Callable[[Shape], Basis]) -> Estimate | None:
@@ -152,8 +156,11 @@ class Procedure:
             label = engine.lattice_label
             anchor = lattice_for(anchor_design, label) if label and gaussian else None
         estimator = self._gaussian if gaussian else self._general
-        checked = engine.run(functools.partial(estimator, design), anchor)
-        estimate = adapted(design, checked.estimate, estimator, self.accumulator.source, self.weigh)
+        drafts = gaussian and engine.lattice_label is None and starts_from_draft(design)
+        drafter = functools.partial(self._gaussian, draft=True) if drafts else None
+        checked = engine.run(functools.partial(drafter or estimator, design), anchor)
+        adaptation = Adaptation(estimator, drafter, self.accumulator.source, self.weigh)
+        estimate = adaptation.run(design, checked.estimate)
         return replace(checked, estimate=estimate)
 
     def _simplified(self, design: Design, anchor: Design | None) -> tuple[Design, Checked] | None:

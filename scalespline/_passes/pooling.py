@@ -15,7 +15,7 @@ from scalespline._basis.functionals import functionals, group_weights
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._cluster.memory import available_memory
 from scalespline._cluster.runner import stop_if_cancelled
-from scalespline._passes.row_source import RowSource
+from scalespline._passes.row_source import RowSource, added
 from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
 from scalespline._passes.supports import Supports
@@ -155,11 +155,7 @@ def _values(batches: Iterable[Rows], supports: Supports, weigh: Pooling) -> Any:
     return total
 
 
-def _added(*parts: Any) -> Any:
-    return sum(parts)
-
-
 def pooled_values(source: RowSource, weigh: Pooling) -> np.ndarray:
     """For every support, what `of_pooled` takes."""
     leaves = source.every_row(_values, source.supports, weigh)
-    return source.runner.reduce(leaves, _added, "pooling")
+    return source.runner.reduce(leaves, added, "pooling")

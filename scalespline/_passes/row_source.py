@@ -44,12 +44,22 @@ def _at_points(
     return function(supports.points(batches), *args)
 
 
-def _joined(*parts: list[Rows]) -> Rows:
-    return concatenate([rows for part in parts for rows in part])
+def added(*parts: Any) -> Any:
+    """A merge for `fold`, of arrays."""
+    return sum(parts)
+
+
+def joined(*parts: list[Rows]) -> list[Rows]:
+    """A merge for `fold`, of lists of batches."""
+    return [rows for part in parts for rows in part]
+
+
+def _concatenated(*parts: list[Rows]) -> Rows:
+    return concatenate(joined(*parts))
 
 
 def _as_one_batch(*parts: list[Rows]) -> list[Rows]:
-    return [_joined(*parts)] if any(parts) else []
+    return [_concatenated(*parts)] if any(parts) else []
 
 
 class RowSource:
@@ -116,4 +126,4 @@ class RowSource:
 
     def gathered(self) -> Delayed:
         """Every row, on one worker."""
-        return task(_joined, *self.tasks(list))
+        return task(_concatenated, *self.tasks(list))

@@ -133,14 +133,15 @@ class Marginal(_Defaults, ABC):
 
     def adapted(
         self, shares: Mapping[str, np.ndarray], misfit: np.ndarray | None
-    ) -> tuple[Self, float]:
-        """Itself, changed to suit a fit better; and the degrees of freedom of that change.
+    ) -> tuple[Self, float, float]:
+        """Itself, changed to suit a fit better; that change's degrees of freedom, and its promise.
 
         `shares` holds, by part, each coefficient's edf and its penalty over the noise variance.
         `misfit` holds each window's rows and their standardised squares, if the noise may vary.
+        The promise is the gain in 2·log-likelihood that it expects.
         Where `adaptive` is None, a fit keeps the answer only if it pays.
         """
-        return self, 0.0
+        return self, 0.0, 0.0
 
     def notes(self) -> Iterator[Notice]:
         """What it chose for itself."""

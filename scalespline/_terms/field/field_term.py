@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from scalespline._errors import Notice, ScalesplineError
 from scalespline._formula.formula import Atom, Formula, Traits
@@ -22,7 +23,7 @@ from scalespline._terms.field.tiled_level import TiledLevel, Tiling
 from scalespline._terms.term import Context, Marginal, TermKind
 
 _CANDIDATES = 2**18
-_HELD_CELLS = 1.5
+_HELD_CELLS, _HELD_GAPS = 1.5, 4.0  # A block's rows lie about a quarter of its side from the rest.
 _MATERN_ONLY = ("nu", "range", "variance")
 _CELLS_A_SUPPORT = 9
 _LONGEST_RANGE = 16.0  # of a finer level, in its cells
@@ -35,7 +36,8 @@ class Field(Marginal):
     """Its `parts` are independent levels, from coarse to fine, each a subspace of its own.
 
     Roughness and `noise` vary if it is `adaptive`, or if that is None and it pays. A
-    `costly` one has so many positions that its coarse level is first tried alone.
+    `costly` one has so many positions that its coarse level is first tried alone. Among the rows,
+    a typical place lies `gap` fine cells from the nearest.
     """
 
     kind: ClassVar[str] = "field"
@@ -49,6 +51,7 @@ class Field(Marginal):
     noise: Modulation | None = None
     widening: float = 1.0
     costly: bool = False
+    gap: float = 0.0
 
     @property
     def identity(self) -> Any:
@@ -96,7 +99,7 @@ class Field(Marginal):
 
     def adapted(
         self, shares: Mapping[str, np.ndarray], misfit: np.ndarray | None
-    ) -> tuple[Self, float]:
+    ) -> tuple[Self, float, float]:
         # A level of long range would be bent by a factor, and not only made rougher.
         local = [each.part for each in self.parts if each.mesh.cell_size <= self._fine.cell_size]
         totals: Any = sum(
@@ -105,16 +108,17 @@ class Field(Marginal):
             if each.part in local
         )
         constant, noise = Modulation.constant(self._fine), self.noise
-        varying, degrees = (self._varying or constant).rescaled(totals)
+        varying, degrees, promise = (self._varying or constant).rescaled(totals)
         if misfit is not None:
-            noise, more = (noise or constant).rescaled(misfit - totals * [1, 0])
-            degrees += more
+            noise, more, gain = (noise or constant).rescaled(misfit - totals * [1, 0])
+            degrees, promise = degrees + more, promise + gain
         parts = tuple(replace(k, varying=varying) if k.part in local else k for k in self.parts)
-        return replace(self, parts=parts, noise=noise), degrees
+        return replace(self, parts=parts, noise=noise), degrees, promise
 
     def held_out(self, where: np.ndarray) -> np.ndarray:
-        """A tenth of the blocks, which are a little wider than a cell, in a staggered pattern."""
-        return self._fine.blocks(where, _HELD_CELLS) @ [1, 3] % 10 == 0
+        """A tenth of the blocks, in a staggered pattern. They are like the gaps between rows."""
+        side = max(_HELD_CELLS, _HELD_GAPS * self.gap)
+        return self._fine.blocks(where, side) @ [1, 3] % 10 == 0
 
     def notes(self) -> Iterator[Notice]:
         def cell(mesh: FieldMesh) -> str:
@@ -207,6 +211,12 @@ def _chart(atom: Atom, points: np.ndarray, geography: Geography | None) -> Chart
     return replace(chart, kind="globe", lon_lat=(lon, lat), ellipsoid=geography.ellipsoid)
 
 
+def _typical_gap(chart: Chart, points: np.ndarray, fine: FieldMesh) -> float:
+    nodes = fine.centres()[:: 1 + fine.size // 2000]
+    distances = KDTree(chart.embed(points)).query(chart.embed(nodes))[0]
+    return float(np.median(distances)) / fine.cell_size
+
+
 def _design(atom: Atom, context: Context) -> Field:
     label, axes, summary = atom.label, atom.axes, context.summary
     if not isinstance(context.knots.get(label, ""), str) or label in context.meshes:
@@ -241,7 +251,8 @@ def _design(atom: Atom, context: Context) -> Field:
     if plan.tiling:
         levels[-1], adaptive = TiledLevel.of(levels[-1], plan.tiling), False
     costly = not resolution and not summary.complete[axes]
-    return Field(label, axes, chart, tuple(levels), adaptive, plan.strays, costly=costly)
+    gap = _typical_gap(chart, points, plan.meshes[-1]) if plan.refinement else 0.0
+    return Field(label, axes, chart, tuple(levels), adaptive, plan.strays, costly=costly, gap=gap)
 
 
 _OPTIONS = {

@@ -68,7 +68,7 @@ class Level(SparseMarginal):
         whole = self.mesh.whole
         reach = Parameter(self.longest / (20 if whole else 3), 0.3, self.longest, spread=2.0)
         others = {
-            "tension": Parameter(0.1, 2e-3, 100, spread=3.0),
+            "tension": Parameter(0.1 if whole else 1.0, 2e-3, 100, spread=3.0),
             "stiffness": Parameter(2.0, 1e-2, 100, spread=3.0),
         }
         added = {} if self.uniform else dict(list(others.items())[: self.order - 1])

@@ -33,10 +33,10 @@ class Modulation:
             self._by_mesh[mesh] = self.at(mesh.centres())
         return self._by_mesh[mesh]
 
-    def rescaled(self, totals: np.ndarray) -> tuple[Self, float]:
-        """The next estimate and its degrees of freedom, from two `totals` at each node.
+    def rescaled(self, totals: np.ndarray) -> tuple[Self, float, float]:
+        """The next estimate, its degrees of freedom, and its promised gain in 2·log-likelihood.
 
-        They are degrees of freedom and a sum of squares, whose expectations are equal where the
+        The two `totals` at each node are degrees of freedom and a sum of squares, whose expectations are equal where the
         variance is right. So it is multiplied by their ratio in a window, which some prior degrees
         of freedom hold towards 1.
         """
@@ -44,7 +44,8 @@ class Modulation:
         edf, energy = (np.maximum(area * self.mesh.pooled(each, _WINDOW), 0) for each in totals.T)
         change = np.log((energy + _PRIOR_DEGREES) / (edf + _PRIOR_DEGREES)) / 2
         degrees = float((edf / (edf + _PRIOR_DEGREES)).sum() / area)
-        return type(self)(self.mesh, self.logs + change), degrees
+        promise = float(-2 * change @ totals[:, 0] - np.expm1(-2 * change) @ totals[:, 1])
+        return type(self)(self.mesh, self.logs + change), degrees, promise
 
     def stored(self) -> dict[str, Any]:
         return {"mesh": self.mesh.stored(), "logs": self.logs}
