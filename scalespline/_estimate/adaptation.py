@@ -33,6 +33,20 @@ _LEVEL = 0.95
 Estimator = Callable[[Design, Callable[[Shape], Basis], Estimate], Estimate]
 
 
+@dataclass(frozen=True)
+class HeldOut:
+    """As a fold, it gives 0 to the rows that an adaptive marginal does not hold out."""
+
+    marginal: Marginal
+
+    @classmethod
+    def of(cls, basis: Basis) -> "HeldOut":
+        return cls(next(each for each in basis.marginals.values() if each.adaptive is not False))
+
+    def __call__(self, rows: Rows) -> np.ndarray:
+        return self.marginal.held_out(self.marginal.locate(rows.variables))
+
+
 def _shares(estimate: Estimate, label: str) -> dict[str, np.ndarray]:
     """By part of one marginal: each coefficient's edf and penalty, over all its copies."""
     basis, system = estimate.basis, estimate.system
@@ -60,30 +74,45 @@ def residuals_of_rows(
 
 
 def _pooled(
-    batches: Iterable[Rows], basis: Basis, coefficients: np.ndarray, weigh: Centred, label: str
+    batches: Iterable[Rows],
+    basis: Basis,
+    coefficients: np.ndarray,
+    weigh: Centred,
+    label: str,
+    whole: bool,
 ) -> Any:
     total: Any = 0.0
-    for rows in batches:
+    for batch in batches:
+        rows = batch if whole else batch[~HeldOut(basis.marginals[label])(batch)]
         residuals, weights = residuals_of_rows(rows, basis, coefficients, weigh)
         marginal, both = basis.marginals[label], [np.ones(len(rows)), weights * residuals**2]
         total += marginal.windows(marginal.locate(rows.variables)).T @ np.column_stack(both)
     return total
 
 
-def _misfit(estimate: Estimate, label: str, source: RowSource, weigh: Centred) -> np.ndarray | None:
+def _misfit(
+    estimate: Estimate, label: str, source: RowSource, weigh: Centred, n: int
+) -> np.ndarray | None:
     """None unless the fit is Gaussian and its rows are in memory, since this takes more passes.
 
     An observation over a support has no place at which its noise could differ.
+    It is of the rows that were fitted, which are all `n` or those that are not held out.
     """
     if not (estimate.family.quadratic and source.kept) or source.supports:
         return None
-    arguments = estimate.basis, estimate.system.coefficients, weigh, label
+    arguments = (
+        estimate.basis,
+        estimate.system.coefficients,
+        weigh,
+        label,
+        estimate.system.sums.n == n,
+    )
     totals = source.fold(_pooled, added, "pooling", *arguments)
     return totals / [1, max(estimate.family.scale, 1e-300)]
 
 
 def _held_out(batches: Iterable[Rows], marginal: Marginal) -> list[Rows]:
-    return [rows[marginal.held_out(marginal.locate(rows.variables))] for rows in batches]
+    return [rows[HeldOut(marginal)(rows)] for rows in batches]
 
 
 def _widening(estimate: Estimate, label: str, source: RowSource, weigh: Centred) -> float:
@@ -148,7 +177,7 @@ class Adaptation:
     weigh: Centred
 
     def _proposed(self, design: Design, estimate: Estimate, label: str) -> _Proposal:
-        misfit = _misfit(estimate, label, self.source, self.weigh)
+        misfit = _misfit(estimate, label, self.source, self.weigh, design.summary.n)
         marginal = estimate.basis.marginals[label]
         other, degrees, promise = marginal.adapted(_shares(estimate, label), misfit)
         least = _LEAST_GAIN + _GAIN_A_DEGREE * degrees

@@ -1,5 +1,6 @@
 """From a scanned survey to a checked estimate: the method, the engine and the rank."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.design import Choices, Design, Shape
 from scalespline._cluster.runner import share, task
 from scalespline._errors import ScalesplineError
-from scalespline._estimate.adaptation import Adaptation, starts_from_draft
+from scalespline._estimate.adaptation import Adaptation, HeldOut, starts_from_draft
 from scalespline._estimate.checks.findings import Findings, examine
 from scalespline._estimate.engines import KEPT_FOR_ITERATION, Checked, Engine, lattice_for
 from scalespline._estimate.estimate import Estimate
@@ -72,6 +73,17 @@ class Procedure:
         return estimate_gaussian(
             lambda at: cached(tuple(at.items())), design.free, self.rule, runner, near, draft
         )
+
+    def _draft(
+        self, design: Design, basis_at: Callable[[Shape], Basis], near: Estimate | None
+    ) -> Estimate:
+        """Without the rows on which intervals will be checked, so that the check is fair."""
+        source = self.accumulator.source
+        if source.kept and not source.supports:
+            rest = Accumulator(source, self.accumulator.n, HeldOut.of(design.basis()))
+            with contextlib.suppress(ScalesplineError):  # those rows may be a factor's whole level
+                return replace(self, accumulator=rest)._gaussian(design, basis_at, near, True)
+        return self._gaussian(design, basis_at, near, True)
 
     def _on_few_steps(self, design: Design, basis_at: Callable[[Shape], Basis]) -> Estimate | None:
         """A start for a long model through time."""
@@ -157,7 +169,7 @@ class Procedure:
             anchor = lattice_for(anchor_design, label) if label and gaussian else None
         estimator = self._gaussian if gaussian else self._general
         drafts = gaussian and engine.lattice_label is None and starts_from_draft(design)
-        drafter = functools.partial(self._gaussian, draft=True) if drafts else None
+        drafter = self._draft if drafts else None
         checked = engine.run(functools.partial(drafter or estimator, design), anchor)
         adaptation = Adaptation(estimator, drafter, self.accumulator.source, self.weigh)
         estimate = adaptation.run(design, checked.estimate)

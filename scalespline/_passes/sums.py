@@ -119,7 +119,8 @@ class Sums:
             data = data if weights is None else data * np.repeat(weights, np.diff(starts))
             weighted = sparse.csr_array((data, others.indices, others.indptr), shape=others.shape)
             self.sparse_moment += target @ weighted
-            self.sparse_gram = self.sparse_gram + weighted.T.tocsr() @ others
+            product = weighted.T.tocsr() @ others
+            self.sparse_gram = self.sparse_gram + product if self.sparse_gram.nnz else product
             dense = np.require(columns, np.float64, ["C", "W"])
             add_transposed_product(starts, indices, data, dense, self.sparse_cross)
         if weights is not None:

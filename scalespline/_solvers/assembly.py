@@ -54,15 +54,17 @@ class Assembly:
 
     def __init__(self, gram: sparse.csr_array, layout: Layout) -> None:
         self._structures = [each.structure for each in layout.sparse]  # keeps their ids valid
-        marks = sparse.csr_array((np.ones(gram.nnz), gram.indices, gram.indptr), shape=gram.shape)
         placed = list(zip(layout.sparse, layout.sparse_slices, strict=True))
-        blocks = [(marks, 0, 0), *((each.pattern(), at.start, at.start) for each, at in placed)]
+        blocks = [(each.pattern(), at.start, at.start) for each, at in placed]
         for (a, rows), (b, columns) in itertools.combinations_with_replacement(placed[::-1], 2):
             if (pairs := a.pairs_with(b)) is not None:
                 blocks.append((pairs, rows.start, columns.start))
         lower = _lower_triangle(blocks, gram.shape[0])
-        self.analysis = analyse(lower, _positions(layout))
         self.starts, self.rows = parts_of(lower)[:2]
+        if not self.holds(gram):  # A field's own pairs are all that its rows can link.
+            lower = _lower_triangle([(lower, 0, 0), (gram, 0, 0)], gram.shape[0])
+            self.starts, self.rows = parts_of(lower)[:2]
+        self.analysis = analyse(lower, _positions(layout))
 
     def lower(self, values: np.ndarray) -> sparse.csc_array:
         size = len(self.starts) - 1

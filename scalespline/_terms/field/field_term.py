@@ -36,8 +36,8 @@ class Field(Marginal):
     """Its `parts` are independent levels, from coarse to fine, each a subspace of its own.
 
     Roughness and `noise` vary if it is `adaptive`, or if that is None and it pays. A
-    `costly` one has so many positions that its coarse level is first tried alone. Among the rows,
-    a typical place lies `gap` fine cells from the nearest.
+    `costly` one has so many positions that its coarse level is first tried alone. Where the rows lie
+    along tracks, a typical place is `gap` fine cells from the nearest.
     """
 
     kind: ClassVar[str] = "field"
@@ -116,9 +116,17 @@ class Field(Marginal):
         return replace(self, parts=parts, noise=noise), degrees, promise
 
     def held_out(self, where: np.ndarray) -> np.ndarray:
-        """A tenth of the blocks, in a staggered pattern. They are like the gaps between rows."""
-        side = max(_HELD_CELLS, _HELD_GAPS * self.gap)
-        return self._fine.blocks(where, side) @ [1, 3] % 10 == 0
+        """A tenth of some small blocks, in a staggered pattern; or a tenth of the tracks' visits.
+
+        Tracks disagree where they cross, by more than either's own rows show. So each run of rows
+        through a block is held out or not, whatever becomes of the others there.
+        """
+        if not self.gap:
+            return self._fine.blocks(where, _HELD_CELLS) @ [1, 3] % 10 == 0
+        blocks = self._fine.blocks(where, max(_HELD_CELLS, _HELD_GAPS * self.gap))
+        begins = (np.diff(blocks, axis=0, prepend=np.nan) != 0).any(axis=1)
+        entries = self._fine.blocks(where[begins], 1e-3)
+        return (entries @ [1, 3] % 10 == 0)[begins.cumsum() - 1]
 
     def notes(self) -> Iterator[Notice]:
         def cell(mesh: FieldMesh) -> str:
@@ -143,7 +151,7 @@ class Field(Marginal):
             yield Notice(
                 "field_widened",
                 f"Standard errors and sigma are multiplied by {self.widening:.2f}, so that 95% "
-                "intervals cover that share of the rows in small held-out blocks.",
+                "intervals cover that share of some rows that were held out.",
                 term=self.label,
             )
         if self.strays:
