@@ -242,8 +242,8 @@ def _procedure(
 ) -> Procedure:
     """How the rows are summed and the smoothing is found. Gaussian sums are kept by fold."""
     scan, gaussian = survey.scan, plan.family.quadratic
-    by_fold = (blocks, blocks.folds) if blocks and gaussian else (None, 1)
-    accumulator = Accumulator(survey.source, scan.summary.n, *by_fold, scratch)
+    fold_of, folds = (blocks, blocks.folds) if blocks and gaussian else (None, 1)
+    accumulator = Accumulator(survey.source, scan.summary.n, fold_of, folds, scratch)
     weigh = Centred(scan.level if gaussian and has_constant else 0.0)
     family = suited(plan.family, scan.scored, has_constant) if scan.scored else plan.family
     method = "laplace" if plan.goes_beyond_laplace else plan.method

@@ -34,7 +34,6 @@ class Problem:
 
     A `brief` one is soon replaced, as in IRLS, so that restrained parameters take only one step.
     Where the minimum is only a start, a gain below `tolerance` is not worth a step.
-    Where the minimum is only a start, a gain below `tolerance` is not worth a step.
     """
 
     sums: Sums
@@ -43,7 +42,6 @@ class Problem:
     pinned: np.ndarray
     resources: Resources = UNLIMITED
     brief: bool = False
-    tolerance: float = 0.0
     tolerance: float = 0.0
 
     @property

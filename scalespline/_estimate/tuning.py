@@ -105,7 +105,6 @@ class Tuner:
     scale: float | None = None
     brief: bool = False
     tolerance: float = 0.0
-    tolerance: float = 0.0
 
     def _problem(self, shape: Shape) -> tuple[Basis, Problem]:
         basis, sums = self.sums_at({key: value for key, value in shape.items() if key != SCALE})

@@ -207,7 +207,7 @@ def rebuild(
                 members.append(posterior_of(basis, system, family, level, shift))
                 continue
             conditional = None
-            if basis.tiled:
+            if isinstance(sums, TiledSums):
                 outline = Outline(sums, layout_of(basis), report.penalties, UNLIMITED)
                 conditional = outline.conditional(family.scale)
         members.append(_rebuild_posterior(member, basis, family, conditional))

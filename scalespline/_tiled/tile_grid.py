@@ -36,7 +36,7 @@ class Box(NamedTuple):
         return np.indices(self.shape).reshape(2, -1).T + self.corner
 
     def holds(self, nodes: np.ndarray) -> np.ndarray:
-        return ((nodes >= self.corner) & (nodes < self.end)).all(axis=1)
+        return np.all((nodes >= self.corner) & (nodes < self.end), axis=1)
 
     def numbers(self, nodes: np.ndarray) -> np.ndarray:
         return (nodes - self.corner) @ [self.shape[1], 1]

@@ -105,17 +105,12 @@ def test_it_agrees_with_the_direct_solution(model, direct):
     assert rms((tiled.estimate - mean) / se) < 0.05
     assert rms(tiled.se / se - 1) < 0.05
     slope = model.coefficients.loc["u"]
-    assert slope.estimate == pytest.approx(
-        posterior.mean[1] * slope_unit(model), abs=0.05 * slope.se
-    )
-    assert model.edf == pytest.approx(system.edf, rel=0.02)
+    assert slope.estimate == pytest.approx(posterior.mean[1], abs=0.05 * slope.se)
+    assert slope.se**2 == pytest.approx(posterior.uncertainty.covariance[1, 1], rel=0.01)
+    assert model.edf == pytest.approx(system.edf, abs=3 * np.sqrt(2 * system.edf / 4))  # 4 probes
     assert model.sigma**2 == pytest.approx(Criterion("reml").noise_variance(system), rel=1e-3)
     deviance = Criterion("reml").value(system) - np.log(DATA.w).sum()
-    assert -2 * model.log_likelihood == pytest.approx(deviance, abs=1e-3 * model.edf + 10)
-
-
-def slope_unit(model):
-    return model.coefficients.estimate["u"] / model._fitted.posteriors[0].mean[1]
+    assert -2 * model.log_likelihood == pytest.approx(deviance, abs=0.05 * model.edf)
 
 
 def test_its_intervals_cover(model):
@@ -131,7 +126,10 @@ def test_sums_over_areas_have_the_direct_covariance(model, direct):
     strips = sparse.csr_array(np.array([NEW.x < 0.3, NEW.y < 0.5, NEW.x > NEW.y], dtype=float))
     matrix = ModelMatrix(strips @ points.dense, strips @ points.sparse)
     expected = whole.uncertainty.covariances(matrix)
-    assert_allclose(own.uncertainty.covariances(matrix), expected, atol=0.1 * expected.max())
+    spread = np.sqrt(np.diag(expected))
+    assert_allclose(np.sqrt(own.uncertainty.variances(matrix, True)), spread, rtol=0.1)
+    errors = (own.uncertainty.covariances(matrix) - expected) / spread / spread[:, None]
+    assert np.abs(errors).max() < 0.2
     for summed in (True, False):
         variances = own.uncertainty.variances(matrix, summed)
         assert_allclose(variances, np.diag(own.uncertainty.covariances(matrix)), rtol=1e-6)
@@ -173,3 +171,26 @@ def test_what_tiles_cannot_give_is_named(model):
         model.drop_terms()
     with pytest.raises(ss.ScalesplineError, match="not mapped apart"):
         model.predict(NEW, terms="field(x, y)[fine]")
+
+
+def test_counts_with_folds():
+    rows = survey(3000, 5, gaps=False)
+    truth = 2 + rough(rows.x, rows.y) / 3
+    rows["z"] = np.random.default_rng(0).poisson(np.exp(truth))
+    model = ss.fit("z ~ field(x, y, resolution=0.03)", rows, family="poisson", folds=2)
+    assert model._fitted.basis.tiled
+    assert model.converged
+    assert rms(np.log(model.predict(rows).estimate) - truth) < 0.4 * truth.std()
+    assert 0.9 < model.cross_validation.loc["all", "coverage"] < 1
+
+
+def test_gaussian_folds_and_a_map(tmp_path):
+    rows = survey(3000, 5)
+    options = {"folds": 2, "block": 0.05, "scratch": tmp_path / "scratch"}
+    model = ss.fit("z ~ tps(u, k=8) + field(x, y, resolution=0.03)", rows, **options)
+    assert 0.9 < model.cross_validation.loc["all", "coverage"] < 0.99
+    assert any((tmp_path / "scratch").iterdir())
+    grid = ss.grid(x=(0, 1, 0.05), y=(1, 0, -0.05))
+    mapped = model.predict(grid, terms="field(x, y)", se=True).to_dataframe().reset_index()
+    points = model.predict(mapped[["x", "y"]], terms="field(x, y)", se=True)
+    assert_allclose(mapped[["estimate", "se"]], points[["estimate", "se"]], rtol=1e-5, atol=1e-6)

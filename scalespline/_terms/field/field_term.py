@@ -35,9 +35,9 @@ _TRUTHS |= {"False": False, "false": False, "FALSE": False, 0.0: False}
 class Field(Marginal):
     """Its `parts` are independent levels, from coarse to fine, each a subspace of its own.
 
-    Roughness and `noise` vary if it is `adaptive`, or if that is None and it pays. A
-    `costly` one has so many positions that its coarse level is first tried alone. Where the rows lie
-    along tracks, a typical place is `gap` fine cells from the nearest.
+    Roughness and `noise` vary if it is `adaptive`, or if that is None and it pays. A `costly` one
+    has so many positions that its coarse level is first tried alone. Where the rows lie along
+    tracks, a typical place is `gap` fine cells from the nearest.
     """
 
     kind: ClassVar[str] = "field"

@@ -36,9 +36,9 @@ class Modulation:
     def rescaled(self, totals: np.ndarray) -> tuple[Self, float, float]:
         """The next estimate, its degrees of freedom, and its promised gain in 2·log-likelihood.
 
-        The two `totals` at each node are degrees of freedom and a sum of squares, whose expectations are equal where the
-        variance is right. So it is multiplied by their ratio in a window, which some prior degrees
-        of freedom hold towards 1.
+        The two `totals` at each node are degrees of freedom and a sum of squares, whose
+        expectations are equal where the variance is right. So it is multiplied by their ratio in a
+        window, which some prior degrees of freedom hold towards 1.
         """
         area = 2 * np.pi * _WINDOW**2
         edf, energy = (np.maximum(area * self.mesh.pooled(each, _WINDOW), 0) for each in totals.T)

@@ -44,7 +44,7 @@ class TiledLevel(Level):
         return True
 
     def _whole_level(self, mesh: Mesh) -> Level:
-        shared = {each.name: getattr(self, each.name) for each in fields(Level)}
+        shared: Any = {each.name: getattr(self, each.name) for each in fields(Level)}
         return Level(**shared | {"mesh": mesh})
 
     @property
