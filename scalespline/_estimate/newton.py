@@ -25,7 +25,8 @@ _ITERATIONS = 100
 _WIDE, _AMPLE_ROWS = 700, 500  # columns, and rows for each
 _COSTLY = 2e9  # operations a system, beyond which only a statistical tolerance is worth having
 ROUGH_TOLERANCE = 1e-3
-_BALANCINGS, _BALANCED = 5, 1.2
+_BALANCINGS, _BALANCED = 5, 0.6
+_AMPLE_EDF = 4000  # from which a system is so dear that Newton takes over from balancing sooner
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ def has_ample_rows(sums: Sums) -> bool:
 def tolerance_for(system: Solver) -> float:
     """The gain in −2·log-likelihood that is no longer worth a step."""
     if system.layout.restrained:  # a small share of a standard error, in most predictions
-        return 0.05 + system.edf / 2500 + min((system.edf / 4000) ** 2, system.edf / 500)
+        return 0.05 + system.edf / 2500 + min((system.edf / _AMPLE_EDF) ** 2, system.edf / 500)
     if system.exact_curvature and has_ample_rows(system.sums):
         return 2e-4
     work = system.work(system.sums, system.layout, system.resources)
@@ -195,7 +196,8 @@ def _minimise_restrained(problem: Problem, rho: np.ndarray) -> Minimum:
             if not math.isfinite(point.value):
                 break
             visit(point)
-            if np.abs(step := _balancing_step(problem, point.state)[moving]).max() < _BALANCED:
+            step = _balancing_step(problem, point.state)[moving]
+            if np.abs(step).max() < _BALANCED * (2 if point.state.edf > _AMPLE_EDF else 1):
                 break
             point.state.release()
             if not (trial := evaluate(np.clip(point.x + step, *bounds))).value < point.value:

@@ -47,7 +47,7 @@ def dense_precision(level):
         corners = first + np.array([0, 1, height, height + 1])
         laplacian[np.ix_(corners, corners)] += square
     laplacian = laplacian[np.ix_(level.mesh.keys, level.mesh.keys)]
-    added = [0, 0] if level.uniform else [0, level.tension, level.stiffness]
+    added = [0, 0] if level.uniform else [0, level.tension, level.stiffness][: level.order]
     shifts = level.reach**-2 + np.array(added)
     return np.linalg.multi_dot([(k * np.eye(level.size) + laplacian) / (k + 0.5) for k in shifts])
 
@@ -120,7 +120,7 @@ def test_the_slopes_of_its_prior_match_differences(model):
 
 
 def test_its_variance_is_the_one_that_it_reports(model):
-    level = replace(levels_of(model)[1], reach=1.0, elongation=0.3, shear=-0.4)
+    level = replace(levels_of(model)[1], reach=1.0, tension=0.5, elongation=0.3, shear=-0.4)
     columns = dense_columns(level.mesh, NEW)
     variances = (columns @ np.linalg.inv(dense_precision(level)) * columns).sum(axis=1)
     assert variances.mean() == pytest.approx(level.unit_variance, rel=0.02)

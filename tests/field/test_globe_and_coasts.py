@@ -87,7 +87,7 @@ def rms(values):
 
 def dense_precision(level, stiffness, areas):
     """M·Π(κ² + M⁻¹K), with each factor scaled as a level's is."""
-    added = [0, 0] if level.uniform else [0, level.tension, level.stiffness]
+    added = [0, 0] if level.uniform else [0, level.tension, level.stiffness][: level.order]
     shifts, laplacian = level.reach**-2 + np.array(added), stiffness / areas[:, None]
     factors = [(k * np.eye(level.size) + laplacian) / (k + 0.5) for k in shifts]
     return areas[:, None] * np.linalg.multi_dot(factors)

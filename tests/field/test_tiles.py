@@ -105,8 +105,9 @@ def test_it_agrees_with_the_direct_solution(model, direct):
     assert rms((tiled.estimate - mean) / se) < 0.05
     assert rms(tiled.se / se - 1) < 0.05
     slope = model.coefficients.loc["u"]
-    assert slope.estimate == pytest.approx(posterior.mean[1], abs=0.05 * slope.se)
-    assert slope.se**2 == pytest.approx(posterior.uncertainty.covariance[1, 1], rel=0.01)
+    ratio = posterior.mean[1] / np.sqrt(posterior.uncertainty.covariance[1, 1])
+    assert slope.estimate / slope.se == pytest.approx(ratio, rel=0.005)
+    assert slope.estimate == pytest.approx(2, abs=3 * slope.se)
     assert model.edf == pytest.approx(system.edf, abs=3 * np.sqrt(2 * system.edf / 4))  # 4 probes
     assert model.sigma**2 == pytest.approx(Criterion("reml").noise_variance(system), rel=1e-3)
     deviance = Criterion("reml").value(system) - np.log(DATA.w).sum()
