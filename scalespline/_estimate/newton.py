@@ -148,8 +148,9 @@ def _direction(
         values, vectors = np.linalg.eigh(hessian[rest][:, rest] * unit * unit[:, None])
         values = np.maximum(np.abs(values), 1e-8)  # the positive-definite repair
         newton = -unit * (vectors @ (vectors.T @ (unit * gradient[rest]) / values))
-        if layout.free and np.abs(newton).max() > _LONGEST_STEP:
-            # A vague correlation would cut every other step short, so each is limited alone.
+        if np.abs(newton).max() > _LONGEST_STEP and (layout.free or has_ample_rows(problem.sums)):
+            # A vague correlation, or a subspace that the rows saturate, would cut every other step
+            # short. So each is limited alone.
             repaired = (vectors * values) @ vectors.T / unit / unit[:, None]
             reach = np.full(len(newton), _LONGEST_STEP / 2)
             newton = step_in_box(gradient[rest], repaired, -reach, reach)

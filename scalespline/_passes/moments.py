@@ -153,7 +153,7 @@ class MomentCollector:
         placed, target = placed[order], target[order]  # a cell's moments then stay in the cache
         even = weights is None
         weights = np.ones(len(target)) if weights is None else weights[order]
-        inputs = {label: values[order] for label, values in inputs.items()}
+        inputs = {label: values.take(order, axis=0) for label, values in inputs.items()}
         tables, shapes = (out.squares, out.targets, out.dense_cross), pieces(split.lattice.d)
         sparse_entries = split.basis.row_width - split.basis.width
         width = 12 * (split.dense.width + split.carriers * (1 + sparse_entries))
