@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import dask
+from dask.core import get_dependencies, istask
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from tqdm import tqdm
@@ -20,12 +21,14 @@ from scalespline._cluster.worker import current_worker, slot_released
 from scalespline._errors import ScalesplineError, person_is_watching
 
 _FAN_IN = 4
+_SHARED = "shared-"
+_SHORT_GRAPH = 32  # nodes
 _thread = threading.local()
 
 
 def share(value: Any) -> Delayed:
     """One graph node that many tasks read. Unlike scattered data, it outlives a lost worker."""
-    return dask.delayed(value, name=f"shared-{uuid.uuid4().hex}", traverse=False)
+    return dask.delayed(value, name=_SHARED + uuid.uuid4().hex, traverse=False)
 
 
 def task(function: Callable[..., Any], *args: Any) -> Delayed:
@@ -49,6 +52,15 @@ def stop_if_cancelled() -> None:
 
 def _finished(_: Any) -> None:
     """Marks a task as done without keeping its result alive."""
+
+
+def _is_one_chain(tasks: Sequence[Delayed]) -> bool:
+    """Whether each call waits for the last, as with one partition, so that threads cannot help."""
+    if len(tasks) != 1 or len(tasks[0].dask) > _SHORT_GRAPH:
+        return False
+    graph = dict(tasks[0].dask)
+    calls = {key for key, node in graph.items() if istask(node) and _SHARED not in str(key)}
+    return all(len(calls & get_dependencies(graph, key)) <= 1 for key in calls)
 
 
 def _active_client() -> Any:
@@ -121,7 +133,7 @@ class Runner:
         while len(level) > 1:
             groups = [level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN)]
             level = [task(merge, *group) if len(group) > 1 else group[0] for group in groups]
-        return self.compute(level, label, steps=leaves)[0]
+        return self.compute(level, label, steps=leaves if len(leaves) > 1 else None)[0]
 
     def call_here(self, calls: Sequence[Callable[[], Any]]) -> list[Any]:
         """The calls' results, from threads of this process even where there is a client."""
@@ -129,6 +141,9 @@ class Runner:
             return list(pool.map(_call, calls))
 
     def _on_threads(self, tasks: list[Delayed], counted: set[Any], bar: tqdm) -> list[Any]:
+        if _is_one_chain(tasks):
+            return [dask.get(dict(tasks[0].dask), tasks[0].key, callbacks=[])]
+
         def advance(key: Any, *_: Any) -> None:
             if key in counted:
                 bar.update()
