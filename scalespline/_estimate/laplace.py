@@ -8,6 +8,7 @@ weights, that maximum is not the joint mode.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -45,12 +46,15 @@ _CONTRACTION = 0.4
 
 @dataclass(frozen=True)
 class BasisAtRows:
-    """`strengths` are the units of nλ at this shape."""
-
     shape: Shape
     basis: Basis
     columns: ModelMatrix
-    strengths: np.ndarray
+    weights: np.ndarray
+
+    @cached_property
+    def strengths(self) -> np.ndarray:
+        """The units of nλ at this shape."""
+        return layout_of(self.basis).strengths(sums_of(self.columns, self.weights, self.weights))
 
 
 class Hyperparameters(NamedTuple):
@@ -113,30 +117,35 @@ class Laplace:
         self.tilt = np.zeros(start.basis.null_width)
         self._matrix: BasisAtRows | None = None
         self._last: Mode | None = None
-        layout = start.system.layout
-        rho = np.log(start.system.penalties / self.matrix(start.shape).strengths)[self.moving]
+        layout, subspaces = start.system.layout, int(self.moving.sum())
         self.others = [*layout.free, *free.values(), *self.family.free.values()]
-        counts = [len(rho), len(layout.free), len(free), len(self.family.free)]
+        counts = [subspaces, len(layout.free), len(free), len(self.family.free)]
         self.at_rho, self.at_dependence, self.at_shape, self.at_family = consecutive(counts)
-        self.start = np.r_[
-            np.minimum(rho, 0),
+        self._first_penalties, self._first_shape = start.system.penalties, start.shape
+        self._first_others = np.r_[
             layout.dependence,
             to_line(free.values(), (start.shape[key] for key in free)),
             to_line(self.family.free.values(), self.family.values),
         ]
-        self.start_rho = rho
-        self.bounds = [(LOWEST, HIGHEST)] * len(rho) + [each.bounds for each in self.others]
+        self.bounds = [(LOWEST, HIGHEST)] * subspaces + [each.bounds for each in self.others]
         self.restrained = layout.restrained
         self.rough = False
         """Whether modes need be found only roughly."""
         self.analytic = np.r_[self.moving, np.ones(len(layout.free), bool)]
 
+    @cached_property
+    def start_rho(self) -> np.ndarray:
+        return np.log(self._first_penalties / self.matrix(self._first_shape).strengths)[self.moving]
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        return np.r_[np.minimum(self.start_rho, 0), self._first_others]
+
     def matrix(self, shape: Shape) -> BasisAtRows:
         if self._matrix is None or self._matrix.shape != shape:
             basis = self.basis_at(shape)
             columns = basis.matrix(basis.locate(self.rows.variables), len(self.rows))
-            strengths = layout_of(basis).strengths(sums_of(columns, self._unit_weights, self.eta))
-            self._matrix = BasisAtRows(shape, basis, columns, strengths)
+            self._matrix = BasisAtRows(shape, basis, columns, self._unit_weights)
         return self._matrix
 
     def shape_at(self, x: np.ndarray) -> Shape:

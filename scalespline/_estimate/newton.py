@@ -45,7 +45,7 @@ class Problem:
     brief: bool = False
     tolerance: float = 0.0
 
-    @property
+    @cached_property
     def free(self) -> np.ndarray:
         return np.isnan(self.pinned)
 
@@ -79,14 +79,17 @@ class Problem:
         value = self.criterion.value(system)
         if value < bar and (system.edf_by_subspace < -0.5).any():
             return math.inf, None
-        return value + restraint(self.layout.free, rho[self.layout.count :])[0], system
+        if self.layout.free:
+            value += restraint(self.layout.free, rho[self.layout.count :])[0]
+        return value, system
 
     def slopes(self, system: Solver) -> tuple[np.ndarray, np.ndarray]:
         gradient, hessian = self.criterion.slopes(system)
-        _, pull, curvature = restraint(self.layout.free, system.layout.dependence)
-        own = np.arange(self.layout.count, len(gradient))
-        gradient[own] += pull
-        hessian[own, own] += curvature
+        if self.layout.free:
+            _, pull, curvature = restraint(self.layout.free, system.layout.dependence)
+            own = np.arange(self.layout.count, len(gradient))
+            gradient[own] += pull
+            hessian[own, own] += curvature
         return gradient, hessian
 
 

@@ -87,7 +87,7 @@ class Layout:
 
     def members(self, size: int) -> np.ndarray:
         """(size, count): which of the first coefficients belong to each subspace."""
-        return (self.owners[:size, None] == np.arange(self.count)).astype(float)
+        return np.eye(self.count + 1, self.count).take(self.owners[:size], axis=0)
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """By subspace, of values for the first coefficients."""

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from scalespline._compiled import compiled
+
 SIGNIFICANT = 3.7  # standard errors: one test in 10,000
 _MOST_SCALES = 7
 _FULLEST = 0.8  # cells for each point, beyond which too few pairs are left
@@ -46,9 +48,18 @@ def codes_of(*columns: np.ndarray) -> np.ndarray:
     return codes
 
 
+@compiled
+def _add_by_code(codes: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    for j in range(len(values)):
+        for i in range(len(codes)):
+            out[j, codes[i]] += values[j, i]
+
+
 def totals(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Of each row of `values`, by code."""
-    return np.array([np.bincount(codes, each) for each in values])
+    out = np.zeros((len(values), codes.max(initial=-1) + 1))
+    _add_by_code(codes, np.ascontiguousarray(values, np.float64), out)
+    return out
 
 
 def ladder(points: np.ndarray, groups: np.ndarray, side: float) -> Iterator[np.ndarray]:
@@ -79,10 +90,9 @@ def likeness(cells: np.ndarray, units: np.ndarray, variance: float, leverage: fl
     information and r the residual. `variance` is the mean of r² over that of w.
     """
     probes = units[2:]
-    squares = [units[0] ** 2, units[1] ** 2, units[0] ** 4, (probes**2).sum(axis=0)]
-    sums, (square, size_square, fourth, probe_square) = np.split(
-        totals(cells, np.vstack([units, *squares])), [len(units)]
-    )
+    squares = [own := units[0] ** 2, units[1] ** 2, own**2, (probes**2).sum(axis=0)]
+    sums = totals(cells, units)
+    square, size_square, fourth, probe_square = totals(cells, np.array(squares))
     size = np.maximum(sums[1], 1e-300)
     pairs = np.maximum(size - size_square / size, 0)
     if pairs.sum() <= 1e-9 * size.sum():

@@ -43,7 +43,7 @@ class Residuals:
     def complete(self) -> bool:
         return len(self.values) == self.n
 
-    @property
+    @cached_property
     def leverage(self) -> float:
         """The mean."""
         return self.estimate.system.edf / self.n

@@ -155,9 +155,12 @@ class _Neighbourhoods:
         )
         return [each for each in cells if each.max() > 0.8 * self.term.edf]
 
+    @cached_property
+    def _variance(self) -> float:
+        return float(np.mean(self.values**2) / max(self._rows[1].mean(), 1e-300))
+
     def _among(self, cells: np.ndarray, units: np.ndarray) -> Likeness:
-        variance = np.mean(self.values**2) / max(self._rows[1].mean(), 1e-300)
-        return likeness(cells, units, variance, self.residuals.leverage)
+        return likeness(cells, units, self._variance, self.residuals.leverage)
 
     @cached_property
     def _by_scale(self) -> list[Likeness]:
