@@ -4,6 +4,7 @@ import functools
 import os
 import signal
 import socket
+import threading
 import time
 import warnings
 
@@ -43,6 +44,16 @@ def test_results_keep_their_order(runner):
     tasks = [task(lambda shared, i: shared["values"][i], table, i) for i in (2, 0, 1)]
     assert runner.compute(tasks, "reading") == [30, 10, 20]
     assert runner.compute([], "nothing") == []
+
+
+@pytest.mark.parametrize("partitions", [1, 2])
+def test_threads_are_started_only_for_tasks_that_can_overlap(partitions):
+    runner = Runner(progress=False)
+    runner.client = None
+    arguments = share([]), share({})
+    leaves = [task(lambda *_: {threading.get_ident()}, *arguments) for _ in range(partitions)]
+    used = runner.reduce([task(set, each) for each in leaves], set.union, "folding")
+    assert (used == {threading.get_ident()}) == (partitions == 1)
 
 
 def test_the_reduction_tree_is_fixed(runner):
