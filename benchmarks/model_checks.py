@@ -39,10 +39,10 @@ def null_survey(family, seed, n=300):
 
 
 def levels(options):
-    """Only tps(t) matters. The first Gaussian row has no random terms, and so uses GCV."""
+    """Only tps(t) matters. The first two rows have no random terms, and so use GCV."""
     chosen = [NULLS[name] for name in options.terms]
     splines = [each for each in chosen if "re(" not in each]
-    cases = [("gaussian", splines), *((name, chosen) for name in RESPONSES)]
+    cases = [("gaussian", splines), ("student_t", splines), *((name, chosen) for name in RESPONSES)]
     rows = []
     for family, terms in (case for case in cases if case[0] in options.families):
         formula = " + ".join(["z ~ tps(t, k=10)", *terms])
@@ -60,6 +60,8 @@ def spikes(_):
     shapes = {
         "tps(x, k=30)": lambda x, y: np.sin(7 * x),
         "tps(x, y, k=80)": lambda x, y: np.sin(4 * x) * np.cos(3 * y) + x,
+        "cyclic(x, period=1)": lambda x, y: np.cos(2 * np.pi * x),
+        "cubic(x) + tps(y)": lambda x, y: np.exp(-((x - 0.4) ** 2) / 0.002) + y**2,
     }
     rows = []
     for (term, truth), n in ((shape, n) for shape in shapes.items() for n in (500, 5000)):
@@ -71,11 +73,11 @@ def spikes(_):
             fits = [
                 ss.fit(f"z ~ {term}", used, family=family, criterion=criterion)
                 for used, family in ((data[n // 50 :], "gaussian"), (data, "student_t"))
-                for criterion in ("gcv", "reml")
+                for criterion in (None, "reml")
             ]
             errors.append([rmse(m.predict(data).estimate, truth(data.x, data.y)) for m in fits])
-        gcv, reml, t_gcv, t_reml = np.mean(errors, axis=0)
-        ratios = {"defaults": t_reml / gcv, "both REML": t_reml / reml, "both GCV": t_gcv / gcv}
+        default, reml, t_default, t_reml = np.mean(errors, axis=0)
+        ratios = {"defaults": t_default / default, "both REML": t_reml / reml}
         rows.append({"term": term, "n": n, **{k: round(v, 2) for k, v in ratios.items()}})
     print_table(rows)
 

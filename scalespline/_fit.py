@@ -95,8 +95,8 @@ def fit(
         Limits on the fitted mean, of which either may be None. The fit is the optimum within them,
         and confidence intervals and draws keep to them.
     criterion : str, optional
-        "gcv", "reml" or "ml". The default is GCV for a Gaussian model of point observations that
-        has no random terms, and otherwise REML.
+        "gcv", "reml" or "ml". The default is GCV for a Gaussian or Student's t model of point
+        observations that has no random terms, and otherwise REML.
     alpha : float
         The α of GCV = n·RSS / (n − α·edf)². A larger one gives a smoother fit.
     smoothing : float, sequence or mapping, optional
@@ -106,8 +106,9 @@ def fit(
         Start the search for λ from these values, with no grid. They are given as for `smoothing`.
     method : {"auto", "laplace", "pql", "mcml", "mcmc", "nested"}
         For families other than the Gaussian, "auto" optimises the Laplace approximation where the
-        data are small enough, and else iterates on the working model (PQL). Monte Carlo maximum
-        likelihood, MCMC and nested Laplace carry the parameters' uncertainty into predictions.
+        data are small enough and the criterion is not GCV, and else iterates on the working model
+        (PQL). Monte Carlo maximum likelihood, MCMC and nested Laplace carry the parameters'
+        uncertainty into predictions.
     sampling : mapping, optional
         Settings of those last three methods, such as ``{"chains": 4, "draws": 1000}``.
     engine : {"auto", "exact", "lattice"}

@@ -68,7 +68,7 @@ class Pql:
         self._is_start = tolerance >= 1 and not free and not self._basis.sparse_blocks
         self._tuned: Tuned | None = None
         self._steps: list[tuple[np.ndarray, float]] = []
-        self._separated = False
+        self._separated, self._cooled_at = False, 0
         self._last_step: np.ndarray | None = None
 
     def _tuner(self, model: WorkingModel, sums: Sums) -> Tuner:
@@ -82,9 +82,16 @@ class Pql:
         return Tuner(sums_at, self.free, self.rule, runner, 1.0, brief=True, tolerance=rough)
 
     def _start(self, sums: Sums, iteration: int) -> np.ndarray | None:
-        """The first working model is crude, so the second gets a grid of its own."""
+        """The first working model is crude, so the second gets a grid of its own.
+
+        So does the first after annealing, since until then wild rows can hide a fine signal.
+        """
         if self._tuned:
-            warm = self.near or iteration > 1 or self._tuned.problem.layout.restrained
+            warm = (
+                self.near
+                or iteration not in (1, self._cooled_at)
+                or self._tuned.problem.layout.restrained
+            )
             return self._tuned.best.rho if warm else None
         layout = layout_of(self._basis)
         if self.near:
@@ -124,7 +131,8 @@ class Pql:
             family, settled = model.family.annealed(family), False
             cooled = np.allclose(family.values, model.family.values, rtol=0.3, atol=0)
             due = (cooled and distance < 4 * enough) or iteration >= _ITERATIONS // 2
-            curvature = "expected" if due else curvature
+            if due:
+                curvature, self._cooled_at = "expected", iteration + 1
         if self._tune_shape and due and not self._separated:
             moved = tuner.tune(tuned, nearby=self._shape_passes > 0)
             self._shape_passes += 1

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -211,14 +212,24 @@ class Procedure:
                 break
             larger = Design(design.formula, design.summary, choices, ranks)
             last = self._examined(larger, excerpt, largest)
-            if _is_worth_its_rank(last, best):
+            if _is_worth_its_rank(last, best, self.rule):
                 best = last
             elif not any(blur.term in ladders for blur in last.findings.blurs):
                 break
         return best
 
 
-def _is_worth_its_rank(larger: Outcome, smaller: Outcome) -> bool:
+def _score(estimate: Estimate, rule: Rule) -> float:
+    """A working model's GCV is in units of the fit's own dispersion, so it cannot compare fits.
+    There the rows' likelihood takes the place of the RSS."""
+    if rule.criterion != "gcv" or estimate.family.quadratic or not estimate.family.free:
+        return estimate.value
+    sums, edf = estimate.system.sums, estimate.system.edf
+    slack = max(1 - rule.alpha * edf / sums.n, 1e-30)
+    return float(-2 * sums.totals[0] - 2 * sums.n * math.log(slack))
+
+
+def _is_worth_its_rank(larger: Outcome, smaller: Outcome, rule: Rule) -> bool:
     """Correlated noise gives each added degree of freedom a gain of its own, as a longer mean has
     a larger variance. As in Mallows' Cp, the rank must gain twice that."""
     new, old = larger.checked.estimate, smaller.checked.estimate
@@ -229,7 +240,7 @@ def _is_worth_its_rank(larger: Outcome, smaller: Outcome) -> bool:
         if found := smaller.findings.correlated:  # The larger fit may hide what it has followed.
             inflation = max(inflation, min(found.correlation.inflation, _MOST_HIDDEN_INFLATION))
     by_noise = (inflation - 1) * max(new.system.edf - old.system.edf, 0)
-    return old.value - new.value >= _WORTH_A_RANK + 2 * by_noise
+    return _score(old, rule) - _score(new, rule) >= _WORTH_A_RANK + 2 * by_noise
 
 
 def auto_ladders(design: Design) -> dict[str, tuple[int, ...]]:
