@@ -107,10 +107,10 @@ def tolerance_for(system: Solver) -> float:
     """The gain in −2·log-likelihood that is no longer worth a step."""
     if system.layout.restrained:  # a small share of a standard error, in most predictions
         return 0.05 + system.edf / 2500 + min((system.edf / _AMPLE_EDF) ** 2, system.edf / 500)
-    if system.exact_curvature and has_ample_rows(system.sums):
-        return 2e-4
+    if system.exact_curvature:
+        return 1e-2 if has_ample_rows(system.sums) else 1e-9
     work = system.work(system.sums, system.layout, system.resources)
-    return 1e-9 if system.exact_curvature or work < _COSTLY else 1e-2
+    return 1e-9 if work < _COSTLY else 1e-2
 
 
 @dataclass(frozen=True)
