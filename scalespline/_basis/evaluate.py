@@ -1,6 +1,7 @@
 """Functions of the model matrix X at new rows, exactly or at O(1) a row on the lattice."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,6 +24,7 @@ from scalespline._basis.prior_variances import PriorVariances, Variances, smooth
 from scalespline._basis.split import Split, split_basis
 from scalespline._basis.uncertainty import Uncertainty
 from scalespline._cluster.blas import single_threaded_blas
+from scalespline._terms.splines.spline import Spline
 
 
 def combine(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndarray) -> np.ndarray:
@@ -77,7 +79,14 @@ class Combination:
 
 
 def _combine_exactly(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndarray) -> np.ndarray:
-    features, total = basis.features(inputs), np.zeros((n, coefficients.shape[1]))
+    # Main effects need no features, and interactions use only the leading ones.
+    pieces = [p for block in basis.blocks if not basis.main_smooth(block) for p in block.all_pieces]
+    marginals = dict(basis.marginals)
+    for piece in sorted(pieces, key=lambda each: each.width):
+        if piece.part == "s" and isinstance(spline := basis.marginals[piece.marginal], Spline):
+            marginals[piece.marginal] = spline.leading(piece.width)
+    features = replace(basis, marginals=marginals).features(inputs)
+    total = np.zeros((n, coefficients.shape[1]))
     for block, where in zip(basis.blocks, basis.slices, strict=True):
         if lone := basis.main_smooth(block):
             total += lone.combination(coefficients[where])(inputs[lone.label])

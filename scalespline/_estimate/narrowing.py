@@ -54,9 +54,7 @@ def with_leading_columns(
     marginals, blocks = dict(basis.marginals), list(basis.blocks)
     for j, block in enumerate(basis.blocks):
         if block.penalised and (width := widths.get(block.label, block.width)) < block.width:
-            spline = basis.spline(block.label)
-            whitening, centring = spline.whitening[:, :width], spline.centring[:, :width]
-            marginals[block.label] = replace(spline, whitening=whitening, centring=centring)
+            marginals[block.label] = basis.spline(block.label).leading(width)
             blocks[j] = replace(block, pieces=(replace(block.pieces[0], width=width),))
     return replace(basis, marginals=marginals, blocks=tuple(blocks))
 

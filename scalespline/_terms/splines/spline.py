@@ -106,6 +106,10 @@ class Spline(Marginal):
     def width(self, part: str) -> int:
         return (self.whitening if part == "s" else self.polynomial).shape[1]
 
+    def leading(self, width: int) -> Self:
+        """With only so many columns in its smooth part."""
+        return replace(self, whitening=self.whitening[:, :width], centring=self.centring[:, :width])
+
     def raw(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """t(x) and e(x)."""
         embedded = self.chart.embed(points)
