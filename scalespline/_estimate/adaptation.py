@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Design, Shape
 from scalespline._basis.evaluate import combine
-from scalespline._estimate.engines import basis_on
+from scalespline._estimate.engines import Checked, basis_on
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.posterior import posterior_of
@@ -195,8 +195,10 @@ class Adaptation:
         basis = replace(estimate.basis, marginals=estimate.basis.marginals | widened)
         return replace(estimate, basis=basis, family=Gaussian(estimate.family.scale * factor**2))
 
-    def run(self, design: Design, estimate: Estimate) -> Estimate:
+    def run(self, design: Design, checked: Checked) -> Checked:
         """Unless the user says, only a Gaussian fit tries it, since others would iterate again."""
+        estimate, gap = checked.estimate, checked.gap
+        del checked
         for label, marginal in estimate.basis.marginals.items():
             wanted = estimate.family.quadratic if marginal.adaptive is None else marginal.adaptive
             if not wanted or estimate.separated:
@@ -214,7 +216,7 @@ class Adaptation:
                 estimate = trial
                 estimate = self._widened(estimate, label) if proposal.noise_varies else estimate
                 design = design.with_marginals({label: estimate.basis.marginals[label]})
-        return estimate
+        return Checked(estimate, gap)
 
 
 def _again(estimator: Estimator, design: Design, near: Estimate) -> Estimate:

@@ -171,10 +171,11 @@ class Procedure:
         estimator = self._gaussian if gaussian else self._general
         drafts = gaussian and engine.lattice_label is None and starts_from_draft(design)
         drafter = self._draft if drafts else None
-        checked = engine.run(functools.partial(drafter or estimator, design), anchor)
         adaptation = Adaptation(estimator, drafter, self.accumulator.source, self.weigh)
-        estimate = adaptation.run(design, checked.estimate)
-        return replace(checked, estimate=estimate)
+        # The first estimate has no name here, so that it can be freed once it has served.
+        return adaptation.run(
+            design, engine.run(functools.partial(drafter or estimator, design), anchor)
+        )
 
     def _simplified(self, design: Design, anchor: Design | None) -> tuple[Design, Checked] | None:
         """The fit with a simpler form of a costly term, if that leaves nothing but noise."""

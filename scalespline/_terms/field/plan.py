@@ -16,7 +16,7 @@ from scalespline._terms.field.mesh import Mesh
 from scalespline._terms.field.tiled_level import Tiling
 
 MARGIN = 1.25  # of a level around the rows, in cells of the next coarser one
-_BYTES_A_NODE = 9000  # at the peak of a fit
+_BYTES_A_NODE, _BYTES_A_REFINED_POINT = 9000, 15_000  # at the peak of a fit
 _MOST_NODES = 200_000  # of the fine level, unless the user asks for more
 FEWEST_CELLS, _MOST_CELLS = 40, 12_000  # along the fine level's longer side
 _COARSE_CELLS, _MOST_COARSE_CELLS = 64, 160
@@ -223,11 +223,10 @@ def plan_meshes(
     step = step / math.ceil(fewest_cells * np.sqrt((step * scale).prod()) / side)
     count, sides = functools.partial(_nodes, points, scale=scale), np.ptp(points, axis=0)
     if may_tile and resolution:
-        asked, direct = (
-            np.full(2, resolution),
-            min(memory.process.size / _BYTES_A_NODE, _MOST_DIRECT_NODES),
-        )
-        too_many = count(asked * _refinement(step.min() / resolution)) > direct
+        asked, affordable = np.full(2, resolution), memory.process.size / _BYTES_A_NODE
+        # A refinement lies where the points do, so it needs all of them.
+        factor = 1 if rows else _refinement(step.min() / resolution)
+        too_many = count(asked * factor) > min(affordable, _MOST_DIRECT_NODES)
         if too_many and _suits_tiles(sides / asked, count(asked), rows or len(points), memory):
             return _tiled_plan(points, asked, scale, int((~inside).sum()))
     step, factor = settled_step(label, ground, sides, step, scale, rows, count, resolution, memory)
@@ -251,32 +250,35 @@ def settled_step(
 
     `count` gives the nodes that a step needs, and `sides` is the survey's extent in its columns.
     """
-    affordable, side = memory.process.size / _BYTES_A_NODE, (sides * scale).max()
-
-    def coarsened(step: np.ndarray, nodes: float) -> np.ndarray:
-        step = step * max(1, (sides / step).max() / _MOST_CELLS)
-        while (excess := count(step) / nodes) > 1 and (step * scale).max() < side:
-            step = step * max(math.sqrt(excess), 1.05)
-        return step
-
-    if resolution is None:
-        # Along tracks a quarter of the rows have a neighbour well within a cell. The finest cells
-        # should then be little wider than that gap, even if the fine ones must shrink for it.
-        nearest = KDTree(ground).query(ground[:: 1 + len(ground) // 5000], 2)[0][:, 1]
-        gap, cell = np.quantile(nearest, 0.25), (step * scale).min()
-        finest = _FINEST_GAPS * gap if not rows and cell > _CROWDED * gap else math.inf
-        step = step * np.clip(_MOST_REFINEMENT * finest / cell, _MOST_SHRINKING, 1)
-        step = coarsened(step, min(affordable, _MOST_NODES))
-        factor = (step * scale).min() / finest + 0.5
-    else:
-        factor = step.min() / resolution
-    factor = _refinement(factor)
+    side, room = (sides * scale).max(), memory.process.size
+    refining = _BYTES_A_REFINED_POINT * len(ground)
     if resolution is not None:
-        step = np.full(2, resolution * factor)
-        fits = _round_up(1.05 * coarsened(step, affordable).max() / factor)
-        memory.require(
+
+        def needed(finest: float) -> float:
+            factor = _refinement(step.min() / finest)
+            nodes = count(np.full(2, finest * factor))
+            touched = min(refining, _BYTES_A_REFINED_POINT / 4 * factor**2 * nodes)
+            return _BYTES_A_NODE * nodes + touched * (factor > 1)
+
+        fits = max(resolution, sides.max() / (_MOST_CELLS * _MOST_REFINEMENT))
+        while (excess := needed(fits) / room) > 1 and fits * scale.max() < side:
+            fits = _round_up(fits * max(excess**0.4, 1.05))
+        what, remedy = (
             f"At resolution={resolution:g}, {label} would",
             f"A resolution of {fits:g} fits.",
-            process=_BYTES_A_NODE * count(step),
         )
-    return step, factor
+        memory.require(what, remedy, process=needed(resolution))
+        factor = _refinement(step.min() / resolution)
+        return np.full(2, resolution * factor), factor
+    # Along tracks a quarter of the rows have a neighbour well within a cell. The finest cells
+    # should then be little wider than that gap, even if the fine ones must shrink for it.
+    nearest = KDTree(ground).query(ground[:: 1 + len(ground) // 5000], 2)[0][:, 1]
+    gap, cell = np.quantile(nearest, 0.25), (step * scale).min()
+    refined = not rows and cell > _CROWDED * gap and refining < room / 2
+    finest = _FINEST_GAPS * gap if refined else math.inf
+    step = step * np.clip(_MOST_REFINEMENT * finest / cell, _MOST_SHRINKING, 1)
+    step = step * max(1, (sides / step).max() / _MOST_CELLS)
+    nodes = min((room - refining * refined) / _BYTES_A_NODE, _MOST_NODES)
+    while (excess := count(step) / nodes) > 1 and (step * scale).max() < side:
+        step = step * max(math.sqrt(excess), 1.05)
+    return step, _refinement((step * scale).min() / finest + 0.5)
