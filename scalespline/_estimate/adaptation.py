@@ -13,19 +13,23 @@ from scipy.special import ndtri
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Design, Shape
 from scalespline._basis.evaluate import combine
+from scalespline._estimate.criteria import Criterion
 from scalespline._estimate.engines import Checked, basis_on
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.posterior import posterior_of
+from scalespline._estimate.trust_region import step_in_box
 from scalespline._families.gaussian import Gaussian
 from scalespline._passes.exact import ExactCollector
 from scalespline._passes.row_source import RowSource, added, joined
 from scalespline._passes.rows import Rows, concatenate
+from scalespline._solvers.solver import Solver
 from scalespline._solvers.solver_kinds import solved
 from scalespline._terms.term import Marginal
 
 # Where nothing varies, adapting gains about 2 in −2·log-likelihood for each degree of freedom.
 _GAIN_A_DEGREE, _LEAST_GAIN, _BEYOND_DOUBT = 4.0, 10.0, 1.5
+_BEYOND_SEARCH = 3.0  # times a step's promise, from which a draft will do to adapt to
 _COSTLY_WIDTH = 50_000  # sparse columns
 _SCORED_ROWS = 20_000
 _LEVEL = 0.95
@@ -158,18 +162,39 @@ def starts_from_draft(design: Design) -> bool:
     return plain and len(adaptive) == 1 and basis.sparse_width > _COSTLY_WIDTH
 
 
+def _promise_of_search(system: Solver) -> float:
+    """What one step in the priors' own parameters would gain in 2·log-likelihood."""
+    gradient, information = Criterion("reml").slopes(system)
+    own, reach = range(system.layout.count), np.full(len(gradient), 1.5)
+    information[own, own] += gradient[own]
+    step = step_in_box(gradient, information, -reach, reach)
+    return float(-step @ (gradient + information @ step / 2))
+
+
 class _Proposal(NamedTuple):
-    """It is kept if it gains at `least` so much. One that is `certain` promises far more."""
+    """It is kept if it gains at `least` so much."""
 
     design: Design
     least: float
-    certain: bool
+    promise: float
     noise_varies: bool
+
+    @property
+    def certain(self) -> bool:
+        return self.promise > _BEYOND_DOUBT * max(self.least, 0)
+
+
+def _is_urgent(proposal: _Proposal, system: Solver) -> bool:
+    """Whether the variation matters so much more than the search that it should come first."""
+    return proposal.certain and proposal.promise > _BEYOND_SEARCH * _promise_of_search(system)
 
 
 @dataclass(frozen=True)
 class Adaptation:
-    """With a `drafter`, the first estimate is a draft, and the search comes after adapting."""
+    """With a `drafter`, the first estimate is a draft, and the search may come after adapting.
+
+    Such a survey then gets a second round, which costs only one more system.
+    """
 
     estimator: Estimator
     drafter: Estimator | None
@@ -184,7 +209,7 @@ class Adaptation:
         return _Proposal(
             design.with_marginals({label: other}),
             -math.inf if marginal.adaptive else least,
-            promise > _BEYOND_DOUBT * least,
+            promise,
             misfit is not None,
         )
 
@@ -204,7 +229,7 @@ class Adaptation:
             if not wanted or estimate.separated:
                 continue
             proposal = self._proposed(design, estimate, label)
-            if self.drafter and proposal.certain:  # A second round costs only one more system.
+            if self.drafter and _is_urgent(proposal, estimate.system):
                 estimate = _again(self.drafter, proposal.design, estimate)
                 second = self._proposed(proposal.design, estimate, label)
                 proposal = (second if second.certain else proposal)._replace(least=-math.inf)
