@@ -61,6 +61,7 @@ nav:
       - formulas.md
       - Fields at full resolution: field.md
       - The globe and coasts: field-domains.md
+      - tiles.md
       - time.md
       - families.md
       - constraints-and-areas.md

@@ -193,7 +193,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     )
     _covariates(parser)
     add("--detail", action="store_true", help="map at the survey's full resolution")
-    add("--scratch", metavar="FOLDER", help="for --detail; every worker must see it")
+    add(
+        "--scratch",
+        metavar="FOLDER",
+        help="for --detail or a tiled field; every worker must see it",
+    )
     add("--criterion", help="gcv, reml or ml")
     add("--alpha", type=float, help="GCV's cost of a degree of freedom (default 1.4)")
     add("--smoothing", type=float, nargs="+", metavar="LAMBDA", help="fixed, one for each subspace")

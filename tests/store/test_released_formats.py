@@ -9,12 +9,16 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from store import format_2
+from store import format_2, format_2_tiles
 from store.format_1_terms import KERNELS, MODELS, flattened, questions
 
 import scalespline as ss
 
-SAMPLES = {"format_1_terms": MODELS, "format_2": format_2.MODELS}
+SAMPLES = {
+    "format_1_terms": MODELS,
+    "format_2": format_2.MODELS,
+    "format_2_tiles": format_2_tiles.MODELS,
+}
 FIGURE = re.compile(r"\d+\.\d+")
 
 
@@ -53,7 +57,7 @@ def test_every_term_family_and_method(folder, samples, name):
     new, more = (pd.read_parquet(folder / f"{each}.parquet") for each in ("new", "more"))
     asked = questions(model, new, more)
     released = json.loads((folder / f"{name}.json").read_text())
-    assert {"figures", "mean", "terms"} <= set(released)
+    assert {"figures", "mean", "draws" if name == "tiles" else "terms"} <= set(released)
     for question, answers in released.items():
         found = flattened(asked[question]())
         # A search for the smoothing stops within its own tolerance of the optimum.
