@@ -3,6 +3,7 @@
 import functools
 import multiprocessing
 import os
+import signal
 import sys
 from contextlib import contextmanager
 from multiprocessing import forkserver
@@ -10,7 +11,7 @@ from unittest import mock
 
 import cloudpickle
 import dask
-from distributed import Client
+from distributed import Client, WorkerPlugin
 
 
 @functools.cache
@@ -41,6 +42,22 @@ def cluster(workers, threads=1, **options):
         ) as client,
     ):
         yield client
+
+
+class Killer(WorkerPlugin):
+    """Kills the first worker that finishes a task of each kind, and notes it in `folder`."""
+
+    def __init__(self, folder, kinds):
+        self.folder, self.kinds = folder, kinds
+
+    def transition(self, key, start, finish, **_):
+        kind = str(key).partition("-")[0]
+        if finish == "memory" and kind in self.kinds:
+            try:
+                (self.folder / kind).touch(exist_ok=False)
+            except FileExistsError:
+                return
+            os.kill(os.getpid(), signal.SIGKILL)
 
 
 def exit_code_of(function):

@@ -83,6 +83,18 @@ def minimise_on_sample(problem: Problem, start: np.ndarray | None, runner: Runne
     """Only its last system is the whole problem's."""
     found = _chosen(problem, start, runner)
     faint = problem.free & (found.edf_by_subspace < NEGLIGIBLE_EDF)
-    whole = problem.system(found.rho, np.where(faint, np.inf, problem.penalties(found.rho)))
+    rho, whole = found.rho.copy(), None
+    while whole is None:
+        try:
+            whole = problem.system(rho, np.where(faint, np.inf, problem.penalties(rho)))
+        except np.linalg.LinAlgError:
+            # Rows without noise are smoothed as little as the sample's rounding allows. That can be
+            # too little for all of them.
+            if not (rho[: len(faint)][problem.free] < 0).any():
+                raise ScalesplineError(
+                    "The smoothing is too small for the system to be solved in double precision. "
+                    "Raise it."
+                ) from None
+            rho[: len(faint)] += 2
     value = problem.criterion.value(whole)
-    return replace(found, value=value, steps=[(whole.penalties, value)], system=whole)
+    return replace(found, rho=rho, value=value, steps=[(whole.penalties, value)], system=whole)

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from scalespline._basis.blocks import SparseBlock
 from scalespline._basis.tiled_conditional import TiledPrecision
+from scalespline._cholesky import Factor
 from scalespline._errors import ScalesplineError
 from scalespline._passes.sums import Sums
 from scalespline._passes.tiled_sums import TiledSums
@@ -20,11 +21,13 @@ from scalespline._solvers.layout import Layout
 from scalespline._solvers.path import Condensed
 from scalespline._solvers.solver import Resources
 from scalespline._solvers.sparse_solver import Elimination, SparseSolver
+from scalespline._terms.field.tiled_level import TiledLevel
 from scalespline._tiled.windows import FineSystem, Swept, sweep_tile
 
 _MOST_SWEEPS = 40
 _MEAN_TOLERANCE = 1e-4  # the mean square of the error that is left, in standard errors
 _PRECISION_TOLERANCE = 1e-3  # the relative error in a dense coefficient's precision
+_STEPPING_WEIGHT = 100.0  # the most that rows weigh in a step, over the shadow's prior
 _WORK_A_NODE = 1e6
 
 
@@ -37,9 +40,11 @@ class Outline:
         *self.blocks, finest = layout.sparse
         assert isinstance(finest, SparseBlock)
         grid, level = sums.bands.grid, finest.fitted[0]
-        self.size, shadow = grid.lift.shape[1], level.shadow(grid.middle)  # type: ignore[attr-defined]
+        assert isinstance(level, TiledLevel)
+        self.size, shadow = grid.lift.shape[1], level.shadow(grid.middle)
+        self._stiffness = shadow.stencil[2, 2] * penalties[-1]
         self.shadowed = grid.coarse.size + np.searchsorted(grid.middle.keys, shadow.mesh.keys)
-        self.fine = FineSystem(sums.bands, level.stencils, float(penalties[-1] ** -0.5))  # type: ignore[attr-defined]
+        self.fine = FineSystem(sums.bands, level.stencils, float(penalties[-1] ** -0.5))
         block, first = SparseBlock.of((shadow,), finest.carrier), len(layout.widths)
 
         def repeated(columns: np.ndarray) -> Sums:
@@ -66,9 +71,24 @@ class Outline:
         parts = self.together.elimination.conditional(variance), self.shadow.conditional(variance)
         return TiledPrecision(self.fine, variance**0.5, *parts, self.shadowed)
 
-    def step(self, residuals: np.ndarray) -> np.ndarray:
-        padded = np.pad(residuals, ((0, len(self.shadowed)), (0, 0)))
-        return self.together.elimination.factor.solve(padded)[: self.size]
+    def stepper(self) -> Factor:
+        """The factor of the joint system, with less weight on dense rows.
+
+        The fine level can cancel a B-spline on just the sliver that lies among rows, but the shadow
+        must cancel all of it. So at full weight, steps at the survey's edges would be too short.
+        """
+        system, grid = self.together, self.fine.bands.grid
+        middle = slice(grid.coarse.size, self.size)
+        gram = system.sums.sparse_gram[middle, middle]
+        heaviest, filled = np.zeros(grid.middle.size), np.diff(gram.indptr) > 0
+        heaviest[filled] = np.maximum.reduceat(
+            gram.diagonal()[gram.indices], gram.indptr[:-1][filled]
+        )
+        lighter = sparse.diags_array((1 + heaviest / (_STEPPING_WEIGHT * self._stiffness)) ** -0.5)
+        lift = sparse.hstack([grid.lift, grid.lift[:, self.shadowed]], "csr")
+        gram = system.sums.sparse_gram + lift.T @ (lighter @ gram @ lighter - gram) @ lift
+        sums = replace(system.sums, sparse_gram=sparse.csr_array(gram))
+        return Elimination(sums, system.layout, system.penalties, system.resources).factor
 
 
 class _Iterate(NamedTuple):
@@ -106,6 +126,9 @@ class TiledElimination:
             [[dense.matrix, dense.right[:, None]], [dense.right, dense.square]]
         )
 
+        self.own_traces = together.own_traces.copy()
+        together.release()
+        stepper = outline.stepper()
         v, iterates = together.solved[: outline.size], list[_Iterate]()
         measured = swept = self._sweep(v, measured=True)
         edf, determinant = (
@@ -114,7 +137,8 @@ class TiledElimination:
         del measured
         while True:
             residuals, left = self._residuals(v, swept)
-            iterates.append(_Iterate(v, residuals, outline.step(residuals)))
+            step = stepper.solve(np.pad(residuals, ((0, len(outline.shadowed)), (0, 0))))
+            iterates.append(_Iterate(v, residuals, step[: outline.size]))
             if self._settled(iterates[-1], left):
                 break
             if len(iterates) == _MOST_SWEEPS:
@@ -134,9 +158,7 @@ class TiledElimination:
         # The tiles take the outline as known, and the shadow shows what that leaves out.
         shadow = outline.shadow.condensed.log_determinant
         dense.log_determinant = determinant + together.condensed.log_determinant - shadow
-        self.own_traces = together.own_traces.copy()
         self.own_traces[-1] += grid.size - edf - outline.shadow_traces[0]
-        outline.together.release()
 
     def _sweep(self, v: np.ndarray, measured: bool) -> list[Swept]:
         grid, spread = self._sums.bands.grid, self._resources.spread

@@ -7,14 +7,12 @@ import subprocess
 import sys
 import time
 import uuid
-from pathlib import Path
 
 import dask
 import dask.dataframe as dd
 import pytest
-from distributed import WorkerPlugin
 from numpy.testing import assert_allclose
-from processes import cluster
+from processes import Killer, cluster
 from s3_server import s3_server
 from surveys import survey
 
@@ -24,6 +22,7 @@ from scalespline._cli import main
 from scalespline._cluster.runner import Runner
 from scalespline._estimate import search
 from scalespline._posterior import term_tests
+from scalespline._terms.field import plan
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*saturated")
 NEW = survey(50, 1)
@@ -108,35 +107,38 @@ def test_the_graph_does_not_grow_with_basis_times_chunks(monkeypatch):
 
 @pytest.mark.parametrize("stage", ["summing", "searching"])
 def test_a_killed_worker_changes_nothing(client, stage, tmp_path, monkeypatch):
-    formula, flag, name = (
-        "z ~ tps(x, y, k=40) + tps(t, k=8)",
-        str(tmp_path / "killed"),
-        uuid.uuid4().hex,
-    )
+    formula, name = "z ~ tps(x, y, k=40) + tps(t, k=8)", uuid.uuid4().hex
     monkeypatch.setattr(search, "_TASK_WORK", 0)  # A grid this small would stay with the caller.
     expected = ss.fit(formula, only_on_workers(), client=client).predict(NEW, se=True)
-
-    class Killer(WorkerPlugin):
-        def transition(self, key, start, finish, **_):
-            if finish == "memory" and str(key).startswith(("visit", "path_at")):
-                try:
-                    os.write(os.open(flag, os.O_CREAT | os.O_EXCL | os.O_WRONLY), key.encode())
-                except FileExistsError:
-                    return
-                os.kill(os.getpid(), signal.SIGKILL)
 
     original = Runner.compute
 
     def arming(self, tasks, label, steps=None):
         if label == stage:
-            client.register_plugin(Killer(), name=name)
+            client.register_plugin(Killer(tmp_path, ("visit", "path_at")), name=name)
         return original(self, tasks, label, steps)
 
     monkeypatch.setattr(Runner, "compute", arming)
     model = ss.fit(formula, only_on_workers(), client=client)
     client.wait_for_workers(2)
-    assert Path(flag).read_text().startswith("visit" if stage == "summing" else "path_at")
+    client.unregister_worker_plugin(name)
+    assert (tmp_path / ("visit" if stage == "summing" else "path_at")).exists()
     assert_allclose(model.predict(NEW, se=True), expected, rtol=0, atol=1e-10)
+
+
+def test_a_tiled_field_outlasts_a_killed_worker(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(plan, "_MOST_DIRECT_NODES", 0)
+    monkeypatch.setattr(plan, "_TILE_SIDE", 30)
+    formula, grid = "z ~ field(x, y, resolution=0.03)", ss.grid(x=(0, 1, 0.1), y=(1, 0, -0.1))
+    expected = ss.fit(formula, DATA).predict(grid, se=True)
+    client.register_plugin(Killer(tmp_path, ("sweep_tile",)), name="in a sweep")
+    model = ss.fit(formula, only_on_workers(), client=client)
+    client.wait_for_workers(2)
+    client.unregister_worker_plugin("in a sweep")
+    model.to_zarr(grid, tmp_path / "map.zarr", dtype="float64", client=client)
+    assert (tmp_path / "sweep_tile").exists()
+    for layer, values in expected.items():
+        assert_allclose(ss.open_map(tmp_path / "map.zarr")[layer], values, atol=1e-6)
 
 
 def test_a_model_and_a_map_on_s3_are_replaced(client):

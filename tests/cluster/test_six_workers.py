@@ -1,14 +1,13 @@
 """A cluster that shares no folder with its client, and loses workers."""
 
 import os
-import signal
 import sys
 
 import cloudpickle
 import pytest
 from distributed import WorkerPlugin
 from numpy.testing import assert_allclose
-from processes import cluster
+from processes import Killer, cluster
 from s3_server import s3_server
 from surveys import survey
 
@@ -18,22 +17,6 @@ FORMULA, PARTS = "z ~ tps(x, y, k=40) + re(g)", 12
 DATA = survey(12_000)
 # The workers cannot import this file, so its plugins must travel whole.
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
-
-
-class Killer(WorkerPlugin):
-    """Kills the first worker that finishes a task of each kind, and notes it in `folder`."""
-
-    def __init__(self, folder, kinds):
-        self.folder, self.kinds = folder, kinds
-
-    def transition(self, key, start, finish, **_):
-        kind = str(key).partition("-")[0]
-        if finish == "memory" and kind in self.kinds:
-            try:
-                (self.folder / kind).touch(exist_ok=False)
-            except FileExistsError:
-                return
-            os.kill(os.getpid(), signal.SIGKILL)
 
 
 class OwnFolder(WorkerPlugin):

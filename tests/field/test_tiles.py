@@ -87,6 +87,7 @@ def rms(values):
 def test_it_has_several_tiles_and_says_so(model):
     assert len(model._fitted.sums.bands.files) >= 4
     assert "is solved in tiles" in model.summary()
+    assert not model.warnings
 
 
 def test_its_sums_are_those_of_the_rows(model, direct):
@@ -195,3 +196,18 @@ def test_gaussian_folds_and_a_map(tmp_path):
     mapped = model.predict(grid, terms="field(x, y)", se=True).to_dataframe().reset_index()
     points = model.predict(mapped[["x", "y"]], terms="field(x, y)", se=True)
     assert_allclose(mapped[["estimate", "se"]], points[["estimate", "se"]], rtol=1e-5, atol=1e-6)
+
+
+def test_rows_without_noise_are_followed():
+    rows = survey(3000, 5, gaps=False).assign(z=lambda d: d.x)
+    model = ss.fit("z ~ field(x, y, resolution=0.03)", rows)
+    assert_allclose(model.predict(NEW).estimate, NEW.x, atol=1e-3)
+
+
+def test_a_sample_that_misses_the_rough_part_is_named(monkeypatch):
+    monkeypatch.setattr(plan, "_WIDEST_SQUARE", 12)
+    monkeypatch.setattr(plan, "_SAMPLED_CELLS", 144)
+    rows = survey(12_000, 6, gaps=False)
+    rows["z"] = np.random.default_rng(0).normal(0, np.where(rows.x > 0.7, 3, 1))
+    model = ss.fit("z ~ field(x, y, resolution=0.03)", rows)
+    assert "tiles_unlike" in [each.code for each in model.warnings]

@@ -28,7 +28,7 @@ _BYTES_A_TILED_NODE, _BYTES_FOR_TILES = 150, 600e6
 _MOST_TILED_NODES_A_ROW = 16
 _OUTLINE_NODES, _LEAST_TILED_RATIO = 30_000, 6  # of the middle level; its cell, in fine ones
 _TILE_SIDE = 256
-_SAMPLED_CELLS, _SQUARE_CELLS, _WIDEST_SQUARE = 60_000, 6, 110  # in fine, middle and fine cells
+_SAMPLED_CELLS, _SQUARE_CELLS, _WIDEST_SQUARE = 70_000, 6, 84  # in fine, middle and fine cells
 _BLOCK = 2  # nodes are kept or left out in squares of this side
 
 
