@@ -95,8 +95,8 @@ def fit(
         Limits on the fitted mean, of which either may be None. The fit is the optimum within them,
         and confidence intervals and draws keep to them.
     criterion : str, optional
-        "gcv", "reml" or "ml". The default is GCV for a Gaussian or Student's t model of point
-        observations that has no random terms, and otherwise REML.
+        "gcv", "reml" or "ml". The default is GCV for a Gaussian model of point observations that
+        has no random terms, and otherwise REML.
     alpha : float
         The α of GCV = n·RSS / (n − α·edf)². A larger one gives a smoother fit.
     smoothing : float, sequence or mapping, optional

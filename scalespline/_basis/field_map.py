@@ -238,22 +238,19 @@ class FieldMap:
         uncertainty: Uncertainty,
         variance: np.ndarray,
     ) -> None:
-        factor = None
+        logs = None
         for level, window, block in zip(
             self.levels, windows, self.basis.sparse_blocks, strict=True
         ):
             if (missed := _missed(level, window)) is None:
                 continue
-            if level.varying and factor is None:  # the levels share it
-                own = _Window.of(level.varying.mesh, window.order, values)
-                factor = own.spread(2 * level.varying.logs[own.places])
-                np.exp(factor, out=factor)
             missed *= uncertainty.prior[block.label]
-            variance += (
-                np.multiply(missed, factor, out=missed)
-                if level.varying and factor is not None
-                else missed
-            )
+            if level.varying:
+                if logs is None:  # the levels share it
+                    own = _Window.of(level.varying.mesh, window.order, values)
+                    logs = own.spread(2 * level.varying.logs[own.places])
+                missed *= np.exp(level.power * logs)
+            variance += missed
 
 
 def _axis(windows: list[_Window], side: int) -> tuple[np.ndarray, ...]:

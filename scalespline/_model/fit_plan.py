@@ -72,7 +72,7 @@ class Plan:
         functionals = _functionals_asked(support, limits != UNBOUNDED, parsed, method, folds)
         if detail and (functionals or not can_krige(parsed, distribution, folds)):
             parsed, detail = with_field(parsed, detailed_atom(parsed)), False
-        chosen = str(criterion or _default_criterion(parsed, distribution, method, support)).lower()
+        chosen = str(criterion or _default_criterion(parsed, gaussian, method, support)).lower()
         _check_options(distribution, chosen, method, engine, trials, seed)
         settings = _settings(method, chosen, gaussian, sampling or {})
         if folds is not None or block is not None:
@@ -104,17 +104,12 @@ class Plan:
         return replace(self, formula=formula, kriged=False, criterion=criterion)
 
 
-def _default_criterion(formula: Formula, family: Family, method: str, support: str | None) -> str:
-    """Student's t smooths as the Gaussian does, so that the two differ only over wild rows.
-
-    GCV caps the edf at n/α, which is too few for averages: they hold little noise.
-    """
+def _default_criterion(formula: Formula, gaussian: bool, method: str, support: str | None) -> str:
+    """GCV caps the edf at n/α, which is too few for averages: they hold little noise."""
     if method in _BEYOND_LAPLACE:
         return "ml" if method == "mcml" else "reml"
-    if method == "laplace" and not family.quadratic:
-        return "reml"
     random = any(atom.traits.random for atom in formula.atoms)
-    return "gcv" if family.link_name == "identity" and not random and support is None else "reml"
+    return "gcv" if gaussian and not random and support is None else "reml"
 
 
 def _settings(method: str, criterion: str, gaussian: bool, sampling: Mapping[str, Any]) -> Settings:

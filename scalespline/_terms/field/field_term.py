@@ -26,6 +26,7 @@ _CANDIDATES = 2**18
 _HELD_CELLS, _HELD_GAPS = 1.5, 4.0  # A block's rows lie about a quarter of its side from the rest.
 _MATERN_ONLY = ("nu", "range", "variance")
 _CELLS_A_SUPPORT = 9
+_REFINED_POWER = 2.0  # Where tracks disagree, the excess is narrow, and must not spread from them.
 _LONGEST_RANGE = 16.0  # of a finer level, in its cells
 _TRUTHS = {"True": True, "true": True, "TRUE": True, 1.0: True}
 _TRUTHS |= {"False": False, "false": False, "FALSE": False, 0.0: False}
@@ -187,6 +188,7 @@ class Field(Marginal):
                 each["uniform"],
                 each["longest"],
                 roughness if each["varying"] else None,
+                each.get("power", 1.0),
             )
             for part, each in stored["levels"].items()
         )
@@ -254,7 +256,9 @@ def _design(atom: Atom, context: Context) -> Field:
         longest = min(2.0 * round(above.cell_size / mesh.cell_size), _LONGEST_RANGE)
         levels.append(Level(label, name, axes, mesh, 2, name == "middle", longest))
     if plan.refinement:
-        levels.append(Level(label, "refined", axes, plan.refinement, 0, True, 0.0))
+        levels.append(
+            Level(label, "refined", axes, plan.refinement, 0, True, 0.0, power=_REFINED_POWER)
+        )
     adaptive = _adaptive(atom)
     if plan.tiling:
         levels[-1], adaptive = TiledLevel.of(levels[-1], plan.tiling), False

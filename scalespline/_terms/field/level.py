@@ -36,7 +36,8 @@ class Level(SparseMarginal):
 
     A level that is `uniform` has it in every factor. Otherwise `tension` and `stiffness` add to κ²
     in the second and third. H = exp([[a, b], [b, −a]]), for the `elongation` a and the `shear` b.
-    `varying` multiplies the coefficients' standard deviation. A `fixed` level estimates nothing.
+    `varying`, raised to `power`, multiplies the coefficients' standard deviation. A `fixed` level
+    estimates nothing.
     """
 
     part: str = field()
@@ -46,6 +47,7 @@ class Level(SparseMarginal):
     uniform: bool
     longest: float
     varying: Modulation | None = None
+    power: float = 1.0
     reach: float = 1.0
     tension: float = 1.0
     stiffness: float = 1.0
@@ -128,7 +130,7 @@ class Level(SparseMarginal):
 
     @cached_property
     def _amplitudes(self) -> np.ndarray:
-        own = self.varying.at_nodes(self.mesh) if self.varying else np.ones(self.size)
+        own = self.varying.at_nodes(self.mesh) ** self.power if self.varying else np.ones(self.size)
         return own if self._areas is None else own / np.sqrt(self._areas)
 
     def _modulated(self, matrix: sparse.csr_array) -> sparse.csr_array:
@@ -199,7 +201,7 @@ class Level(SparseMarginal):
             spanned = whole * (self.columns(where) @ self.held)
         else:
             whole, spanned = self.mesh.squares(where), self.columns(where).power(2).sum(axis=1)
-        local = self.varying.at(where) ** 2 if self.varying else 1.0
+        local = self.varying.at(where) ** (2 * self.power) if self.varying else 1.0
         return local * spanned, local * np.maximum(whole - spanned, 0)
 
     @property
@@ -226,7 +228,8 @@ class Level(SparseMarginal):
 
     def stored(self) -> dict[str, Any]:
         kind = {"order": self.order, "uniform": self.uniform, "longest": self.longest}
-        return {"mesh": self.mesh.stored(), "varying": self.varying is not None, **kind}
+        power = {"power": self.power} if self.power != 1 else {}
+        return {"mesh": self.mesh.stored(), "varying": self.varying is not None, **kind} | power
 
     def __getstate__(self) -> dict[str, Any]:
         return {
