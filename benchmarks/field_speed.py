@@ -24,7 +24,6 @@ def grid(side):
 def child(folder):
     model = ss.fit(FORMULA, f"{folder}/survey.xyz")
     model.to_zarr(grid(2001), f"{folder}/map.zarr")
-    model.save(f"{folder}/model.zarr")
     report()
 
 
@@ -51,7 +50,7 @@ def main():
                 {"program": "GMT", "seconds": theirs, "MAE": mean_error(peer, test)},
             ]
         )
-        model = ss.load(f"{folder}/model.zarr")
+        model = ss.fit(FORMULA, f"{folder}/survey.xyz")
         seconds = timed(model.to_zarr, grid(10_000), f"{folder}/big.zarr")[0]
         ready = xr.open_zarr(f"{folder}/big.zarr")[["estimate", "se"]].persist()
         plain = timed(ready.to_zarr, f"{folder}/plain.zarr", zarr_format=2)[0]

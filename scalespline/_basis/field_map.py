@@ -46,7 +46,10 @@ def _fill_cells(
     pattern_starts, pattern_rows, entries = inverse
     most = 9 * len(spans)
     nodes, terms, spread = np.empty(most, np.int64), np.empty((most, 9)), np.empty((most, 9))
+    slots, last = np.empty(most, np.int64), np.full(most, -1)
+    known, fresh = np.empty((most, most)), np.empty(most, np.bool_)
     mean, loading, square = np.empty(9), np.empty(9), np.empty((5, 5))
+    products = np.empty((9, 9))
     for i in range(len(row_starts) - 1):
         for j in range(len(starts) - 1):
             count, mean[:], loading[:], square[:] = 0, 0.0, 0.0, 0.0
@@ -61,25 +64,36 @@ def _fill_cells(
                                 mean[k] += values[at, 0] * term
                                 loading[k] += values[at, 1] * term
                                 terms[count, k] = values[at, 2] * term
-                            nodes[count], count = columns[at], count + 1
+                            nodes[count], slots[count] = columns[at], 9 * level + 3 * a + b
+                            count += 1
                 if last_only and not count:
                     break
             if last_only and not count:
                 continue
             if len(entries):
+                # A cell shares most of its nodes with the last, and so their covariances.
                 for a in range(count):
-                    spread[a] = 0
+                    fresh[a] = last[slots[a]] != nodes[a]
+                last[:] = -1
+                for a in range(count):
+                    spread[a], last[slots[a]], line = 0, nodes[a], known[slots[a]]
                     for b in range(a + 1):
-                        place = place_of_pair(pattern_starts, pattern_rows, nodes[a], nodes[b])
-                        entry = entries[place] * (1 if a == b else 2) if place >= 0 else np.nan
+                        if fresh[a] or fresh[b]:
+                            place = place_of_pair(pattern_starts, pattern_rows, nodes[a], nodes[b])
+                            twice = 1 if a == b else 2
+                            line[slots[b]] = entries[place] * twice if place >= 0 else np.nan
                         for k in range(9):
-                            spread[a, k] += entry * terms[b, k]
+                            spread[a, k] += line[slots[b]] * terms[b, k]
                 for k in range(9):
                     for m in range(9):
-                        total = loading[k] * loading[m]
-                        for a in range(count):
-                            total += terms[a, k] * spread[a, m]
-                        square[k // 3 + m // 3, k % 3 + m % 3] += total
+                        products[k, m] = loading[k] * loading[m]
+                for a in range(count):
+                    for k in range(9):
+                        for m in range(9):
+                            products[k, m] += terms[a, k] * spread[a, m]
+                for k in range(9):
+                    for m in range(9):
+                        square[k // 3 + m // 3, k % 3 + m % 3] += products[k, m]
             places = across[starts[j] : starts[j + 1]]
             for row in range(row_starts[i], row_starts[i + 1]):
                 s, out = down[row], estimate[row, starts[j] : starts[j + 1]]

@@ -8,6 +8,7 @@ import numpy as np
 
 from scalespline._cholesky.analysis import Analysis
 from scalespline._cholesky.sweeps import backward, factorise_part, forward, invert_part
+from scalespline._compiled import compiled
 from scalespline._errors import ScalesplineError
 
 # It calls a pure function on each tuple of arguments, side by side, and lists the results.
@@ -60,7 +61,7 @@ class Factor:
                 for each in stage
             ]
             for each, (values, below) in zip(stage, _run(invert_part, calls, spread), strict=True):
-                inverse[parts[each].entries] = values
+                _put(inverse, parts[each].entries, values)
                 corners.update(zip(parts[each].outline.children, below, strict=True))
         return inverse
 
@@ -121,7 +122,12 @@ def factorise(analysis: Analysis, values: np.ndarray, spread: Spread | None = No
     updates: dict[int, np.ndarray] = {}
     for stage in analysis.stages:
         calls = [
-            (outline, indices, values[entries], [updates.pop(each) for each in outline.children])
+            (
+                outline,
+                indices,
+                _taken(values, entries),
+                [updates.pop(each) for each in outline.children],
+            )
             for outline, indices, _, entries in (parts[number] for number in stage)
         ]
         for number, result in zip(stage, _run(factorise_part, calls, spread), strict=True):
@@ -130,6 +136,30 @@ def factorise(analysis: Analysis, values: np.ndarray, spread: Spread | None = No
         if math.isnan(total):
             raise np.linalg.LinAlgError(_NOT_DEFINITE)
     return Factor(analysis, [panels[number] for number in range(len(parts))], 2 * total)
+
+
+@compiled
+def _move(source: np.ndarray, target: np.ndarray, places: np.ndarray, gathering: bool) -> None:
+    """numpy would first copy the places to 64 bits, and check each."""
+    for i in range(len(places)):
+        if gathering:
+            target[i] = source[np.uint64(places[i])]
+        else:
+            target[np.uint64(places[i])] = source[i]
+
+
+def _taken(values: np.ndarray, places: np.ndarray | slice) -> np.ndarray:
+    if isinstance(places, slice):
+        return values[places]
+    _move(values, taken := np.empty(len(places)), places, True)
+    return taken
+
+
+def _put(target: np.ndarray, places: np.ndarray | slice, values: np.ndarray) -> None:
+    if isinstance(places, slice):
+        target[places] = values
+    else:
+        _move(np.require(values, requirements="W"), target, places, False)
 
 
 def _run(

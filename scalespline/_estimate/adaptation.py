@@ -130,7 +130,6 @@ def _widening(estimate: Estimate, label: str, source: RowSource, weigh: Centred)
         return 1.0
     rows, held = rows.reweighted(basis.noise_weights(rows.variables)), ExactCollector(basis)
     rest = whole.sums.minus(held.add(held.empty(), rows, weigh(rows)))
-    whole.release()
     try:
         with np.errstate(divide="raise", invalid="raise"):
             system = solved(rest, whole.layout, whole.penalties, whole.resources)

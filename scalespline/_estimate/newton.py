@@ -26,7 +26,9 @@ _WIDE, _AMPLE_ROWS = 700, 500  # columns, and rows for each
 _COSTLY = 2e9  # operations a system, beyond which only a statistical tolerance is worth having
 ROUGH_TOLERANCE = 1e-3
 _BALANCINGS, _BALANCED = 5, 0.6
-_AMPLE_EDF = 4000  # from which a system is so dear that Newton takes over from balancing sooner
+# From this edf a system is dear, so Newton takes over sooner. And the first balancing step, which
+# always falls short, is lengthened.
+AMPLE_EDF, _BALANCED_IF_DEAR, _BOLDNESS = 4000, 2.0, 1.4
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ def has_ample_rows(sums: Sums) -> bool:
 def tolerance_for(system: Solver) -> float:
     """The gain in −2·log-likelihood that is no longer worth a step."""
     if system.layout.restrained:  # a small share of a standard error, in most predictions
-        return 0.05 + system.edf / 2500 + min((system.edf / _AMPLE_EDF) ** 2, system.edf / 500)
+        return 0.05 + system.edf / 2500 + min((system.edf / AMPLE_EDF) ** 2, system.edf / 500)
     if system.exact_curvature:
         return 1e-2 if has_ample_rows(system.sums) else 1e-9
     work = system.work(system.sums, system.layout, system.resources)
@@ -196,13 +198,15 @@ def _minimise_restrained(problem: Problem, rho: np.ndarray) -> Minimum:
 
     def balanced() -> Point:
         point = evaluate(rho[moving])
-        for _ in range(_BALANCINGS):
+        for turn in range(_BALANCINGS):
             if not math.isfinite(point.value):
                 break
             visit(point)
             step = _balancing_step(problem, point.state)[moving]
-            if np.abs(step).max() < _BALANCED * (2 if point.state.edf > _AMPLE_EDF else 1):
+            dear = point.state.edf > AMPLE_EDF
+            if np.abs(step).max() < (_BALANCED_IF_DEAR if dear else _BALANCED):
                 break
+            step *= _BOLDNESS if dear and not turn else 1
             point.state.release()
             if not (trial := evaluate(np.clip(point.x + step, *bounds))).value < point.value:
                 break

@@ -7,6 +7,7 @@ import pandas as pd
 
 from scalespline._estimate.criteria import Criterion
 from scalespline._estimate.deviances import Deviances
+from scalespline._estimate.newton import AMPLE_EDF
 from scalespline._estimate.posterior import Posterior
 from scalespline._estimate.rule import Rule
 from scalespline._formula.formula import Formula
@@ -33,12 +34,14 @@ def _edf_of_smoothing(rule: Rule, posterior: Posterior, system: Solver) -> float
     """What the uncertainty of the λ adds to the edf: tr(X'WX·J·V·J'), with J = ∂β/∂log λ.
 
     This is the leading term of Wood, Pya and Säfken (2016). V is REML's or ML's; GCV gives none.
-    Beside the edf of a tiled field it is too small to matter.
+    It is at most 1 for each parameter, which does not matter beside the edf of a large field.
     """
     layout, scale = system.layout, posterior.family.scale
     chosen = np.isnan(rule.pinned(posterior.basis, 1, 1.0)) & np.isfinite(system.penalties)
     moving = np.r_[chosen, np.isfinite(system.penalties)[layout.free_owners]]
-    if rule.criterion == "gcv" or not moving.any() or not scale > 0 or not system.direct:
+    if rule.criterion == "gcv" or not moving.any() or not scale > 0:
+        return 0.0
+    if not system.direct or system.edf > 5 * AMPLE_EDF:
         return 0.0
     hessian = Criterion(rule.criterion, scale=scale).slopes(system).hessian[np.ix_(moving, moving)]
     values, vectors = np.linalg.eigh(hessian)

@@ -85,23 +85,19 @@ class Assembly:
         """Add a symmetric diagonal block, which begins at column `first`."""
         add_at_places(*self._places(matrix, first), values)
 
-    def inner(self, matrix: Any, first: int, doubled: np.ndarray) -> float:
-        """tr(S·matrix) for such a block, given S's values with those off the diagonal doubled."""
-        return inner_at_places(*self._places(matrix, first), doubled)
+    def inner(self, matrix: Any, first: int, values: np.ndarray) -> float:
+        """tr(S·matrix) for such a block, given S's values."""
+        diagonal = values[self.starts[first : first + matrix.shape[0]]] @ matrix.diagonal()
+        return 2 * inner_at_places(*self._places(matrix, first), values) - float(diagonal)
 
     def row_inners(self, matrix: Any, first: int, values: np.ndarray) -> np.ndarray:
-        """The diagonal of S·matrix, given S's own values."""
+        """The diagonal of S·matrix, given S's values."""
         places, data = self._places(matrix, first)
         products = sparse.csr_array(
             (np.where(places >= 0, values[places] * data, 0), matrix.indices, matrix.indptr),
             shape=matrix.shape,
         )
         return products.sum(axis=0) + products.sum(axis=1) - products.diagonal()
-
-    def doubled(self, values: np.ndarray) -> np.ndarray:
-        twice = 2 * values
-        twice[self.starts[:-1]] /= 2
-        return twice
 
 
 _lock = threading.Lock()

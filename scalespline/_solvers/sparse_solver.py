@@ -89,9 +89,9 @@ class Elimination:
     @cached_property
     def own_traces(self) -> np.ndarray:
         """tr(A⁻¹·Q_j)."""
-        doubled, layout = self.assembly.doubled(self.inverse), self.layout
+        inverse, layout = self.inverse, self.layout
         pairs = zip(layout.sparse, layout.sparse_slices, strict=True)
-        return np.array([self.assembly.inner(a.precision, at.start, doubled) for a, at in pairs])
+        return np.array([self.assembly.inner(a.precision, at.start, inverse) for a, at in pairs])
 
     def conditional(self, variance: float) -> SparsePrecision:
         lower, order = self.assembly.lower(self.values), self.assembly.analysis.order
@@ -198,14 +198,14 @@ class SparseSolver(Solver):
         if not layout.free:
             return super().dependence_slopes(restricted)
         if restricted not in self._slopes:
-            p, doubled = layout.dense_width, assembly.doubled(self.elimination.inverse)
+            p, inverse = layout.dense_width, self.elimination.inverse
             gradient: list[float] = []
             pulls = np.zeros((len(self.v), len(layout.free)))
             parts = layout.sparse, layout.sparse_slices, self._through_dense(restricted)
             for penalty, where, (own, spread) in zip(*parts, strict=True):
                 for matrix, determinant in penalty.slopes():
                     pulls[p:][where, len(gradient)] = matrix @ self.v[p:][where]
-                    trace = assembly.inner(matrix, where.start, doubled)
+                    trace = assembly.inner(matrix, where.start, inverse)
                     gradient.append(trace + np.vdot(matrix @ own, spread) - determinant)
             self._slopes[restricted] = np.array(gradient), pulls
         return self._slopes[restricted]

@@ -4,8 +4,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
-from scipy.signal import convolve2d
+from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator
 
 from scalespline._parameter import Parameter
@@ -80,7 +79,8 @@ class TiledLevel(Level):
         lagged = np.pad(np.correlate(refinement, refinement, "full"), 2)
         lags = np.arange(-2, 3)
         weights = lagged[len(lagged) // 2 + ratio * lags[:, None] + lags]
-        stencil = weights @ convolve2d(*self.stencils) @ weights.T
+        first, second = self.stencils
+        stencil = weights @ ndimage.convolve(np.pad(first, 1), second, mode="constant") @ weights.T
         centres = ratio * (middle.indices - 1) + ratio // 2 + 1
         within = places_among(self.mesh.keys, centres @ [self.mesh.shape[1], 1]) >= 0
         mesh = replace(middle, kept=middle.keys[within])
