@@ -28,9 +28,6 @@ from scalespline._model.model import Model, announced
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.no_data import naming_codes
 from scalespline._posterior.data_warnings import stray_positions, warnings_from, with_causes
-from scalespline._posterior.fine_scale import (
-    add_detail,
-)
 from scalespline._posterior.fit_warnings import scan_notices
 from scalespline._posterior.fitted import Fitted, Report
 from scalespline._posterior.place import place_of
@@ -132,11 +129,11 @@ def fit(
     coords : (str, str), optional
         The x and y columns. Default: those of the first smooth of two columns.
     detail : bool
-        Map the first ``tps(x, y)`` or ``matern(x, y)`` at the survey's full resolution. It becomes
-        a ``field``, except in a regional Gaussian fit, which is kriged and keeps its rows on disk.
+        Make the first ``tps(x, y)`` or ``matern(x, y)`` a ``field`` at the survey's full
+        resolution. It keeps its label, and any fixed ``nu``, ``range`` or ``variance``.
     scratch : path or URL, optional
-        The folder in which such a model keeps its rows, or a field that is solved in tiles its
-        sums. Every worker must be able to reach it. Default: a temporary one.
+        The folder in which a field that is solved in tiles keeps its sums. Every worker must be
+        able to reach it. Default: a temporary one.
     folds : int, optional
         Also cross-validate on this many folds of spatial blocks. A Gaussian fit needs no further
         pass for it.
@@ -205,7 +202,6 @@ def fit(
             rasters=open_covariates(covariates, storage_options),
         )
         tails |= survey.scan.tails
-        plan = plan.for_survey(survey)
         choices = Choices(
             knots,
             mesh or {},
@@ -224,8 +220,6 @@ def fit(
         procedure = _procedure(plan, survey, rule, blocks, basis.has_constant, folder)
         outcome = procedure.run(design, choices, survey.scan.excerpt)
         fitted, estimate = _concluded(plan, survey, procedure, outcome, blocks)
-    if plan.kriged:
-        fitted = add_detail(fitted, outcome.design, survey, plan.seed, folder)
     if plan.goes_beyond_laplace:
         fitted = beyond_laplace(
             method, fitted, estimate, outcome.design, survey.source, plan.settings, plan.seed

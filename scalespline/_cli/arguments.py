@@ -196,7 +196,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add(
         "--scratch",
         metavar="FOLDER",
-        help="for --detail or a tiled field; every worker must see it",
+        help="for a field in tiles; every worker must see it",
     )
     add("--criterion", help="gcv, reml or ml")
     add("--alpha", type=float, help="GCV's cost of a degree of freedom (default 1.4)")

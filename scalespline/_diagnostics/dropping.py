@@ -48,7 +48,7 @@ def drop_terms(fitted: Fitted, runner: Runner) -> pd.DataFrame:
     if fitted.sums is None:
         raise ScalesplineError(
             "drop_terms works from a fit's kept sums, and this model has none. Fit it again, "
-            'without detail=True and with method="auto".'
+            'with method="auto".'
         )
     if fitted.basis.tiled:
         raise ScalesplineError(

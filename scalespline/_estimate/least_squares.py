@@ -55,8 +55,8 @@ def estimate_gaussian(
     shape = near.shape if near else {key: each.start for key, each in free.items()}
     basis, sums = sums_at({key: value for key, value in shape.items() if key != SCALE})
     check_null_space(basis, sums)
-    if rule.variances:
-        total = max(sums.square / sums.n, 1e-12 * max(rule.variances.values()))
+    if variances := rule.variances_in(basis):
+        total = max(sums.square / sums.n, 1e-12 * max(variances.values()))
         free = free | {SCALE: Parameter(total / 4, total * 1e-9, total * 4)}
         shape = {SCALE: total / 4} | shape
     if near and basis.lattice:

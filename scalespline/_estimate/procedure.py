@@ -12,6 +12,7 @@ from scalespline._basis.design import Choices, Design, Shape
 from scalespline._cluster.runner import share, task
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.adaptation import Adaptation, HeldOut, starts_from_draft
+from scalespline._estimate.as_matern import described_as_matern
 from scalespline._estimate.checks.findings import Findings, examine
 from scalespline._estimate.engines import KEPT_FOR_ITERATION, Checked, Engine, lattice_for
 from scalespline._estimate.estimate import Estimate
@@ -192,6 +193,7 @@ class Procedure:
 
     def _examined(self, design: Design, excerpt: Excerpt, anchor: Design | None) -> Outcome:
         design, checked = self._simplified(design, anchor) or (design, self.at_rank(design, anchor))
+        design, checked = described_as_matern(design, checked, self.at_rank)
         if self.accumulator.source.supports:  # The checks take each row for an observation.
             return Outcome(design, checked, Findings())
         full_rank = [label for label, each in design.smooths.items() if each.full_rank]

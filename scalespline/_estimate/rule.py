@@ -40,11 +40,18 @@ class Rule:
     start: dict[str, float]
     variances: dict[str, float]
 
+    def variances_in(self, basis: Basis) -> dict[str, float]:
+        """With those that its terms hold themselves."""
+        own = {b.label: b.marginals[0].held_variance for b in basis.sparse_blocks}
+        return {k: v for k, v in (own | self.variances).items() if v and k in basis.subspaces}
+
     def pinned(self, basis: Basis, n: int, scale: float | None) -> np.ndarray:
         """nλ for the subspaces that do not move, else NaN. A prior variance is scale / nλ."""
         fixed = {label: n * value for label, value in self.smoothing.items()}
         fixed |= {label: value for label, value in self.start.items() if math.isinf(value)}
-        fixed |= {label: (scale or 1.0) / value for label, value in self.variances.items()}
+        fixed |= {
+            label: (scale or 1.0) / value for label, value in self.variances_in(basis).items()
+        }
         return np.array([fixed.get(label, np.nan) for label in basis.subspaces])
 
     def problem(self, basis: Basis, sums: Sums, scale: float | None, runner: Runner) -> Problem:
@@ -72,14 +79,33 @@ def make_rule(
         raise ScalesplineError(f"alpha must be a positive number, not {alpha!r}.")
     labels = subspaces_in_order(formula, basis)
     variances = fixed_variances(formula)
-    for label in variances.keys() - set(labels):
+    for label in variances.keys() - {*labels, *detailed_terms(basis)}:
         raise ScalesplineError(f"variance= applies to {label} only as a term of its own.")
     if variances and criterion == "gcv":
         raise ScalesplineError('A fixed variance= needs criterion="reml" or "ml".')
+    smoothing, start = (_without_detail(each, basis, labels) for each in (smoothing, start))
     rule = Rule(criterion, float(alpha), _by_label(smoothing, labels, "smoothing"), {}, variances)
     for label in rule.smoothing.keys() & variances.keys():
         raise ScalesplineError(f"{label} has both variance= and a fixed smoothing; give one.")
     return replace(rule, start=_by_label(start, labels, "start"))
+
+
+def detailed_terms(basis: Basis) -> list[str]:
+    """The smooths that detail=True has made fields."""
+    return [k for k, each in basis.marginals.items() if each.parts and not k.startswith("field(")]
+
+
+def _without_detail(given: Any, basis: Basis, labels: list[str]) -> Any:
+    """A λ for the whole of such a term is that of knots, which it does not have."""
+    if given is None or not (terms := detailed_terms(basis)):
+        return given
+    (term,) = terms
+    if not hasattr(given, "items"):
+        whole = list(dict.fromkeys(term if k.startswith(f"{term}[") else k for k in labels))
+        if len(values := np.atleast_1d(np.asarray(given, dtype=object)).ravel()) != len(whole):
+            return given
+        given = dict(zip(whole, values, strict=True))
+    return {k: v for k, v in given.items() if "".join(str(k).split()) != "".join(term.split())}
 
 
 def _by_label(given: Any, labels: list[str], option: str) -> dict[str, float]:

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from scalespline._errors import ScalesplineError, ScalesplineWarning
+from scalespline._estimate.rule import detailed_terms
 from scalespline._formula.formula import term_label
 from scalespline._posterior.fitted import Fitted
 from scalespline._posterior.model_choice import ModelChoice
@@ -86,8 +87,14 @@ class Attributes:
 
     @property
     def smoothing(self) -> pd.Series:
-        """λ by subspace label, for (1/n)·RSS + Σ λ·J in the data's own units."""
-        return self._fitted.subspaces["smoothing"].copy()
+        """λ by subspace label, for (1/n)·RSS + Σ λ·J in the data's own units.
+
+        A smooth that ``detail=True`` made a field is listed by level, and again as its fine level.
+        """
+        values = self._fitted.subspaces["smoothing"].copy()
+        for term in detailed_terms(self._fitted.basis):
+            values[term] = values.get(f"{term}[fine]", values[f"{term}[coarse]"])
+        return values
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -134,9 +141,11 @@ class Attributes:
 
     @property
     def knots(self) -> dict[str, np.ndarray]:
-        """Each smooth's knots, by label."""
-        marginals = self._fitted.basis.marginals.items()
-        return {label: each.knots.copy() for label, each in marginals if isinstance(each, Spline)}
+        """Each smooth's knots, by label. With ``detail=True``, its coarse level's nodes."""
+        marginals = self._fitted.basis.marginals
+        knots = {k: each.knots.copy() for k, each in marginals.items() if isinstance(each, Spline)}
+        fields = detailed_terms(self._fitted.basis)
+        return knots | {label: marginals[label].parts[0].mesh.centres() for label in fields}
 
     @property
     def coords(self) -> tuple[str, str] | None:

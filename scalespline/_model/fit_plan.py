@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Self
 
@@ -10,17 +10,11 @@ from scalespline._errors import ScalesplineError, check_choice
 from scalespline._estimate.constraints.constraint import UNBOUNDED, checked_bounds, shapes_of
 from scalespline._estimate.criteria import CRITERIA
 from scalespline._estimate.engines import ENGINES
-from scalespline._estimate.survey import Survey
 from scalespline._estimate.validation import check_folds
 from scalespline._families.family import Family
 from scalespline._families.family_kinds import family_named
 from scalespline._formula.formula import Formula
 from scalespline._inference.settings import KEYS, Settings, settings_for
-from scalespline._posterior.fine_scale import (
-    can_krige,
-    detailed_atom,
-    is_too_wide_to_krige,
-)
 from scalespline._terms.field.field_term import with_field
 from scalespline._terms.term_kinds import parse
 
@@ -30,20 +24,15 @@ _METHODS = ("auto", "laplace", "pql", *_BEYOND_LAPLACE)
 
 @dataclass(frozen=True)
 class Plan:
-    """A fit that is `kriged` gets its detail from its rows. Otherwise the formula has a field.
-
-    Only a fit that needs no further solves `may_tile` its field.
-    """
+    """Only a fit that needs no further solves `may_tile` its field."""
 
     formula: Formula
     family: Family
     criterion: str
-    criterion_given: bool
     method: str
     settings: Settings
     engine: str
     limits: tuple[float, float]
-    kriged: bool
     may_tile: bool
     seed: int
 
@@ -70,8 +59,11 @@ class Plan:
         gaussian = distribution.quadratic
         limits = checked_bounds(bounds, distribution)
         functionals = _functionals_asked(support, limits != UNBOUNDED, parsed, method, folds)
-        if detail and (functionals or not can_krige(parsed, distribution, folds)):
-            parsed, detail = with_field(parsed, detailed_atom(parsed)), False
+        if detail:
+            parsed = with_field(parsed, parse)
+            # Programs may pass these for the knots that the field replaces.
+            criterion = "reml" if gaussian and str(criterion).lower() == "gcv" else criterion
+            engine = "auto" if engine == "lattice" else engine
         chosen = str(criterion or _default_criterion(parsed, gaussian, method, support)).lower()
         _check_options(distribution, chosen, method, engine, trials, seed)
         settings = _settings(method, chosen, gaussian, sampling or {})
@@ -81,12 +73,10 @@ class Plan:
             formula=parsed,
             family=distribution,
             criterion=chosen,
-            criterion_given=bool(criterion),
             method=method,
             settings=settings,
             engine=engine,
             limits=limits,
-            kriged=detail,
             may_tile=not functionals and method in ("auto", "pql"),
             seed=int(seed),
         )
@@ -94,14 +84,6 @@ class Plan:
     @property
     def goes_beyond_laplace(self) -> bool:
         return self.method in _BEYOND_LAPLACE
-
-    def for_survey(self, survey: Survey) -> Self:
-        """A survey that is too wide to krige gets a field."""
-        if not (self.kriged and is_too_wide_to_krige(self.formula, survey)):
-            return self
-        formula = with_field(self.formula, detailed_atom(self.formula))
-        criterion = self.criterion if self.criterion_given else "reml"
-        return replace(self, formula=formula, kriged=False, criterion=criterion)
 
 
 def _default_criterion(formula: Formula, gaussian: bool, method: str, support: str | None) -> str:

@@ -11,7 +11,6 @@ import xarray as xr
 
 from scalespline._basis.basis import Basis
 from scalespline._cluster.blas import single_threaded_blas
-from scalespline._detail.field import Detail
 from scalespline._errors import Notice
 from scalespline._estimate.constraints.constraint import UNBOUNDED, Bounds, Constraint
 from scalespline._estimate.constraints.projection import shaped_sample
@@ -58,11 +57,14 @@ class Report:
 
 @dataclass(frozen=True)
 class FineScale:
-    """A field on the plane `chart` that stands in for the smooth `term` and the intercept."""
+    """A kriged field on the plane `chart` that stands in for the smooth `term` and the intercept.
+
+    Only models that earlier releases stored with detail=True have one.
+    """
 
     term: str
     chart: Chart
-    field: Detail
+    field: Any
 
 
 @dataclass(frozen=True)
@@ -170,4 +172,4 @@ class Fitted:
         if self.report.parameters is not None:
             table = tables.with_sampled_values(table, self.report.parameters)
         detail = self.detail
-        return tables.with_fine_scales(table, detail.term, detail.field) if detail else table
+        return tables.with_fine_scales(table, detail.term, detail.field.scales) if detail else table

@@ -33,7 +33,11 @@ from scalespline._posterior.report import make_report
 
 def kept_sums(fitted: Fitted, action: str) -> Sums:
     if fitted.sums is None or not fitted.family.quadratic:
-        why = "detail=True" if fitted.detail else f"the {fitted.family.name} family"
+        why = (
+            "the kriged detail of an earlier release"
+            if fitted.detail
+            else f"the {fitted.family.name} family"
+        )
         raise ScalesplineError(
             f"{action} works from the sums that a plain Gaussian fit keeps, and a fit with {why} "
             "has none. Make a new fit with the rows, terms or settings that you want."

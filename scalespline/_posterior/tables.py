@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.coding import parametric_coding
-from scalespline._detail.field import Detail
 from scalespline._estimate.posterior import Posterior
 from scalespline._estimate.rule import subspaces_in_order
 from scalespline._formula.formula import Formula
@@ -55,7 +55,9 @@ def covariance_table(formula: Formula, posterior: Posterior) -> pd.DataFrame:
             if atom.traits.random and (atom.label in prior or not marginal.sparse)
             else {}
         )
-        rows[atom.label] = variance | ({} if marginal.sparse else marginal.described(atom))
+        rows[atom.label] = variance | (
+            marginal.described(atom) if marginal.parts or not marginal.sparse else {}
+        )
     by_label, terms = {atom.label: atom for atom in atoms}, [b.term for b in basis.penalised_blocks]
     for block in basis.sparse_blocks:
         row = {"variance": prior[block.label] * math.prod(k.unit_variance for k in block.fitted)}
@@ -66,7 +68,8 @@ def covariance_table(formula: Formula, posterior: Posterior) -> pd.DataFrame:
         for piece in block.carrier.all_pieces:
             if all(each.marginal != piece.marginal for b in basis.blocks for each in b.all_pieces):
                 rows.pop(piece.marginal, None)  # it has no term but its copies
-        rows[block.term if terms.count(block.term) == 1 else block.label] = row
+        alone = terms.count(block.term) == 1 and not rows.get(block.term, {}).get("nu")
+        rows[block.term if alone else block.label] = row
     rows = {label: row for label, row in rows.items() if row}
     columns = dict.fromkeys(["variance", "range", "nu", *(k for row in rows.values() for k in row)])
     return pd.DataFrame(list(rows.values()), index=list(rows), columns=list(columns), dtype=float)
@@ -80,9 +83,9 @@ def with_sampled_values(table: pd.DataFrame, parameters: pd.DataFrame) -> pd.Dat
     return table
 
 
-def with_fine_scales(table: pd.DataFrame, label: str, field: Detail) -> pd.DataFrame:
-    labels = [label, f"{label}, second scale"][: len(field.scales)]
-    scales = pd.DataFrame(map(asdict, field.scales), index=labels)
+def with_fine_scales(table: pd.DataFrame, label: str, fitted: Sequence[Any]) -> pd.DataFrame:
+    labels = [label, f"{label}, second scale"][: len(fitted)]
+    scales = pd.DataFrame(map(asdict, fitted), index=labels)
     if (scales["anisotropy"] == 1).all():
         scales = scales.drop(columns=["anisotropy", "angle"])
     return pd.concat([scales, table.drop(index=label, errors="ignore")])

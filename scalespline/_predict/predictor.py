@@ -68,9 +68,7 @@ class Predictor:
         cut = bounds if request.derivative is None else UNBOUNDED
         self._layers = Layers(request, self.family, self.posteriors, cut)
         if request.draws and self.detail:
-            raise ScalesplineError(
-                "A model with detail=True gives no posterior draws of its field."
-            )
+            raise ScalesplineError("This model's detail gives no posterior draws. Fit it again.")
         basis, present = self.posteriors[0].basis, set(map(_folded, available))
         detailed = self.detail.term if self.detail else None
         used = [atom for atom in formula.atoms if atom.label in (*basis.marginals, detailed)]

@@ -12,12 +12,12 @@ import zarr
 from scalespline._data.storage.outputs import write_store
 from scalespline._data.storage.plain_zarr import has_lost_chunks, open_store
 from scalespline._data.storage.scratch import FiledArray, Scratch, array_digest
-from scalespline._detail.field import Detail, load_detail
 from scalespline._errors import ScalesplineError
 from scalespline._kernels.radial import RadialFunction
 from scalespline._posterior.fitted import Fitted
 from scalespline._store.codec import decode, encode, tree_digest
 from scalespline._store.format_1.migration import migrated
+from scalespline._store.kriged.kriged_field import Detail, load_detail
 from scalespline._store.schema import describe, rebuild
 from scalespline._version import __version__
 

@@ -19,7 +19,6 @@ from scalespline._basis.conditional import CONDITIONALS, Conditional
 from scalespline._basis.lattice import Lattice
 from scalespline._basis.uncertainty import SparseUncertainty, Uncertainty
 from scalespline._cluster.blas import single_threaded_blas
-from scalespline._detail.field import Detail
 from scalespline._errors import Notice
 from scalespline._estimate.constraints.constraint import Constraint
 from scalespline._estimate.posterior import Posterior, posterior_of
@@ -38,6 +37,7 @@ from scalespline._posterior.place import Place
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver_kinds import UNLIMITED, solved
 from scalespline._solvers.tiled_solver import Outline
+from scalespline._store.kriged.kriged_field import Detail
 from scalespline._terms.chart import Chart
 from scalespline._terms.domain import Domain
 from scalespline._terms.term_kinds import marginal_class

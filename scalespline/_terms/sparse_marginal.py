@@ -61,6 +61,11 @@ class SparseMarginal(Marginal):
         """Whether it is solved in tiles. Then Q is only an operator."""
         return False
 
+    @property
+    def held_variance(self) -> float | None:
+        """Its b, if that is fixed."""
+        return None
+
     def thinned(self, places: np.ndarray) -> Self | None:
         """A chain with only some of its coefficients, the first among them, if it can be."""
         return None

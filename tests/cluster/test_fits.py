@@ -56,7 +56,6 @@ def only_on_workers(parts=6):
             {"family": "binomial", "method": "pql", "engine": "lattice"},
         ),
         ("positive ~ tps(x, y, k=20)", {"family": "binomial"}),
-        ("z ~ matern(x, y, k=20, nu=1.5, range=0.5, variance=1)", {"detail": True}),
     ],
 )
 def test_workers_read_the_rows_and_agree_with_threads(client, formula, options):

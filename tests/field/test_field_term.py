@@ -230,7 +230,7 @@ def test_detail_is_a_field_in_other_families():
     data = survey(400, 6)
     data["z"] = np.random.default_rng(0).poisson(np.exp(1 + data.truth))
     model = ss.fit("z ~ tps(x, y)", data, family="poisson", detail=True)
-    assert list(model.smoothing.index) == ["tps(x, y)[coarse]", "tps(x, y)[fine]"]
+    assert list(model.smoothing.index) == ["tps(x, y)[coarse]", "tps(x, y)[fine]", "tps(x, y)"]
     error = model.predict(data, scale="link").estimate - 1 - data.truth
     assert np.sqrt(np.mean(error**2)) < 0.17
 

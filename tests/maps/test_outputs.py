@@ -24,6 +24,7 @@ from scalespline._data.storage.location import Location
 from scalespline._data.storage.scratch import Scratch
 from scalespline._maps import geotiff
 from scalespline._maps.georeference import crs_of
+from scalespline._terms.field import plan
 
 GRID = ss.grid(x=(0, 1, 0.25), y=(1, 0, -0.25))
 
@@ -116,11 +117,14 @@ def test_like_gets_the_storage_options(model, tmp_path, locked):
     assert main(["predict", str(tmp_path / "model"), *like, "-o", str(tmp_path / "map")]) == 0
 
 
-def test_scratch_gets_the_storage_options(locked):
-    options = {"detail": True, "scratch": "locked://bucket/scratch"}
+def test_scratch_gets_the_storage_options(locked, monkeypatch):
+    monkeypatch.setattr(plan, "_MOST_DIRECT_NODES", 0)
+    options = {"scratch": "locked://bucket/scratch"}
     with pytest.raises(ss.ScalesplineError, match="no key"):
-        ss.fit("z ~ tps(x, y, k=10)", survey(60), **options)
-    model = ss.fit("z ~ tps(x, y, k=10)", survey(60), storage_options=locked, **options)
+        ss.fit("z ~ field(x, y, resolution=0.1)", survey(200), **options)
+    model = ss.fit(
+        "z ~ field(x, y, resolution=0.1)", survey(200), storage_options=locked, **options
+    )
     assert model.predict(survey(3)).estimate.notna().all()
 
 

@@ -40,6 +40,19 @@ def test_models_of_format_1(folder, name):
     assert model.formula in model.summary()
 
 
+def test_a_kriged_model_is_saved_again_and_says_what_it_lacks(folder, tmp_path):
+    model, rows = ss.load(folder / "detail.zarr"), folder / "rows.csv"
+    model.save(tmp_path / "model")
+    loaded = ss.load(tmp_path / "model")
+    assert_allclose(loaded.predict(rows, se=True), model.predict(rows, se=True))
+    for call, message in [(lambda: loaded.predict(rows, draws=2), "draws"), (loaded.refit, "sums")]:
+        with pytest.raises(ss.ScalesplineError, match=message):
+            call()
+    next(p for p in (tmp_path / "model/detail/locations/c").rglob("*") if p.is_file()).unlink()
+    with pytest.raises(ss.ScalesplineError, match="damaged"):
+        ss.load(tmp_path / "model")
+
+
 def test_a_map_of_format_1(folder):
     stored = ss.open_map(folder / "map.zarr")
     assert_allclose(

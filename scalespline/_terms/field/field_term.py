@@ -1,6 +1,6 @@
 """The term `field(x, y)`: its levels, and what it tells the user."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -16,15 +16,15 @@ from scalespline._terms.field.coast_plan import FEWEST_COAST_CELLS, within_coast
 from scalespline._terms.field.field_mesh import FieldMesh
 from scalespline._terms.field.globe_plan import plan_globe, too_wide_for_a_plane
 from scalespline._terms.field.level import Level
+from scalespline._terms.field.matern_match import MATERN
 from scalespline._terms.field.mesh_kinds import restored_mesh
 from scalespline._terms.field.modulation import Modulation
-from scalespline._terms.field.plan import FEWEST_CELLS, plan_meshes
+from scalespline._terms.field.plan import FEWEST_CELLS, Wishes, plan_meshes
 from scalespline._terms.field.tiled_level import TiledLevel, Tiling
 from scalespline._terms.term import Context, Marginal, TermKind
 
 _CANDIDATES = 2**18
 _HELD_CELLS, _HELD_GAPS = 1.5, 4.0  # A block's rows lie about a quarter of its side from the rest.
-_MATERN_ONLY = ("nu", "range", "variance")
 _CELLS_A_SUPPORT = 9
 _REFINED_POWER = 2.0  # Where tracks disagree, the excess is narrow, and must not spread from them.
 _LONGEST_RANGE = 16.0  # of a finer level, in its cells
@@ -39,6 +39,9 @@ class Field(Marginal):
     Roughness and `noise` vary if it is `adaptive`, or if that is None and it pays. A `costly` one
     has so many positions that its coarse level is first tried alone. Where the rows lie along
     tracks, a typical place is `gap` fine cells from the nearest.
+
+    One that stands for another smooth has a `matern` that describes it, of which the user may have
+    `held` some parameters.
     """
 
     kind: ClassVar[str] = "field"
@@ -53,6 +56,8 @@ class Field(Marginal):
     widening: float = 1.0
     costly: bool = False
     gap: float = 0.0
+    held: Mapping[str, float] | None = None
+    matern: Mapping[str, float] | None = None
 
     @property
     def identity(self) -> Any:
@@ -88,7 +93,7 @@ class Field(Marginal):
         return self._fine.footprint(points)
 
     def simplified(self) -> Self | None:
-        if not self.costly or self.adaptive or len(self.parts) == 1:
+        if not self.costly or self.adaptive or self.held or len(self.parts) == 1:
             return None
         return replace(self, parts=self.parts[:1], adaptive=False, costly=False)
 
@@ -128,6 +133,9 @@ class Field(Marginal):
         begins = (np.diff(blocks, axis=0, prepend=np.nan) != 0).any(axis=1)
         entries = self._fine.blocks(where[begins], 1e-3)
         return (entries @ [1, 3] % 10 == 0)[begins.cumsum() - 1]
+
+    def described(self, atom: Atom) -> dict[str, float]:
+        return dict(self.matern or {})
 
     def notes(self) -> Iterator[Notice]:
         def cell(mesh: FieldMesh) -> str:
@@ -171,7 +179,7 @@ class Field(Marginal):
             "noise": self.noise and self.noise.stored(),
             "widening": self.widening,
             "strays": self.strays,
-        }
+        } | ({"matern": self.matern} if self.matern else {})
 
     @classmethod
     def restored(
@@ -189,6 +197,8 @@ class Field(Marginal):
                 each["longest"],
                 roughness if each["varying"] else None,
                 each.get("power", 1.0),
+                fixed="fixed" in each,
+                **each.get("fixed", {}),
             )
             for part, each in stored["levels"].items()
         )
@@ -205,6 +215,7 @@ class Field(Marginal):
             stored["strays"],
             noise,
             stored["widening"],
+            matern=stored.get("matern"),
         )
 
 
@@ -229,7 +240,9 @@ def _typical_gap(chart: Chart, points: np.ndarray, fine: FieldMesh) -> float:
 
 def _design(atom: Atom, context: Context) -> Field:
     label, axes, summary = atom.label, atom.axes, context.summary
-    if not isinstance(context.knots.get(label, ""), str) or label in context.meshes:
+    held = atom.options.get("held")
+    placed = not isinstance(context.knots.get(label, ""), str) or label in context.meshes
+    if placed and held is None:
         raise ScalesplineError(f"{label} takes no knots= or mesh=. Set its resolution= instead.")
     points = summary.candidates[axes]
     chart = _chart(atom, points, context.geography)
@@ -241,11 +254,12 @@ def _design(atom: Atom, context: Context) -> Field:
         rows = min(rows or len(points), telling)
     resolution, domain = atom.options.get("resolution"), summary.domains.get(label)
     fewest = FEWEST_COAST_CELLS if domain else FEWEST_CELLS
+    may_tile = context.may_tile and not (domain or _adaptive(atom) or held)
+    wishes = Wishes(resolution, fewest, may_tile, full=held is not None, tied=bool(held))
     if chart.lon_lat and too_wide_for_a_plane(points[:, chart.lon_lat]):
-        plan = plan_globe(label, points, rows, chart, resolution, context.memory, fewest)
+        plan = plan_globe(label, points, rows, chart, context.memory, wishes)
     else:
-        may_tile = context.may_tile and not domain and not _adaptive(atom)
-        plan = plan_meshes(label, points, rows, scale, resolution, context.memory, fewest, may_tile)
+        plan = plan_meshes(label, points, rows, scale, context.memory, wishes)
     if domain:
         plan = within_coast(plan, domain.shape, None if rows or resolution else points)
     coarse, *finer = plan.meshes
@@ -254,17 +268,20 @@ def _design(atom: Atom, context: Context) -> Field:
         plan.meshes, finer, ["middle", "fine"][-len(finer) :], strict=False
     ):
         longest = min(2.0 * round(above.cell_size / mesh.cell_size), _LONGEST_RANGE)
-        levels.append(Level(label, name, axes, mesh, 2, name == "middle", longest))
+        order = 3 if held and held.get("nu", 2) > 1 else 2
+        levels.append(Level(label, name, axes, mesh, order, name == "middle" and not held, longest))
     if plan.refinement:
         levels.append(
             Level(label, "refined", axes, plan.refinement, 0, True, 0.0, power=_REFINED_POWER)
         )
-    adaptive = _adaptive(atom)
+    adaptive = False if held else _adaptive(atom)
     if plan.tiling:
         levels[-1], adaptive = TiledLevel.of(levels[-1], plan.tiling), False
     costly = not resolution and not summary.complete[axes]
     gap = _typical_gap(chart, points, plan.meshes[-1]) if plan.refinement else 0.0
-    return Field(label, axes, chart, tuple(levels), adaptive, plan.strays, costly=costly, gap=gap)
+    return Field(
+        label, axes, chart, tuple(levels), adaptive, plan.strays, costly=costly, gap=gap, held=held
+    )
 
 
 _OPTIONS = {
@@ -280,13 +297,17 @@ FIELD = TermKind(
 )
 
 
-def with_field(formula: Formula, atom: Atom) -> Formula:
-    """The formula with a field in place of one smooth, under that smooth's own label."""
-    if fixed := [k for k, v in atom.options.items() if k in _MATERN_ONLY and v != "estimate"]:
-        raise ScalesplineError(
-            f"Here detail=True makes {atom.label} a field, which estimates its own covariance. "
-            f"Leave out {fixed[0]}=, or detail=True."
-        )
-    other = replace(atom, options={}, traits=FIELD.syntax.traits, kind=FIELD.name)
+def with_field(formula: Formula, parse: Callable[[str], Formula]) -> Formula:
+    """For detail=True: a field in place of the first spatial smooth, under that smooth's label.
+
+    A smooth that is also in an interaction needs its knots there, so a field is added beside it.
+    """
+    lone = (term[0] for term in formula.terms if len(term) == 1 and len(term[0].arguments) == 2)
+    if (atom := next((a for a in lone if a.function in ("tps", "matern", "sphere")), None)) is None:
+        raise ScalesplineError("detail=True needs a term tps(x, y) or matern(x, y) of two columns.")
+    if any(atom in term for term in formula.terms if len(term) > 1):
+        return parse(f"{formula.text} + field({', '.join(each.text for each in atom.arguments)})")
+    held = {name: v for name in MATERN if isinstance(v := atom.options.get(name), float)}
+    other = replace(atom, options={"held": held}, traits=FIELD.syntax.traits, kind=FIELD.name)
     terms = tuple(tuple(other if each == atom else each for each in term) for term in formula.terms)
     return replace(formula, terms=terms)

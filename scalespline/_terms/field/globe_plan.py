@@ -8,7 +8,14 @@ from scalespline._cluster.memory import Memory
 from scalespline._errors import ScalesplineError
 from scalespline._terms.chart import UNIT_SPHERE, Chart, earth_centred, mean_position, mean_radius
 from scalespline._terms.field.globe_mesh import GlobeMesh
-from scalespline._terms.field.plan import MARGIN, Plan, cell_ratios, settled_step, within_bulk
+from scalespline._terms.field.plan import (
+    MARGIN,
+    Plan,
+    Wishes,
+    cell_ratios,
+    settled_step,
+    within_bulk,
+)
 from scalespline._terms.field.rings import FEWEST_RINGS, Rings
 
 _MOST_STRETCH = 1.3  # of the longest degree of longitude in a survey over the shortest
@@ -57,9 +64,8 @@ def plan_globe(
     points: np.ndarray,
     rows: int | None,
     chart: Chart,
-    resolution: float | None,
     memory: Memory,
-    fewest_cells: int,
+    wishes: Wishes,
 ) -> Plan:
     """As `plan_meshes`. The coarse level covers a cap about the survey, or the whole sphere."""
     places = points[:, chart.lon_lat]
@@ -79,9 +85,9 @@ def plan_globe(
         return 3 * coarse + _occupied_area(places, 2 * MARGIN * ratios[-1] * step[0]) / step[0] ** 2
 
     ground = np.degrees(earth_centred(places[:, 0], places[:, 1], UNIT_SPHERE))
-    step, scale = np.full(2, min(natural, side / fewest_cells)), np.ones(2)
+    step, scale = np.full(2, min(natural, side / wishes.fewest_cells)), np.ones(2)
     step, factor = settled_step(
-        label, ground, side * scale, step, scale, rows, nodes, resolution, memory
+        label, ground, side * scale, step, scale, rows, nodes, memory, wishes
     )
 
     def mesh(rings: Rings, degree: int, kept: np.ndarray, free: bool = False) -> GlobeMesh:

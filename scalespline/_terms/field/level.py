@@ -27,6 +27,7 @@ from scalespline._terms.sparse_marginal import SparseMarginal
 # Each factor is 1 at this squared frequency, where data say most. So λ hardly moves with κ.
 _PIVOT = 0.5
 _STEP = 1e-5
+_TIED = ("reach", "tension", "stiffness", "variance")
 _SKEW = Parameter(0.0, -2.5, 2.5, (-math.inf, math.inf), spread=0.7)
 
 
@@ -37,7 +38,7 @@ class Level(SparseMarginal):
     A level that is `uniform` has it in every factor. Otherwise `tension` and `stiffness` add to κ²
     in the second and third. H = exp([[a, b], [b, −a]]), for the `elongation` a and the `shear` b.
     `varying`, raised to `power`, multiplies the coefficients' standard deviation. A `fixed` level
-    estimates nothing.
+    estimates nothing, and one with a `variance` has that for its b.
     """
 
     part: str = field()
@@ -54,6 +55,7 @@ class Level(SparseMarginal):
     elongation: float = 0.0
     shear: float = 0.0
     fixed: bool = False
+    variance: float | None = None
 
     @property
     def size(self) -> int:
@@ -173,13 +175,18 @@ class Level(SparseMarginal):
         omega, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / (2 * np.pi)
         quadratic = (66 + 52 * np.cos(omega) + 2 * np.cos(2 * omega)) / 120
         widths = widths * (quadratic if self.mesh.degree == 2 else (2 + np.cos(omega)) / 3)
+        return float((np.outer(widths, widths) * self.spectrum(omega[:, None], omega)).sum())
+
+    def spectrum(self, u: np.ndarray, v: np.ndarray) -> Any:
+        """Of the coefficients, at these frequencies in radians a cell."""
         (xx, yy, xy), aspect = self._anisotropy, self.mesh.ground[0] / self.mesh.ground[1]
-        second, first = 2 - 2 * np.cos(omega), np.sin(omega)
-        symbol = (
-            xx / aspect * second[:, None] + yy * aspect * second + 2 * xy * np.outer(first, first)
-        )
-        spectrum = math.prod([(each + _PIVOT) / (each + symbol) for each in self._shifts])
-        return float((np.outer(widths, widths) * spectrum).sum())
+        symbol = xx / aspect * (2 - 2 * np.cos(u)) + yy * aspect * (2 - 2 * np.cos(v))
+        symbol += 2 * xy * np.sin(u) * np.sin(v)
+        return math.prod([(each + _PIVOT) / (each + symbol) for each in self._shifts])
+
+    @property
+    def held_variance(self) -> float | None:
+        return self.variance
 
     @cached_property
     def held(self) -> np.ndarray:
@@ -227,9 +234,12 @@ class Level(SparseMarginal):
         }
 
     def stored(self) -> dict[str, Any]:
-        kind = {"order": self.order, "uniform": self.uniform, "longest": self.longest}
-        power = {"power": self.power} if self.power != 1 else {}
-        return {"mesh": self.mesh.stored(), "varying": self.varying is not None, **kind} | power
+        kind: Any = {"order": self.order, "uniform": self.uniform, "longest": self.longest}
+        if self.power != 1:
+            kind["power"] = self.power
+        if self.fixed:
+            kind["fixed"] = {name: getattr(self, name) for name in _TIED}
+        return {"mesh": self.mesh.stored(), "varying": self.varying is not None, **kind}
 
     def __getstate__(self) -> dict[str, Any]:
         return {

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -29,6 +29,7 @@ _MOST_TILED_NODES_A_ROW = 16
 _OUTLINE_NODES, _LEAST_TILED_RATIO = 30_000, 6  # of the middle level; its cell, in fine ones
 _TILE_SIDE = 256
 _SAMPLED_CELLS, _SQUARE_CELLS, _WIDEST_SQUARE = 70_000, 6, 84  # in fine, middle and fine cells
+_ROOM, _ROOM_IF_TIED = 0.1, 0.5  # the coarse level's margin, as a share of the survey's side
 _BLOCK = 2  # nodes are kept or left out in squares of this side
 
 
@@ -40,6 +41,19 @@ class Plan:
     refinement: Any
     strays: int
     tiling: Tiling | None = None
+
+
+class Wishes(NamedTuple):
+    """With no `resolution`, a `full` field goes to tiles for every position, not to wider cells.
+
+    One that is `tied` to a given covariance always has a refinement, and keeps its edges far off.
+    """
+
+    resolution: float | None
+    fewest_cells: int
+    may_tile: bool = False
+    full: bool = False
+    tied: bool = False
 
 
 def within_bulk(points: np.ndarray) -> np.ndarray:
@@ -128,13 +142,17 @@ def cell_ratios(side: float) -> list[int]:
 
 
 def _coarse(
-    points: np.ndarray, step: np.ndarray, scale: np.ndarray, last: int | None = None
+    points: np.ndarray,
+    step: np.ndarray,
+    scale: np.ndarray,
+    last: int | None = None,
+    room: float = _ROOM,
 ) -> tuple[Mesh, list[int]]:
     """`last` asks for a middle level, whose cells are so many fine ones across."""
     low, sides = points.min(axis=0), np.ptp(points, axis=0) / step
     ratios = [cell_ratios(sides.max() / last)[-1], last] if last else cell_ratios(sides.max())
     factor = math.prod(ratios)
-    margin = max(4, math.ceil(0.1 * sides.max() / factor))
+    margin = max(4, math.ceil(room * sides.max() / factor))
     width, height = (math.ceil(each / factor) + 2 * margin + 2 for each in sides)
     # Gridded points lie at the centres of the fine cells.
     origin = low - (margin * factor + 0.5) * step
@@ -142,9 +160,13 @@ def _coarse(
 
 
 def _meshes(
-    points: np.ndarray, step: np.ndarray, scale: np.ndarray, last: int | None = None
+    points: np.ndarray,
+    step: np.ndarray,
+    scale: np.ndarray,
+    last: int | None = None,
+    room: float = _ROOM,
 ) -> list[Mesh]:
-    coarse, ratios = _coarse(points, step, scale, last)
+    coarse, ratios = _coarse(points, step, scale, last, room)
     meshes = [coarse]
     for ratio in ratios:
         above = meshes[-1]
@@ -202,10 +224,8 @@ def plan_meshes(
     points: np.ndarray,
     rows: int | None,
     scale: np.ndarray,
-    resolution: float | None,
     memory: Memory,
-    fewest_cells: int,
-    may_tile: bool = False,
+    wishes: Wishes,
 ) -> Plan:
     """`points` are all the distinct ones, or else a well-spread sample of so many `rows`.
 
@@ -220,17 +240,18 @@ def plan_meshes(
     pixel = None if rows else _pixel(points)
     natural = math.sqrt(_covered_area(ground) / (rows or len(points)))
     step = np.full(2, natural) / scale if pixel is None else pixel
-    step = step / math.ceil(fewest_cells * np.sqrt((step * scale).prod()) / side)
+    step = step / math.ceil(wishes.fewest_cells * np.sqrt((step * scale).prod()) / side)
     count, sides = functools.partial(_nodes, points, scale=scale), np.ptp(points, axis=0)
-    if may_tile and resolution:
-        asked, affordable = np.full(2, resolution), memory.process.size / _BYTES_A_NODE
+    if wishes.may_tile and (resolution := wishes.resolution or wishes.full * bool(rows)):
+        asked = np.full(2, resolution) if wishes.resolution else step
         # A refinement lies where the points do, so it needs all of them.
         factor = 1 if rows else _refinement(step.min() / resolution)
-        too_many = count(asked * factor) > min(affordable, _MOST_DIRECT_NODES)
+        most = _MOST_DIRECT_NODES if wishes.resolution else _MOST_NODES
+        too_many = count(asked * factor) > min(memory.process.size / _BYTES_A_NODE, most)
         if too_many and _suits_tiles(sides / asked, count(asked), rows or len(points), memory):
             return _tiled_plan(points, asked, scale, int((~inside).sum()))
-    step, factor = settled_step(label, ground, sides, step, scale, rows, count, resolution, memory)
-    meshes = _meshes(points, step, scale)
+    step, factor = settled_step(label, ground, sides, step, scale, rows, count, memory, wishes)
+    meshes = _meshes(points, step, scale, None, _ROOM_IF_TIED if wishes.tied else _ROOM)
     refinement = _touched(points, meshes[-1], factor) if factor > 1 else None
     return Plan(tuple(meshes), refinement, int((~inside).sum()))
 
@@ -243,8 +264,8 @@ def settled_step(
     scale: np.ndarray,
     rows: int | None,
     count: Callable[[np.ndarray], float],
-    resolution: float | None,
     memory: Memory,
+    wishes: Wishes,
 ) -> tuple[np.ndarray, int]:
     """The fine level's step and the factor of its refinement, from the natural `step`.
 
@@ -252,7 +273,7 @@ def settled_step(
     """
     side, room = (sides * scale).max(), memory.process.size
     refining = _BYTES_A_REFINED_POINT * len(ground)
-    if resolution is not None:
+    if (resolution := wishes.resolution) is not None:
 
         def needed(finest: float) -> float:
             factor = _refinement(step.min() / finest)
@@ -274,6 +295,7 @@ def settled_step(
     # should then be little wider than that gap, even if the fine ones must shrink for it.
     nearest = KDTree(ground).query(ground[:: 1 + len(ground) // 5000], 2)[0][:, 1]
     gap, cell = np.quantile(nearest, 0.25), (step * scale).min()
+    gap = min(gap, cell / (2 * _CROWDED)) if wishes.tied else gap
     refined = not rows and cell > _CROWDED * gap and refining < room / 2
     finest = _FINEST_GAPS * gap if refined else math.inf
     step = step * np.clip(_MOST_REFINEMENT * finest / cell, _MOST_SHRINKING, 1)

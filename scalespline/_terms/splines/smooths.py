@@ -211,14 +211,6 @@ def _chart(atom: Atom, points: np.ndarray, geography: Geography | None) -> Chart
     return replace(chart, stretch=_stretch(atom, chart, points))
 
 
-def plane_chart(atom: Atom, chart: Chart, points: np.ndarray) -> Chart:
-    """The chart itself, or the local plane in place of the globe."""
-    if chart.kind != "globe":
-        return chart
-    _check_width(atom, points[:, chart.lon_lat], chart.centre[list(chart.lon_lat)])
-    return replace(chart, kind="local")
-
-
 def _stretch(atom: Atom, chart: Chart, points: np.ndarray) -> np.ndarray:
     given, d = atom.options.get("stretch", 1.0), points.shape[1]
     if "stretch" in atom.options and (d < 2 or (isinstance(given, tuple) and len(given) != d)):
@@ -236,10 +228,6 @@ def _reach(lon_lat: np.ndarray, centre: Any) -> tuple[float, np.ndarray]:
     lon, lat = np.vstack([centre, lon_lat]).T
     directions = earth_centred(lon, lat, UNIT_SPHERE)
     return math.acos(float(np.clip((directions @ directions[0]).min(), -1, 1))), directions
-
-
-def has_local_plane(lon_lat: np.ndarray) -> bool:
-    return math.degrees(_reach(lon_lat, mean_position(*lon_lat.T))[0]) <= _TOO_WIDE_DEGREES
 
 
 def _check_width(atom: Atom, lon_lat: np.ndarray, centre: np.ndarray) -> None:

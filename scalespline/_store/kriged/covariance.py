@@ -10,23 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from scalespline._compiled import compiled
-from scalespline._detail.blurred_variogram import add_variograms, variogram, variogram_table
-from scalespline._detail.lapack import factorize
-from scalespline._detail.tree import LUMPINESS, WEIGHT, XX, XY, YY, X, Y
 from scalespline._errors import ScalesplineError
+from scalespline._store.kriged.blurred_variogram import add_variograms, variogram, variogram_table
+from scalespline._store.kriged.lapack import factorize
+from scalespline._store.kriged.tree import LUMPINESS, WEIGHT, XX, XY, YY, X, Y
 
 _JITTERS = 10.0 ** np.arange(-13, 0, 2)  # relative to the diagonal
 _LEAST_ECCENTRICITY = 0.3  # stands for an average's moments beyond the second
-
-
-@dataclass(frozen=True)
-class Fixed:
-    """What the user fixed; None where the likelihood is to choose."""
-
-    nu: float | None = None
-    range: float | None = None
-    variance: float | None = None
-    nugget: float | None = None
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from scalespline._detail.covariance import Covariance
-from scalespline._detail.lapack import whiten
-from scalespline._detail.tree import VALUE, X, Y
+from scalespline._store.kriged.covariance import Covariance
+from scalespline._store.kriged.lapack import whiten
+from scalespline._store.kriged.tree import VALUE, X, Y
 
 _BATCH = 256  # points at a time, so that their covariances stay in the cache
 

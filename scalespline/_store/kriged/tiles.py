@@ -6,22 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from scalespline._detail.tree import (
+from scalespline._errors import ScalesplineError
+from scalespline._store.kriged.tree import (
     EAST,
     NORTH,
     SOUTH,
     VALUE,
     WEIGHT,
     WEST,
-    XX,
-    XY,
-    YY,
     X,
     Y,
-    build_tree,
     location_nodes,
 )
-from scalespline._errors import ScalesplineError
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +41,6 @@ class Tiles:
         """The longer side of the box."""
         west, south, east, north = self.box
         return max(east - west, north - south)
-
-    @property
-    def spans_plane(self) -> bool:
-        """False if the locations lie on one line."""
-        root = build_tree(self.roots)[0]
-        least, most = np.linalg.eigvalsh([[root[XX], root[XY]], [root[XY], root[YY]]])
-        return bool(least > 1e-15 * most)
 
     def read(self, tile: int) -> np.ndarray:
         """One tile's locations, as nodes."""

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from scalespline._compiled import compiled
-from scalespline._detail.covariance import Covariance
-from scalespline._detail.tiles import Tiles
-from scalespline._detail.tree import (
+from scalespline._store.kriged.covariance import Covariance
+from scalespline._store.kriged.tiles import Tiles
+from scalespline._store.kriged.tree import (
     CHILD,
     COLUMNS,
     COUNT,

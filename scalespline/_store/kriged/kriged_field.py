@@ -1,32 +1,22 @@
-"""The fitted field: fit it, predict from it, save it and load it."""
+"""A kriged field: predict from it, save it and load it."""
 
 import hashlib
-import math
-import os
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import zarr
-from dask.delayed import Delayed
 
 from scalespline._cluster.blas import single_threaded_blas
-from scalespline._cluster.runner import Runner, share, task
-from scalespline._data.storage.location import Location
-from scalespline._data.storage.scratch import Scratch
-from scalespline._detail.bucket import bucket_rows
-from scalespline._detail.covariance import Covariance, Fixed, Scale
-from scalespline._detail.patches import predict_field
-from scalespline._detail.scale_fit import estimate_covariance
-from scalespline._detail.tiles import Tiles
-from scalespline._detail.tree import STORED
-from scalespline._errors import Notice, ScalesplineError, warn
+from scalespline._errors import ScalesplineError
+from scalespline._store.kriged.covariance import Covariance, Scale
+from scalespline._store.kriged.patches import predict_field
+from scalespline._store.kriged.tiles import Tiles
+from scalespline._store.kriged.tree import STORED
 
 _LAYOUT = 1
 _CHUNK_ROWS = 8192
 _SLAB_ROWS = 64 * _CHUNK_ROWS
-_FEWEST_LOCATIONS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,68 +112,3 @@ def load_detail(group: zarr.Group) -> Detail:
         attrs["linear_trend"],
         tiles,
     )
-
-
-def fit_detail(
-    partitions: Sequence[Delayed],
-    rows_of: Delayed,
-    *,
-    bounds: Any,
-    linear_trend: bool,
-    covariance: Fixed,
-    runner: Runner,
-    seed: int,
-    folder: Location | str | os.PathLike[str] | None = None,
-) -> Detail:
-    """Sort the rows into tiles, in one pass over the source, and estimate the covariance.
-
-    Parameters
-    ----------
-    partitions
-        Tasks that each give an iterable of `Frame`.
-    rows_of
-        A shared callable from a `Frame` to positions (n, 2), values, and weights or None.
-    bounds
-        The positions' box, [[west, south], [east, north]].
-    linear_trend
-        Whether the field's unknown mean is a plane, and not a constant.
-    covariance
-        The parameters that the user fixed.
-    folder
-        Path or URL, seen by every worker, in which to make the scratch folder.
-    """
-    _check_fixed(covariance)
-    box = np.asarray(bounds, dtype=np.float64).reshape(2, 2)
-    tiles = bucket_rows(partitions, rows_of, box, Scratch(folder), runner)
-    _check_layout(tiles, linear_trend)
-    search = task(estimate_covariance, share(tiles), share(covariance), linear_trend, seed)
-    (found,) = runner.compute([search], "Estimating the covariance")
-    if not found.converged:
-        warn(
-            Notice(
-                "not_converged",
-                "The estimation of the covariance for detail=True did not converge.",
-                "Try holding the smoothness, as in matern(x, y, nu=1.5).",
-            )
-        )
-    return Detail(
-        found.scales, found.nugget, found.log_likelihood, found.converged, linear_trend, tiles
-    )
-
-
-def _check_fixed(fixed: Fixed) -> None:
-    for name, value in asdict(fixed).items():
-        if not (value is None or 0 < value < math.inf or (name == "nugget" and value == 0)):
-            raise ScalesplineError(f"The {name} must be positive and finite, not {value}.")
-
-
-def _check_layout(tiles: Tiles, linear_trend: bool) -> None:
-    if tiles.starts[-1] < _FEWEST_LOCATIONS:
-        raise ScalesplineError(
-            f"detail=True needs at least {_FEWEST_LOCATIONS} distinct locations, and found "
-            f"{tiles.starts[-1]}. Leave it out."
-        )
-    if linear_trend and not tiles.spans_plane:
-        raise ScalesplineError(
-            "The locations lie on one line, which cannot fix a plane. Use matern() for tps()."
-        )

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from scalespline._detail.covariance import Covariance
-from scalespline._detail.forest import Box, Forest
-from scalespline._detail.kriging import krige
-from scalespline._detail.tiles import Tiles
+from scalespline._store.kriged.covariance import Covariance
+from scalespline._store.kriged.forest import Box, Forest
+from scalespline._store.kriged.kriging import krige
+from scalespline._store.kriged.tiles import Tiles
 
 _CROWD = 128  # a patch is halved while it and its overlap hold more locations
 _CROWD_BESIDE_GAP = 320  # in a gap the surface is smooth, and small patches would show

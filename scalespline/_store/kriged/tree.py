@@ -37,24 +37,6 @@ def build_tree(items: np.ndarray) -> np.ndarray:
     return nodes
 
 
-def cut_into_blocks(items: np.ndarray, size: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """Compact groups of at most `size` items, and the node that averages each group."""
-    nodes = np.empty((2 * len(items) - 1, COLUMNS))
-    spans = np.empty((len(nodes), 2), dtype=np.int64)
-    order = np.arange(len(items))
-    _grow(items, items[:, :2].copy(), order, spans, nodes)
-    blocks, tops, pending = [], [], [0]
-    while pending:
-        node = pending.pop()
-        start, stop = spans[node]
-        if stop - start <= size:
-            blocks.append(items[order[start:stop]])
-            tops.append(node)
-        else:
-            pending += [int(nodes[node, CHILD]) + 1, int(nodes[node, CHILD])]
-    return blocks, nodes[tops]
-
-
 @compiled
 def _grow(
     items: np.ndarray, points: np.ndarray, order: np.ndarray, spans: np.ndarray, nodes: np.ndarray
