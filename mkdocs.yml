@@ -66,7 +66,6 @@ nav:
       - families.md
       - constraints-and-areas.md
       - inference.md
-      - Kriging from every row: detail.md
   - Data and results:
       - input.md
       - maps.md

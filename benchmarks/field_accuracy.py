@@ -1,14 +1,13 @@
 """field(x, y) with default settings: its accuracy on real and simulated surveys.
 
-Real surveys are fitted on test = 0 and scored on test = 1. Make design choices with `masks`, which
-holds out training rows alone.
+Real surveys are fitted on test = 0 and scored on test = 1. Make design choices with `masks` and
+`runs`, which hold out training rows alone.
 """
 
 import argparse
 
 import numpy as np
 import pandas as pd
-from gap_validation import masked_splits
 from harness import SHARED_DATA, print_table, rmse, surface, survey, timed
 from real_surveys import SURVEYS, scores
 from scipy.spatial.distance import cdist
@@ -35,9 +34,34 @@ def real():
     return [{"data": name} | scored(*split(file)) for name, file in SURVEYS.items()]
 
 
+def masked_splits():
+    """MODIS's own cloud mask is flipped or shifted, and the training rows under it are held out."""
+    train = split(SURVEYS["MODIS"])[0]
+    at = tuple(np.unique(train[axis], return_inverse=True)[1] for axis in "yx")
+    clouds = np.ones(np.max(at, axis=1) + 1, bool)
+    clouds[at] = False
+    shifted = [
+        clouds[::-1],
+        clouds[:, ::-1],
+        clouds[::-1, ::-1],
+        np.roll(clouds, -110, 0),
+        np.roll(clouds[::-1], 200, 1),
+        np.roll(clouds, (-170, 250), (0, 1)),
+    ]
+    return [(train[~mask[at]], train[mask[at]]) for mask in shifted]
+
+
+def runs():
+    """Of Baja's training rows: a ninth of the runs of ten is held out, in three ways."""
+    train = split(SURVEYS["Baja"])[0]
+    ninths = np.arange(len(train)) // 10 % 9
+    scores = [scored(train[ninths != each], train[ninths == each]) for each in (1, 4, 7)]
+    return [{"data": "Baja, three splits"} | pd.DataFrame(scores).mean().to_dict()]
+
+
 def masks():
-    runs = [scored(*each) for each in masked_splits()]
-    return [{"data": "MODIS, six masks"} | pd.DataFrame(runs).mean().to_dict()]
+    scores = [scored(*each) for each in masked_splits()]
+    return [{"data": "MODIS, six masks"} | pd.DataFrame(scores).mean().to_dict()]
 
 
 def cloud():
@@ -50,19 +74,16 @@ def cloud():
 
 
 def smooth():
-    """Against the truth, beside the kriging of detail=True."""
+    """Against the truth."""
     names = {"lon": "x", "lat": "y", "elevation": "z"}
     ground = [each.rename(columns=names) for each in terrain_survey(terrain())]
     new = survey(2000, 1).assign(truth=lambda d: surface(d.x, d.y))
     cases = {"synthetic": (survey(1_000_000), new, None), "terrain": (*ground, 4326)}
     rows = []
     for name, (train, test, crs) in cases.items():
-        row = {"data": name}
-        for label, formula in {"field": FORMULA, "detail": "z ~ tps(x, y)"}.items():
-            seconds, model = timed(ss.fit, formula, train, crs=crs, detail=label == "detail")
-            error = rmse(model.predict(test).estimate, test.truth)
-            row |= {f"{label} RMSE": error, f"{label} seconds": seconds}
-        rows.append(row | {"ratio": row["field RMSE"] / row["detail RMSE"]})
+        seconds, model = timed(ss.fit, FORMULA, train, crs=crs)
+        error = rmse(model.predict(test).estimate, test.truth)
+        rows.append({"data": name, "RMSE": error, "seconds": seconds})
     return rows
 
 
@@ -80,7 +101,7 @@ def covariate(surveys=50, n=1500):
     return [{"surveys": surveys, "95% intervals that cover": covered, "worst (se)": max(errors)}]
 
 
-CASES = {each.__name__: each for each in (real, masks, cloud, smooth, covariate)}
+CASES = {each.__name__: each for each in (real, masks, runs, cloud, smooth, covariate)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -39,10 +39,10 @@ def null_survey(family, seed, n=300):
 
 
 def levels(options):
-    """Only tps(t) matters. The first two rows have no random terms, and so use GCV."""
+    """Only tps(t) matters. The first row has no random terms, and so uses GCV."""
     chosen = [NULLS[name] for name in options.terms]
     splines = [each for each in chosen if "re(" not in each]
-    cases = [("gaussian", splines), ("student_t", splines), *((name, chosen) for name in RESPONSES)]
+    cases = [("gaussian", splines), *((name, chosen) for name in RESPONSES)]
     rows = []
     for family, terms in (case for case in cases if case[0] in options.families):
         formula = " + ".join(["z ~ tps(t, k=10)", *terms])
@@ -73,11 +73,11 @@ def spikes(_):
             fits = [
                 ss.fit(f"z ~ {term}", used, family=family, criterion=criterion)
                 for used, family in ((data[n // 50 :], "gaussian"), (data, "student_t"))
-                for criterion in (None, "reml")
+                for criterion in ("gcv", "reml")
             ]
             errors.append([rmse(m.predict(data).estimate, truth(data.x, data.y)) for m in fits])
-        default, reml, t_default, t_reml = np.mean(errors, axis=0)
-        ratios = {"defaults": t_default / default, "both REML": t_reml / reml}
+        gcv, reml, t_gcv, t_reml = np.mean(errors, axis=0)
+        ratios = {"defaults": t_reml / gcv, "both REML": t_reml / reml, "both GCV": t_gcv / gcv}
         rows.append({"term": term, "n": n, **{k: round(v, 2) for k, v in ratios.items()}})
     print_table(rows)
 

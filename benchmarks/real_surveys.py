@@ -1,4 +1,4 @@
-"""Held-out accuracy on MODIS and Baja, with and without detail, beside GPBoost; and scaling.
+"""What a field is compared with on MODIS and Baja: knots and GPBoost. Also detail=True at scale.
 
 Every fit uses the rows with test = 0 and default settings. Scores are on test = 1.
 """
@@ -14,15 +14,10 @@ from scipy.stats import norm
 import scalespline as ss
 
 SURVEYS = {"MODIS": "modis_temperature.csv.xz", "Baja": "baja_bathymetry.csv.xz"}
-METHODS = {
-    "tps, k = 2000": ("z ~ tps(x, y, k=2000)", False),
-    "tps, detail": ("z ~ tps(x, y)", True),
-    "matern, detail": ("z ~ matern(x, y)", True),
-}
 
 
-def ours(formula, detail, train, test):
-    model = ss.fit(formula, train, detail=detail)
+def knots(train, test):
+    model = ss.fit("z ~ tps(x, y, k=2000)", train)
     predicted = model.predict(test, se=True)
     return predicted.estimate, np.hypot(predicted.se, model.sigma)
 
@@ -56,7 +51,7 @@ def scores(seconds, prediction, observed):
 
 
 def scaling(n):
-    ss.fit("z ~ tps(x, y, k=20)", survey(40_000), detail=True)  # loads the compiled loops
+    ss.fit("z ~ tps(x, y, k=20)", survey(3000), detail=True)  # loads the compiled loops
     data, new = survey(int(n)), survey(2000, 1)
     seconds, model = timed(ss.fit, "z ~ tps(x, y)", data, detail=True)
     report(n=int(n), seconds=seconds, RMSE=rmse(model.predict(new).estimate, surface(new.x, new.y)))
@@ -67,11 +62,11 @@ def main():
     parser.add_argument("--gpboost", nargs="*", choices=SURVEYS, default=["MODIS"])
     parser.add_argument("--scaling", nargs="*", type=float, default=[1e6, 1e7])
     options, rows = parser.parse_args(), []
-    ours("z ~ matern(x, y, k=20)", True, survey(40_000), survey(10))  # compiles the loops
+    ss.fit("z ~ tps(x, y, k=20)", survey(40_000))  # compiles the loops
     for name, file in SURVEYS.items():
         data = pd.read_csv(SHARED_DATA / file).set_axis([*"xyz", "test"], axis=1)
         train, test = data[data.test == 0], data[data.test == 1]
-        runs = {method: timed(ours, *settings, train, test) for method, settings in METHODS.items()}
+        runs = {"tps, k = 2000": timed(knots, train, test)}
         if name in options.gpboost:
             runs["GPBoost"] = timed(gpboost, train, test)
         rows += [{"data": name, "method": k} | scores(*run, test.z) for k, run in runs.items()]

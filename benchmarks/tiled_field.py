@@ -1,6 +1,6 @@
 """A rough surface on 4096² cells from 10⁸ lazy rows, beside 1024² cells from a sixteenth of them.
 
-The smaller fit is then timed on one worker process and on two.
+A fit on 2048² cells is then timed on one worker process and on two.
 """
 
 import argparse
@@ -72,7 +72,7 @@ def child(side, workers):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sides", nargs="*", type=int, default=[1024, 4096])
-    parser.add_argument("--side-on-workers", nargs="*", type=int, default=[1024])
+    parser.add_argument("--side-on-workers", nargs="*", type=int, default=[2048])
     options = parser.parse_args()
     cases = [(side, 0) for side in options.sides]
     cases += [(side, workers) for side in options.side_on_workers for workers in (1, 2)]

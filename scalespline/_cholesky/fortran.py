@@ -41,7 +41,7 @@ def from_address(typing: Any, address: Any) -> Any:
     return types.CPointer(types.float64)(types.int64), generate
 
 
-def _routine(library: str, name: str) -> Any:
+def routine(library: str, name: str) -> Any:
     """A routine with Fortran's arguments. It returns the last, where LAPACK reports failure."""
     symbol = f"scalespline_{name}"
     binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
@@ -66,11 +66,11 @@ def _routine(library: str, name: str) -> Any:
     return intrinsic(prefer_literal=False)(call)
 
 
-gemm = _routine("blas", "dgemm")
-symm = _routine("blas", "dsymm")
-syrk = _routine("blas", "dsyrk")
-trmm = _routine("blas", "dtrmm")
-trsm = _routine("blas", "dtrsm")
-potrf = _routine("lapack", "dpotrf")
-trtri = _routine("lapack", "dtrtri")
-lauum = _routine("lapack", "dlauum")
+gemm = routine("blas", "dgemm")
+symm = routine("blas", "dsymm")
+syrk = routine("blas", "dsyrk")
+trmm = routine("blas", "dtrmm")
+trsm = routine("blas", "dtrsm")
+potrf = routine("lapack", "dpotrf")
+trtri = routine("lapack", "dtrtri")
+lauum = routine("lapack", "dlauum")

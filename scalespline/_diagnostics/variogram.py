@@ -17,7 +17,7 @@ from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
 
 _PAIRED_ROWS = 3000
-_SOLVED_PAIRS = 24  # in each bin, for a term whose covariance takes a solve
+_SOLVED_PAIRS = 100  # in each bin, for a term whose covariance takes a solve
 
 
 def _sparse_semivariance(posterior: Posterior, label: str, a: np.ndarray, b: np.ndarray) -> float:

@@ -146,9 +146,9 @@ class Field(Marginal):
         varies = "varies over the survey" if self._varying else "is the same everywhere"
         varies += ", and so does the noise" * bool(self.noise)
         cause = f"{self.label} has cells of {cell(self._fine)}{refined}. Its roughness {varies}."
-        yield Notice(
-            "field_resolution", cause, "Set resolution= or adaptive= to change that.", self.label
-        )
+        how = "Set" if self.label.startswith("field(") else "Write it as a field() with"
+        remedy = f"{how} resolution= or adaptive= to change that."
+        yield Notice("field_resolution", cause, remedy, self.label)
         if finest.tiled:
             yield Notice(
                 "field_tiled",
