@@ -25,7 +25,7 @@ _MOST_REFINEMENT = 4
 _CROWDED, _FINEST_GAPS, _MOST_SHRINKING = 5.0, 1.6, 0.75
 _MOST_DIRECT_NODES = 600_000  # beyond which tiles are quicker
 _BYTES_A_TILED_NODE, _BYTES_FOR_TILES = 150, 600e6
-_MOST_TILED_NODES_A_ROW = 16
+_MOST_TILED_NODES_A_ROW, _MOST_UNASKED_NODES = 16, 4096**2
 _OUTLINE_NODES, _LEAST_TILED_RATIO = 30_000, 6  # of the middle level; its cell, in fine ones
 _TILE_SIDE = 256
 _SAMPLED_CELLS, _SQUARE_CELLS, _WIDEST_SQUARE = 70_000, 6, 84  # in fine, middle and fine cells
@@ -243,7 +243,8 @@ def plan_meshes(
     step = step / math.ceil(wishes.fewest_cells * np.sqrt((step * scale).prod()) / side)
     count, sides = functools.partial(_nodes, points, scale=scale), np.ptp(points, axis=0)
     if wishes.may_tile and (resolution := wishes.resolution or wishes.full * bool(rows)):
-        asked = np.full(2, resolution) if wishes.resolution else step
+        unasked = step * max(1, math.sqrt(count(step) / _MOST_UNASKED_NODES))
+        asked = np.full(2, resolution) if wishes.resolution else unasked
         # A refinement lies where the points do, so it needs all of them.
         factor = 1 if rows else _refinement(step.min() / resolution)
         most = _MOST_DIRECT_NODES if wishes.resolution else _MOST_NODES
