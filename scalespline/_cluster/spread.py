@@ -1,6 +1,7 @@
 """Calls of a pure function as tasks, for numerical code that knows nothing of dask."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from scalespline._cluster.runner import Runner, share, task
@@ -23,3 +24,8 @@ class TaskSpread:
         tasks = [task(function, *(shared[id(each)] for each in arguments)) for arguments in calls]
         progress = self._progress and len(calls) >= _WORTH_A_BAR
         return Runner(self._client, progress).compute(tasks, "solving")
+
+
+def spread_here(function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> list[Any]:
+    """On this process's threads, where sending the arguments would take longer than the calls."""
+    return Runner(progress=False).call_here([partial(function, *each) for each in calls])

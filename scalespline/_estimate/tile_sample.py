@@ -81,7 +81,7 @@ def _chosen(problem: Problem, start: np.ndarray | None, runner: Runner) -> Minim
 
 def minimise_on_sample(problem: Problem, start: np.ndarray | None, runner: Runner) -> Minimum:
     """Only its last system is the whole problem's."""
-    found = _chosen(problem, start, runner)
+    found = _chosen(replace(problem, resources=problem.resources.here), start, runner)
     faint = problem.free & (found.edf_by_subspace < NEGLIGIBLE_EDF)
     rho, whole = found.rho.copy(), None
     while whole is None:

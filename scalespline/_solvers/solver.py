@@ -15,6 +15,7 @@ import numpy as np
 from scalespline._basis.uncertainty import Uncertainty
 from scalespline._cholesky import Spread
 from scalespline._cluster.memory import Memory
+from scalespline._cluster.spread import spread_here
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout
 
@@ -25,6 +26,11 @@ class Resources:
 
     memory: Memory = field(default_factory=Memory)
     spread: Spread | None = None
+
+    @property
+    def here(self) -> "Resources":
+        """For a small system, which is quicker on this process's threads than on a cluster."""
+        return Resources(self.memory, self.spread and spread_here)
 
 
 class Path(NamedTuple):

@@ -117,7 +117,7 @@ class TiledElimination:
         self, sums: TiledSums, layout: Layout, penalties: np.ndarray, resources: Resources
     ) -> None:
         self._sums, self._resources = sums, resources
-        self._outline = outline = Outline(sums, layout, penalties, resources)
+        self._outline = outline = Outline(sums, layout, penalties, resources.here)
         together, grid = outline.together.elimination, sums.bands.grid
         self._scale = together.scale[: outline.size, None]
         self.condensed = dense = Condensed.of(sums, layout, penalties)
