@@ -31,6 +31,7 @@ from scalespline._terms.term import Marginal
 _GAIN_A_DEGREE, _LEAST_GAIN, _BEYOND_DOUBT = 4.0, 10.0, 1.5
 _BEYOND_SEARCH = 3.0  # times a step's promise, from which a draft will do to adapt to
 _COSTLY_WIDTH = 50_000  # sparse columns
+_MOST_DRAFTED_ROWS = 1_000_000  # beyond which a draft's own passes and sums are too dear
 _SCORED_ROWS = 20_000
 _LEVEL = 0.95
 
@@ -157,7 +158,7 @@ def starts_from_draft(design: Design) -> bool:
     """Whether a search is so dear that it should wait until the priors have adapted."""
     basis = design.basis()
     adaptive = [each for each in basis.marginals.values() if each.adaptive is not False]
-    plain = not (design.free or basis.stepwise)
+    plain = not (design.free or basis.stepwise) and design.summary.n <= _MOST_DRAFTED_ROWS
     return plain and len(adaptive) == 1 and basis.sparse_width > _COSTLY_WIDTH
 
 
