@@ -301,7 +301,8 @@ def settled_step(
     finest = _FINEST_GAPS * gap if refined else math.inf
     step = step * np.clip(_MOST_REFINEMENT * finest / cell, _MOST_SHRINKING, 1)
     step = step * max(1, (sides / step).max() / _MOST_CELLS)
-    nodes = min((room - refining * refined) / _BYTES_A_NODE, _MOST_NODES)
+    # A survey too large to list has the sums of many partitions in memory as well.
+    nodes = min((room - refining * refined) / _BYTES_A_NODE, _MOST_NODES * (0.85 if rows else 1))
     while (excess := count(step) / nodes) > 1 and (step * scale).max() < side:
         step = step * max(math.sqrt(excess), 1.05)
     return step, _refinement((step * scale).min() / finest + 0.5)
