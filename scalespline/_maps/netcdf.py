@@ -39,9 +39,14 @@ def write_netcdf(dataset: xr.Dataset, path: str) -> None:
 
 def _range_of(values: da.Array) -> np.ndarray:
     """The least and greatest value, which are NaN only if every value is."""
-    extremes = np.fmin.reduce, np.fmax.reduce
-    ends = [da.reduction(values, each, each, dtype=values.dtype) for each in extremes]
-    return da.stack(ends).compute(scheduler="synchronous")
+    ends = np.full(2, np.nan, values.dtype)
+    for block in values.blocks.ravel():
+        tile = block.compute(scheduler="synchronous")
+        ends[:] = (
+            np.fmin.reduce(tile, None, initial=ends[0]),
+            np.fmax.reduce(tile, None, initial=ends[1]),
+        )
+    return ends
 
 
 def checksums(file: Any) -> dict[str, str]:
