@@ -203,10 +203,10 @@ def _tiled_plan(points: np.ndarray, step: np.ndarray, scale: np.ndarray, strays:
         _LEAST_TILED_RATIO,
     )
     meshes = _meshes(points, step, scale, ratio)
-    # Multiples of the golden ratio spread the sample evenly over the points.
     width = min(_SQUARE_CELLS * ratio, _WIDEST_SQUARE)
     squares = meshes[-1].blocks(points, width).astype(np.int64)
     squares = squares[np.lexsort(squares.T)]
+    # Multiples of the golden ratio spread the sample evenly over the points.
     chosen = (
         np.arange(0.5, _SAMPLED_CELLS / width**2) * (math.sqrt(5) - 1) / 2 % 1 * len(squares)
     ).astype(int)
@@ -242,12 +242,13 @@ def plan_meshes(
     step = np.full(2, natural) / scale if pixel is None else pixel
     step = step / math.ceil(wishes.fewest_cells * np.sqrt((step * scale).prod()) / side)
     count, sides = functools.partial(_nodes, points, scale=scale), np.ptp(points, axis=0)
-    if wishes.may_tile and (resolution := wishes.resolution or wishes.full * bool(rows)):
-        unasked = step * max(1, math.sqrt(count(step) / _MOST_UNASKED_NODES))
-        asked = np.full(2, resolution) if wishes.resolution else unasked
+    if wishes.may_tile and (wishes.resolution or (wishes.full and rows)):
+        if wishes.resolution:
+            asked, most = np.full(2, wishes.resolution), _MOST_DIRECT_NODES
+        else:
+            asked, most = step * max(1, math.sqrt(count(step) / _MOST_UNASKED_NODES)), _MOST_NODES
         # A refinement lies where the points do, so it needs all of them.
-        factor = 1 if rows else _refinement(step.min() / resolution)
-        most = _MOST_DIRECT_NODES if wishes.resolution else _MOST_NODES
+        factor = 1 if rows else _refinement(step.min() / asked[0])
         too_many = count(asked * factor) > min(memory.process.size / _BYTES_A_NODE, most)
         if too_many and _suits_tiles(sides / asked, count(asked), rows or len(points), memory):
             return _tiled_plan(points, asked, scale, int((~inside).sum()))
