@@ -1,16 +1,15 @@
 """The covariance of a tiled field's coefficients, given the dense ones.
 
 It is that of the finest level given the outline, which windows give, plus what the outline's own
-errors add. The finest level cancels those errors wherever it has rows. For a sum over an area, a
-solve in each window shows how far. For single points the level's shadow stands in for it: their
-share is the variance of the outline and the shadow together, less the shadow's given the outline.
+errors add. The finest level cancels those errors wherever it has rows, and a solve in each window
+shows how far. A sum over an area gets a solve of its own. Points share those of a few probes.
 """
 
 import threading
 import uuid
 from collections import OrderedDict
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -19,10 +18,11 @@ from scalespline._basis.conditional import Conditional, SparsePrecision
 from scalespline._basis.sparse_loops import parts_of, quadratic_forms
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._tiled.bands import REACH, pattern_of
+from scalespline._tiled.probes import cancelling, shares_left
 from scalespline._tiled.tile_grid import Tile
 from scalespline._tiled.windows import FineSystem, Window, draw_level
 
-_REMEMBERED = 16  # windows' inverses, of about 10 MB each
+_REMEMBERED = 8  # tiles, of about 27 MB each
 _SOLVED_ROWS = 64
 _NONE = np.zeros(0, int)
 
@@ -35,9 +35,18 @@ def _by_tile(tiles: np.ndarray) -> dict[Tile, np.ndarray]:
     return {divmod(key, 2**20): places for key, places in groups}
 
 
+class _Solved(NamedTuple):
+    """A window's A⁻¹ on its pattern; and the v that cancel each probe, at the tile's own nodes."""
+
+    inverse: np.ndarray
+    cancelled: np.ndarray
+
+
 class TiledPrecision(Conditional):
-    """`spread` is the noise's standard deviation. The shadow's nodes are at `shadowed` among the
-    outline's. A window's inverse is found on first use, and then kept beside the sums."""
+    """`spread` is the noise's standard deviation. `together` is of the outline and then the shadow.
+
+    A window is solved on first use, and the result is then kept beside the sums.
+    """
 
     kind = "tiled"
 
@@ -46,59 +55,73 @@ class TiledPrecision(Conditional):
         fine: FineSystem,
         spread: float,
         together: SparsePrecision,
-        shadow: SparsePrecision,
-        shadowed: np.ndarray,
+        probes: np.ndarray,
         name: str | None = None,
     ) -> None:
         self.fine, self.spread, self.grid = fine, spread, fine.bands.grid
-        self.together, self.shadow, self.shadowed = together, shadow, shadowed
+        self.together, self.probes = together, probes
         self._name = name or uuid.uuid4().hex
-        self._inverses: OrderedDict[Tile, np.ndarray] = OrderedDict()
+        self._recent: OrderedDict[Tile, _Solved] = OrderedDict()
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        parts = self.together, self.shadow, self.shadowed
-        return type(self), (self.fine, self.spread, *parts, self._name)
+        return type(self), (self.fine, self.spread, self.together, self.probes, self._name)
 
     def _parted(self, rows: sparse.csr_array) -> tuple[Any, Any]:
         """The rows' columns in the outline, and in the finest level's v."""
         size = rows.shape[1] - self.grid.size
         return rows[:, :size], rows[:, size:] * self.fine.scale
 
-    def _inverse(self, tile: Tile) -> np.ndarray:
+    def _padded(self, outline: Any) -> sparse.csr_array:
+        """With empty columns for the shadow."""
+        padding = sparse.csr_array((outline.shape[0], len(self.together.scale) - outline.shape[1]))
+        return sparse.hstack([outline, padding], "csr")
+
+    def _solved(self, tile: Tile) -> _Solved:
         with self._lock:
-            if tile in self._inverses:
-                self._inverses.move_to_end(tile)
-                return self._inverses[tile]
-        box, name = self.grid.window(tile), f"{self._name}-{tile[0]}-{tile[1]}"
+            if tile in self._recent:
+                self._recent.move_to_end(tile)
+                return self._recent[tile]
+        box, own = self.grid.window(tile), self.grid.touched(tile)
         scratch = next(iter(self.fine.bands.files.values()))[0][1].scratch
-        if (inverse := scratch.recall(name, len(pattern_of(box.shape).rows))) is None:
-            scratch.write(inverse := Window(self.fine, box).factor.selected_inverse(), name)
+        name, count = f"{self._name}-{tile[0]}-{tile[1]}", self.probes.shape[1]
+        inverse = scratch.recall(f"{name}-inverse", len(pattern_of(box.shape).rows))
+        cancelled = scratch.recall(f"{name}-cancelled", len(own.nodes) * count, "<f4")
+        if inverse is None or cancelled is None:
+            window = Window(self.fine, box)
+            cancelled = cancelling(window, self.probes, box.numbers(own.nodes))
+            scratch.write(cancelled, f"{name}-cancelled", "<f4")
+            scratch.write(inverse := window.factor.selected_inverse(), f"{name}-inverse")
+        solved = _Solved(inverse, cancelled.reshape(-1, count))
         with self._lock:
-            self._inverses[tile] = inverse
-            while len(self._inverses) > _REMEMBERED:
-                self._inverses.popitem(last=False)
-        return inverse
+            self._recent[tile] = solved
+            while len(self._recent) > _REMEMBERED:
+                self._recent.popitem(last=False)
+        return solved
+
+    def _in_tile(self, tile: Tile, outline: Any, fine: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Some points' variances given the outline, and the shares of its own that are left."""
+        (starts, places, data), (inverse, cancelled) = parts_of(fine), self._solved(tile)
+        nodes, window = self.grid.nodes(places), self.grid.window(tile)
+        pattern, numbers = pattern_of(window.shape), window.numbers(nodes).astype(np.int32)
+        forms = quadratic_forms(pattern.starts, pattern.rows, inverse, starts, numbers, data)[0]
+        rows = starts, self.grid.touched(tile).numbers(nodes), data
+        return self.spread**2 * forms, shares_left(parts_of(outline), self.probes, rows, cancelled)
 
     @single_threaded_blas()
     def variances(self, rows: sparse.csr_array) -> np.ndarray:
         (outline, fine), total = self._parted(rows), np.zeros(rows.shape[0])
         nodes, filled = self.grid.nodes(fine.indices), np.flatnonzero(np.diff(fine.indptr))
-        local, firsts = np.ones(len(total), bool), fine.indptr[filled]
-        if len(filled):
-            extents = np.maximum.reduceat(nodes, firsts) - np.minimum.reduceat(nodes, firsts)
-            local[filled] = (extents <= REACH).all(axis=1)
-        points = filled[local[filled]]
-        for tile, members in _by_tile(self.grid.holding(nodes[fine.indptr[points]])).items():
-            box, (starts, places, data) = self.grid.window(tile), parts_of(fine[points[members]])
-            pattern, numbers = pattern_of(box.shape), box.numbers(self.grid.nodes(places))
-            inverse = pattern.starts, pattern.rows, self._inverse(tile)
-            forms = quadratic_forms(*inverse, starts, numbers.astype(np.int32), data)[0]
-            total[points[members]] = self.spread**2 * forms
-        outline = outline[np.flatnonzero(local)]
-        shadow = outline[:, self.shadowed]
-        together = self.together.variances(sparse.hstack([outline, shadow], "csr"))
-        total[local] += together - self.shadow.variances(shadow)
+        lowest, highest = (
+            each.reduceat(nodes, fine.indptr[filled]) for each in (np.minimum, np.maximum)
+        )
+        local, shares = np.ones(len(total), bool), np.ones(len(total))
+        local[filled] = narrow = (highest - lowest <= REACH).all(axis=1)
+        for tile, members in _by_tile(self.grid.holding(lowest[narrow])).items():
+            points = filled[narrow][members]
+            total[points], shares[points] = self._in_tile(tile, outline[points], fine[points])
+        alone = self.together.variances(self._padded(outline[np.flatnonzero(local)]))
+        total[local] += shares[local] * alone
         if not local.all():
             total[~local] = self.summed_variances(rows[np.flatnonzero(~local)])
         return total
@@ -124,8 +147,7 @@ class TiledPrecision(Conditional):
                 back = sparse.eye_array(count, format="csr")[chosen].T
                 given += back @ sparse.csr_array((local @ (solved * core)).T)
                 cancelled += back @ sparse.csr_array(pull.T) @ self.grid.lift
-        padding = sparse.csr_array((count, len(self.shadowed)))
-        return self.spread**2 * given, sparse.hstack([outline - cancelled, padding], "csr")
+        return self.spread**2 * given, self._padded(outline - cancelled)
 
     @single_threaded_blas()
     def summed_variances(self, rows: sparse.csr_array) -> np.ndarray:

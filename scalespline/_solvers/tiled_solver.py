@@ -6,6 +6,7 @@ which the finest level's shadow stands in for it. Sweeps and steps alternate unt
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ from scipy import sparse
 
 from scalespline._basis.blocks import SparseBlock
 from scalespline._basis.tiled_conditional import TiledPrecision
-from scalespline._cholesky import Factor
 from scalespline._errors import ScalesplineError
 from scalespline._passes.sums import Sums
 from scalespline._passes.tiled_sums import TiledSums
@@ -22,17 +22,24 @@ from scalespline._solvers.path import Condensed
 from scalespline._solvers.solver import Resources
 from scalespline._solvers.sparse_solver import Elimination, SparseSolver
 from scalespline._terms.field.tiled_level import TiledLevel
+from scalespline._tiled.probes import outline_probes
+from scalespline._tiled.tile_grid import TileGrid
 from scalespline._tiled.windows import FineSystem, Swept, sweep_tile
 
 _MOST_SWEEPS = 40
 _MEAN_TOLERANCE = 1e-4  # the mean square of the error that is left, in standard errors
 _PRECISION_TOLERANCE = 1e-3  # the relative error in a dense coefficient's precision
-_STEPPING_WEIGHT = 100.0  # the most that rows weigh in a step, over the shadow's prior
+_MOST_WEIGHT = 100.0  # of the rows on a middle node, over that of the shadow's prior
 _WORK_A_NODE = 1e6
 
 
 class Outline:
-    """The direct systems: of the outline and the shadow `together`, and of the `shadow` alone."""
+    """The direct systems in which the shadow stands in for the finest level.
+
+    That level can cancel a B-spline on just the sliver that lies among rows, but the shadow must
+    cancel all of it. At full weight, the rows at a gap's edge would therefore seem to fix the
+    outline far better than they do. They get less weight in every system but the first guess's.
+    """
 
     def __init__(
         self, sums: TiledSums, layout: Layout, penalties: np.ndarray, resources: Resources
@@ -42,53 +49,56 @@ class Outline:
         grid, level = sums.bands.grid, finest.fitted[0]
         assert isinstance(level, TiledLevel)
         self.size, shadow = grid.lift.shape[1], level.shadow(grid.middle)
-        self._stiffness = shadow.stencil[2, 2] * penalties[-1]
         self.shadowed = grid.coarse.size + np.searchsorted(grid.middle.keys, shadow.mesh.keys)
         self.fine = FineSystem(sums.bands, level.stencils, float(penalties[-1] ** -0.5))
-        block, first = SparseBlock.of((shadow,), finest.carrier), len(layout.widths)
+        self._sums, self._penalties, self._resources = sums.outline, penalties, resources
+        self._lighter = _lightened(sums.outline, grid, shadow.stencil[2, 2] * penalties[-1])
+        block = SparseBlock.of((shadow,), finest.carrier)
+        self._layout = replace(layout, sparse=(*self.blocks, block))
+        self._both = np.r_[np.arange(self.size), self.shadowed]
 
-        def repeated(columns: np.ndarray) -> Sums:
-            return replace(
-                sums.outline,
-                sparse_moment=sums.sparse_moment[columns],
-                sparse_gram=sums.sparse_gram[columns][:, columns],
-                sparse_cross=sums.sparse_cross[columns],
-            )
+    def first_guess(self) -> SparseSolver:
+        sums = _of_columns(self._sums, self._both)
+        return SparseSolver(sums, self._layout, self._penalties, self._resources)
 
-        self.shadow = Elimination(
-            repeated(self.shadowed),
-            replace(layout, sparse=(block,)),
-            np.r_[penalties[:first], penalties[-1]],
-            resources,
-        )
-        self.shadow_traces = self.shadow.own_traces
-        self.shadow.release()
-        both = repeated(np.r_[np.arange(self.size), self.shadowed])
-        own = replace(layout, sparse=(*self.blocks, block))
-        self.together = SparseSolver(both, own, penalties, resources)
+    @cached_property
+    def together(self) -> Elimination:
+        """Of the outline and the shadow."""
+        sums = _of_columns(self._lighter, self._both)
+        return Elimination(sums, self._layout, self._penalties, self._resources)
+
+    def shadow(self) -> Elimination:
+        """Of the shadow, given the outline."""
+        layout = replace(self._layout, sparse=self._layout.sparse[-1:])
+        penalties = np.r_[self._penalties[: len(layout.widths)], self._penalties[-1]]
+        sums = _of_columns(self._lighter, self.shadowed)
+        return Elimination(sums, layout, penalties, self._resources)
 
     def conditional(self, variance: float) -> TiledPrecision:
-        parts = self.together.elimination.conditional(variance), self.shadow.conditional(variance)
-        return TiledPrecision(self.fine, variance**0.5, *parts, self.shadowed)
+        own, grid = self.together, self.fine.bands.grid
+        probes = own.scale[: self.size, None] * outline_probes(grid, self.shadowed, own.factor)
+        together = own.conditional(variance)
+        own.release()
+        return TiledPrecision(self.fine, variance**0.5, together, probes)
 
-    def stepper(self) -> Factor:
-        """The factor of the joint system, with less weight on dense rows.
 
-        The fine level can cancel a B-spline on just the sliver that lies among rows, but the shadow
-        must cancel all of it. So at full weight, steps at the survey's edges would be too short.
-        """
-        system, grid = self.together, self.fine.bands.grid
-        middle = slice(grid.coarse.size, self.size)
-        gram = system.sums.sparse_gram[middle, middle]
-        heaviest, filled = np.zeros(grid.middle.size), np.diff(gram.indptr) > 0
-        heaviest[filled] = np.maximum.reduceat(
-            gram.diagonal()[gram.indices], gram.indptr[:-1][filled]
-        )
-        lighter = sparse.diags_array((1 + heaviest / (_STEPPING_WEIGHT * self._stiffness)) ** -0.5)
-        lift = sparse.hstack([grid.lift, grid.lift[:, self.shadowed]], "csr")
-        gram = system.sums.sparse_gram + lift.T @ (lighter @ gram @ lighter - gram) @ lift
-        sums = replace(system.sums, sparse_gram=sparse.csr_array(gram))
-        return Elimination(sums, system.layout, system.penalties, system.resources).factor
+def _of_columns(sums: Sums, columns: np.ndarray) -> Sums:
+    return replace(
+        sums,
+        sparse_moment=sums.sparse_moment[columns],
+        sparse_gram=sums.sparse_gram[columns][:, columns],
+        sparse_cross=sums.sparse_cross[columns],
+    )
+
+
+def _lightened(sums: Sums, grid: TileGrid, stiffness: float) -> Sums:
+    """Only their Z'WZ is of use. `stiffness` is the diagonal of the shadow's penalty."""
+    gram = sums.sparse_gram[grid.coarse.size :, grid.coarse.size :]
+    heaviest, filled = np.zeros(grid.middle.size), np.diff(gram.indptr) > 0
+    heaviest[filled] = np.maximum.reduceat(gram.diagonal()[gram.indices], gram.indptr[:-1][filled])
+    lighter = sparse.diags_array((1 + heaviest / (_MOST_WEIGHT * stiffness)) ** -0.5)
+    change = grid.lift.T @ (lighter @ gram @ lighter - gram) @ grid.lift
+    return replace(sums, sparse_gram=sparse.csr_array(sums.sparse_gram + change))
 
 
 class _Iterate(NamedTuple):
@@ -118,18 +128,24 @@ class TiledElimination:
     ) -> None:
         self._sums, self._resources = sums, resources
         self._outline = outline = Outline(sums, layout, penalties, resources.here)
-        together, grid = outline.together.elimination, sums.bands.grid
-        self._scale = together.scale[: outline.size, None]
+        grid = sums.bands.grid
         self.condensed = dense = Condensed.of(sums, layout, penalties)
         self._units = np.r_[dense.scale, 1]
         self._products = np.block(
             [[dense.matrix, dense.right[:, None]], [dense.right, dense.square]]
         )
 
+        guess, iterates = outline.first_guess(), list[_Iterate]()
+        v = guess.elimination.solved[: outline.size]
+        self._mixture = np.r_[-guess.v[: len(dense.scale)], 1]
+        del guess
+        shadow = outline.shadow()
+        shadow_trace, shadow_determinant = shadow.own_traces[0], shadow.condensed.log_determinant
+        del shadow
+        together = outline.together
+        self._scale = together.scale[: outline.size, None]
         self.own_traces = together.own_traces.copy()
-        together.release()
-        stepper = outline.stepper()
-        v, iterates = together.solved[: outline.size], list[_Iterate]()
+        self._rough_edf = layout.null + len(together.scale) - self.own_traces.sum()
         measured = swept = self._sweep(v, measured=True)
         edf, determinant = (
             sum(getattr(t, k) for t in measured) for k in ("edf", "log_determinant")
@@ -137,7 +153,7 @@ class TiledElimination:
         del measured
         while True:
             residuals, left = self._residuals(v, swept)
-            step = stepper.solve(np.pad(residuals, ((0, len(outline.shadowed)), (0, 0))))
+            step = together.factor.solve(np.pad(residuals, ((0, len(outline.shadowed)), (0, 0))))
             iterates.append(_Iterate(v, residuals, step[: outline.size]))
             if self._settled(iterates[-1], left):
                 break
@@ -156,9 +172,10 @@ class TiledElimination:
             self.solved[outline.size + each.places] = each.v
         dense.matrix, dense.right, dense.square = left[:-1, :-1].copy(), left[-1, :-1], left[-1, -1]
         # The tiles take the outline as known, and the shadow shows what that leaves out.
-        shadow = outline.shadow.condensed.log_determinant
-        dense.log_determinant = determinant + together.condensed.log_determinant - shadow
-        self.own_traces[-1] += grid.size - edf - outline.shadow_traces[0]
+        dense.log_determinant = determinant - shadow_determinant
+        dense.log_determinant += together.condensed.log_determinant
+        self.own_traces[-1] += grid.size - edf - shadow_trace
+        together.release()
 
     def _sweep(self, v: np.ndarray, measured: bool) -> list[Swept]:
         grid, spread = self._sums.bands.grid, self._resources.spread
@@ -180,12 +197,11 @@ class TiledElimination:
         return alone - self._scale * (grid.lift.T @ pull), (left + left.T) / 2
 
     def _settled(self, iterate: _Iterate, left: np.ndarray) -> bool:
-        rough, gains = self._outline.together, iterate.residuals.T @ iterate.step
-        mixture = np.r_[-rough.v[: len(left) - 1], 1]
+        mixture, gains = self._mixture, iterate.residuals.T @ iterate.step
         floor = 1e-13 * np.diag(self._products)
         noise = (mixture @ left @ mixture + floor[-1]) / self._sums.n
         precise = np.diag(gains) <= _PRECISION_TOLERANCE * np.abs(np.diag(left)) + floor
-        allowed = _MEAN_TOLERANCE * rough.edf * noise + floor[-1] / 100
+        allowed = _MEAN_TOLERANCE * self._rough_edf * noise + floor[-1] / 100
         return bool(precise.all() and mixture @ gains @ mixture <= allowed)
 
     @property

@@ -133,6 +133,9 @@ class TileGrid:
             yield self.window(tile).shared(self.window(other)), -1
         if {beside, below, across} <= present:
             yield self.window(tile).shared(self.window(across)), 1
+        for diagonal in (b - 1, b + 1):  # Two islands may meet only at a corner.
+            if (a + 1, diagonal) in present and not {beside, (a, diagonal)} & present:
+                yield self.window(tile).shared(self.window((a + 1, diagonal))), -1
 
     def prolongation(self, box: Box) -> sparse.csr_array:
         """From coefficients on the middle mesh to those of the same surface at the box's nodes."""

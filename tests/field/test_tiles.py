@@ -1,6 +1,7 @@
 """A field that is solved in tiles, against the direct solution of the same model."""
 
 import gc
+import itertools
 from dataclasses import fields, replace
 
 import numpy as np
@@ -104,7 +105,7 @@ def test_it_agrees_with_the_direct_solution(model, direct):
     mean, variance = posterior.at(posterior.basis.locate(variables(NEW)), len(NEW), True)
     tiled, se = model.predict(NEW, se=True), np.sqrt(variance)
     assert rms((tiled.estimate - mean) / se) < 0.05
-    assert rms(tiled.se / se - 1) < 0.05
+    assert_allclose(tiled.se, se, rtol=0.02)
     slope = model.coefficients.loc["u"]
     ratio = posterior.mean[1] / np.sqrt(posterior.uncertainty.covariance[1, 1])
     assert slope.estimate / slope.se == pytest.approx(ratio, rel=0.005)
@@ -113,6 +114,16 @@ def test_it_agrees_with_the_direct_solution(model, direct):
     assert model.sigma**2 == pytest.approx(Criterion("reml").noise_variance(system), rel=1e-3)
     deviance = Criterion("reml").value(system) - np.log(DATA.w).sum()
     assert -2 * model.log_likelihood == pytest.approx(deviance, abs=0.05 * model.edf)
+
+
+def test_the_determinant_counts_each_node_once_whichever_tiles_exist(model):
+    grid = replace(model._fitted.sums.bands.grid)
+    nodes, corners = grid.window((0, 0)).nodes, [(0, 0), (0, 1), (1, 0), (1, 1)]
+    for tiles in (each for k in (2, 3, 4) for each in itertools.combinations(corners, k)):
+        vars(grid)["tiles"] = list(tiles)
+        windows = sum(grid.window(tile).holds(nodes) for tile in tiles)
+        shared = sum(sign * box.holds(nodes) for k in tiles for box, sign in grid.overlaps(k))
+        assert (windows + shared == (windows > 0)).all(), tiles
 
 
 def test_its_intervals_cover(model):

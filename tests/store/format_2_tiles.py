@@ -1,6 +1,8 @@
 """What made format_2_tiles.tar.xz: a model whose field is solved in tiles, with its answers.
 
 It was run with the first release that wrote such models, and is never run again.
+A tiled field's variances are approximate. When the method gets closer, the answers that depend on
+them are replaced, but not the model or its estimates.
 """
 
 from store.format_1_terms import archive, rows

@@ -1,4 +1,4 @@
-"""Arrays of float64 in files, in a folder that lasts as long as the object that made it."""
+"""Arrays of floats in files, in a folder that lasts as long as the object that made it."""
 
 import contextlib
 import hashlib
@@ -42,11 +42,11 @@ class Scratch:
     def __deepcopy__(self, _: Any) -> "Scratch":
         return self  # so that a copy of a model keeps the folder alive
 
-    def write(self, values: np.ndarray, name: str | None = None) -> str:
+    def write(self, values: np.ndarray, name: str | None = None, kind: str = "<f8") -> str:
         """By default the file gets a new name, so that a task that runs twice harms nothing."""
         name = name or uuid.uuid4().hex
         try:
-            content = values.astype("<f8", copy=False).tobytes()
+            content = values.astype(kind, copy=False).tobytes()
             self._files.pipe_file(f"{self.path}/{name}", content)
         except OSError as error:
             raise ScalesplineError(
@@ -68,10 +68,10 @@ class Scratch:
             ) from error
         return np.frombuffer(raw, dtype="<f8").reshape(-1, width)
 
-    def recall(self, name: str, count: int) -> np.ndarray | None:
+    def recall(self, name: str, count: int, kind: str = "<f8") -> np.ndarray | None:
         """The `count` values of a named file, or None if no task has written them all yet."""
-        raw = (self._folder / name).read()
-        return np.frombuffer(raw, dtype="<f8").copy() if raw and len(raw) == 8 * count else None
+        raw, size = (self._folder / name).read(), np.dtype(kind).itemsize * count
+        return np.frombuffer(raw, kind).copy() if raw and len(raw) == size else None
 
     def discard(self, names: list[str]) -> None:
         """Remove files that have served."""
