@@ -11,7 +11,7 @@ from scalespline._estimate.newton import AMPLE_EDF
 from scalespline._estimate.posterior import Posterior
 from scalespline._estimate.rule import Rule
 from scalespline._formula.formula import Formula
-from scalespline._posterior.term_tests import anova_table
+from scalespline._posterior.term_tests import SumsAbout, anova_table
 from scalespline._solvers.solver import Solver
 
 _PRIOR_CURVATURE = 0.2  # where the criterion is flat, a log λ is taken to have the variance 10
@@ -51,10 +51,15 @@ def _edf_of_smoothing(rule: Rule, posterior: Posterior, system: Solver) -> float
 
 
 def model_choice(
-    formula: Formula, rule: Rule, posterior: Posterior, system: Solver, deviances: Deviances
+    formula: Formula,
+    rule: Rule,
+    posterior: Posterior,
+    system: Solver,
+    deviances: Deviances,
+    sums_about: SumsAbout | None = None,
 ) -> ModelChoice:
     edf = system.edf + _edf_of_smoothing(rule, posterior, system)
     aic = 2 * (edf + len(posterior.family.parameters) - deviances.log_likelihood)
     by_subspace = np.maximum(system.edf_by_subspace, 0)
-    anova = anova_table(formula, posterior, by_subspace, system.sums.n, system)
+    anova = anova_table(formula, posterior, by_subspace, system.sums.n, system, sums_about)
     return ModelChoice(deviances.fit, deviances.null, aic, anova)

@@ -18,6 +18,7 @@ from scalespline._posterior.fit_warnings import unresolved_fields, warnings_of
 from scalespline._posterior.fitted import Report
 from scalespline._posterior.model_choice import model_choice
 from scalespline._posterior.place import Place
+from scalespline._posterior.term_tests import SumsAbout
 
 
 def make_report(
@@ -28,8 +29,9 @@ def make_report(
     posterior: Posterior,
     dropped: int,
     deviances: Deviances | None = None,
+    sums_about: SumsAbout | None = None,
 ) -> Report:
-    """A Gaussian fit needs no `deviances`, since its sums give them."""
+    """A Gaussian fit needs neither `deviances` nor `sums_about`, since its own sums serve."""
     estimate, gap = checked.estimate, checked.gap
     basis, system, n = estimate.basis, estimate.system, estimate.system.sums.n
     # REML's flat prior is on the coefficients as users read them.
@@ -62,6 +64,7 @@ def make_report(
             posterior,
             system,
             deviances or gaussian_deviances(basis, system, estimate.shift),
+            sums_about,
         ),
     )
 

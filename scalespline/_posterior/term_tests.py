@@ -4,9 +4,11 @@ A term with unpenalised columns gets the Wald statistic β'V⁻¹β. Its referen
 degrees of freedom, where F is the term's smoother, and the excess over its edf allows for the
 choice of λ. A wholly penalised term is zero on the boundary of its variance, so it gets the
 restricted likelihood ratio. That takes one more factorisation, and no dense work on sparse columns.
+Outside the Gaussian, the ratio is a working model's.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -27,8 +29,13 @@ from scalespline._solvers.solver_kinds import solved
 
 # Under the null, a variance is estimated above zero with a chance from 0.32, for a spline, to 0.5,
 # for very many levels (Crainiceanu and Ruppert 2004).
-_CHANCE_POSITIVE = 0.4
+_CHANCE_POSITIVE, _HIGHEST_CHANCE = 0.4, 0.5
 _CHEAP = 3e8  # operations a system, below which the λ are chosen afresh on both sides
+_NONE = 1e-6  # a ratio that is only rounding
+_DECISIVE = 25.0  # by how much a ratio must exceed its term's edf, for no bias to explain it
+
+SumsAbout = Callable[[np.ndarray], Sums]
+"""The sums of the working model about some coefficients, with Fisher's weights."""
 
 
 def comparable(system: Solver, family: Family) -> tuple[Sums, float | None]:
@@ -45,9 +52,8 @@ def comparable(system: Solver, family: Family) -> tuple[Sums, float | None]:
 
 
 class _Ratios:
-    def __init__(self, basis: Basis, system: Solver, family: Family) -> None:
-        self.basis, self.system = basis, system
-        self.sums, scale = comparable(system, family)
+    def __init__(self, system: Solver, sums: Sums, scale: float | None) -> None:
+        self.system, self.sums = system, sums
         self.criterion = Criterion("reml", scale=scale)
         self.cheap = system.work(system.sums, system.layout, system.resources) < _CHEAP
 
@@ -56,7 +62,7 @@ class _Ratios:
         parts = rss, 0.0, 0.0, system.log_determinant(True)
         return float(self.criterion.from_parts(self.sums, system.layout, *parts))
 
-    def _without(self, gone: np.ndarray) -> float:
+    def _lowest(self, gone: np.ndarray) -> float:
         """−2 × the restricted log-likelihood."""
         system, layout, sums = self.system, self.system.layout, self.sums
         if self.cheap and not gone.all():
@@ -74,18 +80,37 @@ class _Ratios:
 
     @cached_property
     def _whole(self) -> float:
-        return self._without(np.zeros(self.system.layout.count, bool))
+        return self._lowest(np.zeros(self.system.layout.count, bool))
 
-    def test(self, term: str) -> tuple[float, float]:
-        gone = np.array([block.term == term for block in self.basis.penalised_blocks])
-        ratio, count = self._without(gone) - self._whole, int(gone.sum())
-        if ratio < 1e-6:
-            return 0.0, 1.0
-        positive = np.arange(1, count + 1)  # how many of its variances are above zero
-        chances = _CHANCE_POSITIVE**positive * (1 - _CHANCE_POSITIVE) ** (count - positive)
-        return ratio, float(
-            special.comb(count, positive) * chances @ special.chdtrc(positive, ratio)
-        )
+    def without(self, gone: np.ndarray) -> float:
+        return self._lowest(gone) - self._whole
+
+    def at_null(self, gone: np.ndarray, sums_about: SumsAbout) -> "_Ratios":
+        """Those of the working model about the fit less some subspaces, with its scale free."""
+        system, layout = self.system, self.system.layout
+        kept = ~np.isin(layout.owners, np.flatnonzero(gone))
+        sums = sums_about(system.coefficients * kept)
+        return _Ratios(solved(sums, layout, system.penalties, system.resources), sums, None)
+
+
+def _ratio_test(
+    ratios: _Ratios, gone: np.ndarray, sums_about: SumsAbout | None
+) -> tuple[float, float]:
+    """`sums_about` is given where the fit's own sums do not have a true likelihood's curvature.
+
+    A term that has taken up noise then biases its own ratio, enough to triple the test's level if
+    it has two rows a level. So a doubtful ratio is found again without that term in the fit.
+    """
+    ratio, system, chance = ratios.without(gone), ratios.system, _CHANCE_POSITIVE
+    if sums_about and _NONE < ratio < system.edf_by_subspace[gone].sum() + _DECISIVE:
+        # Pearson's residuals can be skewed, so this takes the more cautious chance.
+        ratio, chance = ratios.at_null(gone, sums_about).without(gone), _HIGHEST_CHANCE
+    if ratio <= _NONE:
+        return 0.0, 1.0
+    count = int(gone.sum())
+    positive = np.arange(1, count + 1)  # how many of its variances are above zero
+    chances = chance**positive * (1 - chance) ** (count - positive)
+    return ratio, float(special.comb(count, positive) * chances @ special.chdtrc(positive, ratio))
 
 
 def residual_df(family: Family, n: int, edf: float) -> float | None:
@@ -130,15 +155,18 @@ def edf_by_term(formula: Formula, basis: Basis, edf: np.ndarray) -> pd.Series:
 
 
 def anova_table(
-    formula: Formula, posterior: Posterior, edf: np.ndarray, n: int, system: Solver | None
+    formula: Formula,
+    posterior: Posterior,
+    edf: np.ndarray,
+    n: int,
+    system: Solver | None,
+    sums_about: SumsAbout | None = None,
 ) -> pd.DataFrame:
     """Without the `system`, the wholly penalised terms get NaN."""
-    basis, family, shares = (
-        posterior.basis,
-        posterior.family,
-        edf_by_term(formula, posterior.basis, edf),
-    )
-    ratios = system and _Ratios(basis, system, family)
+    basis, family = posterior.basis, posterior.family
+    shares = edf_by_term(formula, basis, edf)
+    ratios = system and _Ratios(system, *comparable(system, family))
+    sums_about = sums_about if family.quasi or not family.concave else None
     rows = {}
     for term in map(term_label, formula.terms):
         tests = []
@@ -148,7 +176,8 @@ def anova_table(
         else:
             needs_ratio = any(block.term == term for block in basis.penalised_blocks)
         if needs_ratio:
-            tests.append(ratios.test(term) if ratios else (math.nan, math.nan))
+            gone = np.array([block.term == term for block in basis.penalised_blocks])
+            tests.append(_ratio_test(ratios, gone, sums_about) if ratios else (math.nan, math.nan))
         # A term with both kinds of part takes Bonferroni's bound. One with no columns is zero.
         statistic, p_value = min(tests[::-1], key=lambda each: each[1], default=(0.0, 1.0))
         rows[term] = shares[term], statistic, np.minimum(p_value * max(len(tests), 1), 1)

@@ -69,6 +69,22 @@ def test_null_terms_are_rejected_one_time_in_twenty():
     assert 0.02 <= np.mean(np.array(p_values) < 0.05) <= 0.09
 
 
+@pytest.mark.parametrize("family", ["student_t", "quasipoisson"])
+def test_a_doubtful_term_is_tested_on_the_residuals_of_the_fit_without_it(family):
+    rng, pair = np.random.default_rng(3), np.arange(120) // 2
+    mean = np.exp(2 + rng.normal(0, 0.3, 60))[pair]
+    data = pd.DataFrame({"pair": pair, "z": rng.poisson(rng.gamma(mean, 1))})
+    model = ss.fit("z ~ re(pair)", data, family=family)
+    residual = data.z - model.predict({"pair": [-1]}).estimate[0]
+    if family == "student_t":
+        df, scale = model.family_parameters
+        residual /= df * scale**2 + residual**2
+    # With equal weights, the restricted likelihood ratio is a function of the one-way F.
+    f = stats.f_oneway(*residual.to_numpy().reshape(60, 2)).statistic
+    ratio = 119 * np.log((59 * f + 60) / 119) - 59 * np.log(f)
+    assert_allclose(model.anova.loc["re(pair)"][1:], [ratio, stats.chi2.sf(ratio, 1) / 2], 1e-3)
+
+
 @pytest.mark.parametrize("family", ["poisson", "tweedie"])
 def test_dropping_a_term_loses_about_what_a_new_fit_does(family, tmp_path):
     data = counts(400)
