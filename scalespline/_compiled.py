@@ -1,4 +1,4 @@
-"""The one way in which loops are compiled."""
+"""The one way in which loops are compiled, and what loops of several parts share."""
 
 import multiprocessing
 import sys
@@ -61,6 +61,18 @@ def compiled(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder can hold the cache, as on a read-only install
         return cast(Function, numba.njit(**options)(function))
+
+
+@compiled
+def first_at_least(values: np.ndarray, low: int, high: int, value: int) -> int:
+    """A binary search of values[low:high], for loops in which making that slice would be dear."""
+    while low < high:
+        middle = (low + high) // 2
+        if values[middle] < value:
+            low = middle + 1
+        else:
+            high = middle
+    return low
 
 
 def read_only(values: np.ndarray) -> np.ndarray:

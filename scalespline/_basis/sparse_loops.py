@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from scalespline._compiled import compiled
+from scalespline._compiled import compiled, first_at_least
 
 
 def parts_of(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -73,14 +73,9 @@ def inner_at_places(places: np.ndarray, data: np.ndarray, values: np.ndarray) ->
 @compiled
 def place_of_pair(starts: np.ndarray, rows: np.ndarray, a: int, b: int) -> int:
     row, column = max(a, b), min(a, b)
-    low, high = starts[column], starts[column + 1]
-    while low < high:
-        middle = (low + high) // 2
-        if rows[middle] < row:
-            low = middle + 1
-        else:
-            high = middle
-    return low if low < starts[column + 1] and rows[low] == row else -1
+    end = starts[column + 1]
+    place = first_at_least(rows, starts[column], end, row)
+    return place if place < end and rows[place] == row else -1
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""Pointers and scipy's BLAS for compiled loops. scipy's own wrappers would hold the GIL.
+"""Pointers and scipy's BLAS and LAPACK for compiled loops. Its own wrappers would hold the GIL.
 
 Routines are linked by name rather than by address, so that numba can cache their callers.
 """
@@ -74,3 +74,5 @@ trsm = routine("blas", "dtrsm")
 potrf = routine("lapack", "dpotrf")
 trtri = routine("lapack", "dtrtri")
 lauum = routine("lapack", "dlauum")
+sytrd = routine("lapack", "dsytrd")
+ormtr = routine("lapack", "dormtr")

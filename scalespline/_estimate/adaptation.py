@@ -18,7 +18,7 @@ from scalespline._estimate.engines import Checked, basis_on
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.posterior import posterior_of
-from scalespline._estimate.trust_region import step_in_box
+from scalespline._estimate.trust_region import first_promise
 from scalespline._families.gaussian import Gaussian
 from scalespline._passes.exact import ExactCollector
 from scalespline._passes.row_source import RowSource, added, joined
@@ -162,15 +162,6 @@ def starts_from_draft(design: Design) -> bool:
     return plain and len(adaptive) == 1 and basis.sparse_width > _COSTLY_WIDTH
 
 
-def _promise_of_search(system: Solver) -> float:
-    """What one step in the priors' own parameters would gain in 2·log-likelihood."""
-    gradient, information = Criterion("reml").slopes(system)
-    own, reach = range(system.layout.count), np.full(len(gradient), 1.5)
-    information[own, own] += gradient[own]
-    step = step_in_box(gradient, information, -reach, reach)
-    return float(-step @ (gradient + information @ step / 2))
-
-
 class _Proposal(NamedTuple):
     """It is kept if it gains at `least` so much."""
 
@@ -186,7 +177,10 @@ class _Proposal(NamedTuple):
 
 def _is_urgent(proposal: _Proposal, system: Solver) -> bool:
     """Whether the variation matters so much more than the search that it should come first."""
-    return proposal.certain and proposal.promise > _BEYOND_SEARCH * _promise_of_search(system)
+    if not proposal.certain:
+        return False
+    slopes = Criterion("reml").slopes(system).with_information(system.layout.count)
+    return proposal.promise > _BEYOND_SEARCH * first_promise(*slopes)
 
 
 @dataclass(frozen=True)

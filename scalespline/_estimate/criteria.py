@@ -35,6 +35,14 @@ class Slopes(NamedTuple):
     def plus(self, other: "Slopes") -> "Slopes":
         return Slopes(self.gradient + other.gradient, self.hessian + other.hessian)
 
+    def with_information(self, count: int) -> "Slopes":
+        """The Hessian less what the logarithms of the first `count` variances add to it.
+
+        A likelihood's is then its information, which is never negative.
+        """
+        of_logs = np.where(np.arange(len(self.gradient)) < count, self.gradient, 0)
+        return Slopes(self.gradient, self.hessian + np.diag(of_logs))
+
 
 def floored(rss: Any, sums: Sums) -> Any:
     """A sum of squares found by subtraction is rounding noise below this floor."""

@@ -46,9 +46,8 @@ class _Joint:
 
     def _own_slopes(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """The gradient in ρ, and the average information."""
-        gradient, hessian = point.state.problem.slopes(point.state.system)
-        own = range(point.state.problem.layout.count)
-        hessian[own, own] += gradient[own]
+        problem, system = point.state
+        gradient, hessian = problem.slopes(system).with_information(problem.layout.count)
         return gradient[self.moving], hessian[np.ix_(self.moving, self.moving)]
 
     def _differences(self, point: Point, gradient: np.ndarray) -> tuple[np.ndarray, ...]:

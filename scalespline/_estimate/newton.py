@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from scalespline._estimate.criteria import Criterion
+from scalespline._estimate.criteria import Criterion, Slopes
 from scalespline._estimate.trust_region import Point, descend, step_in_box, with_secants
 from scalespline._parameter import restraint
 from scalespline._passes.sums import Sums
@@ -85,14 +85,14 @@ class Problem:
             value += restraint(self.layout.free, rho[self.layout.count :])[0]
         return value, system
 
-    def slopes(self, system: Solver) -> tuple[np.ndarray, np.ndarray]:
+    def slopes(self, system: Solver) -> Slopes:
         gradient, hessian = self.criterion.slopes(system)
         if self.layout.free:
             _, pull, curvature = restraint(self.layout.free, system.layout.dependence)
             own = np.arange(self.layout.count, len(gradient))
             gradient[own] += pull
             hessian[own, own] += curvature
-        return gradient, hessian
+        return Slopes(gradient, hessian)
 
 
 def position_of(system: Solver, strengths: np.ndarray) -> np.ndarray:
@@ -191,9 +191,8 @@ def _minimise_restrained(problem: Problem, rho: np.ndarray) -> Minimum:
         steps.append((point.state.penalties, point.value))
 
     def slopes(point: Point) -> tuple[np.ndarray, np.ndarray]:
-        gradient, hessian = problem.slopes(point.state)
-        if problem.criterion.name != "gcv":  # The information itself is never negative.
-            hessian[range(count), range(count)] += gradient[:count]
+        own = problem.slopes(point.state)
+        gradient, hessian = own if problem.criterion.name == "gcv" else own.with_information(count)
         return gradient[moving], hessian[np.ix_(moving, moving)]
 
     def balanced() -> Point:

@@ -92,7 +92,7 @@ def make_rule(
 
 def detailed_terms(basis: Basis) -> list[str]:
     """The smooths that detail=True has made fields."""
-    return [k for k, each in basis.marginals.items() if each.parts and not k.startswith("field(")]
+    return [label for label, each in basis.marginals.items() if each.stands_in]
 
 
 def _without_detail(given: Any, basis: Basis, labels: list[str]) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 _ITERATIONS = 60
-_WIDEST, _NARROWEST = 3.0, 1e-3
+_FIRST, _WIDEST, _NARROWEST = 1.5, 3.0, 1e-3  # the box's radius
 _SECANTS, _SHORT_STEP = 4, 0.7
 _LEAST_CURVATURE = 1e-2
 
@@ -48,6 +48,16 @@ def step_in_box(
     return lsq_linear(roots[:, None] * vectors.T, target, (low, high + 1e-12), "bvls").x
 
 
+def _promise(gradient: np.ndarray, hessian: np.ndarray, step: np.ndarray) -> float:
+    return float(-step @ (gradient + hessian @ step / 2))
+
+
+def first_promise(gradient: np.ndarray, information: np.ndarray) -> float:
+    """What `descend` would expect to gain by its first step, if it had no bounds."""
+    radii = np.full(len(gradient), _FIRST)
+    return _promise(gradient, information, step_in_box(gradient, information, -radii, radii))
+
+
 def descend(
     start: Point,
     evaluate: Callable[[np.ndarray], Point],
@@ -59,7 +69,7 @@ def descend(
     one_step: bool = False,
 ) -> tuple[Point, bool]:
     """The lowest point found, and whether no step is expected to gain more than the tolerance."""
-    point, visited, radii = start, [], np.full(len(start.x), _WIDEST / 2)
+    point, visited, radii = start, [], np.full(len(start.x), _FIRST)
     last = np.zeros(len(start.x))
     del start
     for _ in range(_ITERATIONS if np.isfinite(point.value) else 0):
@@ -69,7 +79,7 @@ def descend(
         while True:
             low, high = np.clip(bounds - point.x, -radii, radii)
             step = step_in_box(gradient, hessian, low, high)
-            promise = -step @ (gradient + hessian @ step / 2)
+            promise = _promise(gradient, hessian, step)
             if promise < tolerance(point) or radii.max() < _NARROWEST:
                 return point, bool(promise < 10 * tolerance(point))
             release(point)

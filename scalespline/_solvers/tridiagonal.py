@@ -7,12 +7,11 @@ column for each μ, so that the recurrences run in vector instructions.
 
 import numpy as np
 
-from scalespline._cholesky.fortran import LEFT, LOWER, TRANSPOSED, at, routine
+from scalespline._cholesky.fortran import LEFT, LOWER, TRANSPOSED, at, ormtr, sytrd
 from scalespline._compiled import compiled
 
 _BLOCK = 32  # columns of workspace, with which LAPACK works by matrix products
 _ROUNDING = 1e-14  # in an eigenvalue, as a share of their mean
-sytrd, ormtr = routine("lapack", "dsytrd"), routine("lapack", "dormtr")
 
 
 @compiled

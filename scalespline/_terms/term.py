@@ -54,6 +54,11 @@ class _Defaults:
         """Whether its prior has no slope at a point. Then it has a `spacing`."""
         return False
 
+    @property
+    def stands_in(self) -> bool:
+        """Whether detail=True put it in the place of a smooth, whose label it has."""
+        return False
+
 
 @dataclass(frozen=True)
 class Marginal(_Defaults, ABC):

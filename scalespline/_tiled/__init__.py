@@ -1,1 +1,1 @@
-"""A field's finest level in tiles, whose sums stay in files. docs/field.md gives the method."""
+"""A field's finest level in tiles, whose sums stay in files. docs/tiles.md gives the method."""

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from scalespline._cholesky import Analysis, Factor, analyse, factorise
 from scalespline._compiled import compiled
+from scalespline._terms.field.mesh_loops import cell_splines
 
 REACH, SLOTS = 2, 13  # of the products of quadratic B-splines
 _ANALYSING = threading.Lock()
@@ -78,15 +79,13 @@ def product_band(first: np.ndarray, second: np.ndarray, kept: np.ndarray) -> np.
 @compiled
 def add_rows(places: np.ndarray, weights: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
     """Add Z'WZ to the first slots of `out`, and Z'W·columns to the rest. `places` are in cells."""
-    splines, z = np.empty((2, 3)), np.empty(9)
+    along, across, z = np.empty(3), np.empty(3), np.empty(9)
     for row in range(len(weights)):
-        for axis in range(2):
-            t = places[row, axis] - int(places[row, axis])
-            splines[axis, 0], splines[axis, 2] = (1 - t) * (1 - t) / 2, t * t / 2
-            splines[axis, 1] = 0.5 + t * (1 - t)
-        for a in range(9):
-            z[a] = splines[0, a // 3] * splines[1, a % 3]
         i, j = int(places[row, 0]), int(places[row, 1])
+        cell_splines(places[row, 0] - i, 2, 0.0, along)
+        cell_splines(places[row, 1] - j, 2, 0.0, across)
+        for a in range(9):
+            z[a] = along[a // 3] * across[a % 3]
         for a in range(9):
             node, weighted = out[i + a // 3, j + a % 3], weights[row] * z[a]
             for b in range(a, 9):

@@ -40,7 +40,7 @@ class Field(Marginal):
     has so many positions that its coarse level is first tried alone. Where the rows lie along
     tracks, a typical place is `gap` fine cells from the nearest.
 
-    One that stands for another smooth has a `matern` that describes it, of which the user may have
+    One that `stands_in` for a smooth has a `matern` that describes it, of which the user may have
     `held` some parameters.
     """
 
@@ -82,6 +82,10 @@ class Field(Marginal):
     @property
     def rough(self) -> bool:
         return True
+
+    @property
+    def stands_in(self) -> bool:
+        return not self.label.startswith(f"{self.kind}(")
 
     def width(self, part: str) -> int:
         return sum(each.size for each in self.parts) if part == "s" else 0
@@ -146,7 +150,7 @@ class Field(Marginal):
         varies = "varies over the survey" if self._varying else "is the same everywhere"
         varies += ", and so does the noise" * bool(self.noise)
         cause = f"{self.label} has cells of {cell(self._fine)}{refined}. Its roughness {varies}."
-        how = "Set" if self.label.startswith("field(") else "Write it as a field() with"
+        how = "Write it as a field() with" if self.stands_in else "Set"
         remedy = f"{how} resolution= or adaptive= to change that."
         yield Notice("field_resolution", cause, remedy, self.label)
         if finest.tiled:

@@ -6,24 +6,19 @@ node of line i.
 
 import numpy as np
 
-from scalespline._compiled import compiled
+from scalespline._compiled import compiled, first_at_least
 
 
 @compiled
-def _first_at_least(keys: np.ndarray, low: int, high: int, key: int) -> int:
+def _place_in_line(keys: np.ndarray, low: int, high: int, key: int) -> int:
     if low < high and keys[high - 1] - keys[low] == high - 1 - low:  # a line without gaps
         return min(max(low + key - keys[low], low), high)
-    while low < high:
-        middle = (low + high) // 2
-        if keys[middle] < key:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    return first_at_least(keys, low, high, key)
 
 
 @compiled
-def _splines(t: float, degree: int, sharpening: float, out: np.ndarray) -> None:
+def cell_splines(t: float, degree: int, sharpening: float, out: np.ndarray) -> None:
+    """Write the B-splines of one axis, at the share `t` of the way across a cell."""
     if degree == 1:
         out[0], out[1] = 1 - t, t
     else:
@@ -52,11 +47,11 @@ def spline_columns(
     for row in range(len(u)):
         if -span < u[row] < width and -span < v[row] < height:
             i, j = int(np.floor(u[row])), int(np.floor(v[row]))
-            _splines(u[row] - i, degree, sharpening, along)
-            _splines(v[row] - j, degree, sharpening, across)
+            cell_splines(u[row] - i, degree, sharpening, along)
+            cell_splines(v[row] - j, degree, sharpening, across)
             for line in range(max(i, 0), min(i + span, width)):
                 first, end = line * height + j, lines[line + 1]
-                place = _first_at_least(keys, lines[line], end, first)
+                place = _place_in_line(keys, lines[line], end, first)
                 while place < end and keys[place] < first + span:
                     indices[found] = place
                     data[found] = along[line - i] * across[keys[place] - first]
@@ -75,7 +70,7 @@ def nodes_in_boxes(
     for box in range(len(low)):
         for line in range(max(low[box, 0], 0), min(high[box, 0] + 1, len(lines) - 1)):
             end = lines[line + 1]
-            place = _first_at_least(keys, lines[line], end, line * height + low[box, 1])
+            place = _place_in_line(keys, lines[line], end, line * height + low[box, 1])
             while place < end and keys[place] <= line * height + high[box, 1]:
                 indices[found] = place
                 found, place = found + 1, place + 1
