@@ -215,6 +215,7 @@ def fit(
             runner.memory,
             objects,
             plan.may_tile,
+            validated=bool(folds),
         )
         design = Design(plan.formula, survey.scan.summary, choices)
         if plan.goes_beyond_laplace:

@@ -51,6 +51,7 @@ class Choices:
     memory: Memory = field(default_factory=Memory)
     objects: Mapping[str, Any] = field(default_factory=dict)
     may_tile: bool = False
+    validated: bool = False
 
 
 def _by_label(given: Mapping[str, Any], atoms: list[Atom], option: str) -> dict[str, Any]:
@@ -122,6 +123,7 @@ class Design:
             meshes,
             ranks or {},
             choices.may_tile and _has_one_sparse_term(formula),
+            choices.validated,
         )
         made = {
             atom.label: TERMS[atom.kind or atom.function].design(atom, context)

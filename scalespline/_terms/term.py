@@ -181,7 +181,8 @@ class Context:
     """All that a term may be built from, beside its text. The mappings are the user's.
 
     `knots`, `meshes` and `ranks` are by label, with points in the variables' own units.
-    `may_tile` says that the model can be solved in tiles, if its field needs that.
+    `may_tile` says that the model can be solved in tiles, if its field needs that. A fit that is
+    `validated` on folds needs more memory.
     """
 
     summary: ScanSummary
@@ -193,6 +194,7 @@ class Context:
     meshes: Mapping[str, np.ndarray] = field(default_factory=dict)
     ranks: Mapping[str, int] = field(default_factory=dict)
     may_tile: bool = False
+    validated: bool = False
 
     def named_object(self, atom: Atom, option: str) -> Any:
         return named_object(self.objects, atom, option)

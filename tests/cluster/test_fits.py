@@ -22,7 +22,7 @@ from scalespline._cli import main
 from scalespline._cluster.runner import Runner
 from scalespline._estimate import search
 from scalespline._posterior import term_tests
-from scalespline._terms.field import plan
+from scalespline._terms.field import tile_plan
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*saturated")
 NEW = survey(50, 1)
@@ -126,8 +126,8 @@ def test_a_killed_worker_changes_nothing(client, stage, tmp_path, monkeypatch):
 
 
 def test_a_tiled_field_outlasts_a_killed_worker(client, tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "_MOST_DIRECT_NODES", 0)
-    monkeypatch.setattr(plan, "_TILE_SIDE", 30)
+    monkeypatch.setattr(tile_plan, "_MOST_DIRECT_NODES", 0)
+    monkeypatch.setattr(tile_plan, "_TILE_SIDE", 30)
     formula, grid = "z ~ field(x, y, resolution=0.03)", ss.grid(x=(0, 1, 0.1), y=(1, 0, -0.1))
     expected = ss.fit(formula, DATA).predict(grid, se=True)
     client.register_plugin(Killer(tmp_path, ("sweep_tile",)), name="in a sweep")

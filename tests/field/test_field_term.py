@@ -1,5 +1,6 @@
 """field(x, y) against dense equations, and through the rest of the product."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -159,6 +160,15 @@ def test_too_fine_a_resolution_is_refused_with_one_that_fits():
         ss.ScalesplineError, match=r"resolution=1e-07.*GB.*A resolution of \S+ fits"
     ):
         ss.fit("z ~ field(x, y, resolution=1e-7)", DATA)
+
+
+def test_that_refusal_counts_the_folds():
+    def needed(**options):
+        with pytest.raises(ss.ScalesplineError) as refusal:
+            ss.fit("z ~ field(x, y, resolution=1e-7)", DATA, **options)
+        return float(re.search(r"about (\S+) GB", str(refusal.value))[1].replace(",", ""))
+
+    assert needed(folds=3) == pytest.approx(1.5 * needed())
 
 
 def test_a_varying_coefficient():

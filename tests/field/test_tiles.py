@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.spatial.distance import cdist
 
 import scalespline as ss
 from scalespline._basis.model_matrix import ModelMatrix
@@ -17,8 +18,9 @@ from scalespline._estimate.posterior import posterior_of
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver_kinds import solved
-from scalespline._terms.field import plan
+from scalespline._terms.field import field_term, tile_plan
 from scalespline._terms.field.level import Level
+from scalespline._terms.term_kinds import TERMS
 
 pytestmark = pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
 FORMULA = "z ~ u + field(x, y, resolution=0.0125)"
@@ -51,7 +53,7 @@ def small_tiles():
             "_TILE_SIDE": 52,
             "_SAMPLED_CELLS": 3000,
         }.items():
-            patch.setattr(plan, name, value)
+            patch.setattr(tile_plan, name, value)
         yield
 
 
@@ -209,6 +211,32 @@ def test_gaussian_folds_and_a_map(tmp_path):
     assert_allclose(mapped[["estimate", "se"]], points[["estimate", "se"]], rtol=1e-5, atol=1e-6)
 
 
+def test_detail_is_tiled_and_described_as_one_matern(monkeypatch, tmp_path):
+    """The scan keeps too few positions to list them all, as it does in a large survey."""
+    kind = TERMS["field"]
+    traits = replace(kind.syntax.traits, candidates=500)
+    monkeypatch.setattr(
+        field_term, "FIELD", replace(kind, syntax=replace(kind.syntax, traits=traits))
+    )
+    monkeypatch.setattr(tile_plan, "MOST_NODES", 0)
+    rows = survey(1500, 8, gaps=False)
+    distances = cdist(rows[["x", "y"]], rows[["x", "y"]])
+    covariance = np.exp(-distances / 0.1) + 0.01 * np.eye(len(rows))
+    rows["z"] = np.linalg.cholesky(covariance) @ np.random.default_rng(0).normal(size=len(rows))
+    old, new = rows[:1200], rows[1200:]
+    model = ss.fit("z ~ matern(x, y)", old, detail=True)
+    assert "matern(x, y) is solved in tiles" in model.summary()
+    kriged = covariance[1200:, :1200] @ np.linalg.solve(covariance[:1200, :1200], old.z)
+    assert rms(model.predict(new).estimate - new.z) < 1.05 * rms(kriged - new.z)
+    described = model.covariance_parameters.loc["matern(x, y)"]
+    assert described.nu == pytest.approx(0.5, abs=0.3)
+    assert 0.5 < described.variance < 2
+    assert 0.05 < described["range"] < 0.2
+    model.save(tmp_path / "model")
+    loaded = ss.load(tmp_path / "model")
+    pd.testing.assert_frame_equal(loaded.covariance_parameters, model.covariance_parameters)
+
+
 def test_rows_without_noise_are_followed():
     rows = survey(3000, 5, gaps=False).assign(z=lambda d: d.x)
     model = ss.fit("z ~ field(x, y, resolution=0.03)", rows)
@@ -216,8 +244,8 @@ def test_rows_without_noise_are_followed():
 
 
 def test_a_sample_that_misses_the_rough_part_is_named(monkeypatch):
-    monkeypatch.setattr(plan, "_WIDEST_SQUARE", 12)
-    monkeypatch.setattr(plan, "_SAMPLED_CELLS", 144)
+    monkeypatch.setattr(tile_plan, "_WIDEST_SQUARE", 12)
+    monkeypatch.setattr(tile_plan, "_SAMPLED_CELLS", 144)
     rows = survey(12_000, 6, gaps=False)
     rows["z"] = np.random.default_rng(0).normal(0, np.where(rows.x > 0.7, 3, 1))
     model = ss.fit("z ~ field(x, y, resolution=0.03)", rows)

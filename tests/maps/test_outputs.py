@@ -24,7 +24,7 @@ from scalespline._data.storage.location import Location
 from scalespline._data.storage.scratch import Scratch
 from scalespline._maps import geotiff
 from scalespline._maps.georeference import crs_of
-from scalespline._terms.field import plan
+from scalespline._terms.field import tile_plan
 
 GRID = ss.grid(x=(0, 1, 0.25), y=(1, 0, -0.25))
 
@@ -118,7 +118,7 @@ def test_like_gets_the_storage_options(model, tmp_path, locked):
 
 
 def test_scratch_gets_the_storage_options(locked, monkeypatch):
-    monkeypatch.setattr(plan, "_MOST_DIRECT_NODES", 0)
+    monkeypatch.setattr(tile_plan, "_MOST_DIRECT_NODES", 0)
     options = {"scratch": "locked://bucket/scratch"}
     with pytest.raises(ss.ScalesplineError, match="no key"):
         ss.fit("z ~ field(x, y, resolution=0.1)", survey(200), **options)

@@ -7,10 +7,10 @@ them are replaced, but not the model or its estimates.
 
 from store.format_1_terms import archive, rows
 
-from scalespline._terms.field import plan
+from scalespline._terms.field import tile_plan
 
 MODELS = {"tiles": ("z ~ t + field(x, y, resolution=0.05)", {})}
 
 if __name__ == "__main__":
-    plan._MOST_DIRECT_NODES, plan._TILE_SIDE = 0, 30
+    tile_plan._MOST_DIRECT_NODES, tile_plan._TILE_SIDE = 0, 30
     archive(__file__, MODELS, rows(300, 0), rows(30, 1), rows(8, 2))

@@ -19,7 +19,8 @@ from scalespline._terms.field.level import Level
 from scalespline._terms.field.matern_match import MATERN
 from scalespline._terms.field.mesh_kinds import restored_mesh
 from scalespline._terms.field.modulation import Modulation
-from scalespline._terms.field.plan import FEWEST_CELLS, Wishes, plan_meshes
+from scalespline._terms.field.plan import FEWEST_CELLS, Wishes, plan_meshes, scatter_of
+from scalespline._terms.field.tile_plan import plan_tiles
 from scalespline._terms.field.tiled_level import TiledLevel, Tiling
 from scalespline._terms.term import Context, Marginal, TermKind
 
@@ -259,11 +260,13 @@ def _design(atom: Atom, context: Context) -> Field:
     resolution, domain = atom.options.get("resolution"), summary.domains.get(label)
     fewest = FEWEST_COAST_CELLS if domain else FEWEST_CELLS
     may_tile = context.may_tile and not (domain or _adaptive(atom) or held)
-    wishes = Wishes(resolution, fewest, may_tile, full=held is not None, tied=bool(held))
+    wishes = Wishes(resolution, fewest, held is not None, bool(held), context.validated)
     if chart.lon_lat and too_wide_for_a_plane(points[:, chart.lon_lat]):
         plan = plan_globe(label, points, rows, chart, context.memory, wishes)
     else:
-        plan = plan_meshes(label, points, rows, scale, context.memory, wishes)
+        scatter = scatter_of(label, points, rows, scale, fewest)
+        tiled = plan_tiles(scatter, context.memory, wishes) if may_tile else None
+        plan = tiled or plan_meshes(label, scatter, context.memory, wishes)
     if domain:
         plan = within_coast(plan, domain.shape, None if rows or resolution else points)
     coarse, *finer = plan.meshes

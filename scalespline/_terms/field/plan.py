@@ -1,6 +1,5 @@
 """Choose a field's meshes from where the rows lie, and from the memory."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -16,19 +15,15 @@ from scalespline._terms.field.mesh import Mesh
 from scalespline._terms.field.tiled_level import Tiling
 
 MARGIN = 1.25  # of a level around the rows, in cells of the next coarser one
-_BYTES_A_NODE, _BYTES_A_REFINED_POINT = 9000, 15_000  # at the peak of a fit
-_MOST_NODES = 200_000  # of the fine level, unless the user asks for more
-FEWEST_CELLS, _MOST_CELLS = 40, 12_000  # along the fine level's longer side
+BYTES_A_NODE, _BYTES_A_REFINED_POINT = 9000, 15_000  # at the peak of a fit
+_WITH_FOLDS = 1.5  # times those, for the folds' own sums and systems
+MOST_NODES = 200_000  # of the fine level, unless the user asks for more
+FEWEST_CELLS, MOST_CELLS = 40, 12_000  # along the fine level's longer side
 _COARSE_CELLS, _MOST_COARSE_CELLS = 64, 160
 _LEAST_RATIO, _MOST_RATIO = 3, 8
+MOST_MIDDLE_CELLS = _MOST_RATIO * _MOST_COARSE_CELLS
 _MOST_REFINEMENT = 4
 _CROWDED, _FINEST_GAPS, _MOST_SHRINKING = 5.0, 1.6, 0.75
-_MOST_DIRECT_NODES = 600_000  # beyond which tiles are quicker
-_BYTES_A_TILED_NODE, _BYTES_FOR_TILES = 150, 600e6
-_MOST_TILED_NODES_A_ROW, _MOST_UNASKED_NODES = 16, 4096**2
-_OUTLINE_NODES, _LEAST_TILED_RATIO = 30_000, 6  # of the middle level; its cell, in fine ones
-_TILE_SIDE = 256
-_SAMPLED_CELLS, _SQUARE_CELLS, _WIDEST_SQUARE = 70_000, 6, 84  # in fine, middle and fine cells
 _ROOM, _ROOM_IF_TIED = 0.1, 0.5  # the coarse level's margin, as a share of the survey's side
 _BLOCK = 2  # nodes are kept or left out in squares of this side
 
@@ -47,13 +42,19 @@ class Wishes(NamedTuple):
     """With no `resolution`, a `full` field goes to tiles for every position, not to wider cells.
 
     One that is `tied` to a given covariance always has a refinement, and keeps its edges far off.
+    One that is `validated` is also solved without each fold.
     """
 
     resolution: float | None
     fewest_cells: int
-    may_tile: bool = False
     full: bool = False
     tied: bool = False
+    validated: bool = False
+
+    @property
+    def burden(self) -> float:
+        """What multiplies a fit's memory. It never changes the cells that a field chooses."""
+        return _WITH_FOLDS if self.validated else 1.0
 
 
 def within_bulk(points: np.ndarray) -> np.ndarray:
@@ -159,13 +160,14 @@ def _coarse(
     return Mesh(origin, step * factor, step * factor * scale, (width, height), 2), ratios
 
 
-def _meshes(
+def nested_meshes(
     points: np.ndarray,
     step: np.ndarray,
     scale: np.ndarray,
     last: int | None = None,
     room: float = _ROOM,
 ) -> list[Mesh]:
+    """From coarse to fine, where the finest has this `step`."""
     coarse, ratios = _coarse(points, step, scale, last, room)
     meshes = [coarse]
     for ratio in ratios:
@@ -176,17 +178,34 @@ def _meshes(
     return meshes
 
 
-def _nodes(points: np.ndarray, step: np.ndarray, scale: np.ndarray) -> float:
-    """About as many as the meshes would have, where a coarse node counts for its wider stencil."""
-    coarse, ratios = _coarse(points, step, scale)
-    if max(coarse.shape) > 10 * _MOST_COARSE_CELLS:
-        return 3.0 * coarse.size * math.prod(ratios)
-    reach = 2 * MARGIN * ratios[-1]
-    cells = _distinct_cells((points - coarse.origin) / (step * reach))
-    return 3.0 * coarse.size + len(cells) * reach**2
+class Scatter(NamedTuple):
+    """The `points` on a plane, without their `strays`. `rows` is None if they are all there are.
+
+    `scale` is the distance on the ground that one unit of each column covers. `step` is that of the
+    natural cell, which holds about one distinct position.
+    """
+
+    points: np.ndarray
+    rows: int | None
+    scale: np.ndarray
+    step: np.ndarray
+    strays: int
+
+    @property
+    def sides(self) -> np.ndarray:
+        return np.ptp(self.points, axis=0)
+
+    def nodes(self, step: np.ndarray) -> float:
+        """About as many as the meshes would have. A coarse one counts for its wider stencil."""
+        coarse, ratios = _coarse(self.points, step, self.scale)
+        if max(coarse.shape) > 10 * _MOST_COARSE_CELLS:
+            return 3.0 * coarse.size * math.prod(ratios)
+        reach = 2 * MARGIN * ratios[-1]
+        cells = _distinct_cells((self.points - coarse.origin) / (step * reach))
+        return 3.0 * coarse.size + len(cells) * reach**2
 
 
-def _refinement(ratio: float) -> int:
+def refinement_factor(ratio: float) -> int:
     return int(np.clip(ratio + 1e-9, 1, _MOST_REFINEMENT))
 
 
@@ -195,67 +214,32 @@ def _round_up(value: float) -> float:
     return math.ceil(value / unit) * unit
 
 
-def _tiled_plan(points: np.ndarray, step: np.ndarray, scale: np.ndarray, strays: int) -> Plan:
-    side = (np.ptp(points, axis=0) / step).max()
-    ratio = max(
-        round(math.sqrt(_nodes(points, step, scale) / _OUTLINE_NODES)),
-        math.ceil(side / (_MOST_RATIO * _MOST_COARSE_CELLS)),
-        _LEAST_TILED_RATIO,
-    )
-    meshes = _meshes(points, step, scale, ratio)
-    width = min(_SQUARE_CELLS * ratio, _WIDEST_SQUARE)
-    squares = meshes[-1].blocks(points, width).astype(np.int64)
-    squares = squares[np.lexsort(squares.T)]
-    # Multiples of the golden ratio spread the sample evenly over the points.
-    chosen = (
-        np.arange(0.5, _SAMPLED_CELLS / width**2) * (math.sqrt(5) - 1) / 2 % 1 * len(squares)
-    ).astype(int)
-    tiling = Tiling(_TILE_SIDE, width, np.unique(squares[chosen], axis=0))
-    return Plan(tuple(meshes), None, strays, tiling)
-
-
-def _suits_tiles(sides: np.ndarray, nodes: float, rows: int, memory: Memory) -> bool:
-    fits = _BYTES_FOR_TILES + _BYTES_A_TILED_NODE * nodes <= memory.process.size
-    return fits and sides.max() <= _MOST_CELLS and nodes <= _MOST_TILED_NODES_A_ROW * rows
-
-
-def plan_meshes(
-    label: str,
-    points: np.ndarray,
-    rows: int | None,
-    scale: np.ndarray,
-    memory: Memory,
-    wishes: Wishes,
-) -> Plan:
-    """`points` are all the distinct ones, or else a well-spread sample of so many `rows`.
-
-    `scale` is the distance on the ground that one unit of each column covers.
-    """
+def scatter_of(
+    label: str, points: np.ndarray, rows: int | None, scale: np.ndarray, fewest_cells: int
+) -> Scatter:
+    """`points` are all the distinct ones, or else a well-spread sample of so many `rows`."""
     inside = within_bulk(points)
     points = points[inside]
     ground = (points - points.min(axis=0)) * scale
     if len(points) < 4 or not (side := np.ptp(ground, axis=0).max()):
         raise ScalesplineError(f"{label} needs at least 4 distinct positions.")
-    # The natural cell holds about one distinct position.
     pixel = None if rows else _pixel(points)
     natural = math.sqrt(_covered_area(ground) / (rows or len(points)))
     step = np.full(2, natural) / scale if pixel is None else pixel
-    step = step / math.ceil(wishes.fewest_cells * np.sqrt((step * scale).prod()) / side)
-    count, sides = functools.partial(_nodes, points, scale=scale), np.ptp(points, axis=0)
-    if wishes.may_tile and (wishes.resolution or (wishes.full and rows)):
-        if wishes.resolution:
-            asked, most = np.full(2, wishes.resolution), _MOST_DIRECT_NODES
-        else:
-            asked, most = step * max(1, math.sqrt(count(step) / _MOST_UNASKED_NODES)), _MOST_NODES
-        # A refinement lies where the points do, so it needs all of them.
-        factor = 1 if rows else _refinement(step.min() / asked[0])
-        too_many = count(asked * factor) > min(memory.process.size / _BYTES_A_NODE, most)
-        if too_many and _suits_tiles(sides / asked, count(asked), rows or len(points), memory):
-            return _tiled_plan(points, asked, scale, int((~inside).sum()))
-    step, factor = settled_step(label, ground, sides, step, scale, rows, count, memory, wishes)
-    meshes = _meshes(points, step, scale, None, _ROOM_IF_TIED if wishes.tied else _ROOM)
+    step = step / math.ceil(fewest_cells * np.sqrt((step * scale).prod()) / side)
+    return Scatter(points, rows, scale, step, int((~inside).sum()))
+
+
+def plan_meshes(label: str, scatter: Scatter, memory: Memory, wishes: Wishes) -> Plan:
+    """For a field on a plane that is solved by one factor."""
+    points, rows, scale, step, strays = scatter
+    ground = (points - points.min(axis=0)) * scale
+    step, factor = settled_step(
+        label, ground, scatter.sides, step, scale, rows, scatter.nodes, memory, wishes
+    )
+    meshes = nested_meshes(points, step, scale, None, _ROOM_IF_TIED if wishes.tied else _ROOM)
     refinement = _touched(points, meshes[-1], factor) if factor > 1 else None
-    return Plan(tuple(meshes), refinement, int((~inside).sum()))
+    return Plan(tuple(meshes), refinement, strays)
 
 
 def settled_step(
@@ -278,20 +262,17 @@ def settled_step(
     if (resolution := wishes.resolution) is not None:
 
         def needed(finest: float) -> float:
-            factor = _refinement(step.min() / finest)
+            factor = refinement_factor(step.min() / finest)
             nodes = count(np.full(2, finest * factor))
             touched = min(refining, _BYTES_A_REFINED_POINT / 4 * factor**2 * nodes)
-            return _BYTES_A_NODE * nodes + touched * (factor > 1)
+            return wishes.burden * (BYTES_A_NODE * nodes + touched * (factor > 1))
 
-        fits = max(resolution, sides.max() / (_MOST_CELLS * _MOST_REFINEMENT))
+        fits = max(resolution, sides.max() / (MOST_CELLS * _MOST_REFINEMENT))
         while (excess := needed(fits) / room) > 1 and fits * scale.max() < side:
             fits = _round_up(fits * max(excess**0.4, 1.05))
-        what, remedy = (
-            f"At resolution={resolution:g}, {label} would",
-            f"A resolution of {fits:g} fits.",
-        )
-        memory.require(what, remedy, process=needed(resolution))
-        factor = _refinement(step.min() / resolution)
+        what = f"At resolution={resolution:g}{', with folds' * wishes.validated}, {label} would"
+        memory.require(what, f"A resolution of {fits:g} fits.", process=needed(resolution))
+        factor = refinement_factor(step.min() / resolution)
         return np.full(2, resolution * factor), factor
     # Along tracks a quarter of the rows have a neighbour well within a cell. The finest cells
     # should then be little wider than that gap, even if the fine ones must shrink for it.
@@ -301,9 +282,9 @@ def settled_step(
     refined = not rows and cell > _CROWDED * gap and refining < room / 2
     finest = _FINEST_GAPS * gap if refined else math.inf
     step = step * np.clip(_MOST_REFINEMENT * finest / cell, _MOST_SHRINKING, 1)
-    step = step * max(1, (sides / step).max() / _MOST_CELLS)
+    step = step * max(1, (sides / step).max() / MOST_CELLS)
     # A survey too large to list has the sums of many partitions in memory as well.
-    nodes = min((room - refining * refined) / _BYTES_A_NODE, _MOST_NODES * (0.85 if rows else 1))
+    nodes = min((room - refining * refined) / BYTES_A_NODE, MOST_NODES * (0.85 if rows else 1))
     while (excess := count(step) / nodes) > 1 and (step * scale).max() < side:
         step = step * max(math.sqrt(excess), 1.05)
-    return step, _refinement((step * scale).min() / finest + 0.5)
+    return step, refinement_factor((step * scale).min() / finest + 0.5)
