@@ -40,18 +40,19 @@ class Spectra:
     def of_levels(self, levels: Sequence[Level], variances: Any) -> tuple[np.ndarray, np.ndarray]:
         """The same, on average over the directions."""
         spectrum, beyond = np.zeros(_RADII), 0.0
+        rings = self.radii**2 / (2 * np.pi) * math.log(self.radii[1] / self.radii[0])
         for level, b in zip(levels, variances, strict=True):
-            if not level.order:  # It is about white up to the frequency of its own cells.
-                spectrum += b * _HATS * self.cell**2
-                beyond += b * _HATS * (1 - np.pi / 4)
-                continue
             u, v = (
                 np.outer(self.radii * side, direction(_ANGLES))
                 for side, direction in zip(level.mesh.ground, (np.cos, np.sin), strict=True)
             )
-            splines = (np.sinc(u / (2 * np.pi)) * np.sinc(v / (2 * np.pi))) ** 6
-            spectrum += b * level.mesh.cell_size**2 * (splines * level.spectrum(u, v)).mean(axis=1)
-        shares = spectrum * self.radii**2 / (2 * np.pi) * math.log(self.radii[1] / self.radii[0])
+            boxes = np.sinc(u / (2 * np.pi)) * np.sinc(v / (2 * np.pi))
+            splines = boxes ** (2 * level.mesh.degree + 2)
+            own = b * level.mesh.cell_size**2 * (splines * level.spectrum(u, v)).mean(axis=1)
+            spectrum += own
+            if not level.order:  # Only hats have much variance beyond the highest frequency.
+                beyond += b * _HATS - (own @ rings - own[-1] * rings[-1] / 2)
+        shares = spectrum * rings
         return spectrum, beyond + shares[::-1].cumsum()[::-1] - (shares + shares[-1]) / 2
 
     def nearest_matern(self, variances: np.ndarray, held: Mapping[str, float]) -> dict[str, float]:
