@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from scalespline._basis.basis import INTERCEPT
 from scalespline._basis.blocks import Inputs
+from scalespline._data.columns import folded
 from scalespline._data.covariates import Covariates
 from scalespline._data.table import Kind
 from scalespline._errors import Notice, ScalesplineError, warn
@@ -33,10 +34,6 @@ from scalespline._version import __version__
 
 OFFSET = "offset"
 _NEW_LEVEL = "\0"
-
-
-def _folded(name: object) -> str:
-    return str(name).strip().casefold()
 
 
 class Predictor:
@@ -69,7 +66,7 @@ class Predictor:
         self._layers = Layers(request, self.family, self.posteriors, cut)
         if request.draws and self.detail:
             raise ScalesplineError("This model's detail gives no posterior draws. Fit it again.")
-        basis, present = self.posteriors[0].basis, set(map(_folded, available))
+        basis, present = self.posteriors[0].basis, {folded(str(name)) for name in available}
         detailed = self.detail.term if self.detail else None
         used = [atom for atom in formula.atoms if atom.label in (*basis.marginals, detailed)]
         # Without its column, a random effect is that of a new level.
@@ -78,9 +75,7 @@ class Predictor:
             for atom in used
             if atom.traits.optional
             and request.terms is None
-            and not any(
-                _folded(name) in present for each in atom.arguments for name in each.columns
-            )
+            and not any(folded(name) in present for each in atom.arguments for name in each.columns)
         ]
         self.atoms = [atom for atom in used if atom.label not in self.new_levels]
         self._slope = None
@@ -101,7 +96,7 @@ class Predictor:
             )
         discrete = self.family.discrete
         noise = self.encoder.trials if discrete else self.encoder.weights
-        wanted = request.interval == "prediction" and (discrete or _folded(noise) in present)
+        wanted = request.interval == "prediction" and (discrete or folded(str(noise)) in present)
         self.noise_column = noise if wanted else None
         if request.interval == "prediction" and noise and not wanted:
             warn(

@@ -161,3 +161,11 @@ def test_mistaken_arguments_are_named(tmp_path):
     ]:
         with pytest.raises(ss.ScalesplineError, match=message):
             call()
+
+
+def test_a_random_effect_finds_its_column_however_the_accent_is_stored():
+    groups = np.arange(60) % 3
+    z = groups + np.random.default_rng(0).normal(0, 0.1, 60)
+    model = ss.fit("z ~ re(r\u00e9gion)", {"r\u00e9gion": groups, "z": z})
+    predicted = model.predict(pd.DataFrame({"re\u0301gion": [0, 2]}))
+    assert predicted.estimate.tolist() == pytest.approx([0, 2], abs=0.1)
