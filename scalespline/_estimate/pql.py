@@ -9,7 +9,7 @@ import numpy as np
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.family_steps import next_family
+from scalespline._estimate.family_steps import moved_by, next_family
 from scalespline._estimate.irls import (
     Proposal,
     WorkingModel,
@@ -23,7 +23,7 @@ from scalespline._estimate.newton import MODERATE, ROUGH_TOLERANCE, position_of
 from scalespline._estimate.rule import Rule
 from scalespline._estimate.tuning import Tuned, Tuner, check_null_space
 from scalespline._families.family import Family
-from scalespline._parameter import Parameter
+from scalespline._parameter import Parameter, to_line
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import layout_of
@@ -70,6 +70,7 @@ class Pql:
         self._steps: list[tuple[np.ndarray, float]] = []
         self._separated, self._cooled_at = False, 0
         self._last_step: np.ndarray | None = None
+        self._last_family_step: np.ndarray | None = None
 
     def _tuner(self, model: WorkingModel, sums: Sums) -> Tuner:
         def sums_at(wanted: Shape) -> tuple[Basis, Sums]:
@@ -111,6 +112,14 @@ class Pql:
         self._last_step = step
         return model.coefficients + step
 
+    def _damped_family(self, old: Family, new: Family) -> Family:
+        """Its parameters and the coefficients each answer the other's last values. Where the fit
+        is supple, that can make two states alternate, which half a step back brings together."""
+        free, last = old.free.values(), self._last_family_step
+        step = to_line(free, new.values) - to_line(free, old.values)
+        self._last_family_step = step
+        return moved_by(old, step / 2) if last is not None and last @ step < 0 else new
+
     def _propose(self, model: WorkingModel, sums: Sums, iteration: int) -> Proposal:
         basis, tuner, family = self._basis, self._tuner(model, sums), model.family
         tuned = tuner.smooth(self._shape, self._start(sums, iteration))
@@ -121,6 +130,8 @@ class Pql:
         if model.basis is not None:
             integrated = system.edf - basis.null_width * (self.rule.criterion == "ml")
             family, length = next_family(family, sums.totals[0], sums.totals[2:], integrated)
+            if family.multimodal:
+                family = self._damped_family(model.family, family)
             self._separated = is_separated(family, sums, basis.null_width)
         settled = distance + length < self.tolerance * enough
         if self._is_start:
