@@ -17,7 +17,7 @@ from scalespline._parameter import Parameter
 class NegativeBinomial(Family):
     name = "negative_binomial"
     additive = True
-    aliases = ("negbin", "nb", "nbinom", "negbinomial", "negativebinomial")
+    aliases = ("negbin", "nb", "nbinom", "nbinom2", "negbinomial", "negativebinomial")
     free: ClassVar[Mapping[str, Parameter]] = {"theta": Parameter(1.0, 1e-3, 1e7, typical=5.0)}
 
     theta: float = 1.0

@@ -19,6 +19,11 @@ from scalespline._formula.tokens import Tokens
 MAX_TERMS = 256
 MAX_INTERACTION = 6
 _TENSOR_PRODUCTS = {"te": " * ", "t2": " * ", "ti": ":"}
+_FROM_R = {
+    "s": "Did you mean 'tps'? A random effect is re(g), and a curve for each level f * tps(x).",
+    "cbind": 'Make the successes the response, and pass trials= with family="binomial".',
+    "poly": "Write tps(x) for a curve, or x + I(x^2).",
+}
 
 
 class _Reader(Tokens):
@@ -260,7 +265,7 @@ def _primary(tokens: _Reader) -> Expression:
         problem = f"{token.text}() is mgcv's. Write {_as_interaction(token.text, tokens)}"
         raise tokens.error(problem, token.start)
     if token.text not in FUNCTIONS:
-        hint = suggest("tps" if token.text == "s" else token.text, [*tokens.marginals, *FUNCTIONS])
+        hint = _FROM_R.get(token.text) or suggest(token.text, [*tokens.marginals, *FUNCTIONS])
         raise tokens.error(f"unknown function {token.text!r}. {hint}", token.start)
     argument = _arithmetic(tokens)
     tokens.expect(")")

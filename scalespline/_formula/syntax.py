@@ -51,9 +51,8 @@ class Syntax:
             )
         for name, value in atom.options.items():
             if name not in self.options:
-                raise ScalesplineError(
-                    f"{label} has no option {name!r}. {suggest(name, self.options)}"
-                )
+                hint = f"Write {value} * {label}." if name == "by" else suggest(name, self.options)
+                raise ScalesplineError(f"{label} has no option {name!r}. {hint}")
             if not self.options[name].allows(value):
                 raise ScalesplineError(
                     f"In {label}, {name} must be {self.options[name].description}."

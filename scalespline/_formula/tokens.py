@@ -42,8 +42,9 @@ class Tokens:
         while position < len(source):
             match = _TOKEN.match(source, position)
             if match is None or match.lastgroup is None:
-                problem = f"unexpected {source[position]!r} (put such names in `backticks`)"
-                raise self.error(problem, position)
+                hint = "write re(g) for (1 | g), or " * (source[position] == "|")
+                hint += "put such names in `backticks`"
+                raise self.error(f"unexpected {source[position]!r} ({hint})", position)
             if match.lastgroup != "space":
                 self._tokens.append(Token(match.lastgroup, match[match.lastgroup], *match.span()))
             position = match.end()

@@ -106,7 +106,9 @@ def _sections(fitted: Fitted) -> Iterator[tuple[str, str | dict[str, str] | pd.D
     subspaces = tables.pop("Penalised subspaces")
     tables |= {"Coefficients": _coefficient_tests(fitted), "Terms": _term_tests(fitted)}
     yield "", dict(_model_facts(fitted))
-    yield from ((title, table) for title, table in tables.items() if len(table))
+    for title, table in tables.items():
+        if len(table):
+            yield title, table.dropna(axis="columns", how="all")
     yield "", dict(_fit_facts(fitted))
     yield from (("Warning", str(each)) for each in fitted.report.warnings)
     yield from (("Note", str(each)) for each in fitted.report.notes)
