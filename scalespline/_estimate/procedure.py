@@ -233,8 +233,8 @@ def _score(estimate: Estimate, rule: Rule) -> float:
 
 
 def _is_worth_its_rank(larger: Outcome, smaller: Outcome, rule: Rule) -> bool:
-    """Correlated noise gives each added degree of freedom a gain of its own, as a longer mean has
-    a larger variance. As in Mallows' Cp, the rank must gain twice that."""
+    """Correlated or overdispersed noise gives each added degree of freedom a gain of its own, as a
+    mean then has a larger variance. As in Mallows' Cp, the rank must gain twice that."""
     new, old = larger.checked.estimate, smaller.checked.estimate
     inflation = 1.0
     if not larger.findings.blurs:
@@ -242,6 +242,8 @@ def _is_worth_its_rank(larger: Outcome, smaller: Outcome, rule: Rule) -> bool:
             inflation = found.correlation.inflation
         if found := smaller.findings.correlated:  # The larger fit may hide what it has followed.
             inflation = max(inflation, min(found.correlation.inflation, _MOST_HIDDEN_INFLATION))
+    if not smaller.findings.blurs:
+        inflation = max(inflation, smaller.findings.dispersion or 1.0)
     by_noise = (inflation - 1) * max(new.system.edf - old.system.edf, 0)
     return _score(old, rule) - _score(new, rule) >= _WORTH_A_RANK + 2 * by_noise
 

@@ -1,14 +1,16 @@
 """Warnings from the rows themselves, each with a remedy that the user has not yet tried."""
 
+import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from scalespline._basis.basis import Basis
 from scalespline._errors import Notice
+from scalespline._estimate.checks.correlated import Correlated
 from scalespline._estimate.checks.findings import Findings
-from scalespline._estimate.checks.noise import Spikes
-from scalespline._estimate.checks.structure import Blur, Correlated
+from scalespline._estimate.checks.spikes import Spikes
+from scalespline._estimate.checks.structure import Blur
 from scalespline._estimate.checks.units import Stretch
 from scalespline._estimate.estimate import Estimate
 from scalespline._formula.formula import Atom, Formula, term_label
@@ -30,17 +32,24 @@ FROM_ROWS = frozenset(
 )
 _IN_TIME = ("ar1", "rw")
 _OF_RANGES = ("range_unidentified", "range_below_knots", "variance_zero")
-_SYMPTOMS = {"copied_rows": ("interpolating", *_OF_RANGES), "unlike_axes": _OF_RANGES}
+_SYMPTOMS = {
+    "copied_rows": ("interpolating", *_OF_RANGES),
+    "spikes": ("interpolating", *_OF_RANGES),
+    "unlike_axes": _OF_RANGES,
+    "overdispersion": _OF_RANGES,
+    "knots_saturated": ("range_below_knots",),
+    "no_data_code": ("spikes",),
+}
 
 
 def with_causes(causes: Sequence[Notice], others: Iterable[Notice]) -> tuple[Notice, ...]:
-    """The causes, and then the other warnings that are not just their symptoms."""
+    """The causes, and then the other warnings, without those that are just symptoms."""
 
     def is_symptom(notice: Notice) -> bool:
         related = (each for each in causes if each.term in (None, notice.term))
         return any(notice.code in _SYMPTOMS.get(each.code, ()) for each in related)
 
-    return (*causes, *(each for each in others if not is_symptom(each)))
+    return tuple(each for each in (*causes, *others) if not is_symptom(each))
 
 
 def stray_positions(formula: Formula, summary: ScanSummary, basis: Basis) -> Iterator[Notice]:
@@ -78,7 +87,7 @@ def warnings_from(
             "Drop the copies, as with drop_duplicates(), or look for files that overlap.",
         )
     if findings.spikes:
-        yield _spikes(findings.spikes)
+        yield (_spikes if estimate.family.quadratic else _wild_amounts)(findings.spikes)
     if findings.dispersion:
         family = estimate.family
         yield Notice(
@@ -90,7 +99,7 @@ def warnings_from(
         )
     for stretch in findings.stretches:
         if atoms[stretch.term].options.get("stretch") != "estimate":
-            yield _unlike_axes(stretch, atoms[stretch.term])
+            yield _unlike_axes(stretch, atoms[stretch.term], estimate.basis)
     if findings.correlated:
         yield _correlated(findings.correlated, formula, bool(findings.blurs))
     for blur in findings.blurs:
@@ -113,27 +122,59 @@ def _spikes(found: Spikes) -> Notice:
     )
 
 
-def _unlike_axes(found: Stretch, atom: Atom) -> Notice:
+def _wild_amounts(found: Spikes) -> Notice:
+    return Notice(
+        "spikes",
+        f"About {100 * (found.rows or 0):.2g}% of the rows are spikes, up to {found.largest:,.0f} "
+        "times as large as any other response. They distort the fit and its standard errors.",
+        "Check the largest responses, and correct or drop those that are mistakes.",
+    )
+
+
+def _unlike_axes(found: Stretch, atom: Atom, basis: Basis) -> Notice:
     factors = [f"{float(f'{each:.2g}'):g}" for each in found.factors]
     value = factors[-1] if set(factors[:-1]) == {"1"} else f"({', '.join(factors)})"
+    remedy = f"Write stretch={value} in the term{' instead' * ('stretch' in atom.options)}."
+    if basis.marginals[atom.label].sparse:
+        first, second = (each.text for each in atom.arguments)
+        remedy = f"Give them like units, as in field({first}, {value} * {_operand(second)})."
     return Notice(
         "unlike_axes",
         f"{atom.label} measures all its axes in one unit, in which {found.shortest} spans "
         f"{found.ratio:,.0f} times less than the longest. So it misses the variation along it.",
-        f"Write stretch={value} in the term{' instead' * ('stretch' in atom.options)}.",
+        remedy,
         atom.label,
     )
 
 
+def _operand(text: str) -> str:
+    return text if re.fullmatch(r"[\w.]+(\([^()]*\))?|`[^`]+`", text) else f"({text})"
+
+
+def _term_for_noise(found: Correlated, formula: Formula) -> str:
+    """The remedy, which leaves out the terms that the formula has."""
+    written = {each.key: each.text for atom in formula.atoms for each in atom.arguments}
+    written |= {a.label: ", ".join(each.text for each in a.arguments) for a in formula.atoms}
+    timed = {
+        atom.arguments[0].text.replace(" ", "")
+        for atom in formula.atoms
+        if atom.function in _IN_TIME
+    }
+    if found.axis:
+        time = written[found.axis]
+        if found.step:
+            time = f"floor({_operand(time)} / {found.step:g})"
+        if found.within:
+            return f"Add re({written[found.within]}):ar1({time}), which is a series for each level."
+        if time.replace(" ", "") not in timed:
+            return f"Add ar1({time})."
+    terms = ["ar1(row), where row is a column that numbers the rows"] * (not timed)
+    if not found.tracked:
+        terms.append("re(track), where track is a column that names each track or batch")
+    return f"Add {'; or '.join(terms)}." if terms else "Average neighbouring rows."
+
+
 def _correlated(found: Correlated, formula: Formula, blurred: bool) -> Notice:
-    timed = {atom.axes[0] for atom in formula.atoms if atom.function in _IN_TIME}
-    by_track = "re(track), where track is a column that names each track or batch"
-    if found.axis and found.axis not in timed:
-        remedy = f"Add ar1({found.axis}), with a step= if its values are not evenly spaced."
-    elif timed:
-        remedy = f"Add {by_track}, or average neighbouring rows."
-    else:
-        remedy = f"Add ar1(row), where row is a column that numbers the rows; or {by_track}."
     along = f"along {found.axis}" if found.axis else "from row to row, in time or along tracks"
     if found.correlation.significant:
         cause = f"The residuals are correlated {along} ({found.correlation.value:.2f} at lag 1)"
@@ -141,7 +182,7 @@ def _correlated(found: Correlated, formula: Formula, blurred: bool) -> Notice:
         cause = f"The noise is correlated {along}, and {found.term} follows it"
     futile = ", and more knots would only fit that noise" if found.term and not blurred else ""
     cause += f". The standard errors are too small{futile}."
-    return Notice("correlated_residuals", cause, remedy, found.term)
+    return Notice("correlated_residuals", cause, _term_for_noise(found, formula), found.term)
 
 
 def _saturated(blur: Blur, formula: Formula, basis: Basis, given_knots: Collection[str]) -> Notice:

@@ -118,10 +118,40 @@ def test_ar1_mends_a_curve_that_follows_correlated_noise():
     assert error(better, data, terms=["tps(t)"]) < 0.6 * error(plain, data)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_faint_correlation_in_counts_is_noise_and_a_faint_sum_of_waves_is_not(seed):
+    rng, data = np.random.default_rng(seed), series(1000, 0.85)
+    counts = data.assign(z=rng.poisson(np.exp(1 + data.z)))
+    only(ss.fit("z ~ tps(t, k=12)", counts, family="negative_binomial"), "correlated_residuals")
+    waves = 0.6 * np.sin(np.outer(data.t, [0.045, 0.083, 0.14])).sum(axis=1)
+    only(ss.fit("z ~ tps(t, k=12)", data.assign(z=rng.normal(waves))), "knots_saturated")
+
+
+def test_a_short_curve_that_lacks_knots():
+    data = scattered(60, lambda x, y: np.sin(20 * x), noise=0.2).sort_values("x")
+    assert only(ss.fit("z ~ tps(x, k=5) + tps(y)", data), "knots_saturated").term == "tps(x)"
+
+
+@pytest.mark.parametrize(
+    ("columns", "terms", "advice"),
+    [
+        (lambda t: {"t": t % 100, "site": t // 100}, "tps(t) + re(site)", "re(site):ar1(t)"),
+        (lambda t: {"day": t % 100}, "cyclic(day, period=100) + t", "ar1(t)"),
+        (lambda t: {"t": t + np.sin(t) / 3}, "tps(t)", "ar1(floor(t / 1))"),
+    ],
+)
+def test_the_advised_ar1_suits_the_times(columns, terms, advice):
+    data = series(400, 0.8, cycles=4)
+    data = data.assign(**columns(data.t))
+    assert f"Add {advice}" in only(ss.fit(f"z ~ {terms}", data), "correlated_residuals").remedy
+    assert codes(ss.fit(f"z ~ {terms} + {advice}", data)) == []
+
+
 def test_ar1_mends_noise_along_tracks():
     data = on_tracks(hills, n=900, count=18).assign(row=range(900))
     data["z"] += series(900, 0.8).eval("z - truth")
     assert "ar1(row)" in only(plain := ss.fit(SURFACE, data), "correlated_residuals").remedy
+    assert "re(" not in only(ss.fit(f"{SURFACE} + re(track)", data), "correlated_residuals").remedy
     assert codes(better := ss.fit(f"{SURFACE} + ar1(row)", data)) == []
     assert error(better, data, terms=["tps(x, y)"]) < 0.8 * error(plain, data)
 
@@ -156,6 +186,24 @@ def test_overdispersed_counts(family):
     assert error(better, data) < 0.8 * error(poisson, data)
 
 
+@pytest.mark.parametrize("terms", ["tps(x, y)", "tps(x) + tps(y)", 'tps(x, y, k="auto")'])
+def test_overdispersion_that_the_smooths_absorb(terms):
+    data, rng = scattered(100, lambda x, y: 4 + hills(x, y)), np.random.default_rng(0)
+    data["z"] = rng.negative_binomial(3, 3 / (3 + np.exp(data.truth)))
+    only(poisson := ss.fit(f"z ~ {terms}", data, family="poisson"), "overdispersion")
+    assert poisson.edf > 75
+    better = ss.fit(f"z ~ {terms}", data, family="negative_binomial")
+    assert error(better, data) < 0.7 * error(poisson, data)
+
+
+def test_a_rough_surface_of_true_poisson_counts_is_not_overdispersed():
+    data = scattered(200, lambda x, y: 5 + np.sin(15 * x) * np.cos(15 * y))
+    data["z"] = np.random.default_rng(0).poisson(np.exp(data.truth))
+    model = ss.fit("z ~ tps(x, y)", data, family="poisson")
+    assert model.edf > 120
+    assert codes(model) == []
+
+
 def test_overdispersed_shares():
     data, rng = scattered(400).assign(n=40, row=range(400)), np.random.default_rng(0)
     data["z"] = rng.binomial(40, expit(data.truth + rng.normal(0, 0.8, 400)))
@@ -181,6 +229,31 @@ def test_spikes():
     assert 'family="student_t"' in warning.remedy
     assert codes(robust := ss.fit(SURFACE, data, family="student_t")) == []
     assert error(robust, data) < 0.2 * error(plain, data)
+
+
+@pytest.mark.parametrize("n", [30, 50, 80])
+def test_students_t_converges_on_few_rows(n):
+    data = scattered(n)
+    data.loc[0, "z"] += 3
+    assert ss.fit("z ~ tps(x, y)", data, family="student_t").converged
+
+
+def test_spikes_that_the_fit_passes_through():
+    data = scattered(120)
+    data.loc[2:3, "z"] += 5
+    only(plain := ss.fit("z ~ matern(x, y)", data), "spikes")
+    assert plain.edf > 60
+    assert codes(robust := ss.fit("z ~ tps(x, y)", data, family="student_t")) == []
+    assert error(robust, data) < 0.2 * error(plain, data)
+
+
+@pytest.mark.parametrize("family", ["poisson", "tweedie"])
+def test_spikes_among_amounts(family):
+    data = scattered(300, lambda x, y: 1 + hills(x, y))
+    data["z"] = np.random.default_rng(0).poisson(np.exp(data.truth))
+    data.loc[:1, "z"] = 2000
+    only(spoilt := ss.fit(SURFACE, data, family=family), "spikes")
+    assert error(ss.fit(SURFACE, data[2:], family=family), data) < 0.5 * error(spoilt, data)
 
 
 def test_one_spike_outside_the_excerpt_shows_in_sigma():
@@ -212,6 +285,11 @@ def test_copies_are_found_in_a_big_table_in_counts_and_among_replicates():
     only(ss.fit("z ~ tps(x)", pd.concat([replicates, replicates[:200]])), "copied_rows")
 
 
+def test_one_row_copied_many_times():
+    data = scattered(200)
+    only(ss.fit(SURFACE, pd.concat([data, data.loc[[3] * 50]])), "copied_rows")
+
+
 def test_replicates_that_tie_by_rounding_are_not_copies():
     data = scattered(900, lambda x, y: np.sin(4 * x.round(2))).round({"x": 2, "z": 1})
     assert data.duplicated(["x", "z"]).mean() > 0.3
@@ -226,6 +304,14 @@ def test_axes_in_unlike_units(axis, factor):
     stretch = re.search(r"stretch=[\d.]+", warning.remedy)[0]
     assert codes(stretched := ss.fit(f"z ~ tps(x, y, k=60, {stretch})", data)) == []
     assert error(stretched, data) < 0.5 * error(plain, data)
+
+
+def test_a_field_is_told_to_rescale_an_axis():
+    data = scattered(200).assign(x=lambda d: 1000 * d.x)
+    warning = only(plain := ss.fit("z ~ field(x, y, adaptive=False)", data), "unlike_axes")
+    axes = re.search(r"field\((.*)\)", warning.remedy)[1]
+    assert codes(scaled := ss.fit(f"z ~ field({axes}, adaptive=False)", data)) == []
+    assert error(scaled, data) < 0.6 * error(plain, data)
 
 
 def test_a_narrow_survey_in_like_units_is_left_alone():

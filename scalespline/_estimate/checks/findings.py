@@ -3,11 +3,12 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from scalespline._estimate.checks.noise import Spikes, copied_share, overdispersion, spikes
+from scalespline._estimate.checks.correlated import Correlated
+from scalespline._estimate.checks.noise import absorbed_dispersion, copied_share, overdispersion
 from scalespline._estimate.checks.sampled import residuals_of
+from scalespline._estimate.checks.spikes import Spikes, spikes
 from scalespline._estimate.checks.structure import (
     Blur,
-    Correlated,
     Smoothed,
     find_structure,
     has_strong_tail,
@@ -16,8 +17,11 @@ from scalespline._estimate.checks.structure import (
 from scalespline._estimate.checks.units import Stretch, better_stretch
 from scalespline._estimate.estimate import Estimate
 from scalespline._passes.excerpt import FEW_ROWS, Excerpt
+from scalespline._terms.field.field_term import Field
 
 _BLUR_BESIDE_OVERDISPERSION = 0.25
+_SWAMPING = 0.8  # of the residual sum of squares, beyond which spikes mimic every other cause
+_FAINT = 0.1  # of the residual variance
 _NEARLY_FULL = 0.65  # edf for each column, below which a faint blur is small beside the errors
 
 
@@ -46,7 +50,7 @@ def examine(
     if len(excerpt.index) > 2 * FEW_ROWS:
         # A few rows settle most cases. More are needed for a faint blur, or for tracks that cross.
         found = _findings(estimate, excerpt.thinned(FEW_ROWS), level, terms)
-        blurred = {each.term for each in found.blurs}
+        blurred = {each.term for each in found.blurs if (each.share or 1) > _FAINT}
         faint = any(
             t.limited and t.fullness > _NEARLY_FULL and t.label not in blurred for t in terms
         )
@@ -61,23 +65,29 @@ def _findings(
     residuals, family = residuals_of(estimate, excerpt, level, bool(terms)), estimate.family
     if copied := copied_share(residuals):
         return Findings(copied)
-    stretches = [
-        found
-        for term in terms
-        if term.marginals == [term.label] and (found := better_stretch(residuals, term.blocks[0]))
-    ]
-    if not residuals.informative:
-        return Findings(stretches=stretches)
-    spiked = spikes(residuals) if family.quadratic else None
+    spiked = spikes(residuals)
+    if spiked and spiked.squares > _SWAMPING:
+        return Findings(spikes=spiked)
+    basis = estimate.basis
+    mains = {block.term for block in basis.penalised_blocks}
+    fields = [m for m in basis.marginals.values() if isinstance(m, Field) and m.label in mains]
+    splines = [basis.spline(term.label) for term in terms if term.marginals == [term.label]]
+    stretches = [found for each in splines + fields if (found := better_stretch(residuals, each))]
     if stretches:
         return Findings(spikes=spiked, stretches=stretches)
-    blurs, correlated = find_structure(residuals, terms)
+    blurs, correlated = find_structure(residuals, terms) if residuals.informative else ([], None)
     dispersion = None
     if family.if_overdispersed:
-        dispersion = overdispersion(residuals, sum(each.share or 0 for each in blurs))
+        structure = sum(each.share or 0 for each in blurs)
+        structure += correlated.correlation.value if correlated else 0
+        if residuals.informative:
+            dispersion = overdispersion(residuals, structure)
+        if not (dispersion or blurs or correlated):
+            smooths = [term.label for term in terms] + [each.label for each in fields]
+            dispersion = absorbed_dispersion(residuals, smooths)
     if dispersion:  # The fit takes that noise for signal, so more knots would do harm.
         blurs = [each for each in blurs if (each.share or 0) > _BLUR_BESIDE_OVERDISPERSION]
-    if not (residuals.complete or spiked or dispersion or correlated):
+    if residuals.informative and not (residuals.complete or spiked or dispersion or correlated):
         quiet = [t for t in terms if t.limited and t.label not in {each.term for each in blurs}]
         blurs += [Blur(term.label, None) for term in quiet if has_strong_tail(estimate, term)]
     return Findings(0.0, spiked, dispersion, [], correlated, blurs)

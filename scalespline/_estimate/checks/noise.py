@@ -1,24 +1,25 @@
-"""Faults of single rows: copies, spikes, and more variance than the family allows."""
+"""Noise that is not as the family has it: copied rows, and too much variance."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Collection
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from scalespline._estimate.checks.pairs import codes_of
 from scalespline._estimate.checks.sampled import Residuals
+from scalespline._estimate.criteria import Criterion
 from scalespline._estimate.likelihood import row_weights, size_of
+from scalespline._estimate.newton import Problem, minimise, position_of
 from scalespline._passes.sampling import hash_points
+from scalespline._terms.splines.spline import Spline
 
 _FEWEST_COPIES = 0.05  # of the rows
-_SPIKE, _ABOVE_NEIGHBOURS = 5.0, 4.0  # standard deviations
-_NEIGHBOURS = 8
-_HARMLESS = 3e-3  # of the fitted values' spread
-_SHARE_IN_SPIKES = 0.2  # of the residual sum of squares
-_SEEN_SHARE = 0.4  # of the residual variance, below which the rest must lie in a few other rows
 _OVERDISPERSED = 1.3
+_SUPPLE = 0.15  # edf for each row, from which smooths can absorb overdispersion
+_WORTH_A_DISPERSION = 6.0  # on the scale of −2·log-likelihood
+_AFFORDABLE = 2e10  # operations for one system
 
 
 def _observations(residuals: Residuals) -> np.ndarray:
@@ -49,7 +50,7 @@ def copied_share(residuals: Residuals) -> float:
         return float(copy.mean())
 
     # ...or they tie far more often than the response's resolution and its noise allow. The
-    # commonest value is left out, since it may be zero or a limit of detection.
+    # value found in most places is left out, since it may be zero or a limit of detection.
     slope = residuals.estimate.family.mean_slope(residuals.eta) * size_of(rows)
     spread = slope * np.sqrt(_observations(residuals) / residuals.information)
     spread = spread[kept] * min(residuals.robust_spread, 1.0)
@@ -61,43 +62,11 @@ def copied_share(residuals: Residuals) -> float:
     earlier[np.argsort(points, kind="stable")] = np.arange(m) - np.repeat(
         sizes.cumsum() - sizes, sizes
     )
-    counted = value != counts.argmax()
+    places = np.bincount(value[~copy])
+    counted = places[value] < max(places.max(), 2)
     expected, found = np.sum((1 - (1 - chance) ** earlier)[counted]), np.sum(copy[counted])
     beyond = found > 3 * expected + 5 and found - expected > _FEWEST_COPIES * m
     return float(copy.mean()) if beyond else 0.0
-
-
-class Spikes(NamedTuple):
-    """Their share of the `rows`, or None if the excerpt has none, and of the sum of `squares`."""
-
-    rows: float | None
-    squares: float
-    largest: float = 0.0
-
-
-def spikes(residuals: Residuals) -> Spikes | None:
-    """Residuals far beyond the usual, and beyond their neighbours' too, unlike a missed peak's."""
-    values, m = residuals.values, len(residuals.values)
-    sizes, usual = np.abs(values - np.median(values)), residuals.robust_spread
-    if m <= 2 * _NEIGHBOURS or not usual > 1e-9 * values.std():
-        return None
-    # The median absolute deviation is worth 0.37 of its rows.
-    limit = max(_SPIKE, -special.stdtrit(0.37 * m * (1 - residuals.leverage), 5e-4 / m))
-    # Readings free of noise leave errors of approximation, which are uneven but do no harm.
-    harmless = _HARMLESS * residuals.eta.std() * np.sqrt(residuals.information)
-    far, total = np.flatnonzero(sizes > np.maximum(limit * usual, harmless)), sizes @ sizes
-    if sizes[far] @ sizes[far] > _SHARE_IN_SPIKES * total:
-        points = residuals.predictors
-        near = KDTree(points).query(points[far], _NEIGHBOURS + 1)[1]
-        far = far[sizes[far] > _ABOVE_NEIGHBOURS * 1.4826 * np.median(sizes[near], axis=1)]
-        if (share := sizes[far] @ sizes[far] / total) > _SHARE_IN_SPIKES:
-            return Spikes(len(far) / m, float(share), float(sizes[far].max() / usual))
-    # The noise variance comes from all the rows, and the residuals are in its units.
-    seen = float(values @ values) / m / (1 - residuals.leverage)
-    if not residuals.complete and seen < _SEEN_SHARE:
-        spread_out = codes_of(*residuals.predictors.T).max() > m / 8
-        return Spikes(None, 1 - seen) if spread_out else None
-    return None
 
 
 def overdispersion(residuals: Residuals, structure: float) -> float | None:
@@ -117,3 +86,46 @@ def overdispersion(residuals: Residuals, structure: float) -> float | None:
     # Cells see only a part of the structure, hence the square.
     noise = dispersion * (1 - min(max(structure, 0), 1)) ** 2
     return dispersion if noise > _OVERDISPERSED and math.log(noise) > 4 * error else None
+
+
+def _models_the_excess(residuals: Residuals, label: str) -> bool:
+    """A random field is meant to, unless its range is too short to link neighbouring rows."""
+    spline = residuals.estimate.basis.marginals.get(label)
+    if not (isinstance(spline, Spline) and spline.kernel.stationary):
+        return False
+    points = np.unique(spline.chart.embed(residuals.inputs[label]), axis=0)
+    spacing = np.median(KDTree(points).query(points, 2)[0][:, 1])
+    return residuals.estimate.shape.get((label, "range"), math.inf) > spacing
+
+
+def absorbed_dispersion(residuals: Residuals, smooths: Collection[str]) -> float | None:
+    """The dispersion, where some `smooths` have followed it so closely that Pearson's seems fine.
+
+    The last working model then has a much higher restricted likelihood once its scale is free.
+    """
+    estimate = residuals.estimate
+    system, rows = estimate.system, residuals.excerpt.rows
+    own = [block.term in smooths for block in estimate.basis.penalised_blocks]
+    if system.edf_by_subspace[own].sum() < max(_SUPPLE * residuals.n, system.edf / 2):
+        return None
+    if any(_models_the_excess(residuals, label) for label in smooths):
+        return None
+    binary = estimate.family.takes_trials and np.max(size_of(rows)) <= 1
+    if binary or rows.weights is not None or not system.direct:
+        return None
+    if system.work(system.sums, system.layout, system.resources) > _AFFORDABLE:
+        return None
+
+    def best(criterion: Criterion) -> tuple[float, float]:
+        problem = Problem(
+            system.sums, system.layout, criterion, np.full(len(own), np.nan), system.resources
+        )
+        found = minimise(problem, position_of(system, problem.strengths))
+        return found.value, criterion.noise_variance(found.system or problem.system(found.rho))
+
+    free, dispersion = best(Criterion("reml"))
+    if dispersion < _OVERDISPERSED:
+        return None
+    return (
+        dispersion if best(Criterion("reml", scale=1.0))[0] - free > _WORTH_A_DISPERSION else None
+    )

@@ -1,13 +1,14 @@
 """A fit's residuals at the rows of an excerpt."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from scalespline._basis.blocks import Block, Inputs
+from scalespline._basis.blocks import Block, Inputs, SparseBlock
 from scalespline._basis.evaluate import combine
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.likelihood import information, offset_of, scores
@@ -71,13 +72,14 @@ class Residuals:
         ]
         return np.array(columns or [np.zeros(len(self.values))], dtype=float).T
 
-    def smooth_part(self, block: Block, points: np.ndarray) -> np.ndarray:
-        """The fitted penalised part of a smooth main effect."""
-        basis = self.estimate.basis
-        where = next(at for b, at in zip(basis.blocks, basis.slices, strict=True) if b is block)
-        return basis.spline(block.term).combination(self.estimate.system.coefficients[where])(
-            points
-        )
+    def partial(self, terms: Collection[str]) -> np.ndarray:
+        """The working residuals, with the fitted values of some terms added back."""
+        basis = replace(self.estimate.basis, lattice=None)
+        blocks: list[Block | SparseBlock] = [*basis.blocks, *basis.sparse_blocks]
+        own = np.repeat([each.term in terms for each in blocks], [each.width for each in blocks])
+        coefficients = (self.estimate.system.coefficients * own)[:, None]
+        fitted = combine(basis, self.inputs, len(self.values), coefficients)[:, 0]
+        return fitted + self.values / np.sqrt(self.information)
 
 
 def residuals_of(estimate: Estimate, excerpt: Excerpt, level: float, probed: bool) -> Residuals:

@@ -10,15 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scalespline._estimate.checks.pairs import SIGNIFICANT
 from scalespline._estimate.checks.small_fit import MOST_ROWS, thin_plate_score
+from scalespline._estimate.checks.spectrum import spectrum_of
 
+ROUGH = 2.0  # standard errors, where the residuals are known to have structure
+_SIGNIFICANT = 3.3  # standard errors
 _LEAST_CORRELATION = 0.1
 _LONGEST_LAG = 32
 _BLOCK = 8  # departures that are summed, so that the sums are nearly independent
 _FEWEST = 48
 _WORTH_A_CORRELATION = 10.0  # on the scale of −2·log-likelihood
 _RISING = 3.0  # standard errors
+_FOR_A_SERIES, _FOR_A_COVARIATE = -4.0, 2.0  # the least evidence for noise, as a `Spectrum` has it
 
 
 class Correlation(NamedTuple):
@@ -30,7 +33,7 @@ class Correlation(NamedTuple):
 
     @property
     def significant(self) -> bool:
-        return self.z > SIGNIFICANT and self.value > _LEAST_CORRELATION
+        return self.z > _SIGNIFICANT and self.value > _LEAST_CORRELATION
 
 
 def correlation(values: np.ndarray, index: np.ndarray) -> Correlation:
@@ -47,7 +50,7 @@ def correlation(values: np.ndarray, index: np.ndarray) -> Correlation:
 
     first, z = at(1)
     total, lag, latest = 0.0, 1, first
-    while z > SIGNIFICANT and latest > 0 and lag < min(_LONGEST_LAG, len(values) - 1):
+    while z > _SIGNIFICANT and latest > 0 and lag < min(_LONGEST_LAG, len(values) - 1):
         total, lag = total + latest, lag + 1
         latest = at(lag)[0]
     return Correlation(first, z, max(1 + 2 * total, (1 + first) / max(1 - first, 1e-3), 1.0))
@@ -92,6 +95,23 @@ def roughness(times: np.ndarray, values: np.ndarray, weights: np.ndarray, scales
         merged = np.add.reduceat([weights * times, weights * values, weights], starts, axis=1)
         (times, values), weights = merged[:2] / merged[2], merged[2]
     return evidence
+
+
+def is_noise(
+    times: np.ndarray, values: np.ndarray, weights: np.ndarray, edf: float, is_series: bool
+) -> bool:
+    """For a curve's residuals that are known to have structure.
+
+    In a doubtful case, noise is the likelier in a series, and a curve along any other covariate.
+    """
+    if len(times) < _FEWEST:
+        return False
+    for_noise, bunching = spectrum_of(times, values * np.sqrt(weights), edf)
+    if bunching < -1 or for_noise < (_FOR_A_SERIES if is_series else _FOR_A_COVARIATE):
+        return False
+    # Noise that varies in size is bunched as a step is, but it is rough.
+    scales = int(np.log2(max(len(times) / (edf + 2) / 2, 2)))
+    return bunching < 1 or roughness(times, values, weights, scales) > ROUGH
 
 
 def hides_correlated_noise(times: np.ndarray, values: np.ndarray, weights: np.ndarray) -> bool:

@@ -8,20 +8,27 @@ from typing import NamedTuple
 import numpy as np
 
 from scalespline._basis.blocks import Block
+from scalespline._estimate.checks.correlated import (
+    Correlated,
+    along_axis,
+    in_row_order,
+    is_noise_in_row_order,
+    row_correlation,
+)
 from scalespline._estimate.checks.pairs import Likeness, codes_of, ladder, likeness, totals, visits
 from scalespline._estimate.checks.sampled import Residuals
 from scalespline._estimate.checks.series import (
     Correlation,
     correlation,
     hides_correlated_noise,
-    roughness,
+    is_noise,
 )
 from scalespline._estimate.estimate import Estimate
 from scalespline._terms.splines.spline import Spline
 
-_ROUGH = 2.0  # standard errors, where the residuals are known to have structure
-_AGREED = 2.7  # likewise
+_AGREED = 2.7  # standard errors, where the residuals are known to have structure
 _SUPPLE = 1 / 15  # edf for each point, from which a curve can follow correlated noise
+_OTHERS_LEVERAGE = 0.2
 _PAUSE = 8  # rows of the excerpt that end a passage through a cell
 _PLAIN_SHARE = 0.1  # of the residual variance
 _STRONG_TAIL = 3.0
@@ -33,14 +40,6 @@ class Blur(NamedTuple):
 
     term: str
     share: float | None
-
-
-class Correlated(NamedTuple):
-    """Noise that is correlated along an `axis`, or else in the rows' order. `term` follows it."""
-
-    correlation: Correlation
-    term: str | None = None
-    axis: str | None = None
 
 
 @dataclass(frozen=True)
@@ -174,8 +173,20 @@ class _Neighbourhoods:
 
     @property
     def share(self) -> float:
-        """Finer cells see more of it."""
-        return min(max((e.share for e in self._by_scale if e.significant), default=0.0), 0.99)
+        """Finer cells see more of it. A short curve has too few cells, but shows it in order."""
+        shares = [each.share for each in self._by_scale if each.significant]
+        if not shares and self._is_curve and self._correlation.significant:
+            shares = [self._correlation.value]
+        return min(max(shares, default=0.0), 0.99)
+
+    @property
+    def is_finer_than_knots(self) -> bool:
+        if not self.structure.significant:
+            return False
+        cells = self._scales[self._by_scale.index(self.structure)]
+        return cells.max() > 2 * sum(block.width for block in self.term.blocks) * (
+            self.groups.max() + 1
+        )
 
     def across_tracks(self) -> list[tuple[Likeness, Likeness]]:
         """By scale: between separate passages through a cell, and between all of its points."""
@@ -191,6 +202,8 @@ class _Neighbourhoods:
 
     def cell_means(self) -> np.ndarray:
         """The part of each residual that the plainest structure explains."""
+        if not self.structure.significant:
+            return np.zeros(len(self.values))
         cells = self._scales[self._by_scale.index(self.structure)][self._places[0]]
         total, size = totals(cells, self._rows[:2])
         return (total / np.maximum(size, 1e-300))[cells] * self._root
@@ -199,52 +212,50 @@ class _Neighbourhoods:
     def _root(self) -> np.ndarray:
         return np.sqrt(self._rows[1]) * np.sign(self.carrier)
 
-    def correlated_along_axis(self) -> Correlated | None:
-        """For a curve, whose residuals are averaged at each distinct point."""
-        term, residuals = self.term, self.residuals
-        if self.dimension > 1 or len(term.marginals) > 1:
-            return None
-        spline, kept = residuals.estimate.basis.spline(term.label), residuals.excerpt.scattered
-        where = residuals.inputs[term.label][kept][self._places[1]]
-        order = np.argsort(where[:, 0])
+    @property
+    def _is_curve(self) -> bool:
+        return self.dimension == 1 and len(self.term.marginals) == 1
+
+    @cached_property
+    def _series(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """A curve's distinct points in order: their times, mean residuals, weights and codes."""
+        kept = self.residuals.excerpt.scattered
+        times = self.residuals.inputs[self.term.label][kept][self._places[1], 0]
+        order = np.argsort(times)
         total, weights = totals(self._places[0], self._rows[:2])[:, order]
-        found = correlation(total / np.sqrt(weights), np.arange(len(order)))
-        times, means = where[order, 0] - where[order[0], 0], total / weights
-        if found.significant or self.structure.significant:
-            scales = int(np.log2(max(len(times) / (term.edf + 2) / 2, 2)))
-            if roughness(times, means, weights, scales) > _ROUGH:
-                return Correlated(found, term.label, spline.axes[0])
-        # A random field is meant to follow correlated noise.
-        doubted = found.significant or term.edf > _SUPPLE * len(times)
-        if doubted and not spline.kernel.stationary:
-            unit = np.sqrt(residuals.information[kept].mean())
-            means = means + unit * residuals.smooth_part(term.blocks[0], where[order])
-            if hides_correlated_noise(times, means, weights):
-                return Correlated(found, term.label, spline.axes[0])
-        return None
+        return times[order] - times[order[0]], total / weights, weights, order
 
+    @cached_property
+    def _correlation(self) -> Correlation:
+        _, means, weights, _ = self._series
+        return correlation(means * np.sqrt(weights), np.arange(len(means)))
 
-def _in_row_order(residuals: Residuals) -> Correlation | None:
-    """If it is significant, and the rows have not been sorted by their response."""
-    found = correlation(residuals.values, residuals.excerpt.index)
-    if not found.significant:
-        return None
-    steps = np.diff(residuals.excerpt.rows.response)[np.diff(residuals.excerpt.index) == 1]
-    rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-    return found if min(rises, falls) > 0.1 * (rises + falls - 1) > 0 else None
+    def _is_noise_along_axis(self) -> bool:
+        term, residuals, (times, means, weights, order) = self.term, self.residuals, self._series
+        if self._correlation.significant or self.structure.significant:
+            steps = np.diff(times) / np.quantile(np.diff(times), 0.05)
+            even = np.mean(np.abs(steps - steps.round()) < 0.12) > 0.8
+            recorded_in_order = np.mean(np.diff(order) == 1) > 0.9
+            if is_noise(times, means, weights, term.edf, bool(even or recorded_in_order)):
+                return True
+        supple = term.edf > _SUPPLE * len(times)
+        # A random field is meant to follow correlated noise, and another supple term shapes it.
+        if not supple or residuals.estimate.basis.spline(term.label).kernel.stationary:
+            return False
+        if residuals.leverage - term.edf / residuals.n > _OTHERS_LEVERAGE:
+            return False
+        kept = residuals.excerpt.scattered
+        partial = residuals.partial([term.label])[kept] * np.sqrt(
+            residuals.information[kept].mean()
+        )
+        total = totals(self._places[0], self._rows[1:2] * partial)[0, order]
+        return hides_correlated_noise(times, total / weights, weights)
 
-
-def _is_noise_in_row_order(residuals: Residuals) -> bool:
-    """Where the rows move through the predictors by small steps, lack of fit is correlated too."""
-    follows = np.diff(residuals.excerpt.index) == 1
-    in_runs = np.r_[follows, False] | np.r_[False, follows]
-    points = residuals.predictors[in_runs]
-    steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
-    if not 0 < np.median(steps) < 0.25:
-        return True
-    weights = residuals.information[in_runs]
-    values = residuals.values[in_runs] / np.sqrt(weights)
-    return roughness(np.r_[0, steps.cumsum()], values, weights / weights.mean(), 2) > _ROUGH
+    def correlated_along_axis(self) -> Correlated | None:
+        if not (self._is_curve and self._is_noise_along_axis()):
+            return None
+        (axis,) = self.residuals.estimate.basis.spline(self.term.label).axes
+        return along_axis(self.residuals, self._correlation, self.term.label, axis)
 
 
 def _on_tracks(places: _Neighbourhoods) -> tuple[float, bool]:
@@ -258,7 +269,7 @@ def _on_tracks(places: _Neighbourhoods) -> tuple[float, bool]:
         if every.significant and 3 * across.error + min(across.share, 0) < every.share
     ]
     if not telling:
-        own = not agreed and _is_noise_in_row_order(places.residuals)
+        own = not agreed and is_noise_in_row_order(places.residuals)
         return (0.0 if own else places.share), own
     across, every = telling[-1]
     own = across.share + 2 * across.error < every.share * (0.4 if agreed else 0.7)
@@ -274,7 +285,7 @@ def find_structure(
     """
     pending = [_Neighbourhoods.of(residuals, term) for term in terms]
     blurs: list[Blur] = []
-    serial = _in_row_order(residuals)
+    serial = row_correlation(residuals)
     while pending:
         # An interaction's cells hold its main effects' structure too, so it waits for them.
         pending.sort(key=lambda each: (len(each.term.marginals), -each.structure.z))
@@ -288,13 +299,17 @@ def find_structure(
         if serial and places.dimension > 1:
             share, own = _on_tracks(places)
         # With knots to spare, faint structure is more likely the cost of one λ for all places.
-        if term.limited and share > (0 if term.fullness > 0.5 else _PLAIN_SHARE):
+        spare = term.fullness <= 0.5 and not places.is_finer_than_knots
+        echo = any(each.term in term.marginals and (each.share or 0) > 2 * share for each in blurs)
+        if term.limited and share > _PLAIN_SHARE * spare and not echo:
             blurs.append(Blur(term.label, share))
         if serial and own:
-            return blurs, Correlated(serial, term.label)
+            return blurs, in_row_order(residuals, serial, term.label)
         serial, left = None if share else serial, places.values - places.cell_means()
         pending = [replace(each, values=left) for each in pending]
-    return blurs, Correlated(serial) if serial and _is_noise_in_row_order(residuals) else None
+    if serial and is_noise_in_row_order(residuals):
+        return blurs, in_row_order(residuals, serial)
+    return blurs, None
 
 
 def has_strong_tail(estimate: Estimate, term: Smoothed) -> bool:
