@@ -62,6 +62,10 @@ def in_row_order(residuals: Residuals, found: Correlation, term: str | None = No
     return Correlated(found, term, tracked=tracked)
 
 
+def _is_distinct(values: np.ndarray) -> bool:
+    return len(np.unique(values)) > 0.6 * len(values)
+
+
 def _step_for(times: np.ndarray) -> float | None:
     """None if `ar1` takes the times as they are."""
     distinct = np.unique(times)
@@ -78,16 +82,17 @@ def along_axis(residuals: Residuals, found: Correlation, term: str, axis: str) -
     variables = residuals.excerpt.rows.variables
     times, codes = variables[axis], codes_of(variables[axis])
     shared = in_row_order(residuals, found, term)._replace(axis=axis, step=_step_for(times))
-    if codes.max() > 0.6 * len(codes):
+    if _is_distinct(times):
         return shared
     own = residuals.values - (totals(codes, residuals.values[None])[0] / np.bincount(codes))[codes]
     rivals = []
     for key, values in variables.items():
         if isinstance(values, pd.Categorical):
             order, rival = np.lexsort([times, values.codes]), shared._replace(within=key)
+        elif _is_distinct(values):
+            order, rival = np.argsort(values), shared._replace(axis=key, step=_step_for(values))
         else:
-            order = np.argsort(values, kind="stable")
-            rival = shared._replace(axis=key, step=_step_for(values))
+            continue
         rivals.append(rival._replace(correlation=correlation(own[order], np.arange(len(own)))))
     rivals.append(in_row_order(residuals, correlation(own, residuals.excerpt.index), term))
     # A variable of the model is preferred to the rows' order, which it often gives.
