@@ -118,6 +118,11 @@ def _not_a_number(value: str, decimal: str, name: str) -> Unreadable:
             f"holds {value!r}, which is not a number with the decimal mark {decimal!r}. "
             f"Use one mark throughout; for {other!r}, pass {option('decimal', other)}."
         )
+    if re.fullmatch(r"\d{4}-(0[1-9]|1[0-2])", value):
+        return Unreadable(
+            f"holds {value!r}, which is not a number. If it is a month, pass "
+            f"{option('date_format', '%Y-%m')}."
+        )
     value = value[:60]
     term = name if name.isidentifier() else f"`{name}`"
     return Unreadable(

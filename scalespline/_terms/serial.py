@@ -14,7 +14,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import linalg, sparse
 
-from scalespline._errors import ScalesplineError
+from scalespline._errors import Notice, ScalesplineError
 from scalespline._formula.formula import Atom, Traits
 from scalespline._formula.syntax import POSITIVE, Option, Syntax
 from scalespline._kernels.radial import RadialFunction
@@ -79,6 +79,15 @@ class Serial(SparseMarginal):
                 f"{self.label} has the time {self.clock.written(time)}, which was not seen in the "
                 "fit. Fit afresh to add steps."
             )
+
+    def notes(self) -> Iterator[Notice]:
+        first, last = map(self.clock.written, self.times[[0, -1]])
+        yield Notice(
+            "time_step",
+            f"{self.label} has steps of {self.clock.step_in_words} from {first} to {last}, and "
+            f"{self.size:,} of those {self.steps[-1] + 1:,.0f} have rows.",
+            term=self.label,
+        )
 
     def _bridge(self, near: Any, far: Any) -> tuple[Any, Any, Any]:
         """The weights of two known effects at these lags on either side, and the variance left.
@@ -247,7 +256,8 @@ class RandomWalk(Serial):
 def _fields(atom: Atom, context: Context) -> tuple[str, tuple[str, ...], Clock, np.ndarray]:
     (key,), summary = atom.axes, context.summary
     times, name = summary.times[key], atom.arguments[0].text
-    clock = clock_for(times, key in summary.dates, atom.options.get("step"), atom.label, name)
+    dated = any(key in (column, f"floor({column})") for column in summary.dates)
+    clock = clock_for(times, dated, atom.options.get("step"), atom.label, name)
     steps = np.unique(np.round(clock.count(times)))
     if len(steps) < 2:
         raise ScalesplineError(f"All the times of {atom.label} are in one step. Lower step=.")

@@ -14,8 +14,9 @@ def series(times):
     return pd.DataFrame({"t": times, "z": np.sin(COUNTS / 2) + np.cos(COUNTS**2)})
 
 
-def dates(first, **step):
-    return lambda counts: [pd.Timestamp(first) + int(i) * pd.DateOffset(**step) for i in counts]
+def dates(first, zone=None, **step):
+    start = pd.Timestamp(first, tz=zone)
+    return lambda counts: [start + int(i) * pd.DateOffset(**step) for i in counts]
 
 
 @pytest.mark.parametrize(
@@ -24,7 +25,11 @@ def dates(first, **step):
         lambda counts: 2003 + 2 * counts,
         lambda counts: 0.1 * counts,
         lambda counts: np.round(1990 + counts / 12, 4),
+        lambda counts: np.round(1990.04 + counts / 12, 2),
         dates("2020-02-25", days=1),
+        dates("2024-03-25", "Europe/Berlin", days=1),
+        dates("2024-03-04", "America/New_York", days=7),
+        dates("2020-01-01", "Europe/London", months=1),
         dates("2020-02-25", days=28),
         dates("1969-12-31 23:30", minutes=10),
         dates("2019-11-15", months=1),
@@ -38,6 +43,31 @@ def test_any_regular_clock_counts_the_same_steps(times):
     model = ss.fit(formula, series(times(COUNTS)), **HELD)
     found = model.predict(pd.DataFrame({"t": times(ASKED)}), se=True)
     assert_allclose(found, plain, atol=1e-9)
+
+
+def test_a_month_in_an_eastern_zone_is_the_same_month_without_one():
+    local, plain = dates("2020", "Australia/Sydney", months=1), dates("2020", months=1)
+    model = ss.fit("z ~ rw(t)", series(local(COUNTS)), **HELD)
+    expected = ss.fit("z ~ rw(t)", series(COUNTS), **HELD).predict({"t": ASKED})
+    assert_allclose(model.predict(pd.DataFrame({"t": plain(ASKED)})), expected)
+    note = "steps of 1 month from 2020-01-01 to 2021-06-01, and 12 of those 18 have rows"
+    assert note in " ".join(model.summary().split())
+
+
+def test_rounded_dates_are_still_dates():
+    times = pd.Timestamp("2020") + pd.to_timedelta(COUNTS + np.cos(COUNTS) ** 2 / 2, "D")
+    model = ss.fit("z ~ rw(floor(t))", series(times), **HELD)
+    assert "1 day from 2020-01-01 to 2020-01-18" in " ".join(model.summary().split())
+
+
+@pytest.mark.parametrize(("spelling", "step"), [("%Y%m%d", {"days": 1}), ("%Y%m", {"months": 1})])
+def test_dates_written_as_numbers_are_not_taken_as_even_steps(spelling, step, tmp_path):
+    data = series([int(each.strftime(spelling)) for each in dates("2020-01-25", **step)(COUNTS)])
+    with pytest.raises(ss.ScalesplineError, match=f"look like dates.*format='{spelling}'"):
+        ss.fit("z ~ rw(t)", data)
+    data.to_csv(path := tmp_path / "series.csv", index=False)
+    model = ss.fit("z ~ rw(t)", path, read_options={"date_format": spelling}, **HELD)
+    assert model.edf == pytest.approx(ss.fit("z ~ rw(t)", series(COUNTS), **HELD).edf)
 
 
 def test_errors_grow_in_gaps_and_beyond():
@@ -76,6 +106,8 @@ def test_other_faults_of_times_are_named():
         ss.fit("z ~ rw(t, step=2)", series(COUNTS))
     with pytest.raises(ss.ScalesplineError, match="between -1 and 1"):
         ss.fit("z ~ ar1(t, correlation=1)", series(COUNTS))
+    with pytest.raises(ss.ScalesplineError, match=r"If it is a month.*%Y-%m"):
+        ss.fit("z ~ rw(t)", series([f"2020-{i:02}" for i in range(1, 13)]))
     model, between = ss.fit("z ~ rw(t)", series(2 * COUNTS), **HELD), pd.DataFrame({"t": [7]})
     with pytest.raises(ss.ScalesplineError, match=r"steps of 2 from 0, and 7 is not one.*step="):
         model.predict(between)
