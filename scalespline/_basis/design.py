@@ -94,6 +94,24 @@ def _has_one_sparse_term(formula: Formula) -> bool:
     return len(sparse) == 1 and not any(atom.is_smooth or atom in sparse for atom in crossed)
 
 
+def _copies(formula: Formula, summary: ScanSummary) -> dict[str, int]:
+    """For each atom, the most steps or levels that any term crosses it with."""
+
+    def count(atom: Atom) -> int:
+        if atom.traits.reads == "steps":
+            return len(summary.times[atom.axes[0]])
+        return len(summary.levels.get(atom.label, ())) or 1
+
+    return {
+        atom.label: max(
+            math.prod(count(other) for other in term if other != atom)
+            for term in formula.terms
+            if atom in term
+        )
+        for atom in formula.atoms
+    }
+
+
 class Design:
     """The terms' marginals, and their blocks. `ranks` sets k for the smooths that say k="auto"."""
 
@@ -124,6 +142,7 @@ class Design:
             ranks or {},
             choices.may_tile and _has_one_sparse_term(formula),
             choices.validated,
+            _copies(formula, summary),
         )
         made = {
             atom.label: TERMS[atom.kind or atom.function].design(atom, context)

@@ -182,7 +182,8 @@ class Context:
 
     `knots`, `meshes` and `ranks` are by label, with points in the variables' own units.
     `may_tile` says that the model can be solved in tiles, if its field needs that. A fit that is
-    `validated` on folds needs more memory.
+    `validated` on folds needs more memory. `copies` counts the steps or levels that each atom is
+    crossed with.
     """
 
     summary: ScanSummary
@@ -195,6 +196,7 @@ class Context:
     ranks: Mapping[str, int] = field(default_factory=dict)
     may_tile: bool = False
     validated: bool = False
+    copies: Mapping[str, int] = field(default_factory=dict)
 
     def named_object(self, atom: Atom, option: str) -> Any:
         return named_object(self.objects, atom, option)

@@ -13,6 +13,7 @@ from scalespline._formula.syntax import NAME, POSITIVE, Option, Syntax
 from scalespline._kernels.radial import RadialFunction
 from scalespline._terms.chart import Chart, Geography, mean_position
 from scalespline._terms.field.coast_plan import FEWEST_COAST_CELLS, within_coast
+from scalespline._terms.field.copy_plan import CopyCells
 from scalespline._terms.field.field_mesh import FieldMesh
 from scalespline._terms.field.globe_plan import plan_globe, too_wide_for_a_plane
 from scalespline._terms.field.level import Level
@@ -39,7 +40,8 @@ class Field(Marginal):
 
     Roughness and `noise` vary if it is `adaptive`, or if that is None and it pays. A `costly` one
     has so many positions that its coarse level is first tried alone. Where the rows lie along
-    tracks, a typical place is `gap` fine cells from the nearest.
+    tracks, a typical place is `gap` fine cells from the nearest. A `cramped` one has so many copies
+    that its cells are too wide for the rows.
 
     One that `stands_in` for a smooth has a `matern` that describes it, of which the user may have
     `held` some parameters.
@@ -56,6 +58,7 @@ class Field(Marginal):
     noise: Modulation | None = None
     widening: float = 1.0
     costly: bool = False
+    cramped: bool = False
     gap: float = 0.0
     held: Mapping[str, float] | None = None
     matern: Mapping[str, float] | None = None
@@ -259,6 +262,10 @@ def _design(atom: Atom, context: Context) -> Field:
         rows = min(rows or len(points), telling)
     resolution, domain = atom.options.get("resolution"), summary.domains.get(label)
     fewest = FEWEST_COAST_CELLS if domain else FEWEST_CELLS
+    copies, copy = context.copies.get(label, 1), CopyCells()
+    if copies > 1 and not resolution:
+        copy = CopyCells.of(min(len(points), summary.n / copies), copies, domain is not None)
+        rows, fewest = 1, copy.fine_cells  # So few rows leave the choice to the fewest cells.
     may_tile = context.may_tile and not (domain or _adaptive(atom) or held)
     wishes = Wishes(resolution, fewest, held is not None, bool(held), context.validated)
     if chart.lon_lat and too_wide_for_a_plane(points[:, chart.lon_lat]):
@@ -267,10 +274,13 @@ def _design(atom: Atom, context: Context) -> Field:
         scatter = scatter_of(label, points, rows, scale, fewest)
         tiled = plan_tiles(scatter, context.memory, wishes) if may_tile else None
         plan = tiled or plan_meshes(label, scatter, context.memory, wishes)
+    if copy.lone:
+        plan = replace(plan, meshes=plan.meshes[:1])
     if domain:
         plan = within_coast(plan, domain.shape, None if rows or resolution else points)
     coarse, *finer = plan.meshes
-    levels = [Level(label, "coarse", axes, coarse, 3, False, 3.0 * coarse.side)]
+    order = 2 if copy.lone else 3  # The narrower stencil halves the copies' cost.
+    levels = [Level(label, "coarse", axes, coarse, order, False, 3.0 * coarse.side)]
     for above, mesh, name in zip(
         plan.meshes, finer, ["middle", "fine"][-len(finer) :], strict=False
     ):
@@ -282,13 +292,14 @@ def _design(atom: Atom, context: Context) -> Field:
             Level(label, "refined", axes, plan.refinement, 0, True, 0.0, power=_REFINED_POWER)
         )
     adaptive = False if held else _adaptive(atom)
+    if copies > 1 and adaptive is None:  # Trying it would fit every copy again.
+        adaptive = False
     if plan.tiling:
         levels[-1], adaptive = TiledLevel.of(levels[-1], plan.tiling), False
     costly = not resolution and not summary.complete[axes]
     gap = _typical_gap(chart, points, plan.meshes[-1]) if plan.refinement else 0.0
-    return Field(
-        label, axes, chart, tuple(levels), adaptive, plan.strays, costly=costly, gap=gap, held=held
-    )
+    traits: Any = {"costly": costly, "cramped": copy.cramped, "gap": gap, "held": held}
+    return Field(label, axes, chart, tuple(levels), adaptive, plan.strays, **traits)
 
 
 _OPTIONS = {
