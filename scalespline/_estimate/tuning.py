@@ -27,6 +27,7 @@ from scalespline._estimate.tile_sample import minimise_on_sample
 from scalespline._parameter import Parameter
 from scalespline._passes.sums import Sums
 from scalespline._solvers.solver import Solver
+from scalespline._terms.parametric import Factor
 
 SCALE = ("", "scale")
 """The noise variance as a free parameter: a fixed prior variance stops it being profiled out."""
@@ -81,13 +82,28 @@ def check_null_space(basis: Basis, sums: Sums) -> None:
     norms = np.sqrt(np.maximum(np.diag(sums.gram)[:null], 1e-300))
     cosines = sums.gram[:null, :null] / norms / norms[:, None]
     factor, failed = lapack.dpotrf(cosines, lower=True)
-    weak = np.flatnonzero(np.diag(factor)[: failed - 1 if failed else null] ** 2 < 1e-11)
+    done = failed - 1 if failed else null
+    factor = factor[:done, :done]
+    # A column that takes large weights of the others can hide behind its pivot's rounding error.
+    inflation = np.square(lapack.dtrtri(factor, lower=True)[0]).sum(axis=1) if done else 0
+    weak = np.flatnonzero((np.diag(factor) ** 2 < 1e-11) | (inflation > 1e14))
     if not failed and not weak.size:
         return
     column = int(weak[0]) if weak.size else failed - 1
     owners = np.repeat([b.term for b in basis.blocks], [b.width for b in basis.blocks])
     weights = np.linalg.solve(cosines[:column, :column], cosines[:column, column])
     partners = dict.fromkeys(owners[:column][np.abs(weights) > 1e-4])
+    block = next(b for b, at in zip(basis.blocks, basis.slices, strict=True) if column < at.stop)
+    crossed = [basis.marginals[piece.marginal] for piece in block.pieces]
+    factors = [each for each in crossed if isinstance(each, Factor)]
+    if block.term in partners and len(factors) == 1 < len(crossed):
+        rarest = int(factors[0].shares.argmin())
+        raise ScalesplineError(
+            f"The term {block.term} is collinear in these rows, as when a level has too few "
+            f"distinct rows for slopes of its own. The rarest level, {factors[0].levels[rarest]!r}"
+            f", has {factors[0].shares[rarest] * sums.n:,.0f} row(s). Drop such levels, or write "
+            "re() in place of the factor."
+        )
     raise ScalesplineError(
         f"The term {owners[column]} is collinear with {' and '.join(partners) or 'zero'} in these "
         "rows. Remove one of them; a smooth already holds its own linear part."
