@@ -93,7 +93,8 @@ def _check_inputs(formula: Formula, position: Pair, options: Namespace) -> None:
             if folded(name) not in map(folded, named):
                 raise ScalesplineError(
                     f"The map needs a value of {name!r} in every cell. Give a raster, as in "
-                    f"--covariate {name}=PATH, or hold it fixed, as in --grid {name}=VALUE."
+                    f"--covariate {name}=PATH, or hold it fixed, as in --grid {name}=VALUE. For "
+                    f"a cube, give --grid {name}=FIRST:LAST:STEP."
                 )
 
 
@@ -245,10 +246,12 @@ def run_map(options: Namespace) -> None:
         _write(plan, model, options, client)
     names = [options.output, options.model]
     written = ss.open_map(options.output, options.storage_options)
-    if (plan.mask or plan.like) and not np.isfinite(written["estimate"]).any():
+    # A cube's GeoTIFF has a band of estimates for each step.
+    estimates = [band for name, band in written.items() if str(name).split()[0] == "estimate"]
+    if (plan.mask or plan.like) and not any(np.isfinite(band).any() for band in estimates):
         cause = "Every cell is blank: the mask or the raster lies apart from the survey."
         warn(Notice("map_blank", cause, "Check the CRS of each."))
-    if picture and written["estimate"].size > 1:
+    if picture and estimates[0].size > 1:
         _draw(written, picture, options.overwrite)
         name_of_map = Location.of(options.output, options.storage_options).name
         names.insert(1, options.output.rstrip("/").removesuffix(name_of_map) + picture.name)

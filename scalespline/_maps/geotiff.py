@@ -15,6 +15,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from scalespline._data.columns import label_of
 from scalespline._data.storage.ownership import Contents
 from scalespline._errors import ScalesplineError, import_extra
 from scalespline._maps.georeference import as_crs, crs_of, georeferenced, geotransform
@@ -108,7 +109,9 @@ def write_geotiff(dataset: xr.Dataset, path: str) -> None:
 
 
 def _descriptions(layer: xr.DataArray) -> Iterator[str]:
-    places = [[f"{dim}={value}" for value in layer[dim].values] for dim in layer.dims[:-2]]
+    places = [
+        [f"{dim}={label_of(value)}" for value in layer[dim].values] for dim in layer.dims[:-2]
+    ]
     return (" ".join([str(layer.name), *each]) for each in itertools.product(*places))
 
 

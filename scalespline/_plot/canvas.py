@@ -24,7 +24,8 @@ class Picture(Figure):
 
 def literal(text: object, width: int = 44) -> str:
     """Users' text, which is never mathtext."""
-    return textwrap.fill(str(text), width).replace("$", r"\$")
+    lines = (textwrap.fill(line, width) for line in str(text).splitlines())
+    return "\n".join(lines).replace("$", r"\$")
 
 
 def panels(
@@ -42,11 +43,16 @@ def label(axes: Any, title: object = "", x: object = "", y: object = "") -> None
     axes.set(xlabel=literal(x), ylabel=literal(y))
 
 
+def colour_bar(axes: Any, shown: Any, **options: Any) -> None:
+    """As tall as its panel, whatever the shape of the map."""
+    axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.04, 1)), **options)
+
+
 def tidy_ticks(axis: Any, dates: bool) -> None:
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
     from matplotlib.ticker import MaxNLocator
 
-    locator: Any = AutoDateLocator(maxticks=7) if dates else MaxNLocator(5)
+    locator: Any = AutoDateLocator(minticks=3, maxticks=8) if dates else MaxNLocator(5)
     axis.set_major_locator(locator)
     if dates:
         axis.set_major_formatter(ConciseDateFormatter(locator))

@@ -1,35 +1,34 @@
 """A map's layers as panels."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from scalespline._data.columns import label_of
 from scalespline._errors import ScalesplineError
 from scalespline._maps.georeference import crs_of
-from scalespline._plot.canvas import label, literal, panels, tidy_ticks
+from scalespline._plot.canvas import colour_bar, label, literal, panels, tidy_ticks
 
 _PIXELS, _SLICES = 1000, 3
+_PLACE = r" (?=\S+=)"  # A cube's GeoTIFF has bands such as "estimate year=2020".
 _COLOURS = {"se": "magma", "exceedance": "RdYlBu_r"}
 
 
-def _slices(layer: xr.DataArray, count: int) -> list[tuple[str, xr.DataArray]]:
+def _slices(bands: list[xr.DataArray], count: int) -> list[tuple[str, xr.DataArray]]:
     """A few places along the dimensions before (y, x), thinned to what a picture can show."""
-    layer = layer.isel(
-        {d: slice(None, None, math.ceil(layer.sizes[d] / _PIXELS)) for d in layer.dims[-2:]}
-    )
-    places = list(np.ndindex(layer.shape[:-2]))
-    chosen = [places[i] for i in np.unique(np.linspace(0, len(places) - 1, count).astype(int))]
 
-    def caption(at: tuple[int, ...]) -> str:
-        values = [layer[dim].values[i] for dim, i in zip(layer.dims, at, strict=False)]
-        texts = [
-            np.datetime_as_string(v, "auto") if isinstance(v, np.datetime64) else v for v in values
-        ]
-        return "".join(f", {dim} = {text}" for dim, text in zip(layer.dims, texts, strict=False))
+    def sliced(band: xr.DataArray, at: tuple[int, ...]) -> tuple[str, xr.DataArray]:
+        held = re.split(_PLACE, str(band.name))[1:]
+        held += [f"{k}={label_of(band[k].values[i])}" for k, i in zip(band.dims, at, strict=False)]
+        strides = {dim: math.ceil(band.sizes[dim] / _PIXELS) for dim in band.dims[-2:]}
+        return ", ".join(held).replace("=", " = "), band[at].thin(strides).compute()
 
-    return [(caption(at), layer[at].compute()) for at in chosen]
+    places = [(band, at) for band in bands for at in np.ndindex(band.shape[:-2])]
+    chosen = np.unique(np.linspace(0, len(places) - 1, count).astype(int))
+    return [sliced(*places[i]) for i in chosen]
 
 
 def _positions(layer: xr.DataArray, dim: Any) -> np.ndarray:
@@ -38,12 +37,13 @@ def _positions(layer: xr.DataArray, dim: Any) -> np.ndarray:
 
 
 def plot_map(dataset: xr.Dataset) -> Any:
-    names = sorted(
-        (str(k) for k, v in dataset.data_vars.items() if v.ndim),
-        key=lambda k: (k != "estimate", k != "se", k),
-    )
+    bands: dict[str, list[xr.DataArray]] = {}
+    for key, band in dataset.data_vars.items():
+        if band.size > 1:
+            bands.setdefault(re.split(_PLACE, str(key))[0], []).append(band.squeeze())
+    names = sorted(bands, key=lambda k: (k != "estimate", k != "se", k))
     count = _SLICES * (2 if len(names) <= 2 else 1)
-    layers = {k: _slices(dataset[k].squeeze(), count) for k in names[:6] if dataset[k].size > 1}
+    layers = {k: _slices(bands[k], count) for k in names[:6]}
     if not layers:
         raise ScalesplineError("The map has a single cell, so there is nothing to draw.")
     figure, axes = panels(
@@ -55,9 +55,9 @@ def plot_map(dataset: xr.Dataset) -> Any:
         limits = (
             np.quantile(known, [0, 0.995] if name == "se" else [0, 1]) if known.size else (0, 1)
         )
-        subject = dataset[name].attrs.get("long_name", "standard error" if name == "se" else name)
+        subject = parts[0][1].attrs.get("long_name", "standard error" if name == "se" else name)
         for (caption, part), panel in zip(parts, unused, strict=False):
-            title, x = subject + caption, part.dims[-1]
+            title, x = f"{subject}\n{caption}", part.dims[-1]
             if part.ndim == 1:
                 panel.plot(_positions(part, x), part.values)
                 label(panel, title, x)
@@ -75,9 +75,7 @@ def plot_map(dataset: xr.Dataset) -> Any:
                 vmax=high,
                 rasterized=True,
             )
-            figure.colorbar(
-                mesh, ax=panel, shrink=0.85, extend="max" if name == "se" else "neither"
-            )
+            colour_bar(panel, mesh, extend="max" if name == "se" else "neither")
             label(panel, title, x, y)
             kinds = [part[dim].dtype.kind for dim in (x, y)]
             for axis, dim, kind in zip((panel.xaxis, panel.yaxis), (x, y), kinds, strict=True):

@@ -13,7 +13,7 @@ from scalespline._basis.basis import INTERCEPT
 from scalespline._errors import ScalesplineError
 from scalespline._formula.formula import Term, term_label
 from scalespline._passes.rows import Rows
-from scalespline._plot.canvas import BLUE, label, literal, panels, tidy_ticks
+from scalespline._plot.canvas import BLUE, colour_bar, label, literal, panels, tidy_ticks
 from scalespline._plot.curve_data import Marks
 from scalespline._posterior.fitted import Fitted
 from scalespline._predict.predictor import Predictor
@@ -39,6 +39,7 @@ class _Component:
         terms = [self.label] + [INTERCEPT] * self.with_intercept
         self.predictor = Predictor(fitted, Request(se=True, terms=terms), ())
         self.levels = {m.label: m.levels for m in marginals if m.levels}
+        self.names = {atom.label: ", ".join(a.text for a in atom.arguments) for atom in term}
         self.serial = {m.axes[0]: m for m in marginals if isinstance(m, Serial)}
         numeric = [atom for atom in term if atom.label not in self.levels]
         main = max(numeric, key=lambda a: (len(a.axes), a.is_smooth, a.traits.random), default=None)
@@ -62,6 +63,8 @@ class _Component:
         return np.linspace(low, high, count)
 
     def is_time(self, key: str) -> bool:
+        if serial := self.serial.get(key):
+            return serial.clock.unit != "number"
         return self.fitted.encoder.kinds.get(key) == "time"
 
     def at(self, values: dict[str, Any], n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -73,7 +76,7 @@ class _Component:
     def slices(self) -> list[tuple[str, dict[str, Any]]]:
         def text(key: str, value: Any) -> str:
             if key in self.levels:
-                return f"{key} = {value}"
+                return f"{self.names[key]} = {value}"
             if key in self.serial:
                 return f"{key} = {self.serial[key].clock.written(value)}"
             return (
@@ -156,6 +159,7 @@ def _surfaces(part: _Component) -> list[_Draw]:
     }
     if part.with_intercept:  # shown about its own mean, as a spline is
         results = {c: (mean - mean[~far].mean(), sd) for c, (mean, sd) in results.items()}
+    dotted = len(footprint) <= 500 and not part.marginal.parts  # A field keeps only its cells.
     limit = max(np.abs(mean[~far]).max(initial=1e-12) for mean, _ in results.values())
 
     def draw(values: np.ndarray, title: str, signed: bool, axes: Any) -> None:
@@ -168,11 +172,11 @@ def _surfaces(part: _Component) -> list[_Draw]:
         )
         if signed and np.ptp(shown) > 0:
             axes.contour(filled, colors="0.3", linewidths=0.3)
-        if len(footprint) <= 500:
+        if dotted:
             axes.plot(
                 footprint[:, 0], footprint[:, 1], ".", color="0.15" if signed else "w", markersize=2
             )
-        axes.figure.colorbar(filled, ax=axes, shrink=0.85)
+        colour_bar(axes, filled)
         axes.set(xlim=part.span(x, 2), ylim=part.span(y, 2))
         if 0.15 < np.ptp(east) * scale[0] / (np.ptp(north) * scale[1]) < 6:
             axes.set_aspect(scale[1] / scale[0])
@@ -181,7 +185,7 @@ def _surfaces(part: _Component) -> list[_Draw]:
         label(axes, title, x, y)
 
     draws: list[_Draw] = [
-        functools.partial(draw, mean, f"{part.label}{' at ' * bool(caption)}{caption}", True)
+        functools.partial(draw, mean, f"{part.label}\n{caption}", True)
         for caption, (mean, _) in results.items()
     ]
     if not part.choices:

@@ -268,3 +268,13 @@ def test_a_layer_of_points_brings_its_position_and_crs(rows, columns):
         assert file.crs.to_epsg() == 32632
         (estimate,) = np.array(list(file.sample(zip(few.x, few.y, strict=True)))).T
     assert np.abs(estimate - few.z).mean() < 0.3
+
+
+def test_a_model_through_time_becomes_a_geotiff_with_a_band_for_each_month(rows):
+    months = np.resize(["2020-01-01", "2020-02-01", "2020-04-01"], len(rows))
+    rows.assign(month=months).to_csv("months.csv", index=False)
+    options = "--grid month=2020-01-01:2020-02-01:1M --resolution 100 --folds 0 --no-se"
+    assert run(f"map months.csv --formula z~tps(x,y,k=20)+rw(month) {options} -o cube.tif") == 0
+    with rasterio.open("cube.tif") as file:
+        assert file.descriptions == ("estimate month=2020-01-01", "estimate month=2020-02-01")
+    assert Path("cube.png").exists()

@@ -14,8 +14,10 @@ from scalespline._estimate import pilot
 from scalespline._estimate.criteria import Criterion
 from scalespline._estimate.search import score_path
 from scalespline._passes.step_sums import sums_of
+from scalespline._plot.maps import plot_map
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver_kinds import solved
+from scalespline._terms.field import copy_plan
 
 FORMULA = "z ~ matern(x, y, range=0.3) * ar1(t) + re(site)"
 
@@ -117,6 +119,42 @@ def test_each_step_gets_a_panel(model):
     titles = [axes.get_title().replace("\n", " ") for axes in model.plot().axes]
     shown = [each.rpartition(" = ")[2] for each in titles if each.startswith("matern(x, y):ar1(t)")]
     assert shown == ["0", "1", "2", "4", "5", "6"]
+
+
+def test_a_cube_is_drawn_alike_from_zarr_and_from_geotiff(model, tmp_path):
+    grid = ss.grid(x=(0, 1, 0.25), y=(1, 0, -0.2), t=(0, 10, 1))
+    for name in ("cube.zarr", "cube.tif"):
+        model.to_zarr(grid, tmp_path / name)
+        panels = plot_map(ss.open_map(tmp_path / name)).axes
+        steps = [each.get_title().partition("\n")[2] for each in panels]
+        assert steps == [f"t = {t}" for t in range(0, 11, 2)] * 2
+        assert len({each.collections[0].get_clim() for each in panels}) == 2
+
+
+def test_copies_of_a_field_have_cells_for_one_step_and_predict_as_kriging_does():
+    whole = simulate(45, 4)
+    seen, unseen = whole.query("site < 30"), whole.query("site >= 30")
+    field, kriged = (ss.fit(f"z ~ {a}(x, y):ar1(t)", seen) for a in ("field", "matern"))
+    assert field.basis(seen).shape[1] < 4 * 600
+    errors = [
+        np.mean((each.predict(unseen).estimate - unseen.truth) ** 2) for each in (field, kriged)
+    ]
+    assert errors[0] < 1.2 * errors[1]
+    later = field.predict({"x": [0.5] * 3, "y": [0.5] * 3, "t": [3, 4, 9]}, se=True)
+    assert (np.diff(later.se) > 0).all()
+
+
+def test_a_field_warns_when_its_copies_are_too_many_for_its_cells(monkeypatch):
+    monkeypatch.setattr(copy_plan, "_MOST_ENTRIES", 1)
+    monkeypatch.setattr(copy_plan, "_MOST_NODES", 1)
+    with pytest.warns(ss.ScalesplineWarning, match="so many copies"):
+        ss.fit("z ~ field(x, y):re(t)", simulate(60, 2))
+
+
+def test_a_level_with_too_few_rows_for_its_plane_is_named(data):
+    thin = data.drop(data.index[data.t == 5][2:])
+    with pytest.raises(ss.ScalesplineError, match=r"rarest level, '5', has 2 row.*re\(\)"):
+        ss.fit("z ~ factor(t) * tps(x, y, k=10)", thin)
 
 
 def test_updating_equals_fitting_all_the_rows(data):
