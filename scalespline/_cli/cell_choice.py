@@ -12,6 +12,7 @@ from scipy.ndimage import distance_transform_edt
 
 import scalespline as ss
 from scalespline._data.columns import folded, resolve_names
+from scalespline._data.crs import WIDEST_GAP_ROUND_THE_GLOBE
 from scalespline._data.position import Pair
 from scalespline._data.source import Source
 from scalespline._estimate.gaps import gaps_between
@@ -79,8 +80,11 @@ def grid_over(model: ss.Model, source: Source, resolution: Any, axes: dict[str, 
     """Western longitudes are counted as the survey counts them, so that the two overlay."""
     extent = _extent(model)
     x, (west, east) = next(iter(extent.items()))
-    if model.crs and model.crs.is_geographic and east <= 0 and _counts_to_360(source, x):
-        extent[x] = west + 360, east + 360
+    if model.crs and model.crs.is_geographic and _counts_to_360(source, x):
+        if east <= 0:
+            extent[x] = west + 360, east + 360
+        elif east - west > 360 - WIDEST_GAP_ROUND_THE_GLOBE:
+            extent[x] = 0, 360
     survey = SimpleNamespace(coords=model.coords, crs=model.crs, extent=extent)
     return ss.grid(survey, resolution=resolution, **axes)
 

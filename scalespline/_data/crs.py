@@ -8,6 +8,9 @@ import pyproj
 
 from scalespline._errors import ScalesplineError
 
+# A survey that leaves no wider gap, in degrees of longitude, is mapped all the way round.
+WIDEST_GAP_ROUND_THE_GLOBE = 30
+
 
 class Unit(NamedTuple):
     """`size` is in metres for a length, and in radians for an angle."""

@@ -14,7 +14,7 @@ import xarray as xr
 
 from scalespline._data.calendars import is_cftime
 from scalespline._data.cf_position import positions_of
-from scalespline._data.crs import as_crs, in_unit, same_crs
+from scalespline._data.crs import WIDEST_GAP_ROUND_THE_GLOBE, as_crs, in_unit, same_crs
 from scalespline._errors import Notice, ScalesplineError, warn
 from scalespline._maps.georeference import georeferenced, horizontal_axes
 from scalespline._maps.read import open_raster
@@ -59,7 +59,8 @@ def grid(
         Passed to fsspec, if `like` is a URL.
     **axes
         By column name: a tuple ``(first, last, step)`` with both ends included, a list of values,
-        or one value that is held fixed. Times take a step such as ``"7D"``.
+        or one value that is held fixed. Times take a step such as ``"7D"``, or calendar months
+        or years such as ``"3M"`` and ``"1Y"``.
 
     Returns
     -------
@@ -119,8 +120,8 @@ def _axis(name: str, value: Any) -> _Axis:
         if not numeric:
             if not is_cftime(first):
                 first, last = _values([pd.Timestamp(_unambiguous(each)) for each in (first, last)])
-            if isinstance(step, str) and re.search("M[SE]?$|Y", step):
-                raise ValueError  # months and years vary in length, and pandas reads MS as ms
+            if isinstance(step, str) and re.search("M[SE]?$|Y|(?i:month|year)", step):
+                return _calendar_axis(name, first, last, step)
             step = pd.Timedelta(days=step) if isinstance(step, Real) else pd.Timedelta(step)
             step = step.to_pytimedelta() if is_cftime(first) else step.to_timedelta64()
         with np.errstate(all="ignore"):
@@ -130,7 +131,7 @@ def _axis(name: str, value: Any) -> _Axis:
     if not math.isfinite(steps):
         raise ScalesplineError(
             f"The axis {name}={value!r} needs finite numbers or dates such as 2024-01-31, and a "
-            "fixed step that is not 0."
+            "step that is not 0, such as 7D, 1M or 1Y for dates."
         )
     if steps < 0:
         raise ScalesplineError(
@@ -143,6 +144,19 @@ def _axis(name: str, value: Any) -> _Axis:
         return count, lambda: xr.Variable(name, first + step * np.arange(count))
     end = last if abs(steps - (count - 1)) < 1e-6 else first + step * (count - 1)
     return count, lambda: xr.Variable(name, np.linspace(first, end, count), {"step": float(step)})
+
+
+def _calendar_axis(name: str, first: Any, last: Any, step: str) -> _Axis:
+    """Steps of whole months or years. A `first` at the end of its month keeps to the ends."""
+    match = re.fullmatch(r"([1-9]\d*)? ?(M|Y|months?|years?)", step)
+    if match is None or is_cftime(first) or last < first:
+        raise ValueError(step)
+    months = int(match[1] or 1) * (12 if match[2][0] in "Yy" else 1)
+    start, end = pd.Timestamp(first), pd.Timestamp(last)
+    day = 31 if start.is_month_end else start.day
+    counts = range(0, 12 * (end.year - start.year + 1), months)
+    times = (start + pd.DateOffset(months=count, day=day) for count in counts)
+    return _listed_axis(name, [time for time in times if time <= end])
 
 
 def _unambiguous(date: Any) -> Any:
@@ -188,11 +202,15 @@ def _around(
         west, south, east, north = transformer.transform_bounds(west, south, east, north, 21)
         east += 360 * (crs.is_geographic and east < west)
         x, y = ("lon", "lat") if crs.is_geographic else ("x", "y")
-    axes = {
-        x: (math.floor(west / dx + 1e-9) * dx, math.ceil(east / dx - 1e-9) * dx, dx),
-        y: (math.ceil(north / dy - 1e-9) * dy, math.floor(south / dy + 1e-9) * dy, -dy),
-    }
-    return axes, system
+    west, east = math.floor(west / dx + 1e-9) * dx, math.ceil(east / dx - 1e-9) * dx
+    south, north = math.floor(south / dy + 1e-9) * dy, math.ceil(north / dy - 1e-9) * dy
+    if system and as_crs(system).is_geographic:
+        pole = math.floor(90 / dy + 1e-9) * dy
+        south, north = max(south, -pole), min(north, pole)
+        if east - west > 360 - WIDEST_GAP_ROUND_THE_GLOBE:  # Each meridian then comes once.
+            west = 180.0 * round(west / 180)
+            east = west + (round(360 / dx) - 1) * dx
+    return {x: (west, east, dx), y: (north, south, -dy)}, system
 
 
 def _like(

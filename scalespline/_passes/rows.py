@@ -70,13 +70,17 @@ def concatenate(batches: list[Rows]) -> Rows:
 
 @dataclass
 class Dropped:
-    """Rows left out: in all, for a zero weight, by unusable variable, and by polygon."""
+    """Rows left out: in all, for a zero weight, by unusable variable, and by polygon.
+
+    `first_outside` says where the first row outside each polygon lies.
+    """
 
     total: int = 0
     zero_weight: int = 0
     missing: Counter[str] = field(default_factory=Counter)
     not_finite: Counter[str] = field(default_factory=Counter)
     outside: Counter[str] = field(default_factory=Counter)
+    first_outside: dict[str, str] = field(default_factory=dict)
 
     def add(self, other: "Dropped") -> None:
         self.total += other.total
@@ -84,6 +88,7 @@ class Dropped:
         self.missing += other.missing
         self.not_finite += other.not_finite
         self.outside += other.outside
+        self.first_outside = other.first_outside | self.first_outside
 
 
 def take(variables: Variables, index: Any) -> Variables:
@@ -268,9 +273,11 @@ class Encoder:
             for name, mask in masks.items():
                 dropped.not_finite += Counter({name: int((mask & ~absent).sum())})
                 bad |= mask
-        for name, mask in outside.items():
-            dropped.outside += Counter({name: int((mask & ~bad).sum())})
-            bad |= mask
+        for domain in self.domains:
+            if len(beyond := np.flatnonzero(outside.get(name := str(domain), False) & ~bad)):
+                place = (f"{key} = {rows.variables[key][beyond[0]]:.8g}" for key in domain.axes)
+                dropped.outside[name], dropped.first_outside[name] = len(beyond), ", ".join(place)
+                bad[beyond] = True
         if rows.weights is not None:
             if (negative := rows.weights[~bad & (rows.weights < 0)]).size:
                 raise ScalesplineError(

@@ -10,6 +10,7 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from scalespline._cluster.runner import Runner, share, stop_if_cancelled, task
+from scalespline._data.crs import WIDEST_GAP_ROUND_THE_GLOBE
 from scalespline._data.table import Frame
 from scalespline._errors import ScalesplineError
 from scalespline._passes.excerpt import RUN_ROWS, SCATTERED_ROWS, Drawn, Excerpt, excerpt_of
@@ -206,10 +207,14 @@ def _scan_partition(
 
 
 def _central_longitude(degrees: np.ndarray) -> float:
-    """Opposite the middle of the widest gap, so that no seam runs through the survey."""
+    """Opposite the middle of the widest gap, so that no seam runs through the survey.
+
+    One that goes round the globe must have a seam, and keeps the usual one.
+    """
     ordered = np.unique(degrees)
     gaps = np.diff(ordered, append=ordered[0] + 360)
-    widest = gaps.argmax()
+    if gaps[widest := gaps.argmax()] < WIDEST_GAP_ROUND_THE_GLOBE:
+        return 0.0
     return float((ordered[widest] + gaps[widest] / 2) % 360 - 180)
 
 
@@ -230,8 +235,9 @@ def scan(
         for domain in encoder.domains:
             if count := total.dropped.outside[str(domain)]:
                 raise ScalesplineError(
-                    f"No row lies within {domain}; {count:,} lie outside it. Are its coordinates "
-                    "in the survey's units, with x first?"
+                    f"No row lies within {domain}; {count:,} lie outside it, the first at "
+                    f"{total.dropped.first_outside[str(domain)]}. Are its coordinates in the "
+                    "survey's units, with x first? If it has another CRS, give the survey's crs=."
                 )
         raise ScalesplineError(f"There are no usable rows{_why_none(total.dropped)}.")
     sample = dict(zip(_numeric_keys(encoder), total.sample.points, strict=True))

@@ -52,7 +52,8 @@ def scan_notices(scanned: Scan) -> tuple[list[Notice], list[Notice]]:
     warnings += [
         Notice(
             "outside_polygon",
-            f"{count:,} row(s) were dropped because they lie outside {name}.",
+            f"{count:,} row(s) were dropped because they lie outside {name}. The first is at "
+            f"{dropped.first_outside[name]}.",
             "To keep rows just beyond its edge, widen it with polygon.buffer(distance).",
         )
         for name, count in dropped.outside.items()

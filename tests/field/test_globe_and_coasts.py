@@ -169,6 +169,14 @@ def test_no_seam_and_one_value_at_each_pole(globe):
         assert_allclose(at(seam - 1e-6, around / 4), at(seam + 1e-6, around / 4), atol=1e-6)
 
 
+@pytest.mark.parametrize("resolution", [2, 7.5, 7])
+def test_a_grid_over_a_global_survey_has_each_meridian_once(globe, resolution):
+    grid = ss.grid(globe, resolution=resolution)
+    assert grid.lon[0] == -180
+    assert grid.lon.size * resolution == pytest.approx(360, abs=resolution / 2)
+    assert abs(grid.lat).max() <= 90
+
+
 def test_turning_the_globe_hardly_changes_the_map(globe):
     def turned(rows):
         vectors = Rotation.from_rotvec([0.9, 0.7, 0.4]).apply(as_vectors(rows))
@@ -297,7 +305,8 @@ def test_rows_outside_are_counted_and_named(coast):
     assert coast.n == len(COASTAL) - count < len(COASTAL)
     text = rf"{count} row\(s\) were dropped because they lie outside the polygon 'sea' of field"
     assert re.search(text, " ".join(coast.summary().split()))
-    with pytest.warns(ss.ScalesplineWarning, match=r"2 row\(s\).*outside the polygon 'sea'"):
+    named = r"2 row\(s\).*outside the polygon 'sea'.*first is at x = 2, y = "
+    with pytest.warns(ss.ScalesplineWarning, match=named):
         assert coast.update(COASTAL[:5].assign(x=[0.7, 0.8, 0.9, 2, 3])).n == coast.n + 3
 
 

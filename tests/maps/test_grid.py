@@ -107,3 +107,15 @@ def test_nothing_is_relabelled_or_guessed(model):
 def test_a_ragged_list_is_refused():
     with pytest.raises(ss.ScalesplineError, match="flat list"):
         ss.grid(x=[1, [2, 3]])
+
+
+@pytest.mark.parametrize(
+    ("axis", "expected"),
+    [
+        (("2023-11-01", "2024-02-01", "1M"), "2023-11-01 2023-12-01 2024-01-01 2024-02-01"),
+        (("2023-11-30", "2024-08-30", "3M"), "2023-11-30 2024-02-29 2024-05-31"),
+        (("2020-07-15", "2022-12-31", "1Y"), "2020-07-15 2021-07-15 2022-07-15"),
+    ],
+)
+def test_steps_of_calendar_months(axis, expected):
+    assert_array_equal(ss.grid(time=axis).time, pd.to_datetime(expected.split()))
