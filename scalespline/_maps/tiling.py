@@ -25,6 +25,7 @@ from scalespline._maps.surface import Surface
 _TILE_SIDE = 1024
 _TILE_VALUES = 2**23
 _MASK = "\0mask"
+_TRIED_STEPS = 16  # along each dimension before (y, x)
 
 
 @dataclass(frozen=True)
@@ -142,9 +143,12 @@ class Tiling:
         return tuple(math.ceil(n / size) for n, size in zip(self.shape, self.chunks, strict=True))
 
     def try_one_cell(self) -> None:
-        """So that a mistyped level or the like fails before anything is written."""
+        """So that a mistyped level or time step fails before anything is written."""
         if _MASK not in self._variables and all(each.ndim < 2 for each in self._variables.values()):
-            corner = (slice(1),) * len(self.dims)
+            corner = (
+                *[slice(_TRIED_STEPS)] * len(self.dims[:-2]),
+                *[slice(1)] * len(self.dims[-2:]),
+            )
             self.painter(
                 *(np.asarray(each[corner].compute(scheduler="synchronous")) for each in self.inputs)
             )

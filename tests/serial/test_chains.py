@@ -115,6 +115,12 @@ def test_a_cube_equals_predictions_at_its_cells(model, tmp_path):
     assert_allclose(model.predict(cells, se=True), cells[["estimate", "se"]], atol=1e-9)
 
 
+def test_a_cube_with_a_wrong_step_is_refused_before_anything_is_written(model, tmp_path):
+    with pytest.raises(ss.ScalesplineError, match=r"0\.5 is not one of them"):
+        model.to_zarr(ss.grid(x=(0, 1, 0.5), y=(1, 0, -0.5), t=(0, 4, 0.5)), tmp_path / "cube.zarr")
+    assert not list(tmp_path.iterdir())
+
+
 def test_each_step_gets_a_panel(model):
     titles = [axes.get_title().replace("\n", " ") for axes in model.plot().axes]
     shown = [each.rpartition(" = ")[2] for each in titles if each.startswith("matern(x, y):ar1(t)")]
