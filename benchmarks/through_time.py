@@ -14,8 +14,10 @@ from scipy.spatial.distance import cdist
 
 import scalespline as ss
 
+CHANGING = "tmax ~ ar1(date) + matern(lon, lat) + matern(lon, lat):ar1(date) + re(station)"
 MODELS = {
-    "ar1": "tmax ~ ar1(date) + matern(lon, lat) + matern(lon, lat):ar1(date) + re(station)",
+    "ar1": CHANGING,
+    "ground": CHANGING,
     "factor": "tmax ~ factor(date) * tps(lon, lat)",
     "loop": "tmax ~ tps(lon, lat)",
 }
@@ -42,7 +44,7 @@ def one_temperature_model(name):
         parts = [models[k].predict(v, interval="prediction") for k, v in test.groupby("date")]
         predicted = pd.concat(parts).loc[test.index]
     else:
-        seconds, model = timed(ss.fit, formula, train)
+        seconds, model = timed(ss.fit, formula, train, crs=4326 if name == "ground" else None)
         cpu, predicted = time.process_time() - start, model.predict(test, interval="prediction")
     if name == "ar1":
         days = ("1990-01-01", "1993-12-31", "1D")
@@ -59,6 +61,7 @@ def temperatures():
     rows = {
         name: {"model": f"`{text}`"} | in_child(__file__, name) for name, text in MODELS.items()
     }
+    rows["ground"]["model"] = "the same, with `crs=4326`"
     rows["loop"]["model"] += ", for each day"
     return [
         row | {"ratio to loop": row["seconds"] / rows["loop"]["seconds"]} for row in rows.values()
@@ -71,7 +74,7 @@ def stations():
     folds = pd.factorize(train.station, sort=True)[0] % 6
     for fold in range(6):
         with warnings.catch_warnings(action="ignore"):
-            model = ss.fit(MODELS["ar1"], train[folds != fold])
+            model = ss.fit(CHANGING, train[folds != fold])
         parts.append(model.predict(train[folds == fold], interval="prediction"))
     predicted = pd.concat(parts).loc[train.index]
     covered = train.tmax.between(predicted.lower, predicted.upper).groupby(train.station).mean()
