@@ -31,11 +31,11 @@ NULLS = {
 }
 
 
-def null_survey(family, seed, n=300):
+def null_survey(family, seed, swing, n=300):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(rng.random((n, 5)), columns=list("tuvxy"))
     groups = {"f": rng.choice(list("abc"), n), "g": np.arange(n) % 15, "pair": np.arange(n) // 2}
-    return data.assign(z=RESPONSES[family](0.5 + np.sin(6 * data.t), rng), **groups)
+    return data.assign(z=RESPONSES[family](0.5 + swing * np.sin(6 * data.t), rng), **groups)
 
 
 def levels(options):
@@ -47,7 +47,8 @@ def levels(options):
     for family, terms in (case for case in cases if case[0] in options.families):
         formula = " + ".join(["z ~ tps(t, k=10)", *terms])
         fits = (
-            ss.fit(formula, null_survey(family, i), family=family) for i in range(options.seeds)
+            ss.fit(formula, null_survey(family, i, options.swing), family=family)
+            for i in range(options.seeds)
         )
         rejected = pd.DataFrame([each.anova.p_value[1:] < 0.05 for each in fits]).mean()
         name = family + ", GCV" * (terms is splines)
@@ -100,6 +101,7 @@ def main():
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--families", nargs="+", choices=RESPONSES, default=list(RESPONSES))
     parser.add_argument("--terms", nargs="+", choices=NULLS, default=list(NULLS))
+    parser.add_argument("--swing", type=float, default=1, help="the real curve's amplitude")
     parser.add_argument("--seeds", type=int, default=200)
     options = parser.parse_args()
     warnings.simplefilter("ignore", ss.ScalesplineWarning)

@@ -5,8 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from scalespline._basis.design import Choices, Design
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
@@ -15,7 +13,7 @@ from scalespline._data.storage.location import Location
 from scalespline._estimate.constraints.constrained import constrain
 from scalespline._estimate.deviances import deviances_by_pass
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.irls import WorkingModel
+from scalespline._estimate.even_weights import even_sums
 from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.likelihood import suited
 from scalespline._estimate.posterior import posterior_of
@@ -31,7 +29,6 @@ from scalespline._model.fit_plan import Plan
 from scalespline._model.model import Model, announced
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.no_data import naming_codes
-from scalespline._passes.sums import Sums
 from scalespline._posterior.data_warnings import stray_positions, warnings_from, with_causes
 from scalespline._posterior.fit_warnings import scan_notices
 from scalespline._posterior.fitted import Fitted, Report
@@ -263,10 +260,11 @@ def _concluded(
     )
     checked, system = replace(outcome.checked, estimate=estimate), estimate.system
     posterior = posterior_of(estimate.basis, system, estimate.family, weigh.level, estimate.shift)
-    deviances = None
+    deviances = about = None
     if scan.scored and not plan.family.quadratic:
         deviances = deviances_by_pass(estimate, scan.scored, survey.source)
-    dropped, about = scan.dropped.total, partial(_sums_about, accumulator, estimate)
+        about = partial(even_sums, accumulator, estimate, scan.scored)
+    dropped = scan.dropped.total
     report = make_report(plan.formula, rule, place, checked, posterior, dropped, deviances, about)
     report = _with_notices_of_the_data(report, survey, outcome._replace(checked=checked))
     if blocks and scan.scored:
@@ -274,11 +272,6 @@ def _concluded(
         report = replace(report, cross_validation=table)
     fitted = Fitted(scan.encoder, rule, place, (posterior,), report, weigh.level, system.sums)
     return replace(fitted, constraint=constraint), estimate
-
-
-def _sums_about(accumulator: Accumulator, estimate: Estimate, coefficients: np.ndarray) -> Sums:
-    model = WorkingModel(estimate.family, estimate.basis, coefficients, "expected")
-    return accumulator.sums(estimate.basis, model)
 
 
 def _with_notices_of_the_data(report: Report, survey: Survey, outcome: Outcome) -> Report:

@@ -29,13 +29,13 @@ from scalespline._solvers.solver_kinds import solved
 
 # Under the null, a variance is estimated above zero with a chance from 0.32, for a spline, to 0.5,
 # for very many levels (Crainiceanu and Ruppert 2004).
-_CHANCE_POSITIVE, _HIGHEST_CHANCE = 0.4, 0.5
+_CHANCE_POSITIVE, _CHANCE_OF_MANY = 0.4, 0.5
 _CHEAP = 3e8  # operations a system, below which the λ are chosen afresh on both sides
 _NONE = 1e-6  # a ratio that is only rounding
 _DECISIVE = 25.0  # by how much a ratio must exceed its term's edf, for no bias to explain it
 
 SumsAbout = Callable[[np.ndarray], Sums]
-"""The sums of the working model about some coefficients, with Fisher's weights."""
+"""The sums of an evenly weighted working model about some coefficients."""
 
 
 def comparable(system: Solver, family: Family) -> tuple[Sums, float | None]:
@@ -96,15 +96,17 @@ class _Ratios:
 def _ratio_test(
     ratios: _Ratios, gone: np.ndarray, sums_about: SumsAbout | None
 ) -> tuple[float, float]:
-    """`sums_about` is given where the fit's own sums do not have a true likelihood's curvature.
+    """`sums_about` is given where the family has a dispersion.
 
-    A term that has taken up noise then biases its own ratio, enough to triple the test's level if
-    it has two rows a level. So a doubtful ratio is found again without that term in the fit.
+    A term that has taken up noise then biases its own ratio, so much that a null grouping of two
+    rows a level can be rejected two times in five. So a doubtful ratio is found again, without
+    that term in the fit.
     """
     ratio, system, chance = ratios.without(gone), ratios.system, _CHANCE_POSITIVE
     if sums_about and _NONE < ratio < system.edf_by_subspace[gone].sum() + _DECISIVE:
-        # Pearson's residuals can be skewed, so this takes the more cautious chance.
-        ratio, chance = ratios.at_null(gone, sums_about).without(gone), _HIGHEST_CHANCE
+        ratio = ratios.at_null(gone, sums_about).without(gone)
+        if gone[len(system.layout.widths) :].any():  # Skewed residuals call for more caution.
+            chance = _CHANCE_OF_MANY
     if ratio <= _NONE:
         return 0.0, 1.0
     count = int(gone.sum())
@@ -166,7 +168,7 @@ def anova_table(
     basis, family = posterior.basis, posterior.family
     shares = edf_by_term(formula, basis, edf)
     ratios = system and _Ratios(system, *comparable(system, family))
-    sums_about = sums_about if family.quasi or not family.concave else None
+    sums_about = sums_about if family.free else None
     rows = {}
     for term in map(term_label, formula.terms):
         tests = []

@@ -69,16 +69,19 @@ def test_null_terms_are_rejected_one_time_in_twenty():
     assert 0.02 <= np.mean(np.array(p_values) < 0.05) <= 0.09
 
 
-@pytest.mark.parametrize("family", ["student_t", "quasipoisson"])
+@pytest.mark.parametrize("family", ["student_t", "quasipoisson", "negative_binomial"])
 def test_a_doubtful_term_is_tested_on_the_residuals_of_the_fit_without_it(family):
     rng, pair = np.random.default_rng(3), np.arange(120) // 2
-    mean = np.exp(2 + rng.normal(0, 0.3, 60))[pair]
-    data = pd.DataFrame({"pair": pair, "z": rng.poisson(rng.gamma(mean, 1))})
-    model = ss.fit("z ~ re(pair)", data, family=family)
-    residual = data.z - model.predict({"pair": [-1]}).estimate[0]
+    effort = 1.0 if family == "student_t" else rng.uniform(0.3, 3, 120)
+    mean = effort * np.exp(2 + rng.normal(0, 0.3, 60))[pair]
+    data = pd.DataFrame({"pair": pair, "effort": effort, "z": rng.poisson(rng.gamma(mean, 1))})
+    model = ss.fit("z ~ re(pair) + offset(log(effort))", data, family=family)
+    mean, own = model.predict(data.assign(pair=-1)).estimate, model.family_parameters
+    residual = data.z - mean
     if family == "student_t":
-        df, scale = model.family_parameters
-        residual /= df * scale**2 + residual**2
+        residual /= own.df * own.scale**2 + residual**2
+    else:
+        residual /= np.sqrt(mean + mean**2 / own.get("theta", np.inf))
     # With equal weights, the restricted likelihood ratio is a function of the one-way F.
     f = stats.f_oneway(*residual.to_numpy().reshape(60, 2)).statistic
     ratio = 119 * np.log((59 * f + 60) / 119) - 59 * np.log(f)
