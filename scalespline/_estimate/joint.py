@@ -1,7 +1,7 @@
-"""One search over the λ, the dependence parameters and the kernels' own, for models through time.
+"""One search over the λ, the dependence parameters and the kernels' own, for dear systems.
 
-Each of their systems is dear, so a whole Newton search at every trial range would be too. The
-slopes in a kernel's parameters come from differences, each of which needs new sums.
+In a model through time or with a field, a whole Newton search at every trial range would be slow.
+The slopes in a kernel's parameters come from differences, each of which needs new sums.
 """
 
 import itertools

@@ -129,6 +129,11 @@ class Tuner:
     def _is_joint(self, basis: Basis) -> bool:
         return basis.stepwise and self.rule.criterion != "gcv"
 
+    def _has_dear_profile(self, start: Tuned) -> bool:
+        """Whether each trial shape would need a search over a field's dozen parameters."""
+        restrained = start.problem.layout.restrained and not start.basis.tiled
+        return restrained and self.rule.criterion != "gcv"
+
     def _jointly(self, shape: Shape, rho: np.ndarray | None, keys: list[tuple[str, str]]) -> Tuned:
         """Choose the λ and some of the shape in one search."""
 
@@ -184,7 +189,7 @@ class Tuner:
         """Choose the shape too. With `nearby`, the start is trusted to be in the right valley."""
         if not self.free:
             return start
-        if self._is_joint(start.basis):
+        if self._is_joint(start.basis) or self._has_dear_profile(start):
             return self._jointly(start.shape, start.best.rho, list(self.free))
         keys, best = list(self.free), start
         bounds = np.log([(each.low, each.high) for each in self.free.values()])
