@@ -11,16 +11,16 @@ from scalespline._cluster.runner import Runner
 from scalespline._data.objects import open_objects
 from scalespline._data.storage.location import Location
 from scalespline._estimate.constraints.constrained import constrain
-from scalespline._estimate.deviances import deviances_by_pass
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.even_weights import even_sums
+from scalespline._estimate.iteration.likelihood import suited
 from scalespline._estimate.least_squares import Centred
-from scalespline._estimate.likelihood import suited
 from scalespline._estimate.posterior import posterior_of
 from scalespline._estimate.procedure import Outcome, Procedure
-from scalespline._estimate.rule import Rule, make_rule
+from scalespline._estimate.scores.deviances import deviances_by_pass
+from scalespline._estimate.scores.even_weights import even_sums
+from scalespline._estimate.scores.validation import Blocks, cross_validate, make_blocks
+from scalespline._estimate.smoothing.rule import Rule, make_rule
 from scalespline._estimate.survey import Survey, open_survey
-from scalespline._estimate.validation import Blocks, cross_validate, make_blocks
 from scalespline._inference.methods import beyond_laplace
 from scalespline._inference.settings import check_room
 from scalespline._kernels.radial import RadialFunction

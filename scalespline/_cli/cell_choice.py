@@ -12,10 +12,10 @@ from scipy.ndimage import distance_transform_edt
 
 import scalespline as ss
 from scalespline._data.columns import folded, resolve_names
-from scalespline._data.crs import WIDEST_GAP_ROUND_THE_GLOBE
-from scalespline._data.position import Pair
+from scalespline._data.places.crs import WIDEST_GAP_ROUND_THE_GLOBE
+from scalespline._data.places.position import Pair
 from scalespline._data.source import Source
-from scalespline._estimate.gaps import gaps_between
+from scalespline._estimate.scores.gaps import gaps_between
 from scalespline._maps.georeference import regular_step
 from scalespline._terms.field.field_term import Field
 from scalespline._terms.field.plan import within_bulk

@@ -5,9 +5,9 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from scalespline._data.columns import folded
-from scalespline._data.crs import as_crs
-from scalespline._data.lidar import LidarSource
-from scalespline._data.position import LON_LAT_NAMES, PLANE_NAMES, Pair
+from scalespline._data.places.crs import as_crs
+from scalespline._data.places.position import LON_LAT_NAMES, PLANE_NAMES, Pair
+from scalespline._data.readers.lidar import LidarSource
 from scalespline._data.source import Source
 from scalespline._errors import ScalesplineError
 

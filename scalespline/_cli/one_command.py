@@ -16,10 +16,10 @@ from scalespline._cli.flags import axes_of, covariates_of, fields_of, given, nam
 from scalespline._cluster.connect import connect
 from scalespline._cluster.runner import Runner
 from scalespline._data.columns import folded
-from scalespline._data.crs import as_crs
-from scalespline._data.lidar import LidarSource
 from scalespline._data.options import ReadOptions, checked_options
-from scalespline._data.position import Pair
+from scalespline._data.places.crs import as_crs
+from scalespline._data.places.position import Pair
+from scalespline._data.readers.lidar import LidarSource
 from scalespline._data.source import Source
 from scalespline._data.sources import open_source
 from scalespline._data.storage.location import Location

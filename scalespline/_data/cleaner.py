@@ -7,11 +7,11 @@ import pyarrow as pa
 
 from scalespline._data.batch import Batch, Piece
 from scalespline._data.columns import clean
-from scalespline._data.geometry import Points
+from scalespline._data.notation.text_kinds import doubt_labels
 from scalespline._data.options import ReadOptions
-from scalespline._data.position import Conversion
+from scalespline._data.places.geometry import Points
+from scalespline._data.places.position import Conversion
 from scalespline._data.table import Frame, Kind
-from scalespline._data.text_kinds import doubt_labels
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from scalespline._data.calendars import (
+from scalespline._data.notation.calendars import (
     MONTH_LENGTHS,
     cftime_kind,
     from_cftime,
@@ -21,10 +21,10 @@ from scalespline._data.calendars import (
     from_texts,
     is_cftime,
 )
-from scalespline._data.dates import parse_dates
-from scalespline._data.geometry import points_of
-from scalespline._data.numerals import MISSING_LABELS, Unreadable, numeral, parse_numbers
+from scalespline._data.notation.dates import parse_dates
+from scalespline._data.notation.numerals import MISSING_LABELS, Unreadable, numeral, parse_numbers
 from scalespline._data.options import ReadOptions, checked_options
+from scalespline._data.places.geometry import points_of
 from scalespline._data.table import Frame, Kind
 from scalespline._errors import ScalesplineError, suggest
 

@@ -10,11 +10,11 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from scalespline._cluster.runner import share, task
-from scalespline._data.cf_position import positions_of
-from scalespline._data.cf_values import decoded
 from scalespline._data.columns import frame_from
-from scalespline._data.crs import as_crs, same_crs
-from scalespline._data.position import Pair, Position, transform
+from scalespline._data.notation.cf_values import decoded
+from scalespline._data.places.cf_position import positions_of
+from scalespline._data.places.crs import as_crs, same_crs
+from scalespline._data.places.position import Pair, Position, transform
 from scalespline._data.table import Frame, Kind, Table
 from scalespline._errors import Notice, ScalesplineError, warn
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from scalespline._data.files import File, file_at
 from scalespline._data.options import ReadOptions, checked_options
+from scalespline._data.readers.files import File, file_at
 from scalespline._data.source import Source
 from scalespline._data.sources import open_source
 from scalespline._errors import ScalesplineError, import_extra

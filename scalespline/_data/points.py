@@ -15,15 +15,15 @@ import shapely
 
 from scalespline._data.batch import Batch
 from scalespline._data.columns import column_error, folded, to_arrow
-from scalespline._data.geometry import Points
-from scalespline._data.numerals import Unreadable, matches
+from scalespline._data.notation.numerals import Unreadable, matches
 from scalespline._data.options import checked_options
+from scalespline._data.places.geometry import Points
+from scalespline._data.readers.text import TextSource
 from scalespline._data.source import Source
 from scalespline._data.sources import open_source
 from scalespline._data.storage.location import Location
 from scalespline._data.storage.outputs import replacing_file
 from scalespline._data.table import Frame, Kind
-from scalespline._data.text import TextSource
 from scalespline._data.writers import write_csv, write_parquet
 from scalespline._errors import Notice, ScalesplineError, warn
 

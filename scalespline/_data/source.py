@@ -15,20 +15,26 @@ from scalespline._cluster.runner import share, task
 from scalespline._data.batch import Batch, Piece
 from scalespline._data.cleaner import Cleaner, Frames, Wanted
 from scalespline._data.columns import as_text, clean, column_error, kind_of, resolve_names, to_arrow
-from scalespline._data.crs import as_crs, crs_text, lon_lat_of
-from scalespline._data.dates import day_comes_first, needs_order
-from scalespline._data.geometry import Points
-from scalespline._data.numerals import (
+from scalespline._data.notation.dates import day_comes_first, needs_order
+from scalespline._data.notation.numerals import (
     Unreadable,
     ask_decimal,
     decimal_marks,
     doubtful,
     trimmed,
 )
+from scalespline._data.notation.text_kinds import are_codes, kind_of_texts, sample_of
 from scalespline._data.options import ReadOptions
-from scalespline._data.position import Conversion, Pair, Position, conversion_to, role_by_name
+from scalespline._data.places.crs import as_crs, crs_text, lon_lat_of
+from scalespline._data.places.geometry import Points
+from scalespline._data.places.position import (
+    Conversion,
+    Pair,
+    Position,
+    conversion_to,
+    role_by_name,
+)
 from scalespline._data.table import Kind
-from scalespline._data.text_kinds import are_codes, kind_of_texts, sample_of
 from scalespline._errors import Notice, ScalesplineError, warn
 
 if TYPE_CHECKING:

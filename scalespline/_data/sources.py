@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from scalespline._data.arrays import from_columns
-from scalespline._data.dask_frame import DaskFrameSource
-from scalespline._data.excel import ExcelSource
-from scalespline._data.features import FeatureSource
-from scalespline._data.files import file_at
-from scalespline._data.formats import form_of
-from scalespline._data.lidar import LidarSource
-from scalespline._data.listing import find_files
 from scalespline._data.options import ReadOptions, checked_options
-from scalespline._data.parquet import ParquetSource
-from scalespline._data.pixels import PixelSource
+from scalespline._data.readers.arrays import from_columns
+from scalespline._data.readers.dask_frame import DaskFrameSource
+from scalespline._data.readers.excel import ExcelSource
+from scalespline._data.readers.features import FeatureSource
+from scalespline._data.readers.files import file_at
+from scalespline._data.readers.formats import form_of
+from scalespline._data.readers.lidar import LidarSource
+from scalespline._data.readers.listing import find_files
+from scalespline._data.readers.parquet import ParquetSource
+from scalespline._data.readers.pixels import PixelSource
+from scalespline._data.readers.text import TextSource
 from scalespline._data.source import Source
 from scalespline._data.table import Table
-from scalespline._data.text import TextSource
 from scalespline._errors import ScalesplineError
 
 _READERS: dict[str, Callable[..., Source]] = {
@@ -71,7 +71,7 @@ def open_source(
     if places and all(isinstance(place, str | os.PathLike) for place in places):
         return _open_files(places, storage_options, options)
     if type(data).__module__.startswith("xarray") or hasattr(type(data), "data_vars"):
-        from scalespline._data.dataset import DatasetSource
+        from scalespline._data.readers.dataset import DatasetSource
 
         if hasattr(type(data), "data_vars"):
             return DatasetSource(data, options)
@@ -111,6 +111,6 @@ def _open_files(
         )
     if forms[0] in _READERS:
         return _READERS[forms[0]](files, options, title)
-    from scalespline._data.dataset import open_datasets
+    from scalespline._data.readers.dataset import open_datasets
 
     return open_datasets(files, forms[0], options, title)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol
 from dask.delayed import Delayed
 
 if TYPE_CHECKING:
-    from scalespline._data.position import Position
+    from scalespline._data.places.position import Position
 
 Kind = Literal["number", "time", "label", "360_day", "noleap", "all_leap"]
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from scalespline._data.numerals import ANY_NUMBER, matches
+from scalespline._data.notation.numerals import ANY_NUMBER, matches
 from scalespline._errors import ScalesplineError
 
 

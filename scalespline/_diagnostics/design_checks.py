@@ -14,7 +14,7 @@ from scalespline._cluster.runner import Runner
 from scalespline._data.objects import open_objects
 from scalespline._estimate.engines import ALWAYS_EXACT_ROWS, basis_on, lattice_for
 from scalespline._estimate.least_squares import Centred
-from scalespline._estimate.rule import subspaces_in_order
+from scalespline._estimate.smoothing.rule import subspaces_in_order
 from scalespline._estimate.survey import open_survey
 from scalespline._families.gaussian import Gaussian
 from scalespline._passes.accumulator import Accumulator

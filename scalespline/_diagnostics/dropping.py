@@ -8,10 +8,10 @@ from scipy import linalg
 
 from scalespline._cluster.runner import Runner
 from scalespline._errors import ScalesplineError
-from scalespline._estimate.criteria import Criterion, floored
-from scalespline._estimate.newton import Problem, minimise
-from scalespline._estimate.rule import resources_of
-from scalespline._estimate.search import search
+from scalespline._estimate.smoothing.criteria import Criterion, floored
+from scalespline._estimate.smoothing.newton import Problem, minimise
+from scalespline._estimate.smoothing.rule import resources_of
+from scalespline._estimate.smoothing.search import search
 from scalespline._formula.formula import term_label
 from scalespline._passes.sums import Sums
 from scalespline._posterior.fitted import Fitted

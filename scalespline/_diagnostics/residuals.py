@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from scalespline._data.table import Kind
-from scalespline._estimate.likelihood import information, size_of
-from scalespline._estimate.quantile_residuals import randomised, score_limits
+from scalespline._estimate.iteration.likelihood import information, size_of
+from scalespline._estimate.scores.quantile_residuals import randomised, score_limits
 from scalespline._maps.surface import Layer
 from scalespline._passes.rows import Rows
 from scalespline._posterior.fitted import Fitted

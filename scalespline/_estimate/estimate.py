@@ -7,8 +7,8 @@ import numpy as np
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
 from scalespline._errors import Notice
-from scalespline._estimate.newton import Minimum
-from scalespline._estimate.search import Grid
+from scalespline._estimate.smoothing.newton import Minimum
+from scalespline._estimate.smoothing.search import Grid
 from scalespline._families.family import Family
 from scalespline._solvers.solver import Solver
 

@@ -18,9 +18,9 @@ from scalespline._basis.basis import Basis, consecutive
 from scalespline._basis.design import Shape
 from scalespline._cluster.runner import Runner
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.laplace import Hyperparameters, Laplace
-from scalespline._estimate.laplace_search import estimate_laplace, optimum_of
-from scalespline._estimate.newton import (
+from scalespline._estimate.iteration.laplace import Hyperparameters, Laplace
+from scalespline._estimate.iteration.laplace_search import estimate_laplace, optimum_of
+from scalespline._estimate.smoothing.newton import (
     MODERATE,
     ROUGH_TOLERANCE,
     Minimum,
@@ -28,8 +28,8 @@ from scalespline._estimate.newton import (
     minimise,
     position_of,
 )
-from scalespline._estimate.rule import Rule
-from scalespline._estimate.search import Grid, distinct, grid_at, search
+from scalespline._estimate.smoothing.rule import Rule
+from scalespline._estimate.smoothing.search import Grid, distinct, grid_at, search
 from scalespline._parameter import Parameter
 from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums

@@ -11,14 +11,15 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.design import Choices, Design, Shape
 from scalespline._cluster.runner import share, task
 from scalespline._errors import ScalesplineError
-from scalespline._estimate.adaptation import Adaptation, HeldOut, starts_from_draft
-from scalespline._estimate.as_matern import described_as_matern
 from scalespline._estimate.checks.findings import Findings, examine
 from scalespline._estimate.engines import KEPT_FOR_ITERATION, Checked, Engine, lattice_for
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.laplace_search import estimate_laplace
+from scalespline._estimate.fields.adaptation import Adaptation, HeldOut, starts_from_draft
+from scalespline._estimate.fields.as_matern import described_as_matern
+from scalespline._estimate.fields.leftover import leaves_only_noise
+from scalespline._estimate.iteration.laplace_search import estimate_laplace
+from scalespline._estimate.iteration.pql import Pql
 from scalespline._estimate.least_squares import Centred, estimate_gaussian
-from scalespline._estimate.leftover import leaves_only_noise
 from scalespline._estimate.narrowing import (
     PILOT_WIDTHS,
     final_widths,
@@ -27,8 +28,7 @@ from scalespline._estimate.narrowing import (
     with_leading_columns,
 )
 from scalespline._estimate.pilot import Pilot
-from scalespline._estimate.pql import Pql
-from scalespline._estimate.rule import Rule
+from scalespline._estimate.smoothing.rule import Rule
 from scalespline._families.family import Family
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.excerpt import Excerpt

@@ -10,8 +10,8 @@ from dask.delayed import Delayed
 
 from scalespline._cluster.runner import Runner
 from scalespline._data.covariates import Covariates, Raster, TableWithCovariates
-from scalespline._data.crs import as_crs
-from scalespline._data.position import role_by_name, survey_crs
+from scalespline._data.places.crs import as_crs
+from scalespline._data.places.position import role_by_name, survey_crs
 from scalespline._data.sources import open_table
 from scalespline._data.table import Table
 from scalespline._errors import Notice, ScalesplineError

@@ -12,18 +12,18 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
 from scalespline._cluster.runner import Runner
 from scalespline._errors import ScalesplineError
-from scalespline._estimate.joint import minimise_jointly
 from scalespline._estimate.narrowing import search_narrowly
-from scalespline._estimate.newton import (
+from scalespline._estimate.smoothing.joint import minimise_jointly
+from scalespline._estimate.smoothing.newton import (
     NEGLIGIBLE_EDF,
     Minimum,
     Problem,
     minimise,
     tolerance_for,
 )
-from scalespline._estimate.rule import Rule
-from scalespline._estimate.search import Grid, first_guess
-from scalespline._estimate.tile_sample import minimise_on_sample
+from scalespline._estimate.smoothing.rule import Rule
+from scalespline._estimate.smoothing.search import Grid, first_guess
+from scalespline._estimate.smoothing.tile_sample import minimise_on_sample
 from scalespline._parameter import Parameter
 from scalespline._passes.sums import Sums
 from scalespline._solvers.solver import Solver

@@ -13,8 +13,8 @@ from scipy.linalg import block_diag
 from scalespline._basis.basis import Basis
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._errors import ScalesplineError
-from scalespline._estimate.laplace import BasisAtRows, Hyperparameters, Laplace, Mode
-from scalespline._estimate.likelihood import linearise, log_likelihood, offset_of, scores
+from scalespline._estimate.iteration.laplace import BasisAtRows, Hyperparameters, Laplace, Mode
+from scalespline._estimate.iteration.likelihood import linearise, log_likelihood, offset_of, scores
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout, layout_of
 from scalespline._solvers.solver_kinds import solved

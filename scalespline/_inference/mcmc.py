@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from scalespline._basis.coding import parametric_coding
-from scalespline._estimate.laplace import Laplace
+from scalespline._estimate.iteration.laplace import Laplace
 from scalespline._inference.chain_mixture import Draw, as_mixture
 from scalespline._inference.chains import effective_size, r_hat
 from scalespline._inference.latent import Frame, Hamiltonian, Latent, Whitened

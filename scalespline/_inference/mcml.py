@@ -12,8 +12,8 @@ import pandas as pd
 from scipy.special import logsumexp, softmax
 
 from scalespline._basis.coding import parametric_coding
-from scalespline._estimate.laplace import Laplace
-from scalespline._estimate.laplace_search import optimise
+from scalespline._estimate.iteration.laplace import Laplace
+from scalespline._estimate.iteration.laplace_search import optimise
 from scalespline._estimate.posterior import Posterior, posterior_of
 from scalespline._inference.latent import Frame, Hamiltonian, Latent, Whitened
 from scalespline._inference.parameters import (

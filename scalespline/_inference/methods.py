@@ -10,7 +10,7 @@ from scalespline._cluster.runner import share, task
 from scalespline._errors import Notice, ScalesplineError
 from scalespline._estimate.engines import basis_on
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.laplace import Laplace
+from scalespline._estimate.iteration.laplace import Laplace
 from scalespline._inference import mcmc, mcml, nested
 from scalespline._inference.parameters import posterior_mode
 from scalespline._inference.result import Result

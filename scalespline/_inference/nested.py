@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from scalespline._estimate.laplace import Laplace, Mode
+from scalespline._estimate.iteration.laplace import Laplace, Mode
 from scalespline._estimate.posterior import Posterior, posterior_of
 from scalespline._inference.parameters import log_prior, named, within_bounds
 from scalespline._inference.result import Result

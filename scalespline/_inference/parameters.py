@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from scalespline._basis.basis import Basis
-from scalespline._estimate.laplace import BasisAtRows, Hyperparameters, Laplace
+from scalespline._estimate.iteration.laplace import BasisAtRows, Hyperparameters, Laplace
 from scalespline._inference.settings import Settings
 from scalespline._solvers.layout import layout_of
 

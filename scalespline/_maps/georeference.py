@@ -6,9 +6,9 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from scalespline._data.cf_position import declared_crs as crs_of
-from scalespline._data.cf_position import positions_of
-from scalespline._data.crs import as_crs, horizontal
+from scalespline._data.places.cf_position import declared_crs as crs_of
+from scalespline._data.places.cf_position import positions_of
+from scalespline._data.places.crs import as_crs, horizontal
 
 __all__ = [
     "GRID_MAPPING",

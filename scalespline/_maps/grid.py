@@ -12,9 +12,9 @@ import pandas as pd
 import pyproj
 import xarray as xr
 
-from scalespline._data.calendars import is_cftime
-from scalespline._data.cf_position import positions_of
-from scalespline._data.crs import WIDEST_GAP_ROUND_THE_GLOBE, as_crs, in_unit, same_crs
+from scalespline._data.notation.calendars import is_cftime
+from scalespline._data.places.cf_position import positions_of
+from scalespline._data.places.crs import WIDEST_GAP_ROUND_THE_GLOBE, as_crs, in_unit, same_crs
 from scalespline._errors import Notice, ScalesplineError, warn
 from scalespline._maps.georeference import georeferenced, horizontal_axes
 from scalespline._maps.read import open_raster

@@ -9,9 +9,9 @@ import numpy as np
 import shapely
 import xarray as xr
 
-from scalespline._data.crs import as_crs, same_crs
 from scalespline._data.objects import open_objects
-from scalespline._data.position import transform
+from scalespline._data.places.crs import as_crs, same_crs
+from scalespline._data.places.position import transform
 from scalespline._errors import Notice, warn
 from scalespline._terms.domain import Domain, checked_polygon, repeated_in_longitude
 

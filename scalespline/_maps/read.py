@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from scalespline._data.covariates import Raster
-from scalespline._data.grid_files import SURFER_SIGNATURES, open_netcdf, open_surfer
+from scalespline._data.readers.grid_files import SURFER_SIGNATURES, open_netcdf, open_surfer
 from scalespline._data.storage.downloads import local_copy
 from scalespline._data.storage.location import Location, reporting
 from scalespline._data.storage.ownership import Contents

@@ -11,11 +11,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from scalespline._data.cf_values import decoded
 from scalespline._data.columns import frame_from, resolve_names
-from scalespline._data.dataset import DatasetSource
+from scalespline._data.notation.cf_values import decoded
 from scalespline._data.options import ReadOptions
-from scalespline._data.position import Conversion
+from scalespline._data.places.position import Conversion
+from scalespline._data.readers.dataset import DatasetSource
 from scalespline._errors import ScalesplineError
 from scalespline._maps.georeference import GRID_MAPPING, georeferenced, horizontal_axes, map_axes
 from scalespline._maps.grid import check_size

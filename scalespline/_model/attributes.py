@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from scalespline._errors import ScalesplineError, ScalesplineWarning
-from scalespline._estimate.rule import detailed_terms
+from scalespline._estimate.smoothing.rule import detailed_terms
 from scalespline._formula.formula import term_label
 from scalespline._posterior.fitted import Fitted
 from scalespline._posterior.model_choice import ModelChoice

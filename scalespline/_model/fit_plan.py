@@ -8,9 +8,9 @@ from typing import Any, Self
 
 from scalespline._errors import ScalesplineError, check_choice
 from scalespline._estimate.constraints.constraint import UNBOUNDED, checked_bounds, shapes_of
-from scalespline._estimate.criteria import CRITERIA
 from scalespline._estimate.engines import ENGINES
-from scalespline._estimate.validation import check_folds
+from scalespline._estimate.scores.validation import check_folds
+from scalespline._estimate.smoothing.criteria import CRITERIA
 from scalespline._families.family import Family
 from scalespline._families.family_kinds import family_named
 from scalespline._formula.formula import Formula

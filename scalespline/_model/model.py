@@ -10,7 +10,7 @@ from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
 from scalespline._data.sources import open_table
 from scalespline._errors import warn
-from scalespline._estimate.rule import make_rule
+from scalespline._estimate.smoothing.rule import make_rule
 from scalespline._kernels.radial import RadialFunction
 from scalespline._maps.read import open_covariates
 from scalespline._model.checking import Checks

@@ -10,7 +10,7 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from scalespline._cluster.runner import Runner, share, stop_if_cancelled, task
-from scalespline._data.crs import WIDEST_GAP_ROUND_THE_GLOBE
+from scalespline._data.places.crs import WIDEST_GAP_ROUND_THE_GLOBE
 from scalespline._data.table import Frame
 from scalespline._errors import ScalesplineError
 from scalespline._passes.excerpt import RUN_ROWS, SCATTERED_ROWS, Drawn, Excerpt, excerpt_of

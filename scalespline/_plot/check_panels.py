@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from scalespline._diagnostics.residuals import Residuals
 from scalespline._diagnostics.variogram import variogram
-from scalespline._estimate.quantile_residuals import quantile_residuals
+from scalespline._estimate.scores.quantile_residuals import quantile_residuals
 from scalespline._passes.rows import Rows
 from scalespline._plot.canvas import BLUE, RED, label, literal, panels, tidy_ticks
 from scalespline._posterior.fitted import Fitted

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from scalespline._diagnostics.residuals import Residuals
-from scalespline._estimate.quantile_residuals import sample_order
+from scalespline._estimate.scores.quantile_residuals import sample_order
 from scalespline._passes.rows import Rows
 from scalespline._posterior.fitted import Fitted
 from scalespline._predict.predictor import Predictor

@@ -11,7 +11,7 @@ from scalespline._estimate.checks.sampled import INTERPOLATING
 from scalespline._estimate.engines import Checked
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.posterior import Posterior
-from scalespline._estimate.rule import Rule
+from scalespline._estimate.smoothing.rule import Rule
 from scalespline._passes.no_data import no_data_warnings
 from scalespline._passes.scan import Scan
 from scalespline._passes.tiled_sums import TiledSums

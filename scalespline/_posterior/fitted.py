@@ -15,9 +15,9 @@ from scalespline._errors import Notice
 from scalespline._estimate.constraints.constraint import UNBOUNDED, Bounds, Constraint
 from scalespline._estimate.constraints.projection import shaped_sample
 from scalespline._estimate.constraints.regions import shape_conditions
-from scalespline._estimate.deviances import gaussian_deviances
 from scalespline._estimate.posterior import Posterior
-from scalespline._estimate.rule import Rule
+from scalespline._estimate.scores.deviances import gaussian_deviances
+from scalespline._estimate.smoothing.rule import Rule
 from scalespline._families.family import Family
 from scalespline._parameter import from_line, to_line
 from scalespline._passes.rows import Encoder

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from scalespline._estimate.criteria import Criterion
-from scalespline._estimate.deviances import Deviances
-from scalespline._estimate.newton import AMPLE_EDF
 from scalespline._estimate.posterior import Posterior
-from scalespline._estimate.rule import Rule
+from scalespline._estimate.scores.deviances import Deviances
+from scalespline._estimate.smoothing.criteria import Criterion
+from scalespline._estimate.smoothing.newton import AMPLE_EDF
+from scalespline._estimate.smoothing.rule import Rule
 from scalespline._formula.formula import Formula
 from scalespline._posterior.term_tests import SumsAbout, anova_table
 from scalespline._solvers.solver import Solver

@@ -17,7 +17,7 @@ from scalespline._estimate.constraints.constrained import constrain
 from scalespline._estimate.engines import Checked
 from scalespline._estimate.least_squares import Centred, estimate_gaussian
 from scalespline._estimate.posterior import posterior_of
-from scalespline._estimate.rule import Rule
+from scalespline._estimate.smoothing.rule import Rule
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.excerpt import Excerpt
 from scalespline._passes.row_source import RowSource

@@ -7,11 +7,11 @@ import xarray as xr
 
 from scalespline._basis.coding import parametric_coding
 from scalespline._errors import Notice
-from scalespline._estimate.deviances import Deviances, gaussian_deviances
 from scalespline._estimate.engines import Checked
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.posterior import Posterior
-from scalespline._estimate.rule import Rule, subspaces_in_order
+from scalespline._estimate.scores.deviances import Deviances, gaussian_deviances
+from scalespline._estimate.smoothing.rule import Rule, subspaces_in_order
 from scalespline._formula.formula import Formula
 from scalespline._posterior.copy_notices import copy_notes, copy_warnings
 from scalespline._posterior.fit_warnings import unresolved_fields, warnings_of

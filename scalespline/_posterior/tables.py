@@ -11,7 +11,7 @@ import pandas as pd
 from scalespline._basis.basis import Basis
 from scalespline._basis.coding import parametric_coding
 from scalespline._estimate.posterior import Posterior
-from scalespline._estimate.rule import subspaces_in_order
+from scalespline._estimate.smoothing.rule import subspaces_in_order
 from scalespline._formula.formula import Formula
 
 

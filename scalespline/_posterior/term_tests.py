@@ -17,9 +17,9 @@ import pandas as pd
 from scipy import linalg, special
 
 from scalespline._basis.basis import Basis
-from scalespline._estimate.criteria import Criterion
-from scalespline._estimate.newton import Problem, minimise, position_of
 from scalespline._estimate.posterior import Posterior
+from scalespline._estimate.smoothing.criteria import Criterion
+from scalespline._estimate.smoothing.newton import Problem, minimise, position_of
 from scalespline._families.family import Family
 from scalespline._formula.formula import Formula, term_label
 from scalespline._passes.sums import Sums

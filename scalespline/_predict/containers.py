@@ -16,9 +16,9 @@ from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner, share, task
 from scalespline._data.columns import frame_from, named_columns
 from scalespline._data.covariates import Covariates, Raster
-from scalespline._data.geometry import points_of
 from scalespline._data.options import checked_options
-from scalespline._data.position import Conversion
+from scalespline._data.places.geometry import points_of
+from scalespline._data.places.position import Conversion
 from scalespline._data.sources import open_source, open_table
 from scalespline._data.table import Frame
 from scalespline._maps.lazy import predict_dataset

@@ -13,8 +13,8 @@ from scalespline._basis.far_field import neighbourhood
 from scalespline._basis.lattice import PATCH_SIDE
 from scalespline._basis.resolution import base_lattice, interpolation_gap, lattice_spline
 from scalespline._basis.split import split_basis
-from scalespline._data.dataset import DatasetSource, decoded
 from scalespline._data.options import ReadOptions
+from scalespline._data.readers.dataset import DatasetSource, decoded
 from scalespline._estimate.constraints.constraint import shapes_of
 from scalespline._estimate.posterior import Posterior
 from scalespline._posterior.fitted import Fitted

@@ -13,7 +13,7 @@ from scalespline._basis.blocks import Block, Inputs, SparseBlock
 from scalespline._basis.functionals import functionals
 from scalespline._basis.lattice import CUBIC, pieces
 from scalespline._basis.missed_prior import MissedPrior
-from scalespline._data.crs import as_crs
+from scalespline._data.places.crs import as_crs
 from scalespline._errors import ScalesplineError, suggest
 from scalespline._estimate.constraints.constraint import UNBOUNDED, Bounds, on_link_scale
 from scalespline._estimate.posterior import Posterior

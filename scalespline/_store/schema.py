@@ -22,7 +22,7 @@ from scalespline._cluster.blas import single_threaded_blas
 from scalespline._errors import Notice
 from scalespline._estimate.constraints.constraint import Constraint
 from scalespline._estimate.posterior import Posterior, posterior_of
-from scalespline._estimate.rule import Rule, fixed_variances
+from scalespline._estimate.smoothing.rule import Rule, fixed_variances
 from scalespline._families.family import Family
 from scalespline._families.family_kinds import FAMILIES
 from scalespline._formula.formula import Formula

@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 import shapely
 
-from scalespline._data.crs import as_crs, same_crs
-from scalespline._data.position import transform
+from scalespline._data.places.crs import as_crs, same_crs
+from scalespline._data.places.position import transform
 from scalespline._errors import ScalesplineError
 from scalespline._formula.formula import Atom
 

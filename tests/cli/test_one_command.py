@@ -20,7 +20,7 @@ from scalespline._cli.column_choice import formula_for
 from scalespline._compiled import _ANNOUNCER, announcing_compilation
 from scalespline._data.options import ReadOptions
 from scalespline._data.sources import open_source
-from scalespline._estimate.gaps import gaps_between
+from scalespline._estimate.scores.gaps import gaps_between
 
 UTM = "EPSG:32632"
 TO_DEGREES = Transformer.from_crs(UTM, "EPSG:4326", always_xy=True).transform

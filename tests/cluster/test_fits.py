@@ -20,7 +20,7 @@ import scalespline as ss
 from scalespline._cholesky import supernodes
 from scalespline._cli import main
 from scalespline._cluster.runner import Runner
-from scalespline._estimate import search
+from scalespline._estimate.smoothing import search
 from scalespline._posterior import term_tests
 from scalespline._terms.field import tile_plan
 

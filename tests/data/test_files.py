@@ -10,8 +10,8 @@ import xarray as xr
 from s3_server import s3_server
 
 import scalespline as ss
-from scalespline._data import parquet, runs
 from scalespline._data.points import write_with_predictions
+from scalespline._data.readers import parquet, runs
 from scalespline._data.sources import open_table
 from scalespline._errors import ScalesplineError, ScalesplineWarning
 

@@ -14,7 +14,7 @@ from http_server import http_server
 
 import scalespline as ss
 from scalespline._cli import main
-from scalespline._data import features, lidar, pixels
+from scalespline._data.readers import features, lidar, pixels
 from scalespline._data.sources import open_table
 
 rasterio = pytest.importorskip("rasterio")

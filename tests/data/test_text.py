@@ -5,7 +5,7 @@ import lzma
 import pandas as pd
 import pytest
 
-from scalespline._data import text
+from scalespline._data.readers import text
 from scalespline._data.sources import open_table
 from scalespline._errors import ScalesplineError, ScalesplineWarning
 

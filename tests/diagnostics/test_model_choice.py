@@ -10,7 +10,7 @@ from scipy import special, stats
 from surveys import survey
 
 import scalespline as ss
-from scalespline._estimate.validation import Blocks
+from scalespline._estimate.scores.validation import Blocks
 from scalespline._passes.rows import Rows
 from scalespline._posterior import term_tests
 

@@ -15,6 +15,7 @@ from surveys import gentle, surface, survey
 
 import scalespline as ss
 from scalespline._basis.field_map import FieldMap
+from scalespline._estimate.tuning import Tuner
 
 pytestmark = pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
 FORMULA = "z ~ u + field(x, y, resolution=0.125, adaptive=False)"
@@ -262,3 +263,14 @@ def test_a_dense_survey_gets_a_fine_level_only_if_it_needs_one(waves, levels, mo
     monkeypatch.setattr("scalespline._passes.scan.candidates_needed", lambda _: {("x", "y"): 2000})
     data = survey(5000, 7).assign(z=lambda d: d.z + waves * np.sin(70 * d.x) * np.sin(80 * d.y))
     assert len(ss.fit("z ~ field(x, y, adaptive=False)", data).smoothing) == levels
+
+
+def test_one_search_finds_the_range_that_nested_searches_do(monkeypatch):
+    data = DATA[:200].assign(z=lambda d: d.z + np.sin(9 * d.u))
+    formula = "z ~ matern(u, k=20) + field(x, y, resolution=0.2, adaptive=False)"
+    joint = ss.fit(formula, data)
+    monkeypatch.setattr(Tuner, "_has_dear_profile", lambda *_: False)
+    nested = ss.fit(formula, data)
+    assert joint.log_likelihood == pytest.approx(nested.log_likelihood, abs=0.5)
+    ours, theirs = (each.predict(NEW, se=True) for each in (joint, nested))
+    assert np.sqrt(np.mean(((ours.estimate - theirs.estimate) / theirs.se) ** 2)) < 0.1

@@ -13,8 +13,8 @@ from scipy.spatial.distance import cdist
 
 import scalespline as ss
 from scalespline._basis.model_matrix import ModelMatrix
-from scalespline._estimate.criteria import Criterion
 from scalespline._estimate.posterior import posterior_of
+from scalespline._estimate.smoothing.criteria import Criterion
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver_kinds import solved

@@ -11,8 +11,8 @@ import scalespline as ss
 from scalespline._basis import copies, design
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._estimate import pilot
-from scalespline._estimate.criteria import Criterion
-from scalespline._estimate.search import score_path
+from scalespline._estimate.smoothing.criteria import Criterion
+from scalespline._estimate.smoothing.search import score_path
 from scalespline._passes.step_sums import sums_of
 from scalespline._plot.maps import plot_map
 from scalespline._solvers.layout import layout_of

@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import scalespline as ss
-from scalespline._estimate import laplace_search, narrowing
+from scalespline._estimate import narrowing
+from scalespline._estimate.iteration import laplace_search
 
 pytestmark = pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
 FORMULA = "z ~ tps(a) + tps(b) + cubic(c)"

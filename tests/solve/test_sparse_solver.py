@@ -14,9 +14,9 @@ import scalespline as ss
 from scalespline._basis.blocks import Block, Piece, SparseBlock
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._cluster.blas import single_threaded_blas
-from scalespline._estimate.criteria import Criterion
-from scalespline._estimate.newton import Problem, minimise
-from scalespline._estimate.search import score_path
+from scalespline._estimate.smoothing.criteria import Criterion
+from scalespline._estimate.smoothing.newton import Problem, minimise
+from scalespline._estimate.smoothing.search import score_path
 from scalespline._formula.formula import Traits
 from scalespline._formula.syntax import Syntax
 from scalespline._parameter import Parameter
@@ -339,7 +339,7 @@ def test_the_laplace_gradient(survey, criterion, monkeypatch):
         checked.append((laplace.value_and_gradient(x)[1], axis, expected))
         return laplace.start, True, []
 
-    monkeypatch.setattr("scalespline._estimate.laplace_search.optimise", check)
+    monkeypatch.setattr("scalespline._estimate.iteration.laplace_search.optimise", check)
     formula = "count ~ tps(x, k=6) + chain(t) + re(g)"
     ss.fit(formula, survey, family="poisson", criterion=criterion, start=[1e-4, 1e-2, 1e-2])
     ((found, axis, expected),) = checked

@@ -9,9 +9,9 @@ from scipy.spatial import KDTree
 
 from scalespline._estimate.checks.pairs import codes_of
 from scalespline._estimate.checks.sampled import Residuals
-from scalespline._estimate.criteria import Criterion
-from scalespline._estimate.likelihood import row_weights, size_of
-from scalespline._estimate.newton import Problem, minimise, position_of
+from scalespline._estimate.iteration.likelihood import row_weights, size_of
+from scalespline._estimate.smoothing.criteria import Criterion
+from scalespline._estimate.smoothing.newton import Problem, minimise, position_of
 from scalespline._passes.sampling import hash_points
 from scalespline._terms.splines.spline import Spline
 

@@ -11,7 +11,7 @@ import pandas as pd
 from scalespline._basis.blocks import Block, Inputs, SparseBlock
 from scalespline._basis.evaluate import combine
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.likelihood import information, offset_of, scores
+from scalespline._estimate.iteration.likelihood import information, offset_of, scores
 from scalespline._passes.excerpt import Excerpt
 
 _FAINT_LEVERAGE = 0.005

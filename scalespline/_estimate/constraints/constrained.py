@@ -21,7 +21,7 @@ from scalespline._estimate.constraints.regions import (
     shape_conditions,
 )
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.irls import Proposal, WorkingModel, iterate
+from scalespline._estimate.iteration.irls import Proposal, WorkingModel, iterate
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.rows import Encoder, Rows
 from scalespline._passes.sums import Sums

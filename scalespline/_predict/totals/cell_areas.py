@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from scalespline._data.crs import horizontal
+from scalespline._data.places.crs import horizontal
 from scalespline._errors import ScalesplineError
 from scalespline._maps.georeference import regular_step
 

@@ -14,8 +14,8 @@ from dask.delayed import Delayed
 
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner, share, task
-from scalespline._data.cf_values import decoded
 from scalespline._data.columns import label_of, named_columns, resolve_names
+from scalespline._data.notation.cf_values import decoded
 from scalespline._data.options import checked_options
 from scalespline._data.sources import open_source
 from scalespline._data.table import Kind

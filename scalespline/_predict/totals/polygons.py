@@ -11,8 +11,8 @@ import pandas as pd
 import shapely
 
 from scalespline._compiled import compiled, read_only
-from scalespline._data.crs import as_crs, same_crs
-from scalespline._data.position import transform
+from scalespline._data.places.crs import as_crs, same_crs
+from scalespline._data.places.position import transform
 from scalespline._errors import ScalesplineError
 
 _SEGMENTS = 200  # across a polygon, so that its edges bend when it changes CRS

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from scalespline._data.columns import frame_from
-from scalespline._data.position import Conversion
+from scalespline._data.places.position import Conversion
 from scalespline._data.table import Frame
 from scalespline._errors import ScalesplineError
 from scalespline._maps.tiling import Painter

@@ -1,0 +1,1 @@
+"""Where a row is: its position columns, its geometry and its CRS."""

@@ -1,0 +1,99 @@
+"""Files that can be read a stretch at a time, shared out among tasks."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from typing import Any, Protocol
+
+from scalespline._data.batch import Batch
+from scalespline._data.columns import resolve_names
+from scalespline._data.options import ReadOptions
+from scalespline._data.places.crs import same_crs
+from scalespline._data.places.geometry import Points
+from scalespline._data.places.position import Pair, Position
+from scalespline._data.readers.files import File
+from scalespline._data.readers.runs import equal_runs
+from scalespline._data.source import Source
+from scalespline._errors import ScalesplineError
+
+
+class Divided(Protocol):
+    """What one file's header says. It pickles small, and a worker reads the file through it."""
+
+    file: File
+    crs: str | None
+    dtypes: Mapping[str, Any]
+
+    def stretches(self) -> Sequence[tuple[Any, int]]:
+        """At least one part that can be read alone, in order, each with its number of rows."""
+
+    def read(self, stretches: Sequence[Any], names: Sequence[str]) -> Iterator[Mapping[str, Any]]:
+        """At least one batch of these columns, from neighbouring stretches."""
+
+
+@dataclass(frozen=True)
+class Stretches:
+    """Some stretches of some files."""
+
+    parts: list[tuple[Divided, list[Any]]]
+    names: list[str]
+
+    def __iter__(self) -> Iterator[Batch]:
+        for part, stretches in self.parts:
+            actual = resolve_names(self.names, part.dtypes, part.file.name)
+            for columns in part.read(stretches, list(dict.fromkeys(actual.values()))):
+                yield Batch({name: columns[key] for name, key in actual.items()}, part.file.name)
+
+
+class DividedSource(Source):
+    """The first file gives the columns. Positions are the `points`, or else the columns x and y."""
+
+    def __init__(
+        self,
+        first: Divided,
+        others: Sequence[File],
+        describe: Callable[[File, ReadOptions], Divided],
+        options: ReadOptions,
+        title: str,
+        points: Points | None = None,
+    ) -> None:
+        super().__init__(first.dtypes, options, title, points)
+        self._first, self._others, self._describe = first, others, describe
+
+    def positions(self, named: Pair | None = None) -> list[Position]:
+        return [Position(("x", "y"), self._first.crs)]
+
+    @property
+    def position(self) -> Pair | None:
+        return next((each.names for each in self.positions()), None)
+
+    def pieces(self, names: Sequence[str]) -> list[Stretches]:
+        return self.pieces_for(names, 1)
+
+    def pieces_for(self, names: Sequence[str], threads: int) -> list[Stretches]:
+        parts = self._parts
+        sized = [((i, at), rows) for i, part in enumerate(parts) for at, rows in part.stretches()]
+        layout = [
+            [(parts[i], [at for _, at in own]) for i, own in groupby(run, key=lambda at: at[0])]
+            for run in equal_runs(sized, threads)
+        ]
+        return [Stretches(each, list(names)) for each in layout]
+
+    @cached_property
+    def _parts(self) -> list[Divided]:
+        with ThreadPoolExecutor(8) as pool:
+            others = list(pool.map(lambda file: self._describe(file, self.options), self._others))
+        for part in others:
+            if not same_crs(part.crs, self._first.crs):
+                raise ScalesplineError(
+                    f"{part.file.name} has another CRS than {self._first.file.name}."
+                )
+        return [self._first, *others]
+
+
+def ranges(count: int, step: int) -> list[tuple[tuple[int, int], int]]:
+    """Numbered rows as stretches, each a start and a stop. No rows make one empty stretch."""
+    edges = [(start, min(start + step, count)) for start in range(0, max(count, 1), step)]
+    return [((start, stop), stop - start) for start, stop in edges]

@@ -1,0 +1,1 @@
+"""The further fits by which a field is simplified, adapted or described."""

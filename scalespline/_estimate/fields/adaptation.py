@@ -1,0 +1,243 @@
+"""Let the terms that can do so adapt their priors to a fit, where that pays."""
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from scalespline._basis.basis import Basis
+from scalespline._basis.design import Design, Shape
+from scalespline._basis.evaluate import combine
+from scalespline._estimate.engines import Checked, basis_on
+from scalespline._estimate.estimate import Estimate
+from scalespline._estimate.least_squares import Centred
+from scalespline._estimate.posterior import posterior_of
+from scalespline._estimate.smoothing.criteria import Criterion
+from scalespline._estimate.smoothing.trust_region import first_promise
+from scalespline._families.gaussian import Gaussian
+from scalespline._passes.exact import ExactCollector
+from scalespline._passes.row_source import RowSource, added, joined
+from scalespline._passes.rows import Rows, concatenate
+from scalespline._solvers.solver import Solver
+from scalespline._solvers.solver_kinds import solved
+from scalespline._terms.term import Marginal
+
+# Where nothing varies, adapting gains about 2 in −2·log-likelihood for each degree of freedom.
+_GAIN_A_DEGREE, _LEAST_GAIN, _BEYOND_DOUBT = 4.0, 10.0, 1.5
+_BEYOND_SEARCH = 3.0  # times a step's promise, from which a draft will do to adapt to
+_COSTLY_WIDTH = 50_000  # sparse columns
+_MOST_DRAFTED_ROWS = 1_000_000  # beyond which a draft's own passes and sums are too dear
+_SCORED_ROWS = 20_000
+_LEVEL = 0.95
+
+Estimator = Callable[[Design, Callable[[Shape], Basis], Estimate], Estimate]
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """As a fold, it gives 0 to the rows that an adaptive marginal does not hold out."""
+
+    marginal: Marginal
+
+    @classmethod
+    def of(cls, basis: Basis) -> "HeldOut":
+        return cls(next(each for each in basis.marginals.values() if each.adaptive is not False))
+
+    def __call__(self, rows: Rows) -> np.ndarray:
+        return self.marginal.held_out(self.marginal.locate(rows.variables))
+
+
+def _shares(estimate: Estimate, label: str) -> dict[str, np.ndarray]:
+    """By part of one marginal: each coefficient's edf and penalty, over all its copies."""
+    basis, system = estimate.basis, estimate.system
+    energy = system.v * system.layout.penalise(system.v) / max(estimate.family.scale, 1e-300)
+    both = np.column_stack([system.edf_by_coefficient(), energy])[basis.width :]
+    shares: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
+    for block, where in zip(basis.sparse_blocks, basis.sparse_slices, strict=True):
+        values = both[where].reshape(*(each.size for each in block.marginals), -1, 2)
+        for axis, each in enumerate(block.marginals):
+            if each.label == label:
+                own = np.moveaxis(values, axis, 0).reshape(each.size, -1, 2).sum(axis=1)
+                shares[each.part] = shares[each.part] + own
+    return shares
+
+
+def residuals_of_rows(
+    rows: Rows, basis: Basis, coefficients: np.ndarray, weigh: Centred
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those of a Gaussian fit, and their weights."""
+    weighted = weigh(rows.reweighted(basis.noise_weights(rows.variables)))
+    fitted = combine(basis, basis.locate(rows.variables), len(rows), coefficients[:, None])[:, 0]
+    return weighted.target - fitted, np.ones(
+        len(rows)
+    ) if weighted.weights is None else weighted.weights
+
+
+def _pooled(
+    batches: Iterable[Rows],
+    basis: Basis,
+    coefficients: np.ndarray,
+    weigh: Centred,
+    label: str,
+    whole: bool,
+) -> Any:
+    total: Any = 0.0
+    for batch in batches:
+        rows = batch if whole else batch[~HeldOut(basis.marginals[label])(batch)]
+        residuals, weights = residuals_of_rows(rows, basis, coefficients, weigh)
+        marginal, both = basis.marginals[label], [np.ones(len(rows)), weights * residuals**2]
+        total += marginal.windows(marginal.locate(rows.variables)).T @ np.column_stack(both)
+    return total
+
+
+def _misfit(
+    estimate: Estimate, label: str, source: RowSource, weigh: Centred, n: int
+) -> np.ndarray | None:
+    """None unless the fit is Gaussian and its rows are in memory, since this takes more passes.
+
+    An observation over a support has no place at which its noise could differ.
+    It is of the rows that were fitted, which are all `n` or those that are not held out.
+    """
+    if not (estimate.family.quadratic and source.kept) or source.supports:
+        return None
+    arguments = (
+        estimate.basis,
+        estimate.system.coefficients,
+        weigh,
+        label,
+        estimate.system.sums.n == n,
+    )
+    totals = source.fold(_pooled, added, "pooling", *arguments)
+    return totals / [1, max(estimate.family.scale, 1e-300)]
+
+
+def _held_out(batches: Iterable[Rows], marginal: Marginal) -> list[Rows]:
+    return [rows[HeldOut(marginal)(rows)] for rows in batches]
+
+
+def _widening(estimate: Estimate, label: str, source: RowSource, weigh: Centred) -> float:
+    """What makes prediction intervals cover in held-out blocks, if they clearly do not.
+
+    Local variances come from few rows with heavy tails, and are too small more often than not.
+    """
+    basis, whole = estimate.basis, estimate.system
+    rows = concatenate(source.fold(_held_out, joined, "holding out", basis.marginals[label]))
+    if len(rows) < 100:
+        return 1.0
+    rows, held = rows.reweighted(basis.noise_weights(rows.variables)), ExactCollector(basis)
+    rest = whole.sums.minus(held.add(held.empty(), rows, weigh(rows)))
+    try:
+        with np.errstate(divide="raise", invalid="raise"):
+            system = solved(rest, whole.layout, whole.penalties, whole.resources)
+    except (
+        np.linalg.LinAlgError,
+        FloatingPointError,
+    ):  # The blocks hold a whole level of a factor.
+        return 1.0
+    posterior, rows = (
+        posterior_of(basis, system, estimate.family),
+        rows[:: 1 + len(rows) // _SCORED_ROWS],
+    )
+    mean, variance = posterior.at(basis.locate(rows.variables), len(rows), spread=True)
+    variance += posterior.beyond_roughness(
+        estimate.family.scale / (1 if rows.weights is None else rows.weights)
+    )
+    ratios = (
+        np.abs(weigh(rows).target - mean) / np.sqrt(variance + 1e-300) / ndtri((1 + _LEVEL) / 2)
+    )
+    doubt = 3 * math.sqrt(_LEVEL * (1 - _LEVEL) / len(rows))
+    return float(np.quantile(ratios, _LEVEL)) if np.mean(ratios < 1) < _LEVEL - doubt else 1.0
+
+
+def starts_from_draft(design: Design) -> bool:
+    """Whether a search is so dear that it should wait until the priors have adapted."""
+    basis = design.basis()
+    adaptive = [each for each in basis.marginals.values() if each.adaptive is not False]
+    plain = not (design.free or basis.stepwise) and design.summary.n <= _MOST_DRAFTED_ROWS
+    return plain and len(adaptive) == 1 and basis.sparse_width > _COSTLY_WIDTH
+
+
+class _Proposal(NamedTuple):
+    """It is kept if it gains at `least` so much."""
+
+    design: Design
+    least: float
+    promise: float
+    noise_varies: bool
+
+    @property
+    def certain(self) -> bool:
+        return self.promise > _BEYOND_DOUBT * max(self.least, 0)
+
+
+def _is_urgent(proposal: _Proposal, system: Solver) -> bool:
+    """Whether the variation matters so much more than the search that it should come first."""
+    if not proposal.certain:
+        return False
+    slopes = Criterion("reml").slopes(system).with_information(system.layout.count)
+    return proposal.promise > _BEYOND_SEARCH * first_promise(*slopes)
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """With a `drafter`, the first estimate is a draft, and the search may come after adapting.
+
+    Such a survey then gets a second round, which costs only one more system.
+    """
+
+    estimator: Estimator
+    drafter: Estimator | None
+    source: RowSource
+    weigh: Centred
+
+    def _proposed(self, design: Design, estimate: Estimate, label: str) -> _Proposal:
+        misfit = _misfit(estimate, label, self.source, self.weigh, design.summary.n)
+        marginal = estimate.basis.marginals[label]
+        other, degrees, promise = marginal.adapted(_shares(estimate, label), misfit)
+        least = _LEAST_GAIN + _GAIN_A_DEGREE * degrees
+        return _Proposal(
+            design.with_marginals({label: other}),
+            -math.inf if marginal.adaptive else least,
+            promise,
+            misfit is not None,
+        )
+
+    def _widened(self, estimate: Estimate, label: str) -> Estimate:
+        if (factor := _widening(estimate, label, self.source, self.weigh)) <= 1:
+            return estimate
+        widened: Any = {label: replace(estimate.basis.marginals[label], widening=factor)}  # type: ignore[call-arg]
+        basis = replace(estimate.basis, marginals=estimate.basis.marginals | widened)
+        return replace(estimate, basis=basis, family=Gaussian(estimate.family.scale * factor**2))
+
+    def run(self, design: Design, checked: Checked) -> Checked:
+        """Unless the user says, only a Gaussian fit tries it, since others would iterate again."""
+        estimate, gap = checked.estimate, checked.gap
+        del checked
+        for label, marginal in estimate.basis.marginals.items():
+            wanted = estimate.family.quadratic if marginal.adaptive is None else marginal.adaptive
+            if not wanted or estimate.separated:
+                continue
+            proposal = self._proposed(design, estimate, label)
+            if self.drafter and _is_urgent(proposal, estimate.system):
+                estimate = _again(self.drafter, proposal.design, estimate)
+                second = self._proposed(proposal.design, estimate, label)
+                proposal = (second if second.certain else proposal)._replace(least=-math.inf)
+            elif self.drafter:
+                estimate = _again(self.estimator, design, estimate)
+                proposal = self._proposed(design, estimate, label)
+            trial = _again(self.estimator, proposal.design, estimate)
+            if 2 * (trial.log_likelihood - estimate.log_likelihood) >= proposal.least:
+                estimate = trial
+                estimate = self._widened(estimate, label) if proposal.noise_varies else estimate
+                design = design.with_marginals({label: estimate.basis.marginals[label]})
+        return Checked(estimate, gap)
+
+
+def _again(estimator: Estimator, design: Design, near: Estimate) -> Estimate:
+    near.system.release()
+    return estimator(design, functools.partial(basis_on, design, near.basis.lattice), near)

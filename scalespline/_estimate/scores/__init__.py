@@ -1,0 +1,1 @@
+"""What further passes over the rows say of a finished fit."""

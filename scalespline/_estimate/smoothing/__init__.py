@@ -1,0 +1,1 @@
+"""The criteria by which the smoothing is chosen, and the searches for their minima."""
