@@ -15,7 +15,7 @@ from scalespline._families.family import Family
 from scalespline._families.family_kinds import family_named
 from scalespline._formula.formula import Formula
 from scalespline._inference.settings import KEYS, Settings, settings_for
-from scalespline._terms.field.field_term import with_field
+from scalespline._terms.field.field_design import with_field
 from scalespline._terms.term_kinds import parse
 
 _BEYOND_LAPLACE = tuple(KEYS)

@@ -3,7 +3,7 @@
 from scalespline._formula.formula import PLAIN, Formula
 from scalespline._formula.parser import parse_with
 from scalespline._terms.copied_factor import CopiedFactor
-from scalespline._terms.field.field_term import FIELD
+from scalespline._terms.field.field_design import FIELD
 from scalespline._terms.markov_field import MRF
 from scalespline._terms.parametric import FACTOR, LINEAR
 from scalespline._terms.random_effect import RE

@@ -18,7 +18,7 @@ from scalespline._estimate.smoothing.criteria import Criterion
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver_kinds import solved
-from scalespline._terms.field import field_term, tile_plan
+from scalespline._terms.field import field_design, tile_plan
 from scalespline._terms.field.level import Level
 from scalespline._terms.term_kinds import TERMS
 
@@ -216,7 +216,7 @@ def test_detail_is_tiled_and_described_as_one_matern(monkeypatch, tmp_path):
     kind = TERMS["field"]
     traits = replace(kind.syntax.traits, candidates=500)
     monkeypatch.setattr(
-        field_term, "FIELD", replace(kind, syntax=replace(kind.syntax, traits=traits))
+        field_design, "FIELD", replace(kind, syntax=replace(kind.syntax, traits=traits))
     )
     monkeypatch.setattr(tile_plan, "MOST_NODES", 0)
     rows = survey(1500, 8, gaps=False)

@@ -1,37 +1,25 @@
 """The term `field(x, y)`: its levels, and what it tells the user."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from scalespline._errors import Notice, ScalesplineError
-from scalespline._formula.formula import Atom, Formula, Traits
-from scalespline._formula.syntax import NAME, POSITIVE, Option, Syntax
+from scalespline._errors import Notice
+from scalespline._formula.formula import Atom
 from scalespline._kernels.radial import RadialFunction
-from scalespline._terms.chart import Chart, Geography, mean_position
-from scalespline._terms.field.coast_plan import FEWEST_COAST_CELLS, within_coast
-from scalespline._terms.field.copy_plan import CopyCells
+from scalespline._terms.chart import Chart
 from scalespline._terms.field.field_mesh import FieldMesh
-from scalespline._terms.field.globe_plan import plan_globe, too_wide_for_a_plane
 from scalespline._terms.field.level import Level
-from scalespline._terms.field.matern_match import MATERN
 from scalespline._terms.field.mesh_kinds import restored_mesh
 from scalespline._terms.field.modulation import Modulation
-from scalespline._terms.field.plan import FEWEST_CELLS, Wishes, plan_meshes, scatter_of
-from scalespline._terms.field.tile_plan import plan_tiles
 from scalespline._terms.field.tiled_level import TiledLevel, Tiling
-from scalespline._terms.term import Context, Marginal, TermKind
+from scalespline._terms.term import Marginal
 
-_CANDIDATES = 2**18
 _HELD_CELLS, _HELD_GAPS = 1.5, 4.0  # A block's rows lie about a quarter of its side from the rest.
-_CELLS_A_SUPPORT = 9
-_REFINED_POWER = 2.0  # Where tracks disagree, the excess is narrow, and must not spread from them.
-_LONGEST_RANGE = 16.0  # of a finer level, in its cells
-_TRUTHS = {"True": True, "true": True, "TRUE": True, 1.0: True}
-_TRUTHS |= {"False": False, "false": False, "FALSE": False, 0.0: False}
+TRUTHS = {"True": True, "true": True, "TRUE": True, 1.0: True}
+TRUTHS |= {"False": False, "false": False, "FALSE": False, 0.0: False}
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,7 +207,7 @@ class Field(Marginal):
             atom.axes,
             chart,
             levels,
-            False if tiling else _adaptive(atom),
+            False if tiling else adaptive_option(atom),
             stored["strays"],
             noise,
             stored["widening"],
@@ -227,105 +215,5 @@ class Field(Marginal):
         )
 
 
-def _adaptive(atom: Atom) -> bool | None:
-    return _TRUTHS.get(atom.options.get("adaptive", ""))
-
-
-def _chart(atom: Atom, points: np.ndarray, geography: Geography | None) -> Chart:
-    chart = Chart("plane", np.median(points, axis=0), np.ones(2))
-    if geography is None or set(atom.axes) != {geography.longitude, geography.latitude}:
-        return chart
-    lon, lat = atom.axes.index(geography.longitude), atom.axes.index(geography.latitude)
-    chart.centre[[lon, lat]] = mean_position(points[:, lon], points[:, lat])
-    return replace(chart, kind="globe", lon_lat=(lon, lat), ellipsoid=geography.ellipsoid)
-
-
-def _typical_gap(chart: Chart, points: np.ndarray, fine: FieldMesh) -> float:
-    nodes = fine.centres()[:: 1 + fine.size // 2000]
-    distances = KDTree(chart.embed(points)).query(chart.embed(nodes))[0]
-    return float(np.median(distances)) / fine.cell_size
-
-
-def _design(atom: Atom, context: Context) -> Field:
-    label, axes, summary = atom.label, atom.axes, context.summary
-    held = atom.options.get("held")
-    placed = not isinstance(context.knots.get(label, ""), str) or label in context.meshes
-    if placed and held is None:
-        raise ScalesplineError(f"{label} takes no knots= or mesh=. Set its resolution= instead.")
-    points = summary.candidates[axes]
-    chart = _chart(atom, points, context.geography)
-    nudges = np.full(2, 1e-6 * (np.ptp(points) or 1.0))
-    scale = chart.scale_by_axis(chart.centre[None], nudges) if chart.lon_lat else np.ones(2)
-    rows = None if summary.complete[axes] else summary.n
-    if (sizes := summary.support_sizes) is not None:  # An average says little of finer scales.
-        telling = summary.n - int(np.maximum(sizes - _CELLS_A_SUPPORT, 0).sum())
-        rows = min(rows or len(points), telling)
-    resolution, domain = atom.options.get("resolution"), summary.domains.get(label)
-    fewest = FEWEST_COAST_CELLS if domain else FEWEST_CELLS
-    copies, copy = context.copies.get(label, 1), CopyCells()
-    if copies > 1 and not resolution:
-        copy = CopyCells.of(min(len(points), summary.n / copies), copies, domain is not None)
-        rows, fewest = 1, copy.fine_cells  # So few rows leave the choice to the fewest cells.
-    may_tile = context.may_tile and not (domain or _adaptive(atom) or held)
-    wishes = Wishes(resolution, fewest, held is not None, bool(held), context.validated)
-    if chart.lon_lat and too_wide_for_a_plane(points[:, chart.lon_lat]):
-        plan = plan_globe(label, points, rows, chart, context.memory, wishes)
-    else:
-        scatter = scatter_of(label, points, rows, scale, fewest)
-        tiled = plan_tiles(scatter, context.memory, wishes) if may_tile else None
-        plan = tiled or plan_meshes(label, scatter, context.memory, wishes)
-    if copy.lone:
-        plan = replace(plan, meshes=plan.meshes[:1])
-    if domain:
-        plan = within_coast(plan, domain.shape, None if rows or resolution else points)
-    coarse, *finer = plan.meshes
-    order = 2 if copy.lone else 3  # The narrower stencil halves the copies' cost.
-    levels = [Level(label, "coarse", axes, coarse, order, False, 3.0 * coarse.side)]
-    for above, mesh, name in zip(
-        plan.meshes, finer, ["middle", "fine"][-len(finer) :], strict=False
-    ):
-        longest = min(2.0 * round(above.cell_size / mesh.cell_size), _LONGEST_RANGE)
-        order = 3 if held and held.get("nu", 2) > 1 else 2
-        levels.append(Level(label, name, axes, mesh, order, name == "middle" and not held, longest))
-    if plan.refinement:
-        levels.append(
-            Level(label, "refined", axes, plan.refinement, 0, True, 0.0, power=_REFINED_POWER)
-        )
-    adaptive = False if held else _adaptive(atom)
-    if copies > 1 and adaptive is None:  # Trying it would fit every copy again.
-        adaptive = False
-    if plan.tiling:
-        levels[-1], adaptive = TiledLevel.of(levels[-1], plan.tiling), False
-    costly = not resolution and not summary.complete[axes]
-    gap = _typical_gap(chart, points, plan.meshes[-1]) if plan.refinement else 0.0
-    traits: Any = {"costly": costly, "cramped": copy.cramped, "gap": gap, "held": held}
-    return Field(label, axes, chart, tuple(levels), adaptive, plan.strays, **traits)
-
-
-_OPTIONS = {
-    "resolution": POSITIVE,
-    "adaptive": Option(lambda v: v in _TRUTHS, "True or False"),
-    "within": NAME,
-}
-FIELD = TermKind(
-    "field",
-    Syntax(Traits("points", random=True, candidates=_CANDIDATES), 2, _OPTIONS),
-    _design,
-    Field,
-)
-
-
-def with_field(formula: Formula, parse: Callable[[str], Formula]) -> Formula:
-    """For detail=True: a field in place of the first spatial smooth, under that smooth's label.
-
-    A smooth that is also in an interaction needs its knots there, so a field is added beside it.
-    """
-    lone = (term[0] for term in formula.terms if len(term) == 1 and len(term[0].arguments) == 2)
-    if (atom := next((a for a in lone if a.function in ("tps", "matern", "sphere")), None)) is None:
-        raise ScalesplineError("detail=True needs a term tps(x, y) or matern(x, y) of two columns.")
-    if any(atom in term for term in formula.terms if len(term) > 1):
-        return parse(f"{formula.text} + field({', '.join(each.text for each in atom.arguments)})")
-    held = {name: v for name in MATERN if isinstance(v := atom.options.get(name), float)}
-    other = replace(atom, options={"held": held}, traits=FIELD.syntax.traits, kind=FIELD.name)
-    terms = tuple(tuple(other if each == atom else each for each in term) for term in formula.terms)
-    return replace(formula, terms=terms)
+def adaptive_option(atom: Atom) -> bool | None:
+    return TRUTHS.get(atom.options.get("adaptive", ""))
