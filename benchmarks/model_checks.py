@@ -52,7 +52,7 @@ def levels(options):
         )
         rejected = pd.DataFrame([each.anova.p_value[1:] < 0.05 for each in fits]).mean()
         name = family + ", GCV" * (terms is splines)
-        rows.append({"family": name, **rejected.round(3), "all": round(rejected.mean(), 3)})
+        rows.append({"family": name, "all": round(rejected.mean(), 3), **rejected.round(3)})
     print_table(rows)
 
 

@@ -17,7 +17,7 @@ from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.posterior import posterior_of
 from scalespline._estimate.procedure import Outcome, Procedure
 from scalespline._estimate.scores.deviances import deviances_by_pass
-from scalespline._estimate.scores.even_weights import even_sums
+from scalespline._estimate.scores.even_weights import even_sums, needs_even_weights
 from scalespline._estimate.scores.validation import Blocks, cross_validate, make_blocks
 from scalespline._estimate.smoothing.rule import Rule, make_rule
 from scalespline._estimate.survey import Survey, open_survey
@@ -263,7 +263,8 @@ def _concluded(
     deviances = about = None
     if scan.scored and not plan.family.quadratic:
         deviances = deviances_by_pass(estimate, scan.scored, survey.source)
-        about = partial(even_sums, accumulator, estimate, scan.scored)
+        if needs_even_weights(plan.family, scan.scored):
+            about = partial(even_sums, accumulator, estimate, scan.scored)
     dropped = scan.dropped.total
     report = make_report(plan.formula, rule, place, checked, posterior, dropped, deviances, about)
     report = _with_notices_of_the_data(report, survey, outcome._replace(checked=checked))

@@ -96,11 +96,10 @@ class _Ratios:
 def _ratio_test(
     ratios: _Ratios, gone: np.ndarray, sums_about: SumsAbout | None
 ) -> tuple[float, float]:
-    """`sums_about` is given where the family has a dispersion.
+    """With `sums_about`, a doubtful ratio is found again, without its term in the fit.
 
-    A term that has taken up noise then biases its own ratio, so much that a null grouping of two
-    rows a level can be rejected two times in five. So a doubtful ratio is found again, without
-    that term in the fit.
+    A term that has taken up noise can bias its own ratio, so much that a null grouping of two
+    rows a level is rejected two times in five.
     """
     ratio, system, chance = ratios.without(gone), ratios.system, _CHANCE_POSITIVE
     if sums_about and _NONE < ratio < system.edf_by_subspace[gone].sum() + _DECISIVE:
@@ -168,7 +167,6 @@ def anova_table(
     basis, family = posterior.basis, posterior.family
     shares = edf_by_term(formula, basis, edf)
     ratios = system and _Ratios(system, *comparable(system, family))
-    sums_about = sums_about if family.free else None
     rows = {}
     for term in map(term_label, formula.terms):
         tests = []

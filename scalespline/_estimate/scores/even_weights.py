@@ -10,7 +10,8 @@ import numpy as np
 
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.iteration.irls import WorkingModel
-from scalespline._estimate.iteration.likelihood import information, offset_of, scores
+from scalespline._estimate.iteration.likelihood import information, offset_of, row_weights, scores
+from scalespline._families.family import Family
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
@@ -27,6 +28,15 @@ class _EvenlyWeighted(WorkingModel):
         residuals = scores(self.family, rows, eta) / np.sqrt(precision)
         target = eta - offset_of(self.family, rows) + residuals
         return Weighted(np.full(len(rows), self.weight), target, np.zeros(1))
+
+
+def needs_even_weights(family: Family, sample: Rows) -> bool:
+    """Whether the fit's own likelihood ratio is biased, as with a dispersion or a binary response.
+
+    Pearson's residuals cannot stand in for rows whose weights are frequencies.
+    """
+    binary = family.takes_trials and sample.trials is None
+    return (bool(family.free) or binary) and row_weights(family, sample)[1] is None
 
 
 def even_sums(
