@@ -267,6 +267,14 @@ def test_noise_that_varies_from_place_to_place_is_not_spikes():
     assert codes(ss.fit(SURFACE, data)) == []
 
 
+@pytest.mark.parametrize(("size", "expected"), [(11, []), (60, ["spikes"])])
+def test_a_field_whose_noise_varies_bears_a_heavy_tail_but_not_spikes(size, expected):
+    data = scattered(1000)
+    noise = np.where(data.index % 200, data.z - data.truth, size * (data.z - data.truth).std())
+    data["z"] = data.truth + noise * np.exp(4 * data.x)
+    assert codes(ss.fit("z ~ field(x, y, resolution=0.04, adaptive=True)", data)) == expected
+
+
 def test_copied_rows():
     data = scattered(150, noise=0.2)
     twice = pd.concat([data, data])

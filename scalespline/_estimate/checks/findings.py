@@ -21,6 +21,7 @@ from scalespline._terms.field.field_term import Field
 
 _BLUR_BESIDE_OVERDISPERSION = 0.25
 _SWAMPING = 0.8  # of the residual sum of squares, beyond which spikes mimic every other cause
+_BESIDE_LOCAL_NOISE = 0.4  # likewise, below which they are only that noise's heavy tail
 _FAINT = 0.1  # of the residual variance
 _NEARLY_FULL = 0.65  # edf for each column, below which a faint blur is small beside the errors
 
@@ -71,6 +72,9 @@ def _findings(
     basis = estimate.basis
     mains = {block.term for block in basis.penalised_blocks}
     fields = [m for m in basis.marginals.values() if isinstance(m, Field) and m.label in mains]
+    # Local noise already discounts the noisy places, and Student's t would give that up.
+    if spiked and spiked.squares < _BESIDE_LOCAL_NOISE and any(each.noise for each in fields):
+        spiked = None
     splines = [basis.spline(term.label) for term in terms if term.marginals == [term.label]]
     stretches = [found for each in splines + fields if (found := better_stretch(residuals, each))]
     if stretches:
