@@ -32,6 +32,7 @@ from scalespline._solvers.solver_kinds import solved
 _CHANCE_POSITIVE, _CHANCE_OF_MANY = 0.4, 0.5
 _CHEAP = 3e8  # operations a system, below which the λ are chosen afresh on both sides
 _NONE = 1e-6  # a ratio that is only rounding
+_FEW_ROWS = 10  # for each of a term's coefficients
 _DECISIVE = 25.0  # by how much a ratio must exceed its term's edf, for no bias to explain it
 
 SumsAbout = Callable[[np.ndarray], Sums]
@@ -93,16 +94,23 @@ class _Ratios:
         return _Ratios(solved(sums, layout, system.penalties, system.resources), sums, None)
 
 
-def _ratio_test(
-    ratios: _Ratios, gone: np.ndarray, sums_about: SumsAbout | None
-) -> tuple[float, float]:
-    """With `sums_about`, a doubtful ratio is found again, without its term in the fit.
+def _is_doubtful(ratio: float, system: Solver, gone: np.ndarray, family: Family) -> bool:
+    """Whether a term may owe its ratio to the noise that it has taken up.
 
-    A term that has taken up noise can bias its own ratio, so much that a null grouping of two
-    rows a level is rejected two times in five.
+    A null grouping of two rows a level can be rejected two times in five. With many rows a level
+    the bias is slight, provided that the sums have a true likelihood's curvature.
     """
+    thin = system.sums.n < _FEW_ROWS * system.layout.sizes[gone].sum()
+    weak = _NONE < ratio < system.edf_by_subspace[gone].sum() + _DECISIVE
+    return bool(weak and (thin or family.quasi or not family.concave))
+
+
+def _ratio_test(
+    ratios: _Ratios, gone: np.ndarray, family: Family, sums_about: SumsAbout | None
+) -> tuple[float, float]:
+    """With `sums_about`, a doubtful ratio is found again, without its term in the fit."""
     ratio, system, chance = ratios.without(gone), ratios.system, _CHANCE_POSITIVE
-    if sums_about and _NONE < ratio < system.edf_by_subspace[gone].sum() + _DECISIVE:
+    if sums_about and _is_doubtful(ratio, system, gone, family):
         ratio = ratios.at_null(gone, sums_about).without(gone)
         if gone[len(system.layout.widths) :].any():  # Skewed residuals call for more caution.
             chance = _CHANCE_OF_MANY
@@ -177,7 +185,8 @@ def anova_table(
             needs_ratio = any(block.term == term for block in basis.penalised_blocks)
         if needs_ratio:
             gone = np.array([block.term == term for block in basis.penalised_blocks])
-            tests.append(_ratio_test(ratios, gone, sums_about) if ratios else (math.nan, math.nan))
+            test = _ratio_test(ratios, gone, family, sums_about) if ratios else (math.nan, math.nan)
+            tests.append(test)
         # A term with both kinds of part takes Bonferroni's bound. One with no columns is zero.
         statistic, p_value = min(tests[::-1], key=lambda each: each[1], default=(0.0, 1.0))
         rows[term] = shares[term], statistic, np.minimum(p_value * max(len(tests), 1), 1)
