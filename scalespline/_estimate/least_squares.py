@@ -10,9 +10,10 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
 from scalespline._cluster.runner import Runner
 from scalespline._estimate.estimate import Estimate
+from scalespline._estimate.null_space import check_null_space
 from scalespline._estimate.smoothing.newton import position_of
 from scalespline._estimate.smoothing.rule import Rule
-from scalespline._estimate.tuning import SCALE, Tuner, check_null_space
+from scalespline._estimate.tuning import SCALE, Tuner
 from scalespline._families.gaussian import Gaussian
 from scalespline._parameter import Parameter
 from scalespline._passes.rows import Rows

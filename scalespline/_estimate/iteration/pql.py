@@ -19,9 +19,10 @@ from scalespline._estimate.iteration.irls import (
     laplace_value,
 )
 from scalespline._estimate.iteration.likelihood import Curvature
+from scalespline._estimate.null_space import check_null_space
 from scalespline._estimate.smoothing.newton import MODERATE, ROUGH_TOLERANCE, position_of
 from scalespline._estimate.smoothing.rule import Rule
-from scalespline._estimate.tuning import Tuned, Tuner, check_null_space
+from scalespline._estimate.tuning import Tuned, Tuner
 from scalespline._families.family import Family
 from scalespline._parameter import Parameter, to_line
 from scalespline._passes.accumulator import Accumulator
