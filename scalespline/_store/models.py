@@ -21,7 +21,7 @@ from scalespline._store.kriged.kriged_field import Detail, load_detail
 from scalespline._store.schema import describe, rebuild
 from scalespline._version import __version__
 
-FORMAT = 2
+FORMAT = 3
 _CHUNK_VALUES = 2**22
 
 

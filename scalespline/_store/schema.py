@@ -1,8 +1,11 @@
-"""Model format 2: a fitted model as a document of plain values, and back.
+"""Model format 3: a fitted model as a document of plain values, and back.
 
 Every name here is part of the format, which docs/formats.md describes. What follows from the rest
 is left out: the tables of the summary, and the posterior of a model that keeps its sums,
 unless that is tiled and so takes long to solve.
+
+Format 3 only adds entries to format 2, and each is written only where a model uses it. So an older
+document is read as it is, and its model keeps the fingerprint by which unfinished maps know it.
 """
 
 from collections.abc import Callable, Mapping

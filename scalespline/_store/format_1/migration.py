@@ -1,4 +1,4 @@
-"""From the tree of a format-1 model to a document of format 2.
+"""From the tree of a format-1 model to a document of format 3.
 
 That tree lists the fields of the classes that then held a model. Its one random intercept with
 the most levels, the "group", becomes a sparse block. Any others stay dense blocks of indicators.
