@@ -143,6 +143,7 @@ class Design:
             choices.may_tile and _has_one_sparse_term(formula),
             choices.validated,
             _copies(formula, summary),
+            len(formula.responses),
         )
         made = {
             atom.label: TERMS[atom.kind or atom.function].design(atom, context)

@@ -6,6 +6,15 @@ from typing import Any
 
 import numpy as np
 
+MEASURED = "measured"
+
+
+def _measured(*responses: np.ndarray) -> np.ndarray:
+    """Each row's pattern, whose bit r is set if it has response r. NaN if it has none."""
+    patterns = sum(np.isfinite(values) * 2.0**r for r, values in enumerate(responses))
+    return np.where(patterns, patterns, np.nan)
+
+
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "I": np.positive,
     "abs": np.abs,
@@ -30,6 +39,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "/": np.divide,
     "^": np.power,
     "negative": np.negative,
+    MEASURED: _measured,
     **FUNCTIONS,
 }
 # Of each operation, its derivative by each operand in turn.

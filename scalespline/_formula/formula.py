@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from scalespline._errors import ScalesplineError, suggest
-from scalespline._formula.expression import Expression
+from scalespline._formula.expression import MEASURED, Expression
 
 PLAIN, OFFSET = "plain", "offset"
 
@@ -74,11 +74,17 @@ def find_label(label: str, known: Iterable[str], what: str) -> str:
 
 @dataclass(frozen=True)
 class Formula:
+    """With several `responses`, its `response` says which of them a row has."""
+
     text: str
     response: Expression
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...]
     intercept: bool = True
+
+    @property
+    def responses(self) -> tuple[Expression, ...]:
+        return self.response.operands if self.response.operation == MEASURED else (self.response,)
 
     @property
     def atoms(self) -> list[Atom]:

@@ -183,7 +183,7 @@ class Context:
     `knots`, `meshes` and `ranks` are by label, with points in the variables' own units.
     `may_tile` says that the model can be solved in tiles, if its field needs that. A fit that is
     `validated` on folds needs more memory. `copies` counts the steps or levels that each atom is
-    crossed with.
+    crossed with. Every term also has a copy for each of the `responses`.
     """
 
     summary: ScanSummary
@@ -197,6 +197,7 @@ class Context:
     may_tile: bool = False
     validated: bool = False
     copies: Mapping[str, int] = field(default_factory=dict)
+    responses: int = 1
 
     def named_object(self, atom: Atom, option: str) -> Any:
         return named_object(self.objects, atom, option)

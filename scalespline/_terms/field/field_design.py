@@ -62,6 +62,7 @@ def _plan(atom: Atom, context: Context, chart: Chart, copy: CopyCells) -> Plan:
     rows = 1 if copy.fine_cells else _telling_rows(atom.axes, summary)
     fewest = copy.fine_cells or (FEWEST_COAST_CELLS if domain else FEWEST_CELLS)
     wishes = Wishes(resolution, fewest, held is not None, bool(held), context.validated)
+    wishes = wishes._replace(responses=context.responses)
     if chart.lon_lat and too_wide_for_a_plane(points[:, chart.lon_lat]):
         plan = plan_globe(label, points, rows, chart, context.memory, wishes)
     else:

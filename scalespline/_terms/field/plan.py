@@ -42,7 +42,8 @@ class Wishes(NamedTuple):
     """With no `resolution`, a `full` field goes to tiles for every position, not to wider cells.
 
     One that is `tied` to a given covariance always has a refinement, and keeps its edges far off.
-    One that is `validated` is also solved without each fold.
+    One that is `validated` is also solved without each fold. One of several `responses` has a copy
+    for each, and its factor grows with their square.
     """
 
     resolution: float | None
@@ -50,6 +51,7 @@ class Wishes(NamedTuple):
     full: bool = False
     tied: bool = False
     validated: bool = False
+    responses: int = 1
 
     @property
     def burden(self) -> float:
@@ -257,7 +259,8 @@ def settled_step(
 
     `count` gives the nodes that a step needs, and `sides` is the survey's extent in its columns.
     """
-    side, room = (sides * scale).max(), memory.process.size
+    side, copied = (sides * scale).max(), wishes.responses**2
+    room = memory.process.size / copied
     refining = _BYTES_A_REFINED_POINT * len(ground)
     if (resolution := wishes.resolution) is not None:
 
@@ -271,7 +274,7 @@ def settled_step(
         while (excess := needed(fits) / room) > 1 and fits * scale.max() < side:
             fits = _round_up(fits * max(excess**0.4, 1.05))
         what = f"At resolution={resolution:g}{', with folds' * wishes.validated}, {label} would"
-        memory.require(what, f"A resolution of {fits:g} fits.", process=needed(resolution))
+        memory.require(what, f"A resolution of {fits:g} fits.", process=copied * needed(resolution))
         factor = refinement_factor(step.min() / resolution)
         return np.full(2, resolution * factor), factor
     # Along tracks a quarter of the rows have a neighbour well within a cell. The finest cells
@@ -284,7 +287,8 @@ def settled_step(
     step = step * np.clip(_MOST_REFINEMENT * finest / cell, _MOST_SHRINKING, 1)
     step = step * max(1, (sides / step).max() / MOST_CELLS)
     # A survey too large to list has the sums of many partitions in memory as well.
-    nodes = min((room - refining * refined) / BYTES_A_NODE, MOST_NODES * (0.85 if rows else 1))
+    most = MOST_NODES * (0.85 if rows else 1) / copied
+    nodes = min((room - refining * refined) / BYTES_A_NODE, most)
     while (excess := count(step) / nodes) > 1 and (step * scale).max() < side:
         step = step * max(math.sqrt(excess), 1.05)
     return step, refinement_factor((step * scale).min() / finest + 0.5)
