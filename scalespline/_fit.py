@@ -1,39 +1,23 @@
 """`fit`: formula and data → scan → basis → sums → search → Model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
-from scalespline._basis.design import Choices, Design
+from scalespline._basis.design import Choices
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
 from scalespline._data.objects import open_objects
 from scalespline._data.storage.location import Location
-from scalespline._estimate.constraints.constrained import constrain
-from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.iteration.likelihood import suited
-from scalespline._estimate.least_squares import Centred
-from scalespline._estimate.posterior import posterior_of
-from scalespline._estimate.procedure import Outcome, Procedure
-from scalespline._estimate.scores.deviances import deviances_by_pass
-from scalespline._estimate.scores.even_weights import even_sums, needs_even_weights
-from scalespline._estimate.scores.validation import Blocks, cross_validate, make_blocks
-from scalespline._estimate.smoothing.rule import Rule, make_rule
-from scalespline._estimate.survey import Survey, open_survey
-from scalespline._inference.methods import beyond_laplace
-from scalespline._inference.settings import check_room
+from scalespline._estimate.scores.validation import make_blocks
+from scalespline._estimate.survey import open_survey
+from scalespline._families.measurement import Measurement
 from scalespline._kernels.radial import RadialFunction
 from scalespline._maps.read import open_covariates
+from scalespline._model.delta_fit import fit_delta
 from scalespline._model.fit_plan import Plan
 from scalespline._model.model import Model, announced
-from scalespline._passes.accumulator import Accumulator
+from scalespline._model.survey_fit import Controls, fit_survey
 from scalespline._passes.no_data import naming_codes
-from scalespline._posterior.data_warnings import stray_positions, warnings_from, with_causes
-from scalespline._posterior.fit_warnings import scan_notices
-from scalespline._posterior.fitted import Fitted, Report
-from scalespline._posterior.place import place_of
-from scalespline._posterior.report import make_report
 
 
 def fit(
@@ -43,6 +27,11 @@ def fit(
     family: str = "gaussian",
     trials: str | None = None,
     weights: str | None = None,
+    errors: str | None = None,
+    sigma: float | None = None,
+    dispersion: str | None = None,
+    censored: str | None = None,
+    presence: str | None = None,
     support: str | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     criterion: str | None = None,
@@ -80,12 +69,26 @@ def fit(
         shapefile, GeoJSON or GeoTIFF files. Rows with missing values are dropped and counted.
     family : str
         "gaussian", "student_t", "binomial", "beta", "poisson", "negative_binomial",
-        "quasipoisson", "gamma" or "tweedie".
+        "quasipoisson", "gamma", "lognormal", "tweedie", "delta_gamma" or "delta_lognormal".
     trials : str, optional
         The column that holds the binomial's number of trials.
     weights : str, optional
         The column that holds each row's weight. It is a frequency for the binomial, Poisson and
         negative binomial, and a precision for the other families.
+    errors : str, optional
+        The column that holds each Gaussian row's known standard deviation. The row's noise
+        variance is that squared, plus σ².
+    sigma : float, optional
+        Hold σ at this value, which may be 0 beside `errors`.
+    dispersion : str, optional
+        A formula for the log of the dispersion, such as ``"~ depth + factor(ship)"``. The
+        Gaussian's dispersion is its variance.
+    censored : str, optional
+        The column that holds −1 where the true value is below the response, 1 where it is above,
+        and 0 where it was measured. A response written as ``<0.4`` or ``>100`` needs none.
+    presence : str, optional
+        The terms of a delta family's chance of a positive value, such as ``"~ tps(depth)"``.
+        Default: those of the formula, without its offsets.
     support : str, optional
         Rows that share a value of this column are one observation. Their response, the same on
         each, measures the mean over those rows, or for counts the sum. A row with a blank there is
@@ -95,7 +98,7 @@ def fit(
         and confidence intervals and draws keep to them.
     criterion : str, optional
         "gcv", "reml" or "ml". The default is GCV for a Gaussian model of point observations that
-        has no random terms, and otherwise REML.
+        has no random terms and is told nothing of its noise, and otherwise REML.
     alpha : float
         The α of GCV = n·RSS / (n − α·edf)². A larger one gives a smoother fit.
     smoothing : float, sequence or mapping, optional
@@ -181,23 +184,26 @@ def fit(
         folds=folds,
         block=block,
         seed=seed,
+        measurement=Measurement(errors, sigma, dispersion, censored),
+        presence=presence,
     )
     runner = Runner(client, progress)
     folder = None if scratch is None else Location.of(scratch, storage_options)
-    objects = open_objects(objects, storage_options, read_options)
+    objects, first = open_objects(objects, storage_options, read_options), plan.presence or plan
     with single_threaded_blas(), naming_codes() as tails:
         survey = open_survey(
-            plan.formula,
+            first.formula,
             data,
-            plan.family,
+            first.family,
             runner,
             weights=weights,
             trials=trials,
             support=support,
+            measurement=first.measurement,
             crs=crs,
             coords=coords,
             seed=plan.seed,
-            scoring=folds is not None or not plan.family.quadratic,
+            scoring=folds is not None or first.needs_sample,
             storage_options=storage_options,
             read_options=read_options,
             objects=objects,
@@ -214,74 +220,7 @@ def fit(
             plan.may_tile,
             validated=bool(folds),
         )
-        design = Design(plan.formula, survey.scan.summary, choices)
-        if plan.goes_beyond_laplace:
-            check_room(method, plan.settings, design)
-        basis = design.basis()
-        rule = make_rule(plan.formula, basis, plan.criterion, alpha, smoothing, start)
         blocks = make_blocks(survey, folds, block) if folds else None
-        procedure = _procedure(plan, survey, rule, blocks, basis.has_constant, folder)
-        outcome = procedure.run(design, choices, survey.scan.excerpt)
-        fitted, estimate = _concluded(plan, survey, procedure, outcome, blocks)
-    if plan.goes_beyond_laplace:
-        fitted = beyond_laplace(
-            method, fitted, estimate, outcome.design, survey.source, plan.settings, plan.seed
-        )
+        controls = Controls(choices, alpha, smoothing, start, blocks, folder)
+        fitted = (fit_delta if plan.presence else fit_survey)(plan, survey, controls)
     return announced(fitted)
-
-
-def _procedure(
-    plan: Plan,
-    survey: Survey,
-    rule: Rule,
-    blocks: Blocks | None,
-    has_constant: bool,
-    scratch: Location | None,
-) -> Procedure:
-    """How the rows are summed and the smoothing is found. Gaussian sums are kept by fold."""
-    scan, gaussian = survey.scan, plan.family.quadratic
-    fold_of, folds = (blocks, blocks.folds) if blocks and gaussian else (None, 1)
-    accumulator = Accumulator(survey.source, scan.summary.n, fold_of, folds, scratch)
-    weigh = Centred(scan.level if gaussian and has_constant else 0.0)
-    family = suited(plan.family, scan.scored, has_constant) if scan.scored else plan.family
-    method = "laplace" if plan.goes_beyond_laplace else plan.method
-    return Procedure(family, rule, method, plan.engine, accumulator, weigh)
-
-
-def _concluded(
-    plan: Plan, survey: Survey, procedure: Procedure, outcome: Outcome, blocks: Blocks | None
-) -> tuple[Fitted, Estimate]:
-    """Constrain the estimate, and give it a posterior and a report."""
-    scan, rule, weigh = survey.scan, procedure.rule, procedure.weigh
-    place, accumulator = place_of(survey, outcome.design), procedure.accumulator
-    free, sample = outcome.checked.estimate, scan.excerpt.rows
-    estimate, constraint = constrain(
-        free, scan.encoder, plan.limits, sample, place.extent, weigh.level, accumulator
-    )
-    checked, system = replace(outcome.checked, estimate=estimate), estimate.system
-    posterior = posterior_of(estimate.basis, system, estimate.family, weigh.level, estimate.shift)
-    deviances = about = None
-    if scan.scored and not plan.family.quadratic:
-        deviances = deviances_by_pass(estimate, scan.scored, survey.source)
-        if needs_even_weights(plan.family, scan.scored):
-            about = partial(even_sums, accumulator, estimate, scan.scored)
-    dropped = scan.dropped.total
-    report = make_report(plan.formula, rule, place, checked, posterior, dropped, deviances, about)
-    report = _with_notices_of_the_data(report, survey, outcome._replace(checked=checked))
-    if blocks and scan.scored:
-        table = cross_validate(estimate, accumulator, blocks, scan.scored, weigh)
-        report = replace(report, cross_validation=table)
-    fitted = Fitted(scan.encoder, rule, place, (posterior,), report, weigh.level, system.sums)
-    return replace(fitted, constraint=constraint), estimate
-
-
-def _with_notices_of_the_data(report: Report, survey: Survey, outcome: Outcome) -> Report:
-    design, estimate = outcome.design, outcome.checked.estimate
-    warnings, notes = scan_notices(survey.scan)
-    warnings += survey.warnings
-    warnings += stray_positions(design.formula, survey.scan.summary, estimate.basis)
-    placed = [label for label, each in design.smooths.items() if each.placed_by_user]
-    warnings += warnings_from(outcome.findings, design.formula, estimate, placed)
-    return replace(
-        report, warnings=with_causes(warnings, report.warnings), notes=(*notes, *report.notes)
-    )

@@ -36,7 +36,7 @@ def rounded(value: float, up: bool) -> float:
 
 def _spatial(model: ss.Model) -> Any:
     """The smooth of the position alone, or None."""
-    marginals, footprints = model._fitted.basis.marginals, model._fitted.place.footprints
+    marginals, footprints = model._fitted.marginals, model._fitted.place.footprints
     position = set(model.coords or ())
     return next((marginals[k] for k in footprints if set(marginals[k].axes) == position), None)
 

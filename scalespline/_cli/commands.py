@@ -31,7 +31,7 @@ from scalespline._maps.polygon_mask import PolygonMask
 from scalespline._maps.read import open_covariates, open_raster
 from scalespline._predict.batches import predicting_on
 from scalespline._predict.containers import as_columns, covariates_for
-from scalespline._predict.predictor import Predictor
+from scalespline._predict.product import predictor_of
 from scalespline._predict.request import Request
 
 
@@ -100,7 +100,7 @@ def _predict_points(
     source = source.placed(model._fitted.place.coords, model._fitted.place.crs)
     rasters = open_covariates(covariates_of(options), options.storage_options)
     covariates = covariates_for(model._fitted, rasters)
-    predictor = Predictor(model._fitted, request, list(source.dtypes), covariates=covariates)
+    predictor = predictor_of(model._fitted, request, list(source.dtypes), covariates=covariates)
     layers_at, blank = predicting_on(runner, predictor, mask), 0
 
     def predicted(frame: dict[str, Any]) -> dict[str, np.ndarray]:

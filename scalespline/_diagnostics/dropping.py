@@ -55,7 +55,7 @@ def drop_terms(fitted: Fitted, runner: Runner) -> pd.DataFrame:
             "drop_terms searches again without each term, which a field that is solved in tiles "
             "cannot afford. Use anova, or fit the model at a coarser resolution."
         )
-    sums, scale, changes = fitted.sums, None, {}
+    sums, scale, changes = fitted.sums, fitted.rule.scale, {}
     if not fitted.family.quadratic:
         system = solved(sums, layout_of(fitted.basis), fitted.report.penalties)
         sums, scale = comparable(system, fitted.family)

@@ -7,6 +7,7 @@ import numpy as np
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Shape
 from scalespline._errors import Notice
+from scalespline._estimate.measuring.noise_model import NoiseModel
 from scalespline._estimate.smoothing.newton import Minimum
 from scalespline._estimate.smoothing.search import Grid
 from scalespline._families.family import Family
@@ -19,6 +20,7 @@ class Estimate:
 
     `value` is the criterion on the scale of −2·log-likelihood. It and `log_likelihood` take the
     unpenalised columns as the basis has them. Constraints move the system's solution by `shift`.
+    The rows were weighted by `noise`.
     """
 
     method: str
@@ -36,6 +38,7 @@ class Estimate:
     notes: tuple[Notice, ...] = ()
     warnings: tuple[Notice, ...] = ()
     shift: np.ndarray | None = None
+    noise: NoiseModel | None = None
 
     @property
     def coefficients(self) -> np.ndarray:

@@ -23,12 +23,19 @@ from scalespline._solvers.layout import layout_of
 
 @dataclass(frozen=True)
 class Centred:
-    """Subtracting the response's level first keeps the RSS from cancelling. Totals: Σ log w."""
+    """Subtracting the response's level first keeps the RSS from cancelling. Totals: Σ log w.
+
+    Where the response is a logarithm, they add twice the log Jacobian, so that likelihoods are of
+    the data as they came.
+    """
 
     level: float
+    logged: bool = False
 
     def __call__(self, rows: Rows) -> Weighted:
         totals = np.array([0.0 if rows.weights is None else np.log(rows.weights).sum()])
+        if self.logged:
+            totals -= 2 * rows.response.sum()
         if rows.offset is None:
             return Weighted(rows.weights, rows.response, totals, self.level)
         return Weighted(rows.weights, rows.response - self.level - rows.offset, totals)
@@ -56,13 +63,13 @@ def estimate_gaussian(
     shape = near.shape if near else {key: each.start for key, each in free.items()}
     basis, sums = sums_at({key: value for key, value in shape.items() if key != SCALE})
     check_null_space(basis, sums)
-    if variances := rule.variances_in(basis):
+    if rule.scale is None and (variances := rule.variances_in(basis)):
         total = max(sums.square / sums.n, 1e-12 * max(variances.values()))
         free = free | {SCALE: Parameter(total / 4, total * 1e-9, total * 4)}
         shape = {SCALE: total / 4} | shape
     if near and basis.lattice:
         free = {key: each for key, each in free.items() if key == SCALE}
-    tuner = Tuner(sums_at, free, rule, runner, tolerance=math.inf if draft else 0.0)
+    tuner = Tuner(sums_at, free, rule, runner, rule.scale, tolerance=math.inf if draft else 0.0)
     rho = position_of(near.system, layout_of(basis).strengths(sums)) if near else None
     tuned = tuner.best_from(shape, rho, nearby=bool(near))
     system, criterion = tuned.system(), tuned.problem.criterion
@@ -74,7 +81,7 @@ def estimate_gaussian(
         basis=tuned.basis,
         shape=tuned.shape,
         system=system,
-        family=Gaussian(variance),
+        family=Gaussian(variance, held=rule.scale is not None),
         value=criterion.value(system),
         log_likelihood=(system.sums.totals[0] - likelihood.value(system)) / 2,
         converged=(tuned.best.converged or not tuned.problem.searched) and tuned.shape_converged,

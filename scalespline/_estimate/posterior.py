@@ -1,14 +1,16 @@
 """A normal posterior for the coefficients of one basis."""
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.blocks import Block, Inputs, SparseBlock
+from scalespline._basis.coding import parametric_coding
 from scalespline._basis.crossed import Crossed
 from scalespline._basis.evaluate import combine, mean_and_variance
 from scalespline._basis.field_map import FieldMap
@@ -158,3 +160,19 @@ def posterior_of(
     uncertainty = replace(system.uncertainty(family.scale), prior=prior)
     basis = basis.with_dependence(each.dependence for each in system.layout.sparse)
     return Posterior(1.0, basis, mean, uncertainty, family)
+
+
+def coefficient_table(posteriors: Sequence[Posterior]) -> pd.DataFrame:
+    coding = parametric_coding(posteriors[0].basis)
+    matrix, at = coding.matrix, coding.columns
+    weights = np.array([each.weight for each in posteriors])
+    means = np.array([matrix @ each.mean[at] for each in posteriors])
+    variances = np.array(
+        [
+            (matrix @ each.uncertainty.covariance[np.ix_(at, at)] * matrix).sum(axis=1)
+            for each in posteriors
+        ]
+    )
+    mean = weights @ means
+    spread = np.sqrt(np.maximum(weights @ (variances + (means - mean) ** 2), 0))
+    return pd.DataFrame({"estimate": mean, "se": spread}, index=coding.names)

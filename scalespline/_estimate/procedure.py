@@ -20,6 +20,7 @@ from scalespline._estimate.fields.leftover import leaves_only_noise
 from scalespline._estimate.iteration.laplace_search import estimate_laplace
 from scalespline._estimate.iteration.pql import Pql
 from scalespline._estimate.least_squares import Centred, estimate_gaussian
+from scalespline._estimate.measuring.settling import Measuring
 from scalespline._estimate.narrowing import (
     PILOT_WIDTHS,
     final_widths,
@@ -56,6 +57,7 @@ class Procedure:
     engine: str
     accumulator: Accumulator
     weigh: Centred
+    measuring: Measuring
 
     def _gaussian(
         self,
@@ -169,9 +171,10 @@ class Procedure:
         if anchor_design is not None:
             label = engine.lattice_label
             anchor = lattice_for(anchor_design, label) if label and gaussian else None
-        estimator = self._gaussian if gaussian else self._general
         drafts = gaussian and engine.lattice_label is None and starts_from_draft(design)
-        drafter = self._draft if drafts else None
+        measured = functools.partial(self.measuring.around, self.accumulator, self.weigh.level)
+        estimator = measured(self._gaussian if gaussian else self._general)
+        drafter = measured(self._draft) if drafts else None
         adaptation = Adaptation(estimator, drafter, self.accumulator.source, self.weigh)
         # The first estimate has no name here, so that it can be freed once it has served.
         return adaptation.run(
@@ -198,6 +201,7 @@ class Procedure:
             return Outcome(design, checked, Findings())
         full_rank = [label for label, each in design.smooths.items() if each.full_rank]
         level, fixed = self.weigh.level, self.rule.smoothing
+        excerpt = self.measuring.prepared_excerpt(excerpt, checked.estimate)
         return Outcome(design, checked, examine(checked.estimate, excerpt, level, full_rank, fixed))
 
     def run(self, design: Design, choices: Choices, excerpt: Excerpt) -> Outcome:

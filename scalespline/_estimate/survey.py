@@ -17,9 +17,10 @@ from scalespline._data.table import Table
 from scalespline._errors import Notice, ScalesplineError
 from scalespline._families.family import Family
 from scalespline._families.family_kinds import check_response
+from scalespline._families.measurement import Measurement
 from scalespline._formula.formula import Formula
 from scalespline._passes.row_source import RowSource
-from scalespline._passes.rows import Encoder, Rows
+from scalespline._passes.rows import Encoder, Rows, formulas_read
 from scalespline._passes.scan import Scan, scan
 from scalespline._passes.supports import find_supports
 from scalespline._terms.chart import Geography
@@ -104,6 +105,7 @@ def open_survey(
     weights: str | None = None,
     trials: str | None = None,
     support: str | None = None,
+    measurement: Measurement | None = None,
     crs: Any = None,
     coords: Any = None,
     seed: int = 0,
@@ -114,12 +116,15 @@ def open_survey(
     rasters: Mapping[str, Raster] | None = None,
 ) -> Survey:
     table = open_table(data, storage_options=storage_options, read_options=read_options)
-    crs, coords = survey_position(formula, coords, table, crs, rasters or ())
+    measurement = measurement or Measurement()
+    formulas = formulas_read(formula, measurement)
+    every = replace(formula, terms=tuple(term for each in formulas for term in each.terms))
+    crs, coords = survey_position(every, coords, table, crs, rasters or ())
     crs, geography = _geography(crs, coords)
     if rasters:
-        used = {*formula.inputs, weights, trials}
+        used = {*(name for each in formulas for name in each.inputs), weights, trials}
         table = TableWithCovariates(table, Covariates.placed(rasters, coords, crs, used))
-    encoder = Encoder.for_table(formula, table, weights, trials, support)
+    encoder = Encoder.for_table(formula, table, weights, trials, support, measurement)
     for name in formula.response.columns:
         if encoder.kinds[name] != "number":
             raise ScalesplineError(f"The response {name!r} holds times; it must be a number.")
@@ -127,7 +132,7 @@ def open_survey(
         encoder = replace(encoder, longitude=geography.longitude, latitude=geography.latitude)
     domains = tuple(
         domain_of(atom, named_object(objects or {}, atom, "within"), crs, coords)
-        for atom in formula.atoms
+        for atom in every.atoms
         if "within" in atom.options
     )
     encoder = replace(encoder, domains=domains)
@@ -139,3 +144,10 @@ def open_survey(
         scanned = replace(scanned, summary=replace(scanned.summary, support_sizes=supports.sizes))
     source = RowSource(partitions, scanned.encoder, runner, supports)
     return Survey(scanned, partitions, source, crs, coords, geography, warnings)
+
+
+def scanned_again(survey: Survey, encoder: Encoder, family: Family, seed: int) -> Survey:
+    """The same table through another encoder of the same columns, with its longitudes alike."""
+    runner, check = survey.source.runner, functools.partial(check_rows, family, encoder)
+    scanned = scan(survey.partitions, encoder, check, seed, runner, scoring=True, recentre=False)
+    return replace(survey, scan=scanned, source=RowSource(survey.partitions, encoder, runner))

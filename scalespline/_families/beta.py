@@ -1,5 +1,6 @@
 """Shares strictly between 0 and 1, with the variance μ(1−μ)/(1 + precision)."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -37,6 +38,10 @@ class Beta(LogitLinked):
     free: ClassVar[Mapping[str, Parameter]] = {"precision": Parameter(5.0, 1e-3, 1e9, typical=10.0)}
 
     precision: float = 5.0
+
+    @property
+    def log_dispersion(self) -> float:
+        return -math.log(self.precision)
 
     @property
     def dispersion(self) -> float:

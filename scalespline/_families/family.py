@@ -1,7 +1,7 @@
 """What a response distribution provides, as functions of the linear predictor η.
 
-`size` is the number of trials. `weight` multiplies a continuous row's precision; a discrete row's
-weight is a frequency, which the caller applies. Both are 1 where the rows have none.
+`size` is the number of trials, and `weight` divides the row's dispersion. Both are 1 where the rows
+have none. A discrete row's entry in the column of weights is a frequency, which the caller applies.
 """
 
 from abc import ABC, abstractmethod
@@ -46,6 +46,12 @@ class Family(ABC):
     mean_limits: ClassVar[tuple[float, float]] = (0, np.inf)
     discrete: ClassVar[bool] = True
     takes_trials: ClassVar[bool] = False
+
+    takes_limits: ClassVar[bool] = False
+    """Its rows may be censored, as η only shifts the response on the link's scale."""
+
+    normal: ClassVar[bool] = False
+    """The response, taken `to_normal`, is η plus normal noise."""
 
     additive: ClassVar[bool] = False
     """An observation over several rows is their sum, and not their mean."""
@@ -127,6 +133,37 @@ class Family(ABC):
     def dispersion(self) -> float | None:
         """The one parameter that `Model.dispersion` reports, if any."""
         return None
+
+    @property
+    def log_dispersion(self) -> float | None:
+        """Of the parameter that a row's `weight` divides, and so is larger for noisier rows."""
+        return None
+
+    def with_variance(self, variance: float, held: bool) -> Self:
+        """A `normal` family at this σ², which is `held` if the fit is not to estimate it."""
+        raise NotImplementedError
+
+    def with_limits(self) -> "Family":
+        """The form of it that fits censored rows."""
+        return self
+
+    def to_normal(self, y: np.ndarray) -> np.ndarray:
+        return y
+
+    def from_normal(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def lift(self, precision: Any) -> Any:
+        """What to add to η for the `mean` of a row whose dispersion is divided by `precision`."""
+        return 0.0
+
+    def log_tail(self, y: np.ndarray, side: np.ndarray, eta: np.ndarray, weight: Any) -> np.ndarray:
+        """If it `takes_limits`: log P(Y < y) where `side` is −1, and log P(Y > y) where it is 1."""
+        raise NotImplementedError
+
+    def working_residuals(self, y: np.ndarray, eta: np.ndarray, size: Any) -> np.ndarray:
+        """On the link's scale."""
+        return (y / size - self.mean(eta)) / np.maximum(self.mean_slope(eta), 1e-150)
 
     def link(self, mean: Any) -> np.ndarray:
         return np.log(mean)

@@ -8,21 +8,32 @@ from scalespline._families.binomial import Binomial
 from scalespline._families.family import Family
 from scalespline._families.gamma import Gamma
 from scalespline._families.gaussian import Gaussian
+from scalespline._families.lognormal import Lognormal
 from scalespline._families.negative_binomial import NegativeBinomial
 from scalespline._families.poisson import Poisson
 from scalespline._families.quasipoisson import QuasiPoisson
 from scalespline._families.student_t import StudentT
 from scalespline._families.tweedie import Tweedie
 
-_KINDS = Binomial, Beta, Poisson, NegativeBinomial, Gamma, Tweedie, QuasiPoisson, Gaussian, StudentT
+_KINDS = (
+    *(Binomial, Beta, Poisson, NegativeBinomial, Gamma, Lognormal),
+    *(Tweedie, QuasiPoisson, Gaussian, StudentT),
+)
 FAMILIES: dict[str, Family] = {kind.name: kind() for kind in _KINDS}
 """From the narrowest range of responses to the widest."""
 
+DELTA_FAMILIES = {"delta_gamma": "gamma", "delta_lognormal": "lognormal"}
+"""Each is a binomial model of presence, and a model of the positive amounts in this family."""
+
+
+def spelled(name: str) -> str:
+    return str(name).lower().replace("-", "_").replace(" ", "_")
+
 
 def family_named(name: str) -> Family:
-    key = str(name).lower().replace("-", "_").replace(" ", "_")
+    key = spelled(name)
     key = next((each.name for each in FAMILIES.values() if key in each.aliases), key)
-    check_choice("family", key, FAMILIES)
+    check_choice("family", key, [*FAMILIES, *DELTA_FAMILIES])
     return FAMILIES[key]
 
 
@@ -39,6 +50,8 @@ def check_response(
         row = faults.argmax()
         of = "" if trials is None else f" where {trials_column!r} is {trials[row]:g}"
         *others, last = [f'"{k}"' for k, f in FAMILIES.items() if not f.fault(y, 1.0)[0].any()][:3]
+        if (delta := f"delta_{family.name}") in DELTA_FAMILIES and y.min() == 0:
+            others = [f'"{delta}"', *others]
         raise ScalesplineError(
             f"For the {family.name} family, {column!r} must hold {wanted}; "
             f"found {y[row]:.15g}{of}. "

@@ -1,5 +1,6 @@
 """Positive responses with the variance μ²/shape."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -15,9 +16,14 @@ from scalespline._parameter import Parameter
 class Gamma(Family):
     name = "gamma"
     discrete = False
+    takes_limits = True
     free: ClassVar[Mapping[str, Parameter]] = {"shape": Parameter(1.0, 1e-3, 1e7, typical=5.0)}
 
     shape: float = 1.0
+
+    @property
+    def log_dispersion(self) -> float:
+        return -math.log(self.shape)
 
     @property
     def dispersion(self) -> float:
@@ -37,6 +43,15 @@ class Gamma(Family):
         shape, log_ratio = self.shape * weight, np.log(y) - eta
         constant = shape * np.log(shape) - special.gammaln(shape)
         return constant + shape * (log_ratio - bounded_exp(log_ratio)) - np.log(y)
+
+    def log_tail(self, y: np.ndarray, side: np.ndarray, eta: np.ndarray, weight: Any) -> np.ndarray:
+        shape, x, below = np.broadcast_arrays(
+            self.shape * weight, self.shape * weight * y * bounded_exp(-eta), side < 0
+        )
+        tail = np.empty(x.shape)
+        tail[below] = special.gammainc(shape[below], x[below])
+        tail[~below] = special.gammaincc(shape[~below], x[~below])
+        return np.log(tail)
 
     def deviance(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
         log_ratio = np.log(y) - eta

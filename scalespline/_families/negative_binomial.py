@@ -1,5 +1,6 @@
 """Counts with the variance μ + μ²/θ."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -23,6 +24,10 @@ class NegativeBinomial(Family):
     theta: float = 1.0
 
     @property
+    def log_dispersion(self) -> float:
+        return -math.log(self.theta)
+
+    @property
     def dispersion(self) -> float:
         return self.theta
 
@@ -31,23 +36,27 @@ class NegativeBinomial(Family):
         return replace(self, theta=min(self.theta, 30.0))
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
-        logit = eta - np.log(self.theta)
-        ways = -special.betaln(y + 1, self.theta) - np.log(y + self.theta)
-        return ways + y * logit - (y + self.theta) * np.logaddexp(0, logit)
+        logit = eta - np.log(theta := self.theta * weight)
+        ways = -special.betaln(y + 1, theta) - np.log(y + theta)
+        return ways + y * logit - (y + theta) * np.logaddexp(0, logit)
 
     def deviance(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
-        return Binomial().deviance(y, eta - np.log(self.theta), y + self.theta, 1.0)
+        theta = self.theta * weight
+        return Binomial().deviance(y, eta - np.log(theta), y + theta, 1.0)
 
     def derivatives(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> Derivatives:
-        return Binomial().derivatives(y, eta - np.log(self.theta), y + self.theta, 1.0)
+        theta = self.theta * weight
+        return Binomial().derivatives(y, eta - np.log(theta), y + theta, 1.0)
 
     def variance(self, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray:
-        return mean + mean**2 / self.theta
+        return mean + mean**2 / (self.theta * weight)
 
     def cdf(self, y: np.ndarray, mean: np.ndarray, size: Any, weight: Any) -> np.ndarray:
-        return special.betainc(self.theta, y + 1, self.theta / (self.theta + mean))
+        theta = self.theta * weight
+        return special.betainc(theta, y + 1, theta / (theta + mean))
 
     def draw(
         self, mean: np.ndarray, size: Any, weight: Any, generator: np.random.Generator
     ) -> np.ndarray:
-        return poisson_draws(generator.gamma(self.theta, mean / self.theta), generator)
+        theta = self.theta * weight
+        return poisson_draws(generator.gamma(theta, mean / theta), generator)

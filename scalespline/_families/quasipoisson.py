@@ -1,5 +1,6 @@
 """Counts or amounts of which only the variance, φ·μ, is assumed."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -35,6 +36,10 @@ class QuasiPoisson(Family):
     @property
     def whole(self) -> bool:
         return self.counts
+
+    @property
+    def log_dispersion(self) -> float:
+        return math.log(self.dispersion)
 
     @property
     def dispersion(self) -> float:

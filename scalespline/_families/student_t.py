@@ -24,6 +24,7 @@ class StudentT(IdentityLinked):
 
     name = "student_t"
     aliases = ("t", "student", "studentt", "scat")
+    takes_limits = True
     concave = False
     multimodal = True
     free: ClassVar[Mapping[str, Parameter]] = {
@@ -47,6 +48,10 @@ class StudentT(IdentityLinked):
     @property
     def link_noise(self) -> float:
         return self.relative_scale * self.unit
+
+    @property
+    def log_dispersion(self) -> float:
+        return 2 * math.log(self.link_noise)
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -84,6 +89,9 @@ class StudentT(IdentityLinked):
     def log_density(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
         constant = special.betaln(self.df / 2, 0.5) + np.log(self._width(weight)) / 2
         return -constant - self.deviance(y, eta, size, weight) / 2
+
+    def log_tail(self, y: np.ndarray, side: np.ndarray, eta: np.ndarray, weight: Any) -> np.ndarray:
+        return np.log(self.cdf(side * (eta - y), np.zeros(1), 1.0, weight))
 
     def derivatives(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> Derivatives:
         residual, bound = y - eta, self.bounding_weights(y, eta, size, weight)

@@ -1,5 +1,6 @@
 """Amounts with exact zeros: a Poisson number of Gamma variables, with the variance φ·μ^p."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -27,6 +28,10 @@ class Tweedie(Family):
     power: float = 1.5
     relative_dispersion: float = 1.0
     unit: float = 1.0
+
+    @property
+    def log_dispersion(self) -> float:
+        return math.log(self.dispersion)
 
     @property
     def dispersion(self) -> float:

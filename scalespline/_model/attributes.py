@@ -28,7 +28,7 @@ class Attributes:
     @property
     def family(self) -> str:
         """The name of the response's distribution."""
-        return self._fitted.family.name
+        return self._fitted.family_name
 
     @property
     def engine(self) -> str:
@@ -52,7 +52,10 @@ class Attributes:
 
     @property
     def sigma(self) -> float:
-        """The noise's standard deviation at weight 1. It is 1 for the other families."""
+        """The noise's standard deviation at weight 1, beyond any known errors.
+
+        For the lognormal it is that of the logarithm, and for the other families it is 1.
+        """
         return self._fitted.sigma
 
     @property
@@ -61,9 +64,17 @@ class Attributes:
         return self._fitted.family.dispersion
 
     @property
+    def dispersion_coefficients(self) -> pd.DataFrame:
+        """`estimate` and `se` of the parametric terms in the formula for the log dispersion."""
+        noise = self._fitted.noise
+        if not self._fitted.encoder.measurement.varies or noise is None or noise.table is None:
+            raise ScalesplineError('This model has no formula such as dispersion="~ depth".')
+        return noise.table.copy()
+
+    @property
     def family_parameters(self) -> pd.Series:
         """The distribution's own parameters by name, such as the Tweedie's `power`."""
-        return pd.Series(self._fitted.family.parameters, dtype=float)
+        return pd.Series(self._fitted.family_parameters, dtype=float)
 
     @property
     def warnings(self) -> list[ScalesplineWarning]:
@@ -92,7 +103,7 @@ class Attributes:
         A smooth that ``detail=True`` made a field is listed by level, and again as its fine level.
         """
         values = self._fitted.subspaces["smoothing"].copy()
-        for term in detailed_terms(self._fitted.basis):
+        for term in () if self._fitted.parts else detailed_terms(self._fitted.basis):
             values[term] = values.get(f"{term}[fine]", values[f"{term}[coarse]"])
         return values
 
@@ -116,6 +127,7 @@ class Attributes:
 
         Newton's steps begin at the point of the grid that they refine, if there is one.
         """
+        self._fitted.require_one_part("a search")
         return self._fitted.report.search.copy(deep=True)
 
     @property
@@ -130,6 +142,7 @@ class Attributes:
     @property
     def posterior(self) -> xr.Dataset | None:
         """Draws by `chain` and `draw`, as ArviZ reads them, if the method was "mcmc"."""
+        self._fitted.require_one_part("draws of parameters")
         draws = self._fitted.report.posterior_draws
         return None if draws is None else draws.copy(deep=True)
 
@@ -173,7 +186,11 @@ class Attributes:
     @property
     def edf_by_term(self) -> pd.Series:
         """Each term's share of `edf`, the intercept and unpenalised parts included."""
-        fitted = self._fitted
+        if (fitted := self._fitted).parts:
+            return pd.concat(
+                edf_by_term(k.encoder.formula, k.basis, k.report.edf).add_prefix(f"{name}: ")
+                for name, k in fitted.parts.items()
+            )
         return edf_by_term(fitted.encoder.formula, fitted.basis, fitted.report.edf)
 
     @property

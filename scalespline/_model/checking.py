@@ -12,7 +12,7 @@ from scalespline._cluster.runner import Runner
 from scalespline._data.sources import open_table
 from scalespline._diagnostics.components import Diagnostics, diagnose
 from scalespline._diagnostics.dropping import NullTest, drop_terms, parametric_null_test
-from scalespline._diagnostics.residuals import Residuals, with_quantile
+from scalespline._diagnostics.residuals import residuals_for, with_quantile
 from scalespline._diagnostics.variogram import variogram
 from scalespline._errors import ScalesplineError, check_choice
 from scalespline._estimate.survey import check_rows
@@ -38,6 +38,7 @@ class Checks(Attributes):
 
     def _partitions(self, data: Any, read_options: Options, storage_options: Options) -> list[Any]:
         self._require_points()
+        self._fitted.require_one_part("such checks")
         table = open_table(data, read_options=read_options, storage_options=storage_options)
         table = table.placed(self._fitted.place.coords, self._fitted.place.crs)
         return table.partitions(self._fitted.encoder.kinds, Runner().threads)
@@ -114,7 +115,7 @@ class Checks(Attributes):
         """
         self._require_points()
         opening = {"read_options": read_options, "storage_options": storage_options}
-        table = by_row(lambda _: Residuals(self._fitted), self._fitted.place, data, opening)
+        table = by_row(lambda _: residuals_for(self._fitted), self._fitted.place, data, opening)
         return with_quantile(table, int(Request(seed=seed).seed))
 
     def drop_terms(self, *, client: Any = None) -> pd.DataFrame:
@@ -134,6 +135,7 @@ class Checks(Attributes):
             `v`, the lowest GCV with it over the lowest without; and `likelihood_ratio`, twice the
             loss in maximised log-likelihood.
         """
+        self._fitted.require_one_part("terms to drop")
         with single_threaded_blas():
             return drop_terms(self._fitted, Runner(client))
 
@@ -149,6 +151,7 @@ class Checks(Attributes):
         NullTest
             With `statistic` and `p_value`.
         """
+        self._fitted.require_one_part("that test")
         return parametric_null_test(self._fitted, simulations, seed)
 
     def variogram(
@@ -204,6 +207,7 @@ class Checks(Attributes):
 
         if isinstance(data, str) and data in _PLOTS and not os.path.exists(data):
             data, kind = None, data
+        self._fitted.require_one_part("plots")
         check_choice("kind of plot", kind, _PLOTS)
         if kind == "search":
             return check_panels.plot_search(self._fitted)

@@ -42,6 +42,11 @@ class Model(Checks, Writing):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
+    @property
+    def parts(self) -> dict[str, "Model"]:
+        """For a delta family, the models "presence" and "amount". Other families have none."""
+        return {name: Model(each) for name, each in self._fitted.parts.items()}
+
     def summary(self) -> Summary:
         """The fit's figures and warnings: text that a notebook shows as tables."""
         return summarise(self._fitted)

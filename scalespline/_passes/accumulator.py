@@ -93,6 +93,10 @@ class Accumulator:
         self._exact: _ExactSums | None = None
         self._held: tuple[WorkingWeights, Split, list[list[Moments]]] | None = None
 
+    def forget(self) -> None:
+        """What it remembers is stale once the source weighs its rows anew."""
+        self._exact = self._held = None
+
     def sums(self, basis: Basis, weigh: WorkingWeights) -> Sums:
         if (supports := self.source.supports) is None:
             return self._of_points(basis, weigh)

@@ -33,9 +33,14 @@ def _read(frames: Iterable[Frame], encoder: Encoder) -> list[Rows]:
 
 
 def _visit(
-    function: Callable[..., Any], batches: Iterable[Any], encoder: Encoder | None, *args: Any
+    function: Callable[..., Any],
+    batches: Iterable[Any],
+    encoder: Encoder | None,
+    prepare: Callable[[Rows], Rows] | None,
+    *args: Any,
 ) -> Any:
-    return function(batches if encoder is None else _Encoded(batches, encoder), *args)
+    rows = batches if encoder is None else _Encoded(batches, encoder)
+    return function(rows if prepare is None else map(prepare, rows), *args)
 
 
 def _at_points(
@@ -66,6 +71,7 @@ class RowSource:
     """Passes read the source afresh, unless `keep` has put the rows in the workers' memory.
 
     They see only the point observations. The rows of `supports` are pooled by passes of their own.
+    Where the fit knows how the rows were measured, every batch first goes through `prepare`.
     """
 
     def __init__(
@@ -76,19 +82,31 @@ class RowSource:
         supports: Supports | None = None,
     ) -> None:
         self.encoder, self.runner, self.supports = encoder, runner, supports
+        self.prepare: Callable[[Rows], Rows] | None = None
         self._partitions = list(partitions)
         self._shared_encoder: Delayed | None = share(encoder)
 
     def keep(self, n: int, budget: float) -> bool:
         """Hold the rows for repeated passes if they fit in `budget` bytes. True if held."""
         if self._shared_encoder is not None and 8 * n * (len(self.encoder.kinds) + 1) <= budget:
-            reads = [task(_read, each, self._shared_encoder) for each in self._partitions]
-            if self.runner.client is None:
-                self._partitions = [share(each) for each in self.runner.compute(reads, "reading")]
-            else:
-                self._partitions = self.runner.client.persist(reads, optimize_graph=False)
-            self._shared_encoder = None
+            self._hold([task(_read, each, self._shared_encoder) for each in self._partitions])
         return self.kept
+
+    def _hold(self, reads: list[Delayed]) -> None:
+        if self.runner.client is None:
+            self._partitions = [share(each) for each in self.runner.compute(reads, "reading")]
+        else:
+            self._partitions = self.runner.client.persist(reads, optimize_graph=False)
+        self._shared_encoder = None
+
+    def through(self, prepare: Callable[[Rows], Rows]) -> "RowSource":
+        """The same rows, prepared in another way. If these are kept, that is done only once."""
+        other = copy.copy(self)
+        other.prepare = prepare
+        if self.kept:
+            other._hold(other.every_row(list))
+            other.prepare = None
+        return other
 
     @property
     def kept(self) -> bool:
@@ -102,7 +120,7 @@ class RowSource:
 
     def every_row(self, function: Callable[..., Any], *args: Any) -> list[Delayed]:
         """As `tasks`, with the rows of supports too."""
-        shared = [share(each) for each in args]
+        shared = [self.prepare and share(self.prepare), *map(share, args)]
         return [
             task(_visit, function, each, self._shared_encoder, *shared) for each in self._partitions
         ]
@@ -121,7 +139,7 @@ class RowSource:
         whole, joined = self.tasks(list), copy.copy(self)
         runs = (whole[i : i + length] for i in range(0, len(parts), length))
         joined._partitions = [task(_as_one_batch, *run) for run in runs]
-        joined._shared_encoder = None
+        joined._shared_encoder = joined.prepare = None
         return joined
 
     def gathered(self) -> Delayed:

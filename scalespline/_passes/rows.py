@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 from scalespline._data.columns import label_of
 from scalespline._data.table import Frame, Kind, Table
 from scalespline._errors import ScalesplineError
+from scalespline._families.measurement import Measurement, refuse_rows
 from scalespline._formula.expression import Expression
 from scalespline._formula.formula import Atom, Formula
 from scalespline._passes.extent import Extent, extent_of
@@ -24,7 +25,12 @@ RESPONSE = "~"  # no variable's key
 
 @dataclass(frozen=True)
 class Rows:
-    """Complete rows. The columns after the response are None where the model has none."""
+    """Complete rows. The columns after the response are None where the model has none.
+
+    `censored` is −1 or 1 where the true value is below or above the response. `precision` divides
+    the dispersion of discrete rows, whose `weights` are frequencies. `offset_beside` is that of
+    the other part of a delta family.
+    """
 
     variables: Variables
     response: np.ndarray
@@ -32,6 +38,10 @@ class Rows:
     trials: np.ndarray | None
     offset: np.ndarray | None
     support: Any = None
+    errors: np.ndarray | None = None
+    censored: np.ndarray | None = None
+    precision: np.ndarray | None = None
+    offset_beside: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.response)
@@ -48,12 +58,12 @@ class Rows:
         return replace(self, weights=factors if self.weights is None else factors * self.weights)
 
     def __getitem__(self, index: Any) -> "Rows":
-        extras = (self.weights, self.trials, self.offset, self.support)
-        return Rows(
-            take(self.variables, index),
-            self.response[index],
-            *(None if each is None else each[index] for each in extras),
-        )
+        columns = (getattr(self, name) for name in _COLUMNS)
+        taken: list[Any] = [None if each is None else each[index] for each in columns]
+        return Rows(take(self.variables, index), *taken)
+
+
+_COLUMNS = [each.name for each in fields(Rows)[1:]]
 
 
 def concatenate(batches: list[Rows]) -> Rows:
@@ -64,8 +74,7 @@ def concatenate(batches: list[Rows]) -> Rows:
         return None if parts[0] is None else np.concatenate(parts)
 
     variables = {key: joined([b.variables[key] for b in batches]) for key in batches[0].variables}
-    names = ("response", "weights", "trials", "offset", "support")
-    return Rows(variables, *(joined([getattr(b, name) for b in batches]) for name in names))
+    return Rows(variables, *(joined([getattr(b, name) for b in batches]) for name in _COLUMNS))
 
 
 @dataclass
@@ -133,6 +142,12 @@ def _joined(parts: list[pd.Categorical]) -> pd.Categorical:
     return labels
 
 
+def formulas_read(formula: Formula, measurement: Measurement) -> list[Formula]:
+    """A model's own, and those of its dispersion and of the other part of a delta family."""
+    dispersion = measurement.dispersion and f"{formula.response.text} {measurement.dispersion}"
+    return [formula, *(parse(text) for text in (dispersion, measurement.beside) if text)]
+
+
 def _unusable(values: Any) -> np.ndarray | None:
     """Which entries are missing or infinite; None, cheaply, if none is."""
     good = values.codes >= 0 if isinstance(values, pd.Categorical) else np.isfinite(values)
@@ -157,6 +172,7 @@ class Encoder:
     candidates: Mapping[tuple[str, ...], int] = field(default_factory=dict, compare=False)
     """Room that the scan keeps for some axes, beyond what the formula's text asks."""
     support: str | None = None
+    measurement: Measurement = field(default_factory=Measurement)
 
     @classmethod
     def for_table(
@@ -165,16 +181,19 @@ class Encoder:
         table: Table,
         weights: str | None,
         trials: str | None,
-        support: str | None = None,
+        support: str | None,
+        measurement: Measurement,
     ) -> "Encoder":
+        formulas = formulas_read(formula, measurement)
+        atoms = [atom for each in formulas for atom in each.atoms]
         for option, name in (("weights", weights), ("trials", trials), ("support", support)):
             if name is not None and not isinstance(name, str):
                 raise ScalesplineError(f"{option} must be the name of a column.")
-        numeric = [name for each in (formula.response, *formula.offsets) for name in each.columns]
-        numeric += [name for name in (weights, trials) if name]
+        numeric = [name for k in formulas for e in (k.response, *k.offsets) for name in e.columns]
+        numeric += [name for name in (weights, trials, *measurement.columns) if name]
         plain: list[str] = []
         labelled = [] if support is None else [support]
-        for atom in formula.atoms:
+        for atom in atoms:
             for argument in atom.arguments:
                 if argument.column is None or atom.traits.reads in ("points", "steps"):
                     numeric += argument.columns
@@ -187,11 +206,25 @@ class Encoder:
                 kinds[name] = "number"  # reading it so names the first value that is not one
         kinds |= {name: "label" for name in labelled if name not in typed}
         candidates = {atom.axes: atom.traits.candidates for atom in formula.atoms if atom.kind}
-        return cls(formula.text, kinds, weights, trials, candidates=candidates, support=support)
+        encoder = cls(formula.text, kinds, weights, trials, candidates=candidates, support=support)
+        return replace(encoder, measurement=measurement)
 
     @cached_property
     def formula(self) -> Formula:
         return parse(self.text)
+
+    @cached_property
+    def formulas(self) -> list[Formula]:
+        return formulas_read(self.formula, self.measurement)
+
+    @cached_property
+    def atoms(self) -> list[Atom]:
+        """Of all the `formulas`."""
+        return list(dict.fromkeys(atom for each in self.formulas for atom in each.atoms))
+
+    @property
+    def dispersion_formula(self) -> Formula:
+        return parse(f"{self.formula.response.text} {self.measurement.dispersion or '~ 1'}")
 
     def is_grouping(self, atom: Atom) -> bool:
         if atom.traits.reads == "either":
@@ -235,21 +268,49 @@ class Encoder:
 
     def usable_rows(self, frame: Frame) -> tuple[Rows, Dropped, np.ndarray]:
         """As `rows`, with which of the frame's rows they are."""
-        columns = self._numbers(frame)
+        rows, dropped, kept = self._whole_rows(frame)
+        if self.measurement.part == "presence":
+            rows = replace(rows, response=(rows.response > 0).astype(float))
+        elif self.measurement.part == "amount":
+            kept, positive = kept.copy(), rows.response > 0
+            rows, kept[kept] = rows[positive], positive
+        return rows, dropped, kept
+
+    def _check_measurement(self, rows: Rows, usable: np.ndarray) -> None:
+        if rows.errors is not None:
+            self.measurement.check_errors(rows.errors, usable)
+        if rows.censored is not None:
+            self.measurement.check_sides(rows.censored, usable)
+        if self.measurement.part:
+            rule = f"For a delta family, {self.formula.response.text!r} must not be negative"
+            refuse_rows(usable & (rows.response < 0), rows.response, rule)
+
+    def _whole_rows(self, frame: Frame) -> tuple[Rows, Dropped, np.ndarray]:
+        columns, errors, censored = (
+            self._numbers(frame),
+            self.measurement.errors,
+            self.measurement.censored,
+        )
         rows = Rows(
-            self._variables(frame, columns, self.formula.atoms),
+            self._variables(frame, columns, self.atoms),
             self.formula.response.evaluate(columns),
             columns[self.weights] if self.weights else None,
             columns[self.trials] if self.trials else None,
             self._offset(columns, _length(frame)),
             self.support_of(frame),
+            columns[errors] if errors else None,
+            columns[censored] if censored else None,
+            offset_beside=self._offset(columns, _length(frame), beside=True),
         )
         named: dict[str, Any] = {
             **rows.variables,
             self.formula.response.text: rows.response,
             self.weights or "the weights": rows.weights,
             self.trials or "the trials": rows.trials,
+            errors or "the errors": rows.errors,
+            censored or "the censoring": rows.censored,
             "the offset": rows.offset,
+            "an offset": rows.offset_beside,
         }
         finite = {key for key, extent in rows.extents.items() if extent.finite}
         finite |= {self.formula.response.text} if RESPONSE in finite else set()
@@ -258,9 +319,10 @@ class Encoder:
             for name, values in named.items()
             if values is not None and name not in finite and (mask := _unusable(values)) is not None
         }
-        outside = self.outside(rows.variables, self.formula.atoms)
+        outside = self.outside(rows.variables, self.atoms)
         if not masks and not outside and rows.weights is None and rows.trials is None:
-            return rows, Dropped(), np.broadcast_to(True, len(rows))
+            self._check_measurement(rows, every := np.broadcast_to(True, len(rows)))
+            return rows, Dropped(), every
         bad, dropped = np.zeros(len(rows), bool), Dropped()
         if masks:
             absent = np.zeros(len(rows), bool)
@@ -290,6 +352,7 @@ class Encoder:
             empty = ~bad & (rows.trials == 0) & (rows.response == 0)
             dropped.zero_weight += int(empty.sum())
             bad |= empty
+        self._check_measurement(rows, ~bad)
         dropped.total = int(np.count_nonzero(bad))
         return (rows[~bad] if dropped.total else rows), dropped, ~bad
 
@@ -324,10 +387,15 @@ class Encoder:
                     variables[argument.key] = argument.evaluate(columns)
         return variables
 
-    def _offset(self, columns: Mapping[str, np.ndarray], length: int) -> np.ndarray | None:
-        if not self.formula.offsets:
-            return None
-        return sum((each.evaluate(columns) for each in self.formula.offsets), np.zeros(length))
+    def _offset(
+        self, columns: Mapping[str, np.ndarray], length: int, beside: bool = False
+    ) -> np.ndarray | None:
+        offsets = (
+            [k for each in self.formulas[1:] for k in each.offsets]
+            if beside
+            else self.formula.offsets
+        )
+        return sum((k.evaluate(columns) for k in offsets), np.zeros(length)) if offsets else None
 
 
 def _length(frame: Frame) -> int:

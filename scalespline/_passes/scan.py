@@ -13,6 +13,7 @@ from scalespline._cluster.runner import Runner, share, stop_if_cancelled, task
 from scalespline._data.places.crs import WIDEST_GAP_ROUND_THE_GLOBE
 from scalespline._data.table import Frame
 from scalespline._errors import ScalesplineError
+from scalespline._families.measurement import RowError
 from scalespline._passes.excerpt import RUN_ROWS, SCATTERED_ROWS, Drawn, Excerpt, excerpt_of
 from scalespline._passes.extent import extent_of
 from scalespline._passes.no_data import Tails, merged_tails, naming_codes, tails_of, tails_of_frame
@@ -45,6 +46,9 @@ class _Partial:
     tails: dict[str, Tails] = field(default_factory=dict)
     scattered: Drawn = Drawn(SCATTERED_ROWS)  # noqa: RUF009  (it is frozen)
     runs: Drawn = Drawn(RUN_ROWS)  # noqa: RUF009
+    read: int = 0  # rows, usable or not
+    fault: RowError | None = None
+    censored: Counter[int] = field(default_factory=Counter)
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class Scan:
 
     `level` is the mean of the response less the offset. `scored` is a simple random sample of
     whole rows, drawn only on request. The `excerpt` costs almost nothing, and is always drawn.
+    `censored` counts the rows on each side of their limits.
     """
 
     summary: ScanSummary
@@ -62,11 +67,19 @@ class Scan:
     scored: Rows | None
     tails: dict[str, Tails]
     excerpt: Excerpt
+    censored: Counter[int]
 
 
 def _numeric_keys(encoder: Encoder) -> Axes:
-    atoms = [atom for atom in encoder.formula.atoms if not encoder.is_grouping(atom)]
+    atoms = [atom for atom in encoder.atoms if not encoder.is_grouping(atom)]
     return tuple(dict.fromkeys(key for atom in atoms for key in atom.axes))
+
+
+def _capacities(encoder: Encoder) -> dict[Axes, int]:
+    needed: dict[Axes, int] = {}
+    for formula in encoder.formulas:
+        needed |= {k: max(v, needed.get(k, 0)) for k, v in candidates_needed(formula).items()}
+    return needed | dict(encoder.candidates)
 
 
 def _lowest(rows: Rows, hashes: np.ndarray) -> _Scored:
@@ -78,10 +91,7 @@ def _samples(
     rows: Rows, encoder: Encoder, seed: int, prior: _Partial
 ) -> tuple[dict[Axes, Strata], Sample, _Hashed]:
     """They hold all that a merge with `prior` would keep."""
-    keys, capacities = (
-        _numeric_keys(encoder),
-        candidates_needed(encoder.formula) | dict(encoder.candidates),
-    )
+    keys, capacities = _numeric_keys(encoder), _capacities(encoder)
     bar = prior.sample.bar if prior.sample else EVERY_HASH
     strata = {}
     for axes in dict.fromkeys([*capacities, keys]):
@@ -119,7 +129,7 @@ def _summarise(
     if scoring:
         columns = [rows.variables[key] for key in _numeric_keys(encoder)]
         scored = _lowest(rows, hash_points(np.array([*columns, target]), seed))
-    timed = (atom.axes[0] for atom in encoder.formula.atoms if atom.traits.reads == "steps")
+    timed = (atom.axes[0] for atom in encoder.atoms if atom.traits.reads == "steps")
     strata, sample, hashed = _samples(rows, encoder, seed, prior)
     return _Partial(
         len(rows),
@@ -139,12 +149,16 @@ def _empty(dropped: Dropped) -> _Partial:
 
 
 def _merge(*parts: _Partial) -> _Partial:
-    dropped = Dropped()
+    dropped, read, fault = Dropped(), 0, None
     for part in parts:
         dropped.add(part.dropped)
+        fault = fault or (part.fault and part.fault.after(read))
+        read += part.read
     filled = [part for part in parts if part.n] or [_empty(dropped)]
     tails = functools.reduce(merged_tails, (part.tails for part in parts))
-    return replace(functools.reduce(_merge_two, filled), dropped=dropped, tails=tails)
+    censored = sum((part.censored for part in parts), Counter[int]())
+    merged = functools.reduce(_merge_two, filled)
+    return replace(merged, dropped=dropped, tails=tails, read=read, fault=fault, censored=censored)
 
 
 def _merge_two(a: _Partial, b: _Partial) -> _Partial:
@@ -183,10 +197,15 @@ def _scan_partition(
         try:
             rows, dropped, kept = encoder.usable_rows(frame)
             check(rows)
+        except RowError as fault:  # The merge will count the rows before this partition.
+            return replace(total, fault=fault.after(total.read), tails=tails_of_frame(frame))
         except ScalesplineError:
             with naming_codes() as tails:
                 tails |= tails_of_frame(frame)
                 raise
+        total.read += len(kept)
+        if rows.censored is not None:
+            total.censored += Counter({k: int((rows.censored == k).sum()) for k in (-1, 1)})
         total.tails = merged_tails(total.tails, tails_of(frame, rows, kept))
         total.dropped.add(dropped)
         start, before, hashes, places = 0, total.n, [], []
@@ -231,6 +250,12 @@ def scan(
     shared = share(encoder), share(check)
     leaves = [task(_scan_partition, each, *shared, seed, scoring) for each in partitions]
     total: _Partial = runner.reduce(leaves, _merge, "scanning")
+    if total.fault:
+        with naming_codes() as tails:
+            tails |= total.tails
+            raise total.fault.located()
+    if total.sample is None and total.read > total.dropped.total:
+        raise ScalesplineError("A delta family needs some positive responses, and all are zero.")
     if total.sample is None:
         for domain in encoder.domains:
             if count := total.dropped.outside[str(domain)]:
@@ -268,7 +293,9 @@ def scan(
         times=total.times,
         dates=tuple(key for key, kind in encoder.kinds.items() if kind == "time"),
     )
-    return Scan(summary, encoder, total.dropped, level, scored, total.tails, excerpt)
+    return Scan(
+        summary, encoder, total.dropped, level, scored, total.tails, excerpt, total.censored
+    )
 
 
 def _why_none(dropped: Dropped) -> str:

@@ -60,8 +60,9 @@ def plot_search(fitted: Fitted) -> Any:
 
 
 def plot_residuals(fitted: Fitted, sample: Rows) -> Any:
-    misfit, coords = Residuals(fitted).misfit(sample), fitted.place.coords
-    residuals = quantile_residuals(fitted.family, sample, misfit.eta)
+    of_rows, coords = Residuals(fitted), fitted.place.coords
+    misfit = of_rows.misfit(sample)
+    residuals = quantile_residuals(fitted.family, of_rows.weighted(sample), misfit.eta)
     placed = coords is not None and set(coords) <= set(sample.variables)
     figure, axes = panels(3 + placed, fitted.encoder.text)
     dots = {"s": max(2, 14 - len(sample) / 200), "linewidths": 0, "rasterized": True}

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -87,7 +88,10 @@ def warnings_from(
             "Drop the copies, as with drop_duplicates(), or look for files that overlap.",
         )
     if findings.spikes:
-        yield (_spikes if estimate.family.quadratic else _wild_amounts)(findings.spikes)
+        notice = (_spikes if estimate.family.quadratic else _wild_amounts)(findings.spikes)
+        # Student's t takes neither logarithms nor known errors.
+        plain = estimate.family.link_name == "identity" and estimate.family.parameters
+        yield notice if plain else replace(notice, remedy=_wild_amounts(findings.spikes).remedy)
     if findings.dispersion:
         family = estimate.family
         yield Notice(

@@ -62,7 +62,14 @@ def scan_notices(scanned: Scan) -> tuple[list[Notice], list[Notice]]:
     gaps = [f"{count:,} lack {name}" for name, count in dropped.missing.items()]
     gaps += [f"{dropped.zero_weight:,} have no weight"] if dropped.zero_weight else []
     note = Notice("rows_dropped", f"Of the rows that were dropped, {', '.join(gaps)}.")
-    return warnings, [note] * bool(gaps)
+    return warnings, [*[note] * bool(gaps), *_of_censoring(scanned)]
+
+
+def _of_censoring(scanned: Scan) -> Iterator[Notice]:
+    sides = ((scanned.censored[-1], "below"), (scanned.censored[1], "above"))
+    if counts := " and ".join(f"{count:,} lie {side}" for count, side in sides if count):
+        total = scanned.censored.total()
+        yield Notice("rows_censored", f"{total:,} row(s) are censored: {counts} their limits.")
 
 
 def _of_search(estimate: Estimate) -> Iterator[Notice]:

@@ -15,7 +15,8 @@ from scalespline._errors import Notice
 from scalespline._estimate.constraints.constraint import UNBOUNDED, Bounds, Constraint
 from scalespline._estimate.constraints.projection import shaped_sample
 from scalespline._estimate.constraints.regions import shape_conditions
-from scalespline._estimate.posterior import Posterior
+from scalespline._estimate.measuring.noise_model import NoiseModel
+from scalespline._estimate.posterior import Posterior, coefficient_table
 from scalespline._estimate.scores.deviances import gaussian_deviances
 from scalespline._estimate.smoothing.rule import Rule
 from scalespline._families.family import Family
@@ -86,6 +87,23 @@ class Fitted:
     detail: FineScale | None = None
     former_identity: Any = None
     constraint: Constraint | None = None
+    noise: NoiseModel | None = None
+
+    @property
+    def parts(self) -> dict[str, "Fitted"]:
+        """Those of a delta family."""
+        return {}
+
+    def require_one_part(self, what: str) -> None:
+        """Refuse, for a delta family, what only each of its parts has."""
+
+    @property
+    def family_name(self) -> str:
+        return self.family.name
+
+    @property
+    def marginals(self) -> dict[str, Any]:
+        return dict(self.basis.marginals)
 
     @property
     def bounds(self) -> Bounds:
@@ -128,7 +146,17 @@ class Fitted:
 
     @property
     def sigma(self) -> float:
-        return math.sqrt(self.family.scale)
+        return self.family_parameters.get("sigma", 1.0)
+
+    @property
+    def family_parameters(self) -> dict[str, float]:
+        """With a σ that was held, or that lies beside known errors."""
+        measurement = self.encoder.measurement
+        if measurement.sigma is not None:
+            return {"sigma": measurement.sigma}
+        if measurement.errors and self.noise:
+            return {"sigma": math.exp(self.noise.level / 2)}
+        return self.family.parameters
 
     @property
     def edf(self) -> float:
@@ -160,7 +188,7 @@ class Fitted:
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
-        table, report = tables.coefficient_table(self.posteriors), self.report
+        table, report = coefficient_table(self.posteriors), self.report
         if report.posterior_draws is not None and report.parameters is not None:
             # The mixture holds only a sample of the draws.
             table[:] = report.parameters.loc[table.index, ["estimate", "sd"]].to_numpy()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from scalespline._estimate.measuring.noise_model import NoiseModel
 from scalespline._estimate.posterior import Posterior
 from scalespline._estimate.scores.deviances import Deviances
 from scalespline._estimate.smoothing.criteria import Criterion
@@ -57,9 +58,11 @@ def model_choice(
     system: Solver,
     deviances: Deviances,
     sums_about: SumsAbout | None = None,
+    noise: NoiseModel | None = None,
 ) -> ModelChoice:
     edf = system.edf + _edf_of_smoothing(rule, posterior, system)
-    aic = 2 * (edf + len(posterior.family.parameters) - deviances.log_likelihood)
+    edf += len(posterior.family.parameters) + (noise.edf if noise else 0)
+    aic = 2 * (edf - deviances.log_likelihood)
     by_subspace = np.maximum(system.edf_by_subspace, 0)
     anova = anova_table(formula, posterior, by_subspace, system.sums.n, system, sums_about)
     return ModelChoice(deviances.fit, deviances.null, aic, anova)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -16,8 +16,10 @@ from scalespline._estimate.checks.findings import examine
 from scalespline._estimate.constraints.constrained import constrain
 from scalespline._estimate.engines import Checked
 from scalespline._estimate.least_squares import Centred, estimate_gaussian
+from scalespline._estimate.measuring.noise_model import Preparation
 from scalespline._estimate.posterior import posterior_of
 from scalespline._estimate.smoothing.rule import Rule
+from scalespline._estimate.survey import check_rows
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.excerpt import Excerpt
 from scalespline._passes.row_source import RowSource
@@ -33,11 +35,11 @@ from scalespline._posterior.report import make_report
 
 def kept_sums(fitted: Fitted, action: str) -> Sums:
     if fitted.sums is None or not fitted.family.quadratic:
-        why = (
-            "the kriged detail of an earlier release"
-            if fitted.detail
-            else f"the {fitted.family.name} family"
-        )
+        why = f"the {fitted.family_name} family"
+        if fitted.detail:
+            why = "the kriged detail of an earlier release"
+        elif fitted.family.normal and not fitted.parts:
+            why = "censored rows"
         raise ScalesplineError(
             f"{action} works from the sums that a plain Gaussian fit keeps, and a fit with {why} "
             "has none. Make a new fit with the rows, terms or settings that you want."
@@ -52,7 +54,10 @@ def solve_again(fitted: Fitted, rule: Rule, runner: Runner, added: Excerpt | Non
     def sums_at(_: Shape) -> tuple[Basis, Sums]:
         return basis, sums
 
-    estimate, constraint = estimate_gaussian(sums_at, {}, rule, runner), fitted.constraint
+    rule = replace(rule, scale=fitted.rule.scale)
+    gaussian, constraint = estimate_gaussian(sums_at, {}, rule, runner), fitted.constraint
+    family = fitted.family.with_variance(gaussian.family.scale, rule.scale is not None)
+    estimate = replace(gaussian, family=family, noise=fitted.noise)
     if constraint:
         where = added.rows if added else None, fitted.place.extent
         estimate, constraint = constrain(
@@ -65,7 +70,14 @@ def solve_again(fitted: Fitted, rule: Rule, runner: Runner, added: Excerpt | Non
     )
     found = [each for each in old.warnings if each.code in FROM_ROWS]
     if added and not fitted.encoder.support:
-        findings = examine(estimate, added, fitted.level, fitted.place.full_rank, rule.smoothing)
+        added = replace(added, rows=Preparation(family, fitted.noise)(added.rows))
+        findings = examine(
+            replace(estimate, family=gaussian.family),
+            added,
+            fitted.level,
+            fitted.place.full_rank,
+            rule.smoothing,
+        )
         found += warnings_from(findings, fitted.encoder.formula, estimate)
     latest = {(each.code, each.term): each for each in found}
     report = replace(report, warnings=with_causes([*latest.values()], report.warnings))
@@ -79,18 +91,21 @@ def solve_again(fitted: Fitted, rule: Rule, runner: Runner, added: Excerpt | Non
     )
 
 
-def _anything(_: Any) -> None:
-    """A Gaussian response can be any number."""
-
-
 def add_rows(fitted: Fitted, table: Table, runner: Runner) -> Fitted:
     sums, encoder, basis = kept_sums(fitted, "update"), fitted.encoder, fitted.basis
     table = table.placed(fitted.place.coords, fitted.place.crs)
     partitions = table.partitions(encoder.kinds, runner.threads)
-    scanned = scan(partitions, encoder, _anything, 0, runner, recentre=False)
+    check = partial(check_rows, family := fitted.family, encoder)
+    scanned = scan(partitions, encoder, check, 0, runner, recentre=False)
+    if scanned.censored:
+        raise ScalesplineError(
+            f"update adds rows to sums, and {scanned.censored.total():,} of the new ones are "
+            "censored, which sums cannot hold. Make a new fit with all the rows."
+        )
     summary, place = scanned.summary, fitted.place
     supports, incomplete = find_supports(partitions, encoder, False, runner)
     accumulator = Accumulator(RowSource(partitions, encoder, runner, supports), summary.n)
+    accumulator.source.prepare = Preparation(family, fitted.noise)
     extent = {
         key: (min(low, summary.extremes[key][0]), max(high, summary.extremes[key][1]))
         for key, (low, high) in place.extent.items()
@@ -103,7 +118,7 @@ def add_rows(fitted: Fitted, table: Table, runner: Runner) -> Fitted:
         if label in place.full_rank:
             knots = basis.spline(label).knots
             full_rank += [label] * (len(np.unique(np.vstack([knots, new]), axis=0)) == len(knots))
-    added = accumulator.sums(basis, Centred(fitted.level))
+    added = accumulator.sums(basis, Centred(fitted.level, family.link_name == "log"))
     grown = replace(
         fitted,
         # Supports may link steps, so the total takes the general form of their sums.

@@ -63,8 +63,9 @@ def make_report(
             rule,
             posterior,
             system,
-            deviances or gaussian_deviances(basis, system, estimate.shift),
+            deviances or gaussian_deviances(basis, system, estimate.shift, rule.scale),
             sums_about,
+            estimate.noise,
         ),
     )
 

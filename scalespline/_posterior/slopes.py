@@ -11,7 +11,7 @@ _BEND = 1e-3  # of the rise, which a line's middle may depart from its ends' mea
 
 def straight_slopes(fitted: Fitted) -> dict[str, pd.DataFrame]:
     """By term, the `estimate` and `se` along each axis, on the link scale in the axis's units."""
-    if len(fitted.posteriors) > 1 or fitted.detail:  # then the edf are another fit's
+    if len(fitted.posteriors) != 1 or fitted.detail:  # then the edf are another fit's
         return {}
     basis, posterior, slopes = fitted.basis, fitted.heaviest, {}
     for block, columns in zip(basis.blocks, basis.slices, strict=True):

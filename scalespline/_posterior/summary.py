@@ -45,7 +45,7 @@ class Summary(str):
         comparing = ("deviance", "deviance_explained", "aic")
         facts = {
             "formula": fitted.encoder.text,
-            "family": fitted.family.name,
+            "family": fitted.family_name,
             "criterion": fitted.rule.criterion,
             "alpha": fitted.rule.alpha,
             "engine": fitted.engine,
@@ -55,7 +55,7 @@ class Summary(str):
             "sigma": fitted.sigma,
             **{name: getattr(report, name) for name in scalars},
             "dispersion": fitted.family.dispersion,
-            "family_parameters": fitted.family.parameters,
+            "family_parameters": fitted.family_parameters,
             **{name: fitted.choice and getattr(fitted.choice, name) for name in comparing},
             "slopes": {k: each.to_dict("index") for k, each in straight_slopes(fitted).items()},
             "crs": fitted.place.crs,
@@ -119,8 +119,20 @@ def _sections(fitted: Fitted) -> Iterator[tuple[str, str | dict[str, str] | pd.D
 
 def _model_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
     report, family = fitted.report, fitted.family
-    yield "family", f"{family.name}, {family.link_name} link"
-    yield from ((name, f"{value:.6g}") for name, value in family.parameters.items())
+    links = " and ".join(each.family.link_name for each in fitted.parts.values())
+    yield (
+        "family",
+        f"{fitted.family_name}, {f'{links} links' if links else f'{family.link_name} link'}",
+    )
+    yield from ((name, f"{value:.6g}") for name, value in fitted.family_parameters.items())
+    measurement = fitted.encoder.measurement
+    given = {
+        "presence": fitted.parts and fitted.parts["presence"].encoder.text,
+        "known errors": measurement.errors,
+        "log dispersion": measurement.varies and measurement.dispersion,
+        "censored by": measurement.censored,
+    }
+    yield from ((name, text) for name, text in given.items() if text)
     yield "rows", f"{report.n:,}" + (f" ({report.dropped:,} dropped)" if report.dropped else "")
     if fitted.place.crs:
         yield "CRS", fitted.place.crs.split('"')[1]
@@ -137,7 +149,8 @@ def _fit_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:
 
 def _internals(fitted: Fitted) -> Iterator[tuple[str, str]]:
     report, rule = fitted.report, fitted.rule
-    yield "engine", f"{fitted.engine}, {fitted.basis.width + fitted.basis.sparse_width:,} columns"
+    width = sum(k.basis.width + k.basis.sparse_width for k in fitted.parts.values() or [fitted])
+    yield "engine", f"{fitted.engine}, {width:,} columns"
     if report.lattice_gap:
         text = "{:.2g} se rms, {:.2g} se at worst; standard errors within {:.1%}"
         yield "lattice gap", text.format(*report.lattice_gap)
@@ -181,6 +194,8 @@ def _term_tests(fitted: Fitted) -> pd.DataFrame:
 def _tables(fitted: Fitted) -> Iterator[tuple[str, str, pd.DataFrame]]:
     report = fitted.report
     yield "coefficients", "Coefficients", fitted.coefficients
+    if fitted.encoder.measurement.varies and fitted.noise and fitted.noise.table is not None:
+        yield "dispersion_coefficients", "Coefficients of the log dispersion", fitted.noise.table
     yield "anova", "Terms", fitted.anova
     yield "subspaces", "Penalised subspaces", fitted.subspaces.drop(columns="term")
     yield "covariance_parameters", "Covariance parameters", fitted.covariance_parameters

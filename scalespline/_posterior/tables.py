@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.coding import parametric_coding
 from scalespline._estimate.posterior import Posterior
 from scalespline._estimate.smoothing.rule import subspaces_in_order
 from scalespline._formula.formula import Formula
@@ -26,22 +25,6 @@ def subspace_table(
         "smoothing": smoothing,
     }
     return pd.DataFrame(columns, index=basis.subspaces).loc[subspaces_in_order(formula, basis)]
-
-
-def coefficient_table(posteriors: Sequence[Posterior]) -> pd.DataFrame:
-    coding = parametric_coding(posteriors[0].basis)
-    matrix, at = coding.matrix, coding.columns
-    weights = np.array([each.weight for each in posteriors])
-    means = np.array([matrix @ each.mean[at] for each in posteriors])
-    variances = np.array(
-        [
-            (matrix @ each.uncertainty.covariance[np.ix_(at, at)] * matrix).sum(axis=1)
-            for each in posteriors
-        ]
-    )
-    mean = weights @ means
-    spread = np.sqrt(np.maximum(weights @ (variances + (means - mean) ** 2), 0))
-    return pd.DataFrame({"estimate": mean, "se": spread}, index=coding.names)
 
 
 def covariance_table(formula: Formula, posterior: Posterior) -> pd.DataFrame:

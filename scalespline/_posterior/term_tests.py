@@ -47,7 +47,7 @@ def comparable(system: Solver, family: Family) -> tuple[Sums, float | None]:
     """
     sums = system.sums
     if not family.free:
-        return sums, None if family.quadratic else 1.0
+        return sums, None if family.parameters else family.scale
     degrees = max(sums.n - system.layout.null, system.penalty + 1)
     return replace(sums, square=sums.square - system.penalised_rss + degrees), None
 

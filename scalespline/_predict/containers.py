@@ -27,6 +27,7 @@ from scalespline._posterior.fitted import Fitted
 from scalespline._posterior.place import Place
 from scalespline._predict.dense_grids import for_grid
 from scalespline._predict.predictor import Predictor
+from scalespline._predict.product import predictor_of
 from scalespline._predict.request import Request
 
 _BASIS_CHUNK_VALUES = 2**22
@@ -74,7 +75,7 @@ def grid_predictor(
 ) -> Predictor:
     with single_threaded_blas():  # so that a resumed map rounds as it did before
         rearranged = for_grid(fitted, request, grid)
-        return Predictor(fitted, request, list(grid.variables), rearranged, covariates)
+        return predictor_of(fitted, request, list(grid.variables), rearranged, covariates)
 
 
 def predict_any(
@@ -90,7 +91,7 @@ def predict_any(
             return predict_dataset(predictor, data)
         constant = predictor({}, 1)
         return xr.Dataset({k: (("draw",) * (v.ndim - 1), v[..., 0]) for k, v in constant.items()})
-    make = functools.partial(Predictor, fitted, request, covariates=covariates)
+    make = functools.partial(predictor_of, fitted, request, covariates=covariates)
     return by_row(make, fitted.place, data, opening)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -119,6 +120,9 @@ def _on_lattice(
 
 
 def for_grid(fitted: Fitted, request: Request, grid: xr.Dataset) -> Fitted:
+    if fitted.parts:
+        parts: Any = {name: for_grid(each, request, grid) for name, each in fitted.parts.items()}
+        return replace(fitted, **parts)
     pixels, posteriors = math.prod(grid.sizes.values()), fitted.posteriors
     if fitted.detail or 4.0 * pixels * fitted.basis.width**2 * len(posteriors) < _WORTH_IT:
         return fitted

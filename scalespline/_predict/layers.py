@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,18 @@ from scalespline._predict.request import Request
 Values = dict[str, np.ndarray]
 
 
+class Reading(NamedTuple):
+    """A new one at each row: its precision or trials if not 1, the part of η that only lifts the
+    mean, and the chance that it is not simply zero."""
+
+    noise: np.ndarray | None = None
+    lift: Any = 0.0
+    chance: Any = None
+
+
+_PLAIN = Reading()
+
+
 @dataclass(frozen=True)
 class Layers:
     """`bounds` are on the mean."""
@@ -28,9 +41,9 @@ class Layers:
 
     def __post_init__(self) -> None:
         request = self.request
-        if self.family.quadratic or request.derivative is not None:
+        if not self.transformed or request.derivative is not None:
             return
-        if request.interval == "prediction" and self.on_link and self.transformed:
+        if request.interval == "prediction" and self.on_link:
             raise ScalesplineError(
                 'A prediction interval is for the response; use scale="response".'
             )
@@ -78,12 +91,12 @@ class Layers:
     def of(
         self,
         eta: Mixture,
-        noise: np.ndarray | None = None,
+        reading: Reading = _PLAIN,
         draws: np.ndarray | None = None,
         far: np.ndarray | None = None,
         ends: np.ndarray | None = None,
     ) -> Values:
-        """`noise` holds each row's weight or trials, if not 1. Rows that are `far` are masked.
+        """Rows that are `far` are masked.
 
         `ends` are those of the confidence interval on the link scale, if it is not the normal one.
         """
@@ -92,7 +105,7 @@ class Layers:
             eta = replace(eta, means=np.clip(eta.means, *on_link_scale(self.bounds, self.family)))
         out = {"estimate": scale.mean(eta.mean)}
         if request.se or request.max_se is not None:
-            se = eta.sd if scale.quadratic else eta.sd * scale.mean_slope(eta.mean)
+            se = eta.sd if scale.link_name == "identity" else eta.sd * scale.mean_slope(eta.mean)
             out |= {"se": se} if request.se else {}
             if request.max_se is not None:
                 far = (se > request.max_se) | (False if far is None else far)
@@ -100,8 +113,8 @@ class Layers:
             out["lower"] = scale.mean(np.minimum(ends[0], eta.mean))
             out["upper"] = scale.mean(np.maximum(ends[1], eta.mean))
         elif request.interval:
-            out["lower"] = self._end(eta, (1 - request.level) / 2, noise)
-            out["upper"] = self._end(eta, (1 + request.level) / 2, noise)
+            out["lower"] = self._end(eta, (1 - request.level) / 2, reading)
+            out["upper"] = self._end(eta, (1 + request.level) / 2, reading)
         if request.exceed is not None:
             out["exceedance"] = eta.above(scale.link(request.exceed))
         if draws is not None:
@@ -119,21 +132,22 @@ class Layers:
             cut["exceedance"] = np.full_like(out["exceedance"], value < low)
         return cut
 
-    def _end(self, eta: Mixture, probability: float, noise: np.ndarray | None) -> np.ndarray:
+    def _end(self, eta: Mixture, probability: Any, reading: Reading) -> np.ndarray:
         if self.request.interval == "confidence":
             return self.scale.mean(eta.quantile(probability))
-        if noise is None:
-            return self._new_response(eta, probability, np.ones(len(eta.mean)))
-        known = noise > 0
-        return np.where(
-            known, self._new_response(eta, probability, np.where(known, noise, 1)), np.nan
-        )
+        noise, zero = np.ones(len(eta.mean)) if reading.noise is None else reading.noise, False
+        if reading.chance is not None:
+            probability = 1 - (1 - probability) / np.maximum(reading.chance, 1e-300)
+            probability = np.where(zero := probability <= 0, 0.5, probability)
+        known, eta = noise > 0, replace(eta, means=eta.means - reading.lift)
+        found = self._new_response(eta, probability, np.where(known, noise, 1))
+        return np.where(known, np.where(zero, 0.0, found), np.nan)
 
-    def _new_response(self, eta: Mixture, probability: float, noise: np.ndarray) -> np.ndarray:
-        members = self.posteriors
-        if self.family.quadratic:
-            added = [each.beyond_roughness(each.family.scale / noise) for each in members]
-            return replace(eta, variances=eta.variances + np.array(added)).quantile(probability)
-        one = np.ones(len(noise))
-        size, precision = (noise, one) if self.family.discrete else (one, noise)
-        return eta.response_quantile(probability, self.family, size, precision) / size
+    def _new_response(self, eta: Mixture, probability: Any, noise: np.ndarray) -> np.ndarray:
+        family, one = self.family, np.ones(len(noise))
+        if family.normal:
+            added = [k.beyond_roughness(k.family.deviance_scale / noise) for k in self.posteriors]
+            noisy = replace(eta, variances=eta.variances + np.array(added))
+            return family.from_normal(noisy.quantile(probability))
+        size, precision = (noise, one) if family.takes_trials else (one, noise)
+        return eta.response_quantile(probability * one, family, size, precision) / size

@@ -27,7 +27,7 @@ _FEW = _gauss_rule(9)
 
 
 def _bisect(
-    cdf: Callable[[np.ndarray], np.ndarray], probability: float, low: np.ndarray, high: np.ndarray
+    cdf: Callable[[np.ndarray], np.ndarray], probability: Any, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     for _ in range(40):
         middle = (low + high) / 2
@@ -62,7 +62,7 @@ class Mixture:
         with np.errstate(over="ignore"):
             return np.minimum(self.weights @ ndtr((self.means - value) / self._sds), 1)
 
-    def quantile(self, probability: float) -> np.ndarray:
+    def quantile(self, probability: Any) -> np.ndarray:
         each = self.means + ndtri(probability) * self._sds
         if len(self.weights) == 1:
             return each[0]
@@ -71,7 +71,7 @@ class Mixture:
         )
 
     def response_quantile(
-        self, probability: float, family: Family, size: np.ndarray, weight: np.ndarray
+        self, probability: np.ndarray, family: Family, size: np.ndarray, weight: np.ndarray
     ) -> np.ndarray:
         """Of a new response: the family's distribution, averaged over a normal linear predictor."""
         # Noise that is narrower than the nodes' spacing would make steps. It is nearly normal.
@@ -91,13 +91,13 @@ class Mixture:
                 rows = chosen[start : start + _ROWS]
                 means = family.mean(self.mean[rows] + nodes[:, None] * self.sd[rows])
                 out[rows] = _response_quantile(
-                    probability, family, means, shares, size[rows], weight[rows]
+                    probability[rows], family, means, shares, size[rows], weight[rows]
                 )
         return out
 
 
 def _response_quantile(
-    probability: float,
+    probability: np.ndarray,
     family: Family,
     means: np.ndarray,
     shares: np.ndarray,
@@ -117,7 +117,7 @@ def _response_quantile(
 
     def excess(at: np.ndarray, which: np.ndarray) -> np.ndarray:
         """On the scales of the link and of normal scores, it is nearly a line."""
-        return bounded_probit(cdf(family.mean(at), rows[which])) - ndtri(probability)
+        return bounded_probit(cdf(family.mean(at), rows[which])) - ndtri(probability[rows[which]])
 
     centre = np.nan_to_num(family.link(middle[rows]), posinf=40, neginf=-700)
     noise = family.information(centre, size[rows], weight[rows]) ** -0.5

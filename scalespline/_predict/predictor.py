@@ -23,9 +23,10 @@ from scalespline._passes.rows import take
 from scalespline._posterior.fitted import Fitted
 from scalespline._predict.derivatives import Slope
 from scalespline._predict.draws import Draws
-from scalespline._predict.layers import Layers
+from scalespline._predict.layers import Layers, Reading
 from scalespline._predict.mixture import Mixture
 from scalespline._predict.request import Request
+from scalespline._predict.row_noise import RowNoise, absent_groupings, unseen_levels
 from scalespline._predict.shaped import ShapedInterval, is_shaped, shaped_draws
 from scalespline._store.models import fingerprint_of
 from scalespline._terms.chart import EARTH, UNIT_SPHERE, mean_radius
@@ -33,14 +34,15 @@ from scalespline._terms.term import Variables
 from scalespline._version import __version__
 
 OFFSET = "offset"
-_NEW_LEVEL = "\0"
+_LIFT, _CHANCE = "\0lift", "\0chance"  # no variable's keys
 
 
 class Predictor:
     """A `Surface`. `available` names the caller's columns, for the inputs that are optional.
 
     `rearranged` is the same model in a form that is faster to evaluate. `covariates` supply some
-    of its columns from rasters.
+    of its columns from rasters. With `log_mean`, the link scale follows the mean even where that
+    depends on a varying dispersion.
     """
 
     def __init__(
@@ -50,7 +52,10 @@ class Predictor:
         available: Collection[object],
         rearranged: Fitted | None = None,
         covariates: Covariates | None = None,
+        log_mean: bool = False,
     ) -> None:
+        fitted.require_one_part("that")
+        self._family_name = fitted.family_name
         self._covariates = covariates
         available = [*available, *(covariates.rasters if covariates else ())]
         self._identity: Any = fitted
@@ -69,14 +74,7 @@ class Predictor:
         basis, present = self.posteriors[0].basis, {folded(str(name)) for name in available}
         detailed = self.detail.term if self.detail else None
         used = [atom for atom in formula.atoms if atom.label in (*basis.marginals, detailed)]
-        # Without its column, a random effect is that of a new level.
-        self.new_levels = [
-            atom.label
-            for atom in used
-            if atom.traits.optional
-            and request.terms is None
-            and not any(folded(name) in present for each in atom.arguments for name in each.columns)
-        ]
+        self.new_levels = absent_groupings(used, present) if request.terms is None else []
         self.atoms = [atom for atom in used if atom.label not in self.new_levels]
         self._slope = None
         if request.derivative is not None:
@@ -94,17 +92,11 @@ class Predictor:
                 self.with_offset,
                 bounds,
             )
-        discrete = self.family.discrete
-        noise = self.encoder.trials if discrete else self.encoder.weights
-        wanted = request.interval == "prediction" and (discrete or folded(str(noise)) in present)
-        self.noise_column = noise if wanted else None
-        if request.interval == "prediction" and noise and not wanted:
-            warn(
-                Notice(
-                    "weights_absent",
-                    f"Without the column {noise!r}, prediction intervals are for a weight of 1.",
-                    "Add it to the new rows for intervals at their own weights.",
-                )
+        means = log_mean or not self._layers.on_link
+        self.noise = RowNoise(fitted, present, request.interval == "prediction", means)
+        if self.noise.lifts and self._slope:
+            raise ScalesplineError(
+                'With dispersion=, a lognormal model has slopes only for scale="link".'
             )
         self._draws, self._interval = self._sampled(self._identity)
         splines: list[Any] = [
@@ -159,7 +151,7 @@ class Predictor:
     def _columns(self) -> Mapping[str, Kind]:
         columns = self.encoder.columns_of(self.atoms, self.with_offset)
         columns |= self._slope.inputs if self._slope else {}
-        return columns | ({self.noise_column: "number"} if self.noise_column else {})
+        return columns | self.noise.inputs
 
     @property
     def layers(self) -> Mapping[str, Layer]:
@@ -179,7 +171,7 @@ class Predictor:
     def attrs(self) -> Mapping[str, Any]:
         return {
             "formula": self.encoder.text,
-            "family": self.family.name,
+            "family": self._family_name,
             "scalespline_version": __version__,
         }
 
@@ -211,15 +203,32 @@ class Predictor:
         self, frame: Mapping[str, Any], length: int | None = None
     ) -> dict[str, np.ndarray]:
         """`length` is needed only where the prediction reads no column."""
-        n = len(next(iter(frame.values()))) if frame else length or 0
+        return self.given_chance(frame, len(next(iter(frame.values()))) if frame else length or 0)
+
+    def variables_of(
+        self, frame: Mapping[str, Any], n: int
+    ) -> tuple[Variables, np.ndarray | None, np.ndarray | None]:
+        """As `Encoder.predictors`. The offset holds what a varying dispersion adds to the mean."""
+        variables, offset, bad = self.encoder.predictors(dict(frame), self.atoms, self.with_offset)
+        if not self.noise.lifts:
+            return variables, offset, bad
+        variables[_LIFT] = lift = self.noise.lift(frame, n)
+        bad = np.isnan(lift) if bad is None else bad | np.isnan(lift)
+        return variables, lift if offset is None else offset + lift, bad
+
+    def given_chance(
+        self, frame: Mapping[str, Any], n: int, chance: np.ndarray | None = None
+    ) -> dict[str, np.ndarray]:
+        """A new reading is zero, but with this `chance` follows the model."""
         if self._draws:
             self._draws.check_room(n)
         if self._covariates:
             frame = self._covariates.applied(frame, self._columns)
-        variables, offset, bad = self.encoder.predictors(dict(frame), self.atoms, self.with_offset)
+        variables, offset, bad = self.variables_of(frame, n)
+        variables |= {} if chance is None else {_CHANCE: chance}
         if self._slope:
             variables, bad = self._slope.with_rates(frame, variables, bad)
-        noise = self._noise(frame)
+        noise = self.noise.precision(frame, n)
         if bad is None and n:
             return self._predict(variables, offset, noise, n)
         good = np.zeros(0, bool) if bad is None else ~bad
@@ -245,19 +254,6 @@ class Predictor:
                 out[name][..., good] = values
         return out
 
-    def _noise(self, frame: Mapping[str, Any]) -> np.ndarray | None:
-        """Each row's weight or trials, for a prediction interval."""
-        if not self.noise_column:
-            return None
-        values = frame[self.noise_column]
-        odd = (values < 0) | np.isinf(values) | (self.family.discrete & (values > np.floor(values)))
-        if odd.any():
-            wanted = "whole counts" if self.family.discrete else "weights that are not negative"
-            raise ScalesplineError(
-                f"Column {self.noise_column!r} must hold {wanted}; found {values[odd][0]:g}."
-            )
-        return values
-
     def crossed(
         self, down: Mapping[str, Any], across: Mapping[str, Any]
     ) -> dict[str, np.ndarray] | None:
@@ -270,8 +266,9 @@ class Predictor:
             each.adaptive is not False for each in self.posteriors[0].basis.marginals.values()
         )
         local_noise = adaptive and request.interval == "prediction"
-        by_pixel = any(
-            [self.detail, self._draws, self._interval, self.encoder.domains, local_noise]
+        by_pixel = (
+            any([self.detail, self._draws, self._interval, self.encoder.domains, local_noise])
+            or self.noise.by_row
         )
         if by_pixel or self.with_offset or sorted(names) != sorted(own) or self._spatial is None:
             return None
@@ -313,14 +310,12 @@ class Predictor:
         if self.request.interval == "prediction":
             local = self.posteriors[0].basis.noise_weights(variables)
             noise = noise if local is None else local if noise is None else local * noise
-        return self._layers.of(self.linear_predictor(variables, offset, n), noise, draws, far, ends)
+        reading = Reading(noise, variables.get(_LIFT, 0.0), variables.get(_CHANCE))
+        eta = self.linear_predictor(variables, offset, n)
+        return self._layers.of(eta, reading, draws, far, ends)
 
     def locate(self, variables: Variables, n: int) -> Inputs:
-        unseen = {
-            k: pd.Categorical.from_codes(np.zeros(n, np.int8), [_NEW_LEVEL])
-            for k in self.new_levels
-        }
-        return self.posteriors[0].basis.locate(variables | unseen)
+        return self.posteriors[0].basis.locate(variables | unseen_levels(self.new_levels, n))
 
     def linear_predictor(self, variables: Variables, offset: np.ndarray | None, n: int) -> Mixture:
         inputs = self.locate(variables, n)

@@ -24,16 +24,19 @@ from scalespline._basis.uncertainty import SparseUncertainty, Uncertainty
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._errors import Notice
 from scalespline._estimate.constraints.constraint import Constraint
+from scalespline._estimate.measuring.noise_model import NoiseModel
 from scalespline._estimate.posterior import Posterior, posterior_of
 from scalespline._estimate.smoothing.rule import Rule, fixed_variances
 from scalespline._families.family import Family
 from scalespline._families.family_kinds import FAMILIES
+from scalespline._families.measurement import Measurement
 from scalespline._formula.formula import Formula
 from scalespline._kernels.radial import RadialFunction
 from scalespline._passes.rows import Encoder
 from scalespline._passes.step_sums import StepSums
 from scalespline._passes.sums import Sums
 from scalespline._passes.tiled_sums import TiledSums
+from scalespline._posterior.delta import Delta
 from scalespline._posterior.fitted import FineScale, Fitted, Report
 from scalespline._posterior.model_choice import ModelChoice
 from scalespline._posterior.place import Place
@@ -56,6 +59,7 @@ LATTICE = ("marginal", "origin", "step")
 SUMS = ("n", "totals", "square", "moment", "gram", "sparse_moment")
 CONSTRAINT = ("bounds", "shift", "shape_shift")
 NOTICE = ("code", "cause", "remedy", "term")
+NOISE = ("level", "coefficients", "edf", "table")
 CHOICE = ("deviance", "null_deviance", "aic", "anova")
 REPORT = (
     *("n", "dropped", "edf", "penalties", "score", "log_likelihood", "converged", "method"),
@@ -72,6 +76,25 @@ def picked(document: Mapping[str, Any], names: tuple[str, ...]) -> Document:
 
 
 def describe(fitted: Fitted) -> Document:
+    if fitted.parts:
+        parts = {name: describe(each) for name, each in fitted.parts.items()}
+        return {"parts": parts, "cross_validation": fitted.report.cross_validation}
+    return _describe_whole(fitted) | _describe_measurement(fitted)
+
+
+def _describe_measurement(fitted: Fitted) -> Document:
+    given = {k: v for k, v in asdict(fitted.encoder.measurement).items() if v is not None}
+    noise = fitted.noise
+    optional = {
+        "measurement": given,
+        "iterated": fitted.family.normal and not fitted.family.quadratic,
+        "noise": noise
+        and _named(noise, NOISE) | {"basis": noise.basis and _describe_basis(noise.basis)},
+    }
+    return {name: value for name, value in optional.items() if value}
+
+
+def _describe_whole(fitted: Fitted) -> Document:
     report, sums, detail = fitted.report, fitted.sums, fitted.detail
     notices = {
         "warnings": [_named(each, NOTICE) for each in report.warnings],
@@ -118,9 +141,10 @@ def _describe_sums(sums: Sums) -> Document:
 
 
 def _describe_member(member: Posterior, with_posterior: bool) -> Document:
+    parameters = asdict(member.family)
     return {
         "weight": member.weight,
-        "family_parameters": asdict(member.family),
+        "family_parameters": {k: v for k, v in parameters.items() if k != "held" or v},
         "basis": _describe_basis(member.basis),
         "posterior": _describe_posterior(member) if with_posterior else None,
     }
@@ -183,10 +207,20 @@ def rebuild(
     document: Document, kernels: Mapping[str, RadialFunction], open_detail: Callable[[str], Detail]
 ) -> Fitted:
     """`open_detail` gives the store's detail, if that has the fingerprint."""
+    if parts := document.get("parts"):
+        presence, amount = (rebuild(parts[k], kernels, open_detail) for k in ("presence", "amount"))
+        return Delta.of(presence, amount, document["cross_validation"])
     domains = tuple(map(Domain.restored, document.get("domains", ())))
     encoder = Encoder(document["formula"], **picked(document["columns"], COLUMNS), domains=domains)
-    encoder = replace(encoder, support=document["columns"].get("support"))
+    measurement = Measurement(**document.get("measurement", {}))
+    encoder = replace(encoder, support=document["columns"].get("support"), measurement=measurement)
+    kind = FAMILIES[document["family"]]
+    kind = kind.with_limits() if document.get("iterated") else kind
+    if noise := document.get("noise"):
+        own = noise["basis"] and _rebuild_basis(noise["basis"], encoder.dispersion_formula, kernels)
+        noise = NoiseModel(**picked(noise, NOISE), basis=own)
     rule = Rule(**picked(document["rule"], RULE), variances=fixed_variances(encoder.formula))
+    rule = replace(rule, scale=measurement.held_scale if kind.quadratic else None)
     notices: Any = {
         name: tuple(Notice(**picked(each, NOTICE)) for each in document["report"][name])
         for name in ("warnings", "notes")
@@ -203,7 +237,7 @@ def rebuild(
         constraint = Constraint(**picked(constraint, CONSTRAINT), anchors=anchors)
     members, level, shift = [], document["level"], constraint.shift if constraint else None
     for member, basis in zip(document["members"], bases, strict=True):
-        family = replace(FAMILIES[document["family"]], **member["family_parameters"])
+        family = replace(kind, **member["family_parameters"])
         with single_threaded_blas():  # so that it rounds as the fit did
             if not member["posterior"]:
                 system = solved(sums, layout_of(basis), report.penalties)
@@ -219,7 +253,16 @@ def rebuild(
         detail = FineScale(detail["term"], Chart.restored(detail["chart"]), field)
     place = Place(**picked(document["place"], PLACE))
     return Fitted(
-        encoder, rule, place, tuple(members), report, level, sums, detail, constraint=constraint
+        encoder,
+        rule,
+        place,
+        tuple(members),
+        report,
+        level,
+        sums,
+        detail,
+        constraint=constraint,
+        noise=noise,
     )
 
 

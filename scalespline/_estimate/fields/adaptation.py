@@ -100,10 +100,11 @@ def _misfit(
 ) -> np.ndarray | None:
     """None unless the fit is Gaussian and its rows are in memory, since this takes more passes.
 
-    An observation over a support has no place at which its noise could differ.
+    An observation over a support has no place at which its noise could differ, and rows that are
+    prepared have a model of their noise already.
     It is of the rows that were fitted, which are all `n` or those that are not held out.
     """
-    if not (estimate.family.quadratic and source.kept) or source.supports:
+    if not (estimate.family.quadratic and source.kept) or source.supports or source.prepare:
         return None
     arguments = (
         estimate.basis,

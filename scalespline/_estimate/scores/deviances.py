@@ -34,8 +34,10 @@ class Deviances(NamedTuple):
     log_likelihood: float
 
 
-def gaussian_deviances(basis: Basis, system: Solver, shift: np.ndarray | None = None) -> Deviances:
-    """From the sums alone. As in R, the likelihood takes the variance as RSS/n."""
+def gaussian_deviances(
+    basis: Basis, system: Solver, shift: np.ndarray | None = None, scale: float | None = None
+) -> Deviances:
+    """From the sums alone. As in R, the likelihood takes the variance as RSS/n, if not `scale`."""
     sums, constant = system.sums, basis.constant
     rss, total = (
         max(system.penalised_rss - system.penalty, 0.0),
@@ -44,7 +46,8 @@ def gaussian_deviances(basis: Basis, system: Solver, shift: np.ndarray | None = 
     if shift is not None:
         rss = sums.residual_square(system.coefficients + shift)
     null = sums.square - (sums.moment[constant].sum() ** 2 / total if total else 0.0)
-    own = sums.n * (math.log(2 * math.pi * max(rss / sums.n, 1e-300)) + 1)
+    own = sums.n * math.log(2 * math.pi * (scale or max(rss / sums.n, 1e-300)))
+    own += rss / scale if scale else sums.n
     return Deviances(rss, float(max(null, 0)), float(sums.totals[0] - own) / 2)
 
 

@@ -8,10 +8,17 @@ from scalespline._families.family import Family, bounded_probit
 from scalespline._passes.rows import Rows
 from scalespline._passes.sampling import hash_points
 
+_FARTHEST = 40.0  # a normal score that stands for infinity
+
 
 def score_limits(family: Family, rows: Rows, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     weight = row_weights(family, rows)[0]
-    return family.score_limits(rows.response, family.mean(eta), size_of(rows), weight)
+    low, high = family.score_limits(rows.response, family.mean(eta), size_of(rows), weight)
+    if rows.censored is None:
+        return low, high
+    below = np.minimum(high - 1, -_FARTHEST)
+    above = np.maximum(low + 1, _FARTHEST)
+    return np.where(rows.censored < 0, below, low), np.where(rows.censored > 0, above, high)
 
 
 def randomised(low: np.ndarray, high: np.ndarray, places: np.ndarray, seed: int) -> np.ndarray:

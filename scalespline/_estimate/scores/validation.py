@@ -6,6 +6,7 @@ families iterate to the mode again without each fold.
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -42,6 +43,9 @@ _MAX_FOLDS = 50
 _GROWTH, _SIZES = 1.4, 24  # of the blocks that are compared with the gaps
 _ITERATIONS = 25
 _DRAWS = 199  # the fifth from each end then bounds a 95% interval
+
+Witness = Callable[[int, Posterior], None]
+"""It is shown the posterior without each fold, whose constant lacks a Gaussian fit's level."""
 
 
 @dataclass(frozen=True)
@@ -135,12 +139,13 @@ def _solved_without(fold: int, sums: Sums, whole: Solver) -> Solver:
 
 
 def _gaussian_fold(
-    estimate: Estimate, fold: int, sums: Sums, rows: Rows, weigh: Centred
+    estimate: Estimate, fold: int, sums: Sums, rows: Rows, weigh: Centred, witness: Witness
 ) -> dict[str, float]:
     basis, whole = estimate.basis, estimate.system
     system = _solved_without(fold, whole.sums.minus(sums), whole)
     posterior = posterior_of(basis, system, estimate.family)
     system.release()
+    witness(fold, posterior)
     mean, variance = posterior.at(basis.locate(rows.variables), len(rows), spread=True)
     local, target = basis.noise_weights(rows.variables), weigh(rows).target
     square = sums.residual_square(system.coefficients) / sums.n
@@ -199,7 +204,12 @@ def _scores_by_draws(posterior: Posterior, rows: Rows) -> dict[str, float]:
 
 
 def _general_fold(
-    estimate: Estimate, fold: int, accumulator: Accumulator, blocks: Blocks, rows: Rows
+    estimate: Estimate,
+    fold: int,
+    accumulator: Accumulator,
+    blocks: Blocks,
+    rows: Rows,
+    witness: Witness,
 ) -> dict[str, float]:
     basis, whole = estimate.basis, estimate.system
     penalty = functools.partial(whole.layout.penalty, whole.penalties)
@@ -219,12 +229,18 @@ def _general_fold(
     first = WorkingModel(estimate.family, basis, whole.coefficients)
     _, sums, last = iterate(first, sums_at(first), sums_at, propose, _ITERATIONS)
     _, n, square, own = sums.totals
-    drawn = _scores_by_draws(posterior_of(basis, last.system, estimate.family), rows)
+    witness(fold, posterior := posterior_of(basis, last.system, estimate.family))
+    drawn = _scores_by_draws(posterior, rows)
     return {"n": n, "rmse": square / n, **drawn, "deviance": own / n}
 
 
 def cross_validate(
-    estimate: Estimate, accumulator: Accumulator, blocks: Blocks, sample: Rows, weigh: Centred
+    estimate: Estimate,
+    accumulator: Accumulator,
+    blocks: Blocks,
+    sample: Rows,
+    weigh: Centred,
+    witness: Witness = lambda *_: None,
 ) -> pd.DataFrame:
     """RMSE over all rows; CRPS and the coverage of 95% prediction intervals over the sample."""
     gaussian, owners, table = estimate.family.quadratic, blocks(sample), {}
@@ -235,9 +251,9 @@ def cross_validate(
             raise ScalesplineError(f"Fold {fold} has no rows. Use fewer folds or a smaller block.")
         if gaussian:
             sums = accumulator.sums_of_fold(estimate.basis, weigh, fold)
-            table[str(fold)] = _gaussian_fold(estimate, fold, sums, rows, weigh)
+            table[str(fold)] = _gaussian_fold(estimate, fold, sums, rows, weigh, witness)
         else:
-            table[str(fold)] = _general_fold(estimate, fold, accumulator, blocks, rows)
+            table[str(fold)] = _general_fold(estimate, fold, accumulator, blocks, rows, witness)
     frame = pd.DataFrame(table).T
     frame.loc["all"] = frame["n"] @ frame / frame["n"].sum()
     frame.loc["all", "n"] = estimate.system.sums.n

@@ -32,13 +32,17 @@ def subspaces_in_order(formula: Formula, basis: Basis) -> list[str]:
 
 @dataclass(frozen=True)
 class Rule:
-    """By subspace label: fixed λ, starting λ, and fixed prior variances."""
+    """By subspace label: fixed λ, starting λ, and fixed prior variances.
+
+    `scale` is a Gaussian fit's noise variance, where that is known.
+    """
 
     criterion: str
     alpha: float
     smoothing: dict[str, float]
     start: dict[str, float]
     variances: dict[str, float]
+    scale: float | None = None
 
     def variances_in(self, basis: Basis) -> dict[str, float]:
         """With those that its terms hold themselves."""

@@ -27,8 +27,8 @@ from scalespline._predict.dense_grids import for_grid
 from scalespline._predict.request import Request
 from scalespline._predict.totals.cell_areas import area_factors
 from scalespline._predict.totals.polygons import Polygons, holds_polygons
+from scalespline._predict.totals.product_totals import averages_of, tallier_of
 from scalespline._predict.totals.tally import Key, Tallier, Tally, merge
-from scalespline._predict.totals.total_errors import summarised
 from scalespline._predict.totals.zone_pieces import TileTallier, Zoning, tally_rows, tally_tile
 
 _OWN = "\0"  # begins the names of the blocks that the model itself does not read
@@ -86,7 +86,7 @@ def _plane(grid: xr.Dataset, tallier: Tallier, by: list[Any]) -> tuple[tuple[str
 
 def _over_grid(fitted: Fitted, grid: xr.Dataset, by: list[Any], area: Any) -> _Work:
     with single_threaded_blas():
-        tallier = Tallier(for_grid(fitted, Request(se=True), grid), list(grid.variables))
+        tallier = tallier_of(for_grid(fitted, Request(se=True), grid), list(grid.variables))
     axes, crs = _plane(grid, tallier, by)
     # Every cell counts, even along an axis that the model does not read.
     position = {f"{_OWN}axis {name}": grid[name].variable for name in axes}
@@ -138,7 +138,7 @@ def _over_rows(
         raise ScalesplineError("For a table, by and area must name columns.")
     source = open_source(data, opening["storage_options"], checked_options(opening["read_options"]))
     source = source.placed(fitted.place.coords, fitted.place.crs)
-    tallier = Tallier(fitted, list(source.dtypes))
+    tallier = tallier_of(fitted, list(source.dtypes))
     position, crs = fitted.place.coords, fitted.place.crs
     if position is None:
         position, crs = source.position, source.crs
@@ -266,7 +266,7 @@ def integrate(
     else:
         work = _over_rows(fitted, data, _parts_of(by), area, opening, runner.threads)
     tally = runner.reduce(work.tasks, merge, "integrating")
-    columns = summarised(work.tallier.posteriors, tally, level, runner.call_here)
+    columns = averages_of(work.tallier, tally, level, runner.call_here)
     columns |= {end: np.clip(columns[end], *fitted.bounds) for end in ("lower", "upper")}
     if not average:
         weightless = (tally.area == 0) & (tally.cells > 0)

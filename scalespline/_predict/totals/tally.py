@@ -117,13 +117,15 @@ def _pointwise(posterior: Posterior) -> tuple[Posterior, float]:
 class Tallier:
     """A pure function from cells to their tally. `available` names the caller's columns."""
 
+    parts: Sequence["Tallier"] = ()
+
     def __init__(self, fitted: Fitted, available: Collection[object]) -> None:
         self.posteriors, request = fitted.posteriors, Request(se=True, scale="link")
         self.predictors, self.floors = [], []
         self.bounds, self._limits = fitted.bounds, on_link_scale(fitted.bounds, fitted.family)
         for posterior, floor in map(_pointwise, fitted.posteriors):
             alone = replace(fitted, posteriors=(replace(posterior, weight=1.0),))
-            self.predictors.append(Predictor(alone, request, available))
+            self.predictors.append(Predictor(alone, request, available, log_mean=True))
             self.floors.append(floor)
 
     def __call__(
@@ -138,7 +140,7 @@ class Tallier:
         """`zones` are places in `keys`. A cell whose area or any input is missing is left out."""
         first, count = self.predictors[0], len(keys)
         _check_room(count, self.posteriors[0].basis.width, len(self.posteriors))
-        variables, offset, bad = first.encoder.predictors(frame, first.atoms, first.with_offset)
+        variables, offset, bad = first.variables_of(frame, len(zones))
         bad = np.isnan(area) if bad is None else bad | np.isnan(area)
         left_out = np.zeros(count)
         good: np.ndarray | slice = slice(None)

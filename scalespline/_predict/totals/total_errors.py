@@ -78,7 +78,7 @@ def _variances(posterior: Posterior, sums: Sums, size: int, totals: int, run: Ca
 
 
 def summarised(
-    posteriors: Sequence[Posterior], tally: Tally, level: float, run: Calls
+    posteriors: Sequence[Posterior], tally: Tally, level: float, run: Calls, ends: bool = True
 ) -> dict[str, np.ndarray]:
     """Of each zone's average, which is NaN where it has no area."""
     count, names = len(tally.keys), ("estimate", "se", "lower", "upper")
@@ -94,10 +94,12 @@ def summarised(
             [_variances(*k, sample_size(totals), totals, run)[filled] / area**2 for k in pairs]
         ),
     )
+    out["estimate"][filled], out["se"][filled] = average.mean, average.sd
+    if not ends:
+        return out
     # An average is taken to be normal on the link's scale, as the mean at one cell is.
     family = posteriors[0].family
     on_link = Mixture(average.weights, *family.normal_with(average.means, average.variances))
-    ends = (family.mean(on_link.quantile((1 + sign * level) / 2)) for sign in (-1, 1))
-    for name, values in zip(names, (average.mean, average.sd, *ends), strict=True):
-        out[name][filled] = values
+    for name, sign in (("lower", -1), ("upper", 1)):
+        out[name][filled] = family.mean(on_link.quantile((1 + sign * level) / 2))
     return out
