@@ -1,6 +1,6 @@
 """What terms name in `objects`, read from its file where a path is given."""
 
-import io
+import contextlib
 import os
 import re
 from collections.abc import Mapping
@@ -11,10 +11,13 @@ import numpy as np
 import pandas as pd
 
 from scalespline._data.options import ReadOptions, checked_options
+from scalespline._data.readers.features import layers_in
 from scalespline._data.readers.files import File, file_at
+from scalespline._data.readers.formats import form_of
+from scalespline._data.readers.vector_files import VECTOR_FORMS
 from scalespline._data.source import Source
 from scalespline._data.sources import open_source
-from scalespline._errors import ScalesplineError, import_extra
+from scalespline._errors import Notice, ScalesplineError, import_extra, warn
 
 _TABLE = re.compile(r"\.(csv|tsv|tab|txt|dat|xlsx|parquet|pq)(\.(gz|bz2|xz|zst|zip))?$", re.I)
 
@@ -51,10 +54,12 @@ def _opened(file: File, options: ReadOptions) -> Source:
 
 def _read(file: File, options: ReadOptions) -> Any:
     if not _TABLE.search(file.name):
-        return _shapes(file, "read_file")
+        return _shapes(file, options)
     source = _opened(file, options)
     if source.points:
-        return _shapes(file, "read_parquet")
+        geopandas = import_extra("geopandas", "polygons", f"Reading {file.name}")
+        with file.reading("Parquet"), file.open() as stream:
+            return geopandas.read_parquet(stream)
     names = source.row_names()
     parts = source.partitions(dict.fromkeys(names, "label"))
     frames = [pd.DataFrame(frame) for part in parts for frame in part.compute(scheduler="sync")]
@@ -74,18 +79,28 @@ def _is_headed_by_a_pair(table: pd.DataFrame) -> bool:
     return bool(np.any([(values == name).any() for name in names]) and not listed)
 
 
-def _shapes(file: File, reader: str) -> Any:
-    geopandas = import_extra("geopandas", "polygons", f"Reading {file.name}")
+def _shapes(file: File, options: ReadOptions) -> Any:
+    """The only layer of polygons, in any format that GDAL reads."""
+    import_extra("geopandas", "polygons", f"Reading {file.name}")
     with file.reading():
         system, path = file.locate()
         if not system.exists(path):
             raise ScalesplineError(f"There is no file {file.name}.")
-        # A shapefile is several files, so only a path will do for it.
-        place = path if file.is_local else io.BytesIO(system.cat_file(path))
-        try:
-            return getattr(geopandas, reader)(place)
-        except RuntimeError as error:  # GDAL's
-            raise ScalesplineError(
-                f"Cannot read {file.name} as polygons: {' '.join(str(error).split())} "
-                "A table's name must end in .csv, .txt, .xlsx or .parquet."
-            ) from error
+    form = "polygons"
+    with contextlib.suppress(ScalesplineError):  # GDAL reads more formats than a survey may have.
+        form = form_of(file)
+    try:
+        layers = layers_in(file, form if form in VECTOR_FORMS else "polygons")
+    except ScalesplineError as error:
+        hint = " A table's name must end in .csv, .txt, .xlsx or .parquet."
+        raise ScalesplineError(f"{error}{hint * (form not in VECTOR_FORMS)}") from error
+    layers = [each for each in layers if "Polygon" in (each[2] or "")] or layers
+    if not layers:
+        raise ScalesplineError(f"{file.name} holds no polygons.")
+    dataset, name, _ = layers[0]
+    if len(layers) > 1:
+        cause = f"{file.name} has {len(layers)} layers, and only the first, {name!r}, is read."
+        warn(Notice("layers_left_out", cause, "If another is meant, save it as a file of its own."))
+    with dataset.opening() as (pyogrio, path):
+        dataset.check_whole()
+        return pyogrio.read_dataframe(path, layer=name, **dataset.open_options(options.encoding))

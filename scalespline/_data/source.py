@@ -25,7 +25,7 @@ from scalespline._data.notation.numerals import (
 )
 from scalespline._data.notation.text_kinds import are_codes, kind_of_texts, sample_of
 from scalespline._data.options import ReadOptions
-from scalespline._data.places.crs import as_crs, crs_text, lon_lat_of
+from scalespline._data.places.crs import as_crs, crs_text, lon_lat_of, same_crs
 from scalespline._data.places.geometry import Points
 from scalespline._data.places.position import (
     Conversion,
@@ -48,6 +48,8 @@ class Source(ABC):
 
     typed = True
     """False for files in which every value is text."""
+    file_without_crs: str | None = None
+    """A file that declares no CRS, where the source's other files do."""
 
     def __init__(
         self,
@@ -99,7 +101,30 @@ class Source(ABC):
         positions = self.positions((first, second) if expected_crs else None)
         declared = (each for each in positions if set(each.names) == set(asked))
         found = next(declared, None) or self._repeated_geometry((first, second), expected_crs)
+        if found and found.crs:
+            self.check_crs_of_all_files(expected_crs)
         return found and replace(found, names=(asked[found.names[0]], asked[found.names[1]]))
+
+    def shared_crs(self, declared: Sequence[tuple[str, str | None]]) -> str | None:
+        """The one CRS of some files, from each one's name and CRS. It notes a file with none."""
+        stating = [(name, crs) for name, crs in declared if crs]
+        if not stating:
+            return None
+        first, shared = stating[0]
+        for name, crs in stating:
+            if not same_crs(crs, shared):
+                raise ScalesplineError(f"{name} has another CRS than {first}.")
+        self.file_without_crs = next((name for name, crs in declared if not crs), None)
+        return shared
+
+    def check_crs_of_all_files(self, expected_crs: Any) -> None:
+        """A file without a CRS shares that of its neighbours only if the caller expects it too."""
+        crs = self.crs
+        if crs and self.file_without_crs and not same_crs(crs, expected_crs):
+            raise ScalesplineError(
+                f"{self.file_without_crs} declares no CRS, but the other files are in "
+                f"{as_crs(crs).name}. If it is too, give that as crs= (--crs) when fitting."
+            )
 
     def _repeated_geometry(self, names: Pair, expected_crs: Any) -> Position | None:
         """Ordinary columns have the geometry's CRS, or another, if their values show it."""
@@ -135,6 +160,7 @@ class Source(ABC):
         try:
             self._resolve(coords)
         except ScalesplineError:
+            self.check_crs_of_all_files(crs)
             return conversion_to(coords, crs, None, self.positions())
         named = self.position_of(coords, crs)
         # Beside a grid's declared axes, namesakes of the model's columns may be mere indices.
@@ -147,9 +173,9 @@ class Source(ABC):
         placed.conversion = self.conversion_to(coords, crs)
         return placed
 
-    def grid(self) -> "xr.Dataset | None":
-        """The axes and CRS of a source that is one upright raster, as `grid(like=)` takes them."""
-        return None
+    def as_dataset(self) -> "xr.Dataset":
+        """All the layers of a raster, lazily, with its axes and CRS."""
+        raise ScalesplineError(f"{self.title} is not one raster in zarr, NetCDF or GeoTIFF.")
 
     def as_raster(self, name: str) -> "xr.DataArray | None":
         """A column over the source's own axes, lazily, if the source is one such array."""
@@ -196,6 +222,15 @@ class Source(ABC):
         """Stored columns, read in this process."""
         for piece in self.pieces(names):
             yield from piece.compute() if isinstance(piece, Delayed) else piece
+
+    def first_numbers(self, names: Sequence[str]) -> list[np.ndarray]:
+        """Columns of numbers, from the first batch of rows in which any has a value of each."""
+        cleaner = self.cleaner(dict.fromkeys(names, "number"))
+        for frame in map(cleaner, self.batches(cleaner.stored)):
+            known = np.isfinite([frame[name] for name in names]).all(axis=0)
+            if known.any():
+                return [frame[name][known] for name in names]
+        return [np.zeros(0) for _ in names]
 
     def cleaner(self, columns: Mapping[str, Kind]) -> Cleaner:
         """What turns this source's batches into frames of these columns."""

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 import numpy as np
@@ -24,6 +24,9 @@ from scalespline._data.readers.text import TextSource
 from scalespline._data.source import Source
 from scalespline._data.table import Table
 from scalespline._errors import ScalesplineError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _READERS: dict[str, Callable[..., Source]] = {
     "text": TextSource,
@@ -92,8 +95,16 @@ def open_source(
     )
 
 
+def open_layers(place: Any, storage_options: Mapping[str, Any] | None) -> "xr.Dataset":
+    """A raster file, or the tiles of one, through the reader that it would have as a survey."""
+    return _open_files([place], storage_options, ReadOptions(), only_rasters=True).as_dataset()
+
+
 def _open_files(
-    places: Sequence[Any], storage_options: Mapping[str, Any] | None, options: ReadOptions
+    places: Sequence[Any],
+    storage_options: Mapping[str, Any] | None,
+    options: ReadOptions,
+    only_rasters: bool = False,
 ) -> Source:
     files = find_files(places, storage_options)
     title = file_at(places[0], storage_options).name
@@ -105,6 +116,8 @@ def _open_files(
             f"The files are of several formats: {' and '.join(forms)}. "
             "Choose one with a pattern such as '*.parquet'."
         )
+    if only_rasters and forms[0] not in ("GeoTIFF", "NetCDF", "Surfer", "zarr"):
+        raise ScalesplineError(f"{title} is not a raster in zarr, NetCDF or GeoTIFF.")
     if options.classes is not None and forms[0] != "LAS":
         raise ScalesplineError(
             f"The read option classes (--classes) is for LAS and LAZ, and {title} is {forms[0]}."

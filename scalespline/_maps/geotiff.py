@@ -5,8 +5,8 @@ import itertools
 import math
 import mmap
 import os
-import uuid
 import warnings
+import zlib
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 from xml.sax.saxutils import escape
@@ -16,13 +16,14 @@ import numpy as np
 import xarray as xr
 
 from scalespline._data.columns import label_of
+from scalespline._data.readers.pixels import CRS_TAG
 from scalespline._data.storage.ownership import Contents
 from scalespline._errors import ScalesplineError, import_extra
-from scalespline._maps.georeference import as_crs, crs_of, georeferenced, geotransform
+from scalespline._maps.band_statistics import BandStatistics
+from scalespline._maps.georeference import as_crs, crs_of, geotransform
 
 SIDECAR = ".aux.xml"
 
-_CRS_TAG = "scalespline_crs"
 _BLANK_CHECKSUM = "?" * 64
 _MOST_BANDS = 2**16 - 1
 _BLOCK_BYTES = 2**25
@@ -71,8 +72,7 @@ def write_geotiff(dataset: xr.Dataset, path: str) -> None:
     )
     dx, dy = abs(numbers[1]), abs(numbers[5])
     corner = float(dataset[x][0]) - dx / 2, float(dataset[y][0]) + dy / 2
-    names = sorted(map(str, dataset.data_vars), key=lambda each: (each != "estimate", each != "se"))
-    layers, crs = [dataset[name] for name in names], crs_of(dataset)
+    layers, crs = list(dataset.data_vars.values()), crs_of(dataset)
     descriptions = [each for layer in layers for each in _descriptions(layer)]
     # A block of a COG holds every band, and GDAL keeps several blocks in memory.
     cells = _BLOCK_BYTES / (len(descriptions) * layers[0].dtype.itemsize)
@@ -89,7 +89,7 @@ def write_geotiff(dataset: xr.Dataset, path: str) -> None:
         "blockysize": block,
     }
     tags = dataset.attrs | Contents([], {"file": _BLANK_CHECKSUM}).as_attribute()
-    tags |= {_CRS_TAG: crs.to_wkt()} if crs else {}
+    tags |= {CRS_TAG: crs.to_wkt()} if crs else {}
     plain = path + ".plain"  # the COG driver can only copy a finished raster
     with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
         with rasterio.open(
@@ -97,13 +97,11 @@ def write_geotiff(dataset: xr.Dataset, path: str) -> None:
         ) as file:
             file.update_tags(**tags)
             file.descriptions = descriptions
-            first = 1
-            for layer in layers:
-                _write_layer(file, layer.data, first)
-                first += math.prod(layer.shape[:-2])
+            digests = _write_layers(file, layers)
         options = {"compress": "deflate", "predictor": "yes", "bigtiff": "if_safer"}
         copy(plain, path, driver="COG", overview_resampling="average", blocksize=block, **options)
-    os.remove(plain)
+        os.remove(plain)
+        _check_written(path, layers, digests)
     _keep_crs(path, crs)
     _fill_in_checksum(path)
 
@@ -115,16 +113,41 @@ def _descriptions(layer: xr.DataArray) -> Iterator[str]:
     return (" ".join([str(layer.name), *each]) for each in itertools.product(*places))
 
 
-def _write_layer(file: Any, layer: da.Array, first_band: int) -> None:
-    """Each chunk is decoded once, however many bands it spans."""
-    bands = first_band + np.arange(math.prod(layer.shape[:-2])).reshape(layer.shape[:-2])
-    for region in da.core.slices_from_chunks(layer.chunks):
-        values = layer[region].compute(scheduler="synchronous")
-        file.write(
-            values.reshape(-1, *values.shape[-2:]),
-            np.ravel(bands[region[:-2]]).tolist(),
-            window=tuple((each.start, each.stop) for each in region[-2:]),
-        )
+def _chunks(layers: list[xr.DataArray]) -> Iterator[tuple[da.Array, list[int], Any]]:
+    """Each chunk with its bands and its window. It is decoded once, however many it spans."""
+    first = 1
+    for layer in layers:
+        bands = first + np.arange(math.prod(layer.shape[:-2])).reshape(layer.shape[:-2])
+        for region in da.core.slices_from_chunks(layer.chunks):
+            window = tuple((each.start, each.stop) for each in region[-2:])
+            yield layer.data[region], np.ravel(bands[region[:-2]]).tolist(), window
+        first += bands.size
+
+
+def _digest(values: np.ndarray) -> int:
+    """GDAL may store any NaN as its own."""
+    return zlib.crc32(np.where(np.isnan(values), np.nan, values).tobytes())
+
+
+def _write_layers(file: Any, layers: list[xr.DataArray]) -> list[int]:
+    """Gives a digest of each chunk. Statistics go with the bands, or readers would guess them."""
+    digests, statistics = [], BandStatistics(file.count)
+    for chunk, bands, window in _chunks(layers):
+        values = chunk.compute(scheduler="synchronous").reshape(-1, *chunk.shape[-2:])
+        file.write(values, bands, window=window)
+        digests.append(_digest(values))
+        statistics.add(bands, values)
+    for band, tags in statistics.tags():
+        file.update_tags(band, **tags)
+    return digests
+
+
+def _check_written(path: str, layers: list[xr.DataArray], digests: list[int]) -> None:
+    """rasterio ignores a failure of GDAL's last writes, which leaves blank blocks."""
+    with _rasterio().open(path) as file:
+        for (_, bands, window), digest in zip(_chunks(layers), digests, strict=True):
+            if _digest(file.read(bands, window=window)) != digest:
+                raise OSError("some cells were not written")
 
 
 def _keep_crs(path: str, crs: Any) -> None:
@@ -190,43 +213,3 @@ def describe(path: str) -> tuple[dict[str, Any], list[str], bool]:
 
 def _band_names(file: Any) -> list[str]:
     return [each or f"band {i}" for i, each in enumerate(file.descriptions, 1)]
-
-
-def _read_window(path: str, band: int, block_info: Any = None) -> np.ndarray:
-    with _rasterio().open(path) as file:
-        window = tuple(block_info[None]["array-location"])
-        stored = file.read(band, window=window, masked=True).astype(float).filled(np.nan)
-        return stored * file.scales[band - 1] + file.offsets[band - 1]
-
-
-def open_geotiff(path: str) -> xr.Dataset:
-    """One variable a band, named by its description."""
-    with _rasterio().open(path) as file:
-        affine, shape, crs, tags = file.transform, file.shape, file.crs, file.tags()
-        names = _band_names(file)
-    # The tag serves where the sidecar was left behind. It outlives a warp, so the keys come first.
-    tagged = tags.pop(_CRS_TAG, None)
-    wkt = crs.to_wkt(version="WKT2_2019") if crs else tagged
-    if affine.b or affine.d:
-        raise ScalesplineError(f"{path} is a rotated raster; warp it to north up first.")
-    chunks = da.core.normalize_chunks(_WINDOW, shape)
-    opening = uuid.uuid4().hex  # a cluster may still hold windows of what was there before
-    bands = {
-        name: (
-            ("y", "x"),
-            da.map_blocks(
-                _read_window,
-                path,
-                i,
-                chunks=chunks,
-                meta=np.empty((0, 0)),
-                name=f"band-{i}-{opening}",
-            ),
-        )
-        for i, name in enumerate(names, 1)
-    }
-    coords = {
-        "x": ("x", affine.c + affine.a * (np.arange(shape[1]) + 0.5), {"step": affine.a}),
-        "y": ("y", affine.f + affine.e * (np.arange(shape[0]) + 0.5), {"step": affine.e}),
-    }
-    return georeferenced(xr.Dataset(bands, coords, tags), ("x", "y"), as_crs(wkt) if wkt else None)

@@ -1,41 +1,34 @@
 """Open maps and other rasters lazily."""
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
 from scalespline._data.covariates import Raster
-from scalespline._data.readers.grid_files import SURFER_SIGNATURES, open_netcdf, open_surfer
-from scalespline._data.storage.downloads import local_copy
+from scalespline._data.notation.cf_values import decoded_dataset
+from scalespline._data.sources import open_layers
 from scalespline._data.storage.location import Location, reporting
 from scalespline._data.storage.ownership import Contents
 from scalespline._data.storage.plain_zarr import PlainStore, attributes_of, is_zarr, open_store
 from scalespline._errors import ScalesplineError
-from scalespline._maps.geotiff import SIDECAR, open_geotiff
+from scalespline._maps.georeference import crs_of, georeferenced
 from scalespline._maps.names import with_own_names
 
 FORMAT = 1
+LAYER_ORDER = ("estimate", "se", "lower", "upper", "exceedance", "draws")
 
 
 def open_raster(path: Any, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
-    """A zarr store, GeoTIFF or NetCDF file. They are told apart by content, not by name."""
+    """A zarr store, a NetCDF file, or a GeoTIFF or its tiles. Their content tells them apart."""
     location = Location.of(path, storage_options)
-    store = open_store(location)
     with reporting(location, "read"):
         if is_zarr(location):
-            return with_own_names(open_zarr(store))
-        if location.is_http or not location.is_folder():
-            local = local_copy(location, [SIDECAR])  # GDAL and netCDF read real files
-            signature = Location(local, {}).read(0, 4) or b""
-            if signature[:2] in (b"II", b"MM"):
-                return open_geotiff(local)
-            if signature.startswith((b"CDF", b"\x89HDF")):
-                return with_own_names(open_netcdf(local, chunks={}))
-            if signature in SURFER_SIGNATURES:
-                return open_surfer(local)
-    raise ScalesplineError(f"{location} is not a raster in zarr, NetCDF or GeoTIFF.")
+            return with_own_names(open_zarr(open_store(location)))
+    # A link keeps its own name, since its side files lie beside it.
+    return with_own_names(open_layers(path, storage_options))
 
 
 def open_covariates(given: Any, storage_options: Mapping[str, Any] | None) -> dict[str, Raster]:
@@ -54,6 +47,11 @@ def _covariate(name: str, given: Any, storage_options: Mapping[str, Any] | None)
         layers = [str(key) for key, each in given.data_vars.items() if each.ndim > 1]
         layers = [key for key in layers if not key.endswith(("bnds", "bounds"))]
         layer = layer or (layers[0] if len(layers) == 1 else name)
+        # A band may be called as it is in a survey.
+        spelled = (
+            "band 1" if layer == "z" and len(layers) == 1 else re.sub("^band", "band ", str(layer))
+        )
+        layer = layer if layer in layers else spelled
         if layer not in layers:
             raise ScalesplineError(
                 f"{what} has the layers {', '.join(map(repr, layers))}. Choose one, as in "
@@ -70,7 +68,7 @@ def _covariate(name: str, given: Any, storage_options: Mapping[str, Any] | None)
 def open_zarr(store: PlainStore) -> xr.Dataset:
     """Under the names that are stored."""
     try:
-        dataset = xr.open_zarr(store, consolidated=False)
+        dataset = decoded_dataset(xr.open_zarr(store, consolidated=False, decode_cf=False))
         # Maps of format 1 may hold an axis such as "m/s" as the array "s" of a group "m".
         for dim in set(dataset.dims) - set(dataset.coords):
             group, _, name = str(dim).rpartition("/")
@@ -83,7 +81,12 @@ def open_zarr(store: PlainStore) -> xr.Dataset:
         raise ScalesplineError(f"{store} is damaged, or is not a raster ({error}).") from error
     for variable in dataset.variables.values():
         variable.attrs.pop("_CRS", None)  # a dictionary, which to_netcdf cannot write
-    return dataset
+    # zarr lists its arrays in any order, and other programs take a file's first layer for the map.
+    first = [name for name in LAYER_ORDER if name in dataset.data_vars]
+    layers = {
+        name: dataset.variables[name] for name in (*first, *sorted(map(str, dataset.data_vars)))
+    }
+    return xr.Dataset(layers, dataset.coords, dataset.attrs)
 
 
 def open_map(path: Any, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
@@ -103,10 +106,17 @@ def open_map(path: Any, storage_options: Mapping[str, Any] | None = None) -> xr.
     """
     location = Location.of(path, storage_options)
     with reporting(location, "read"):
+        if not location.exists():  # The name is literal, and no pattern.
+            raise ScalesplineError(f"There is nothing at {location}.")
         if attrs := attributes_of(location):  # an unfinished store may not open at all
             _check_finished(location, attrs)
-    dataset = open_raster(location)
+        elif not location.is_http and location.is_folder():
+            _check_finished(location, {})
+    dataset = open_raster(location.url, location.options)
     _check_finished(location, dataset.attrs)
+    if not any(each.encoding for each in dataset.data_vars.values()):
+        # A GeoTIFF holds none of the attributes of CF, which the other formats store.
+        dataset = georeferenced(dataset, ("x", "y"), crs_of(dataset))
     for layer in dataset.data_vars.values():
         layer.attrs.pop("actual_range", None)  # It would be false of a part, or after arithmetic.
     # Whatever is saved from this Dataset is the user's own, and is never to be overwritten.

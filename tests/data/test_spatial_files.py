@@ -1,6 +1,9 @@
 """GeoTIFF, LAS and layers of features as surveys."""
 
+import ctypes
 import json
+import shutil
+import struct
 import sys
 import zipfile
 
@@ -14,6 +17,7 @@ from http_server import http_server
 
 import scalespline as ss
 from scalespline._cli import main
+from scalespline._data.objects import open_objects
 from scalespline._data.readers import features, lidar, pixels
 from scalespline._data.sources import open_table
 
@@ -139,11 +143,12 @@ def test_bands_go_by_name_or_number(tmp_path, read):
 
 
 def test_a_geotiff_gives_its_own_grid_unless_it_is_rotated(folder, tmp_path, read):
-    grid = ss.grid(like=open_table(folder / "a.tif").grid())
-    assert grid.identical(ss.grid(like=folder / "a.tif"))
+    grid = ss.grid(like=folder / "a.tif")
+    assert (grid.x.values.tolist(), grid.y.values.tolist()) == (X[:50].tolist(), Y[::50].tolist())
     turned = AFFINE @ rasterio.Affine.rotation(30)
     table = open_table(write_tiff(tmp_path / "a.tif", Z, transform=turned))
-    assert table.grid() is None
+    with pytest.raises(ss.ScalesplineError, match="rotated"):
+        ss.grid(like=tmp_path / "a.tif")
     expected = rasterio.transform.xy(turned, ROWS, COLUMNS)
     np.testing.assert_allclose(list(read(table, "xy").values()), expected, rtol=1e-14)
 
@@ -281,3 +286,84 @@ def test_a_missing_extra_gives_its_command(folder, monkeypatch, name, module, ex
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ss.ScalesplineError, match=rf'pip install "scalespline\[{extra}\]"'):
         open_table(folder / name)
+
+
+def test_a_projection_may_be_given_by_its_parameters(tmp_path):
+    from laspy.vlrs import known
+
+    codes = {1024: 1, 2048: 4269, 3072: 32767, 3074: 32767, 3075: 8, 3076: 9001}
+    numbers = {3078: 43, 3079: 45.5, 3084: -120.5, 3085: 41.75, 3086: 400_000, 3087: 0}
+    keys, doubles = known.GeoKeyDirectoryVlr(), known.GeoDoubleParamsVlr()
+    keys.geo_keys = [known.GeoKeyEntryStruct(key, 0, 1, code) for key, code in codes.items()]
+    keys.geo_keys += [known.GeoKeyEntryStruct(key, 34736, 1, i) for i, key in enumerate(numbers)]
+    keys.geo_keys_header.number_of_keys = len(keys.geo_keys)
+    doubles.doubles = [ctypes.c_double(each) for each in numbers.values()]
+    crs = open_table(write_las(tmp_path / "a.las", 3, None, [keys, doubles])).crs
+    moved = pyproj.Transformer.from_crs(crs, 2991, always_xy=True).transform(194e3, 258e3)
+    assert moved == pytest.approx((194e3, 258e3))
+
+
+def test_laz_without_chunks(tmp_path, read):
+    """The first compressor stored the stream of one chunk, with no table of chunks."""
+    raw = bytearray(write_las(tmp_path / "a.laz", 3).read_bytes())
+    record, (start,) = raw.index(b"laszip encoded") + 52, struct.unpack_from("<I", raw, 96)
+    (table,) = struct.unpack_from("<q", raw, start)
+    struct.pack_into("<H", raw, record, 1)
+    struct.pack_into("<I", raw, record + 12, 2**32 - 1)
+    (tmp_path / "a.laz").write_bytes(raw[:start] + raw[start + 8 : table])
+    np.testing.assert_allclose(read(tmp_path / "a.laz", "z")["z"], Z)
+
+
+@pytest.mark.filterwarnings("ignore:'crs' was not provided")
+@pytest.mark.parametrize("extension", ["las", "tif", "gpkg", "parquet"])
+def test_a_file_without_a_crs_shares_its_neighbours_only_when_told(extension, tmp_path):
+    for name, crs in (("a", None), ("b", UTM)):
+        path = tmp_path / f"{name}.{extension}"
+        layer = points()[:9].set_crs(crs, allow_override=True)
+        if extension in ("las", "tif"):
+            write_las(path, crs=crs) if extension == "las" else write_tiff(path, Z, crs=crs)
+        else:
+            layer.to_file(path) if extension == "gpkg" else layer.to_parquet(path)
+    table = open_table(tmp_path)
+    assert table.position_of(("x", "y"), UTM).crs == UTM
+    for expected in (None, "EPSG:32613"):
+        with pytest.raises(ss.ScalesplineError, match=rf"a\.{extension} declares no CRS.*--crs"):
+            table.position_of(("x", "y"), expected)
+
+
+@pytest.mark.parametrize("sequence", [False, True])
+def test_dates_in_geojson_are_read_as_in_text(sequence, tmp_path, read):
+    texts = ["25/03/24 10:00 PM", "01/04/24 09:00 AM"]
+    rows = points()[:2].assign(t=texts, day=["25/03/24", "01/04/24"]).to_crs(4326)
+    rows.to_file(tmp_path / "a.geojson", driver="GeoJSONSeq" if sequence else "GeoJSON")
+    assert read(tmp_path / "a.geojson", ["t", "day"]) == {
+        "t": [pd.Timestamp("2024-03-25 22:00"), pd.Timestamp("2024-04-01 09:00")],
+        "day": [pd.Timestamp("2024-03-25"), pd.Timestamp("2024-04-01")],
+    }
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+def test_a_shapefile_that_names_no_encoding(encoding, tmp_path, read, recwarn):
+    path = tmp_path / "a.shp"
+    points()[:2].assign(höhe=["Bern", "Genève"]).to_file(path, encoding=encoding)
+    path.with_suffix(".cpg").unlink()
+    assert read(path, ["höhe"]) == {"höhe": ["Bern", "Genève"]}
+    assert list(open_objects({"": path}, None, None)[""]["höhe"]) == ["Bern", "Genève"]
+    codes = {getattr(each.message, "code", None) for each in recwarn}
+    assert ("encoding_guessed" in codes) == (encoding == "cp1252")
+    if encoding == "cp1252":
+        path.with_suffix(".cpg").write_text("UTF-8")
+        with pytest.raises(ss.ScalesplineError, match="--encoding"):
+            read(path, ["höhe"])
+
+
+def test_names_are_literal_whatever_library_opens_them(folder, tmp_path, read):
+    odd = tmp_path / "wow! a;b?c#[1] %20"
+    odd.mkdir()
+    for each in folder.glob("a.*"):
+        shutil.copy(each, odd / f"new!;#{each.suffix}")
+    open_table(folder / "a.tif").as_raster("z").to_dataset(name="z").to_netcdf(tmp_path / "a.nc")
+    (tmp_path / "a.nc").rename(odd / "new!;#.nc")
+    for name in (*NAMES, "a.nc"):
+        np.testing.assert_allclose(read(odd / name.replace("a.", "new!;#."), "z")["z"], Z)
+    assert len(open_objects({"": odd / "new!;#.shp"}, None, None)[""]) == len(Z)

@@ -120,3 +120,19 @@ def test_maps_in_memory_can_be_written_to_netcdf(tmp_path):
     write(tmp_path / "m.zarr", 4326, True)
     ss.open_map(tmp_path / "m.zarr").to_netcdf(tmp_path / "copy.nc")
     assert xr.open_dataset(tmp_path / "copy.nc").rio.crs.to_epsg() == 4326
+
+
+@pytest.mark.parametrize("name", ["m.tif", "m.nc"])
+def test_the_estimate_comes_first_with_its_true_range(name, tmp_path):
+    path = tmp_path / name
+    write(path, 32632, True, interval="confidence", exceed=0)
+    stored = ss.open_map(path)
+    assert list(stored.data_vars)[:5] == ["estimate", "se", "lower", "upper", "exceedance"]
+    values = stored.estimate.values.astype(float)
+    if name == "m.tif":
+        tags = rioxarray.open_rasterio(path).attrs
+        found = [tags[f"STATISTICS_{each}"] for each in ("MINIMUM", "MAXIMUM", "MEAN", "STDDEV")]
+        assert found == pytest.approx([values.min(), values.max(), values.mean(), values.std()])
+    if shutil.which("gmt"):
+        said = subprocess.check_output(["gmt", "grdinfo", "-C", path], cwd=tmp_path, text=True)
+        assert [*map(float, said.split()[5:7])] == pytest.approx([values.min(), values.max()])

@@ -1,5 +1,6 @@
 """An output gets exactly its name and its format, on any file system."""
 
+import json
 import ntpath
 import types
 import warnings
@@ -239,3 +240,31 @@ def test_a_lazy_mask_is_read_once_by_the_tiles_and_compared_on_resuming(model, t
                 write(other, resume=True)
     write(land, resume=True)
     assert_array_equal(ss.open_map(path).estimate.notnull(), land)
+
+
+def test_a_geotiff_with_lost_blocks_never_takes_its_name(model, tmp_path, monkeypatch):
+    def losing_a_block(plain, *arguments, **options):
+        with rasterio.open(plain, "r+") as file:
+            file.write(np.full((1, 1), np.nan), 2, window=((4, 5), (4, 5)))
+        copy(plain, *arguments, **options)
+
+    from rasterio.shutil import copy
+
+    monkeypatch.setattr("rasterio.shutil.copy", losing_a_block)
+    with pytest.raises(ss.ScalesplineError, match="some cells were not written"):
+        model.to_geotiff(GRID, tmp_path / "a.tif")
+    assert not (tmp_path / "a.tif").exists()
+
+
+def test_no_output_creates_a_mistyped_bucket(model, tmp_path, capsys):
+    model.save(tmp_path / "m.zarr")
+    with s3_server() as options:
+        for name in ("a.zarr", "a.tif", "deep/a.nc"):
+            with pytest.raises(ss.ScalesplineError, match="no bucket 'mistyped'"):
+                model.to_zarr(GRID, f"s3://mistyped/{name}", storage_options=options)
+        with pytest.raises(ss.ScalesplineError, match="no bucket 'mistyped'"):
+            model.save("s3://mistyped/m.zarr", storage_options=options)
+        flags = ["-o", "s3://mistyped/a.png", "--storage-options", json.dumps(options)]
+        assert main(["plot", str(tmp_path / "m.zarr"), *flags]) == 2
+        assert "no bucket 'mistyped'" in capsys.readouterr().err
+        assert "mistyped" not in fsspec.filesystem("s3", **options).ls("", refresh=True)

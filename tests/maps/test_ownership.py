@@ -117,9 +117,10 @@ def test_derived_files_are_kept(model):
 
 
 def test_gdals_statistics_go_with_the_old_map_but_its_overviews_do_not(model):
-    with rasterio.open("map.tif") as file:
-        file.stats()
-    assert Path("map.tif.aux.xml").exists()
+    notes = '<Metadata><MDI key="STATISTICS_MEAN">1</MDI></Metadata>'
+    Path("map.tif.aux.xml").write_text(
+        f'<PAMDataset><PAMRasterBand band="1">{notes}</PAMRasterBand></PAMDataset>'
+    )
     model.to_zarr(GRID, "map.tif", overwrite=True)
     assert not Path("map.tif.aux.xml").exists()
     Path("map.tif.ovr").touch()

@@ -1,5 +1,7 @@
-"""The values that the conventions of NetCDF and CF mark as missing."""
+"""Values as the conventions of NetCDF and CF have them: packed, missing, or counts of time."""
 
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +21,28 @@ DEFAULT_FILL = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
+
+
+def decoded_dataset(raw: xr.Dataset) -> xr.Dataset:
+    """A count of time that gives no dates, as "months since" does not, stays a number."""
+    counts = {name: each for name, each in raw.variables.items() if _gives_no_dates(each.attrs)}
+    units = {name: each.attrs.pop("units") for name, each in counts.items()}
+    dataset = xr.decode_cf(raw)
+    for name, text in units.items():
+        dataset.variables[name].attrs["units"] = text
+    return dataset
+
+
+def _gives_no_dates(attrs: Mapping[Any, Any]) -> bool:
+    if "since" not in str(attrs.get("units")):
+        return False
+    described = {key: attrs[key] for key in ("units", "calendar") if key in attrs}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            xr.decode_cf(xr.Dataset({"time": ("row", [0], described)}))
+    except (ValueError, OverflowError):
+        return True
+    return False
 
 
 def decoded(variable: xr.Variable) -> xr.Variable:

@@ -5,6 +5,8 @@ Surveys, points and grids all pass through here. A source only lists its `Positi
 
 import functools
 import math
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,17 +20,31 @@ from scalespline._errors import Notice, ScalesplineError, warn
 
 Pair = tuple[str, str]
 
-LON_LAT_NAMES = {"X": ("lon", "long", "longitude"), "Y": ("lat", "latitude")}
+LON_LAT_NAMES = {"X": ("lon", "long", "longitude", "lng"), "Y": ("lat", "latitude")}
 PLANE_NAMES = {
     "X": ("x", "easting", "east", "rlon", "projection_x_coordinate"),
     "Y": ("y", "northing", "north", "rlat", "projection_y_coordinate"),
 }
 
 
+_QUALIFIERS = r"m|km|ft|metres|meters|deg|degrees?|dd|dec|decimal|utm\d*|wgs|wgs84|84|coord\w*"
+
+
+def bare_name(name: str) -> str:
+    """A position's name without its unit or datum, as in "Easting (m)" and "decimalLatitude"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[(\[].*[)\]]", " ", name)
+    words = re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", spaced).casefold())
+    return "_".join(each for each in words if not re.fullmatch(_QUALIFIERS, each))
+
+
 def role_by_name(name: str) -> str | None:
     """The axis, X or Y, that a usual name of a position stands for."""
-    usual = (axis for axis in "XY" if name.casefold() in LON_LAT_NAMES[axis] + PLANE_NAMES[axis])
-    return next(usual, None)
+    spellings = {name.casefold(), bare_name(name)}
+    return next((k for k in "XY" if spellings & {*LON_LAT_NAMES[k], *PLANE_NAMES[k]}), None)
+
+
+def named_lon_lat(names: Sequence[str]) -> bool:
+    return bare_name(names[0]) in LON_LAT_NAMES["X"] and bare_name(names[1]) in LON_LAT_NAMES["Y"]
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """An xarray Dataset, in memory or in zarr or NetCDF, as a table."""
 
+import math
+import uuid
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,10 +11,9 @@ from dask.delayed import Delayed
 
 from scalespline._data.batch import Piece
 from scalespline._data.notation.calendars import kind_of_calendar
-from scalespline._data.notation.cf_values import decoded
+from scalespline._data.notation.cf_values import decoded, decoded_dataset
 from scalespline._data.options import ReadOptions
 from scalespline._data.places.cf_position import positions_of
-from scalespline._data.places.crs import same_crs
 from scalespline._data.places.position import Pair, Position
 from scalespline._data.readers.arrays import ArraySource, Variable
 from scalespline._data.readers.files import File
@@ -21,6 +22,8 @@ from scalespline._data.source import Source
 from scalespline._data.storage.plain_zarr import open_store
 from scalespline._data.table import Kind
 from scalespline._errors import ScalesplineError
+
+_WINDOW_SIDE = 1024
 
 
 class DatasetSource(ArraySource):
@@ -33,6 +36,9 @@ class DatasetSource(ArraySource):
 
     def positions(self, named: Pair | None = None) -> list[Position]:
         return positions_of(self.dataset, named)
+
+    def as_dataset(self) -> xr.Dataset:
+        return in_windows(self.dataset)
 
     def as_raster(self, name: str) -> xr.DataArray:
         values = self.dataset[self._resolve([name])[name]]
@@ -60,12 +66,11 @@ class StackedSource(Source):
     def __init__(self, parts: Sequence[Source], title: str) -> None:
         super().__init__(parts[0].dtypes, parts[0].options, title)
         self.parts = parts
-        for part in parts:
-            if not same_crs(part.crs, self.crs):
-                raise ScalesplineError(f"{part.title} has another CRS than {parts[0].title}.")
+        self.shared_crs([(part.title, part.crs) for part in parts])
+        self._placed = next((part for part in parts if part.crs), parts[0])
 
     def positions(self, named: Pair | None = None) -> list[Position]:
-        return self.parts[0].positions(named)
+        return self._placed.positions(named)
 
     def calendar_kind(self, name: str) -> Kind | None:
         return self.parts[0].calendar_kind(name)
@@ -85,23 +90,34 @@ def open_datasets(files: Sequence[File], form: str, options: ReadOptions, title:
     parts = []
     for file in files:
         with file.reading(form):
-            dataset = _open_zarr(file) if form == "zarr" else _open_local(file, form)
+            dataset = _OPENERS[form](file)
         parts.append(DatasetSource(dataset, options, file.name))
     return parts[0] if len(parts) == 1 else StackedSource(parts, title)
 
 
 def _open_zarr(file: File) -> xr.Dataset:
     store = open_store(file.url, file.storage_options)
-    return xr.open_zarr(store, chunks=None, consolidated=False)
+    return decoded_dataset(xr.open_zarr(store, chunks=None, consolidated=False, decode_cf=False))
 
 
-def _open_local(file: File, form: str) -> xr.Dataset:
-    if not file.is_local:
-        raise ScalesplineError(
-            f"{form} is read only from a file system, not from {file.name}. "
-            "Download it, or convert it to zarr."
-        )
-    return open_netcdf(file.url) if form == "NetCDF" else open_surfer(file.url)
+_OPENERS = {"zarr": _open_zarr, "NetCDF": open_netcdf, "Surfer": open_surfer}
+
+
+def in_windows(dataset: xr.Dataset) -> xr.Dataset:
+    """With dask's chunks of about a million cells, which cut no chunk on disk."""
+    opening = uuid.uuid4().hex  # A cluster may still hold windows of what was there before.
+    dataset = dataset.copy()
+    for name, variable in dataset.variables.items():
+        if variable.ndim and name not in dataset.indexes:
+            stored = variable.encoding.get("preferred_chunks", {})
+            chunks: dict[Any, int] = {}
+            for dim in variable.dims[::-1]:
+                room = _WINDOW_SIDE**2 // math.prod(chunks.values())
+                wanted = room if chunks or variable.ndim == 1 else _WINDOW_SIDE
+                step = stored.get(dim, 1)
+                chunks[dim] = max(min(max(wanted // step, 1) * step, variable.sizes[dim]), 1)
+            variable.data = variable.chunk(chunks, name=f"{name}-{opening}").data
+    return dataset
 
 
 def _variable(name: Any, variable: xr.Variable) -> Variable:

@@ -3,20 +3,16 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import groupby
 from typing import Any, Protocol
 
 from scalespline._data.batch import Batch
 from scalespline._data.columns import resolve_names
 from scalespline._data.options import ReadOptions
-from scalespline._data.places.crs import same_crs
-from scalespline._data.places.geometry import Points
 from scalespline._data.places.position import Pair, Position
 from scalespline._data.readers.files import File
 from scalespline._data.readers.runs import equal_runs
 from scalespline._data.source import Source
-from scalespline._errors import ScalesplineError
 
 
 class Divided(Protocol):
@@ -52,18 +48,20 @@ class DividedSource(Source):
 
     def __init__(
         self,
-        first: Divided,
-        others: Sequence[File],
+        files: Sequence[File],
         describe: Callable[[File, ReadOptions], Divided],
         options: ReadOptions,
         title: str,
-        points: Points | None = None,
     ) -> None:
-        super().__init__(first.dtypes, options, title, points)
-        self._first, self._others, self._describe = first, others, describe
+        first = describe(files[0], options)
+        super().__init__(first.dtypes, options, title)
+        with ThreadPoolExecutor(8) as pool:
+            others = list(pool.map(lambda file: describe(file, options), files[1:]))
+        self.parts: list[Any] = [first, *others]
+        self._crs = self.shared_crs([(part.file.name, part.crs) for part in self.parts])
 
     def positions(self, named: Pair | None = None) -> list[Position]:
-        return [Position(("x", "y"), self._first.crs)]
+        return [Position(("x", "y"), self._crs)]
 
     @property
     def position(self) -> Pair | None:
@@ -73,24 +71,13 @@ class DividedSource(Source):
         return self.pieces_for(names, 1)
 
     def pieces_for(self, names: Sequence[str], threads: int) -> list[Stretches]:
-        parts = self._parts
+        parts = self.parts
         sized = [((i, at), rows) for i, part in enumerate(parts) for at, rows in part.stretches()]
         layout = [
             [(parts[i], [at for _, at in own]) for i, own in groupby(run, key=lambda at: at[0])]
             for run in equal_runs(sized, threads)
         ]
         return [Stretches(each, list(names)) for each in layout]
-
-    @cached_property
-    def _parts(self) -> list[Divided]:
-        with ThreadPoolExecutor(8) as pool:
-            others = list(pool.map(lambda file: self._describe(file, self.options), self._others))
-        for part in others:
-            if not same_crs(part.crs, self._first.crs):
-                raise ScalesplineError(
-                    f"{part.file.name} has another CRS than {self._first.file.name}."
-                )
-        return [self._first, *others]
 
 
 def ranges(count: int, step: int) -> list[tuple[tuple[int, int], int]]:

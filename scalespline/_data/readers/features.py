@@ -1,9 +1,7 @@
 """A layer of a GeoPackage, shapefile or GeoJSON file as a table."""
 
 import os
-import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,35 +14,14 @@ from scalespline._data.places.crs import as_crs, crs_text
 from scalespline._data.places.geometry import points_in
 from scalespline._data.places.position import Pair, Position
 from scalespline._data.readers.divided import DividedSource, ranges
-from scalespline._data.readers.files import File, OnDisk
-from scalespline._data.readers.formats import form_of, zip_members
+from scalespline._data.readers.files import File
+from scalespline._data.readers.formats import form_of
+from scalespline._data.readers.vector_files import VectorFile
 from scalespline._data.source import Source
-from scalespline._errors import ScalesplineError, import_extra, suggest
+from scalespline._errors import ScalesplineError, suggest
 
 _STRETCH_FEATURES = 1 << 18
 _BATCH_FEATURES = 1 << 16
-_EXTENSIONS = {"GeoPackage": ".gpkg", "shapefile": ".shp", "GeoJSON": ".geojson"}
-_SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
-
-
-@dataclass(frozen=True)
-class _Dataset:
-    """What GDAL opens: a file, or a shapefile in a zip archive."""
-
-    disk: OnDisk
-    form: str
-    member: str | None = None
-
-    @contextmanager
-    def opening(self) -> Iterator[tuple[Any, str]]:
-        """pyogrio, and the path to give it."""
-        pyogrio = import_extra("pyogrio", "vector", f"Reading {self.disk.file.name}")
-        with self.disk.file.reading(self.form):
-            path = self.disk.path()
-            try:
-                yield pyogrio, f"/vsizip/{{{path}}}/{self.member}" if self.member else path
-            except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
-                raise OSError(error) from error
 
 
 @dataclass
@@ -54,9 +31,9 @@ class Layer:
     file: File
     crs: str | None
     dtypes: Mapping[str, Any]
-    dataset: _Dataset
+    dataset: VectorFile
     name: str
-    encoding: str | None
+    open_options: Mapping[str, Any]
     geometry: str | None
     """The column of geometries."""
     shape: str
@@ -91,19 +68,23 @@ class Layer:
             pyogrio.open_arrow(
                 path,
                 layer=self.name,
-                encoding=self.encoding,
                 columns=fields,
                 read_geometry=with_geometry,
                 skip_features=start,
                 return_fids=by_number,
                 batch_size=_BATCH_FEATURES,
                 use_pyarrow=True,
+                **self.open_options,
             ) as (_, reader),
         ):
             for whole in reader:
                 if by_number:
                     left = int(np.searchsorted(whole.column(0).to_numpy(), stop))
                 batch = whole.slice(0, left)
+                try:
+                    batch.validate(full=True)
+                except pa.ArrowInvalid:
+                    raise self.dataset.wrong_encoding() from None
                 columns = {name: batch.column(name) for name in fields}
                 if self.geometry and with_geometry:
                     geometries = batch.columns[-1]
@@ -133,9 +114,10 @@ class FeatureSource(DividedSource):
     """The attributes of any layer, and the coordinates of a layer of points."""
 
     def __init__(self, files: Sequence[File], options: ReadOptions, title: str) -> None:
-        self.layer = layer = _describe(files[0], options)
-        points = points_in(layer.geometry, layer.dtypes, layer.crs) if layer.geometry else None
-        super().__init__(layer, files[1:], _describe, options, title, points)
+        super().__init__(files, _describe, options, title)
+        self.layer: Layer = self.parts[0]
+        if self.layer.geometry:
+            self.points = points_in(self.layer.geometry, self.dtypes, self._crs)
 
     def positions(self, named: Pair | None = None) -> list[Position]:
         return Source.positions(self, named)
@@ -162,14 +144,12 @@ def _may_be_points(shape: str | None) -> bool:
 
 
 def _describe(file: File, options: ReadOptions) -> Layer:
-    dataset, name, shape = _choose(_layers(file), options.layer, file)
-    # The other formats are UTF-8 by definition.
-    encoding = options.encoding if dataset.form == "shapefile" else None
+    dataset, name, shape = _choose(layers_in(file, form_of(file)), options.layer, file)
     with dataset.opening() as (pyogrio, path):
-        if dataset.form == "shapefile" and not dataset.member:
-            _check_lengths(path)
-        info = pyogrio.read_info(path, layer=name, encoding=encoding, force_feature_count=True)
-        with pyogrio.open_arrow(path, layer=name, encoding=encoding, use_pyarrow=True) as opened:
+        dataset.check_whole()
+        how = dataset.open_options(options.encoding)
+        info = pyogrio.read_info(path, layer=name, force_feature_count=True, **how)
+        with pyogrio.open_arrow(path, layer=name, use_pyarrow=True, **how) as opened:
             fields = list(opened[1].schema)
     dtypes = {field.name: field.type for field in (fields[:-1] if shape else fields)}
     geometry = None
@@ -182,21 +162,13 @@ def _describe(file: File, options: ReadOptions) -> Layer:
     known = info["crs"] and not as_crs(info["crs"]).name.lower().startswith("undefined")
     crs = crs_text(info["crs"]) if known else None
     count = info["features"]
-    return Layer(file, crs, dtypes, dataset, name, encoding, geometry, shape or "", count)
+    return Layer(file, crs, dtypes, dataset, name, how, geometry, shape or "", count)
 
 
-def _layers(file: File) -> list[tuple[_Dataset, str, str | None]]:
+def layers_in(file: File, form: str) -> list[tuple[VectorFile, str, str | None]]:
     """Each layer's dataset, name and type of geometry."""
-    form = form_of(file)
-    if file.is_compressed():
-        disk = OnDisk(file, ".zip")
-        members = [name for name in zip_members(file) if name.lower().endswith(".shp")]
-        datasets = [_Dataset(disk, form, member) for member in members]
-    else:
-        parts = _SHAPEFILE_PARTS if form == "shapefile" else ()
-        datasets = [_Dataset(OnDisk(file, _EXTENSIONS[form], siblings=parts), form)]
     layers = []
-    for dataset in datasets:
+    for dataset in VectorFile.all_in(file, form):
         with dataset.opening() as (pyogrio, path):
             try:
                 layers += [(dataset, name, shape) for name, shape in pyogrio.list_layers(path)]
@@ -211,8 +183,8 @@ def _layers(file: File) -> list[tuple[_Dataset, str, str | None]]:
 
 
 def _choose(
-    layers: list[tuple[_Dataset, str, str | None]], asked: str | None, file: File
-) -> tuple[_Dataset, str, str | None]:
+    layers: list[tuple[VectorFile, str, str | None]], asked: str | None, file: File
+) -> tuple[VectorFile, str, str | None]:
     """The layer asked for, or the only one, or the only one of points."""
     if not layers:
         raise ScalesplineError(
@@ -232,18 +204,3 @@ def _choose(
             f"Choose one, as in {option('layer', fitting[0][1])}."
         )
     return fitting[0]
-
-
-def _check_lengths(path: str) -> None:
-    """GDAL gives missing values or fewer rows for a shapefile that is cut short."""
-    stem = os.path.splitext(path)[0]
-    for part in filter(os.path.exists, (stem + each for each in (".shp", ".SHP", ".dbf", ".DBF"))):
-        with open(part, "rb") as stream:
-            head = stream.read(32).ljust(32, b"\xff")
-        if part.lower().endswith(".shp"):
-            declared = 2 * int.from_bytes(head[24:28], "big")
-        else:
-            records, header, record = struct.unpack_from("<IHH", head, 4)
-            declared = header + records * record
-        if os.path.getsize(part) < declared:
-            raise EOFError(f"its {part[-4:]} file is cut short.")

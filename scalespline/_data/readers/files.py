@@ -131,6 +131,9 @@ class OnDisk:
     opening: str = field(default_factory=lambda: uuid.uuid4().hex)
     """A file that is opened again is fetched again, since it may have changed."""
 
+    def __hash__(self) -> int:
+        return hash(self.opening)
+
     def path(self) -> str:
         if self.file.is_local:
             return self.file.url

@@ -5,23 +5,26 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from scalespline._data.notation.cf_values import DEFAULT_FILL
+from scalespline._data.notation.cf_values import DEFAULT_FILL, decoded_dataset
+from scalespline._data.readers.files import File, OnDisk
 from scalespline._errors import import_extra
 
-SURFER_SIGNATURES = (b"DSAA", b"DSBB", b"DSRB")
+
+def _netcdf_file(disk: OnDisk, mode: str) -> Any:
+    return import_extra("netCDF4", "netcdf", "Reading NetCDF").Dataset(disk.path(), mode)
 
 
-def open_netcdf(path: str, chunks: Any = None) -> xr.Dataset:
-    """Lazily. `decoded` masks each variable as it is used."""
-    import_extra("netCDF4", "netcdf", "Reading NetCDF")
-    raw = xr.open_dataset(path, engine="netcdf4", cache=False, decode_cf=False, chunks=chunks)
+def open_netcdf(file: File) -> xr.Dataset:
+    """Lazily, so that each process finds the file for itself. `decoded` masks each variable."""
+    manager = xr.backends.CachingFileManager(_netcdf_file, OnDisk(file, ".nc"), mode="r")
+    raw = xr.open_dataset(xr.backends.NetCDF4DataStore(manager), cache=False, decode_cf=False)
     for name, variable in raw.variables.items():
         # A time that was never written must be masked before it is taken for a date.
         is_time = " since " in str(variable.attrs.get("units")) and name not in raw.dims
         fill = DEFAULT_FILL.get(variable.dtype.str[1:])
         if is_time and fill and "missing_value" not in variable.attrs:
             variable.attrs.setdefault("_FillValue", variable.dtype.type(fill))
-    dataset = xr.decode_cf(raw)
+    dataset = decoded_dataset(raw)
     is_flat = {"x_range", "y_range", "dimension", "z"} <= set(dataset.variables)
     return _unflattened(dataset) if is_flat else dataset
 
@@ -37,11 +40,11 @@ def _unflattened(dataset: xr.Dataset) -> xr.Dataset:
     return xr.Dataset({"z": (("y", "x"), z[::-1])}, axes)
 
 
-def open_surfer(path: str) -> xr.Dataset:
+def open_surfer(file: File) -> xr.Dataset:
     """Whole, with the variables x, y and z."""
     rasterio = import_extra("rasterio", "geotiff", "Reading a Surfer grid")
-    with rasterio.open(path) as file:
-        z, affine = file.read(1, masked=True).astype(float).filled(np.nan), file.transform
+    with rasterio.open(OnDisk(file, ".grd").path()) as grid:
+        z, affine = grid.read(1, masked=True).astype(float).filled(np.nan), grid.transform
     x = affine.c + affine.a * (np.arange(z.shape[1]) + 0.5)
     y = affine.f + affine.e * (np.arange(z.shape[0]) + 0.5)
     return xr.Dataset({"z": (("y", "x"), z)}, {"x": x, "y": y})

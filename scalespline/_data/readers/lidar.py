@@ -10,14 +10,16 @@ import pyproj
 
 from scalespline._data.options import ReadOptions, option
 from scalespline._data.places.crs import Unit, crs_text, in_unit
+from scalespline._data.places.geo_keys import crs_of_keys
 from scalespline._data.readers.divided import DividedSource, ranges
 from scalespline._data.readers.files import File, OnDisk
 from scalespline._errors import Notice, ScalesplineError, import_extra, warn
 
 _BATCH_POINTS = 500_000
 _VARIABLE_CHUNKS = 2**32 - 1
+_WITHOUT_CHUNKS = 1  # LASzip's number for its first compressor
 # GeoTIFF's keys and codes, with which LAS gives a CRS before version 1.4.
-_MODEL_TYPE, _PROJECTION, _LINEAR_UNIT = 1024, 3072, 3076
+_MODEL_TYPE, _GEOGRAPHIC, _PROJECTION, _LINEAR_UNIT = 1024, 2048, 3072, 3076
 _UNITS = {
     9001: Unit("metre", 1.0),
     9002: Unit("foot", 0.3048),
@@ -72,15 +74,14 @@ class LidarSource(DividedSource):
     """The points that are not withheld, and are of the classes asked for."""
 
     def __init__(self, files: Sequence[File], options: ReadOptions, title: str) -> None:
-        super().__init__(_describe(files[0], options), files[1:], _describe, options, title)
+        super().__init__(files, _describe, options, title)
         if options.classes is not None:
             self._check_classes(options.classes)
 
     def _check_classes(self, classes: tuple[int, ...]) -> None:
         """Reading stops at the first batch that has one of them."""
         found: set[int] = set()
-        for part in self._parts:
-            assert isinstance(part, Cloud)
+        for part in self.parts:
             for batch in replace(part, classes=None).read([(0, part.count)], ["classification"]):
                 found.update(np.unique(batch["classification"]).tolist())
                 if found.intersection(classes):
@@ -103,11 +104,25 @@ def _opened(file: File, disk: OnDisk | None, names: Sequence[str] = ()) -> Itera
     with file.reading("LAS"), open(disk.path(), "rb") if disk else file.open() as stream:
         try:
             # Tasks already run side by side, so the decompressor gets one thread.
-            yield laspy.LasReader(
+            reader = laspy.LasReader(
                 stream, False, laspy.LazBackend.Lazrs, decompression_selection=layers
             )
-        except (laspy.LaspyException, lazrs.LazrsError) as error:
+            _as_one_chunk(reader.header)
+            yield reader
+        except BaseException as error:
+            # A panic of Rust is no Exception, and its class cannot be imported.
+            is_panic = type(error).__name__ == "PanicException"
+            if not (is_panic or isinstance(error, laspy.LaspyException | lazrs.LazrsError)):
+                raise
             raise OSError(f"it is damaged or cut short ({error}).") from error
+
+
+def _as_one_chunk(header: Any) -> None:
+    """LASzip 1.x wrote no chunks, and lazrs looks for a table of them unless one holds it all."""
+    for record in header.vlrs.get("LasZipVlr"):
+        if int.from_bytes((data := record.record_data)[:2], "little") == _WITHOUT_CHUNKS:
+            size = min(max(header.point_count, 1), _VARIABLE_CHUNKS - 1)
+            record.record_data = data[:12] + size.to_bytes(4, "little") + data[16:]
 
 
 def _describe(file: File, options: ReadOptions) -> Cloud:
@@ -151,6 +166,7 @@ def _crs(header: Any, file: File) -> str | None:
     records = [*header.vlrs, *(header.evlrs or [])]
     has_text = any(each.record_id == 2112 and getattr(each, "string", "") for each in records)
     keys = {key.id: key.value_offset for each in records for key in getattr(each, "geo_keys", [])}
+    projection = [each for each in records if each.user_id == "LASF_Projection"]
     crs = None
     with contextlib.suppress(pyproj.exceptions.CRSError):
         crs = header.parse_crs()
@@ -160,6 +176,8 @@ def _crs(header: Any, file: File) -> str | None:
             crs = None  # laspy gives only the datum of a projection that has no EPSG code.
         else:
             crs = in_unit(crs, _UNITS.get(keys.get(_LINEAR_UNIT, 0)))
+    if crs is None and (is_projected or _GEOGRAPHIC in keys):
+        crs = crs_of_keys({each.record_id: each.record_data_bytes() for each in projection})
     if crs is None and (has_text or is_projected):
         warn(
             Notice(

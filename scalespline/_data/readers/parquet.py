@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import TypeVar
 from urllib.parse import unquote
@@ -15,12 +14,10 @@ import pyarrow.parquet as pq
 from scalespline._data.batch import BATCH_ROWS, Batch
 from scalespline._data.columns import resolve_names
 from scalespline._data.options import ReadOptions
-from scalespline._data.places.crs import same_crs
 from scalespline._data.places.geometry import geoparquet_points
 from scalespline._data.readers.files import File
 from scalespline._data.readers.runs import equal_runs
 from scalespline._data.source import Source
-from scalespline._errors import ScalesplineError
 
 _SMALL_BATCH_ROWS = 1 << 17
 _Item = TypeVar("_Item")
@@ -59,6 +56,14 @@ class ParquetSource(Source):
             dtypes.setdefault(key, pa.string())
         super().__init__(dtypes, options, title, points)
         self.files = files
+        with ThreadPoolExecutor(8) as pool:
+            footers = list(pool.map(_footer, files))
+        crs = self.shared_crs([(f.name, crs) for f, (crs, _) in zip(files, footers, strict=True)])
+        self.points = points and replace(points, crs=crs)
+        # The file and number of each row group, and its length.
+        self._row_groups = [
+            ((f, g), rows) for f, (_, counts) in enumerate(footers) for g, rows in enumerate(counts)
+        ]
 
     def pieces(self, names: Sequence[str]) -> list[RowGroups]:
         return self.pieces_for(names, 1)
@@ -70,19 +75,14 @@ class ParquetSource(Source):
         ]
         return [RowGroups(parts, list(names)) for parts in layout or [[(self.files[0], [])]]]
 
-    @cached_property
-    def _row_groups(self) -> list[tuple[tuple[int, int], int]]:
-        """The file and number of each row group, and its length."""
-        with ThreadPoolExecutor(8) as pool:
-            counts = list(pool.map(self._row_counts, self.files))
-        return [((f, g), rows) for f, each in enumerate(counts) for g, rows in enumerate(each)]
 
-    def _row_counts(self, file: File) -> list[int]:
-        with _opened(file) as reader:
-            points = geoparquet_points(reader.schema_arrow)
-            if not same_crs(points and points.crs, self.points and self.points.crs):
-                raise ScalesplineError(f"{file.name} has another CRS than {self.files[0].name}.")
-            return [reader.metadata.row_group(i).num_rows for i in range(reader.num_row_groups)]
+def _footer(file: File) -> tuple[str | None, list[int]]:
+    """The geometry's CRS, and the length of each row group."""
+    with _opened(file) as reader:
+        points, groups = geoparquet_points(reader.schema_arrow), range(reader.num_row_groups)
+        return points.crs if points else None, [
+            reader.metadata.row_group(i).num_rows for i in groups
+        ]
 
 
 @contextmanager

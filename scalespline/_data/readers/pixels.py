@@ -3,6 +3,7 @@
 import functools
 import uuid
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -17,12 +18,15 @@ from scalespline._data.options import ReadOptions
 from scalespline._data.places.crs import as_crs, crs_text
 from scalespline._data.readers.divided import DividedSource, ranges
 from scalespline._data.readers.files import File, OnDisk
+from scalespline._data.readers.mosaic import Mosaic
 from scalespline._errors import ScalesplineError, import_extra
 
 if TYPE_CHECKING:
     import xarray as xr
 
+CRS_TAG = "scalespline_crs"
 _WINDOW_SIDE = 1024
+_WORLD_FILES = (".tfw", ".tifw", ".wld")
 _Window = tuple[tuple[int, int], tuple[int, int]]
 
 
@@ -35,8 +39,8 @@ class Raster:
     dtypes: Mapping[str, Any]
     disk: OnDisk
     bands: dict[str, int]
-    description: str | None
-    """What the file calls its band, if it has only one."""
+    descriptions: tuple[str | None, ...]
+    tags: dict[str, str]
     affine: tuple[float, ...]
     shape: tuple[int, int]
     block: tuple[int, int]
@@ -65,6 +69,21 @@ class Raster:
                     for name in names
                 }
 
+    def window(self, name: str, window: _Window) -> np.ndarray:
+        """A band's values by row and column."""
+        with _opened(self.disk) as raster:
+            values = _values(raster, self.bands[name], window)
+        return values.astype(float).reshape([stop - start for start, stop in window])
+
+    def layer_names(self) -> dict[str, str]:
+        """By column, a band's name in a Dataset: its description, if that sets it apart."""
+        taken = Counter(["x", "y", *self.descriptions])
+        described = {name: (i, self.descriptions[i - 1]) for name, i in self.bands.items()}
+        return {
+            name: text if text and taken[text] == 1 else f"band {i}"
+            for name, (i, text) in described.items()
+        }
+
     def centres(self, axis: str, window: _Window) -> np.ndarray:
         """The x or y of each pixel. GDAL's transform is always to the pixels' corners."""
         per_column, per_row, origin = self.affine[:3] if axis == "x" else self.affine[3:]
@@ -76,43 +95,56 @@ class PixelSource(DividedSource):
     """The columns are x, y and z, or x, y and the bands' names."""
 
     def __init__(self, files: Sequence[File], options: ReadOptions, title: str) -> None:
-        self.raster = _describe(files[0], options)
-        super().__init__(self.raster, files[1:], _describe, options, title)
+        # The filter is set here, since the files are described on several threads.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Dataset has no geotransform")
+            super().__init__(files, _describe, options, title)
+        self.raster: Raster = self.parts[0]
 
-    def grid(self) -> "xr.Dataset | None":
+    def as_dataset(self) -> "xr.Dataset":
         import xarray as xr
 
-        raster = self.raster
-        if self._others or raster.affine[1] or raster.affine[3]:
-            return None
-        height, width = raster.shape
-        coords: dict[str, Any] = {
-            "x": raster.centres("x", ((0, 1), (0, width)))[0],
-            "y": raster.centres("y", ((0, height), (0, 1)))[:, 0],
-        }
-        if raster.crs:
-            coords["spatial_ref"] = ((), 0, {"crs_wkt": as_crs(raster.crs).to_wkt()})
-        return xr.Dataset(coords=coords)
+        self.check_crs_of_all_files(None)
+        mosaic, names = Mosaic.of(self.parts), self.raster.layer_names()
+        coords: dict[str, Any] = mosaic.axes()
+        if self.crs:
+            coords["spatial_ref"] = ((), 0, {"crs_wkt": as_crs(self.crs).to_wkt()})
+        layers = {layer: (("y", "x"), _lazily(mosaic, name)) for name, layer in names.items()}
+        return xr.Dataset(layers, coords, self.raster.tags)
 
     def as_raster(self, name: str) -> "xr.DataArray | None":
         import xarray as xr
 
-        band = self.raster.bands.get(self._resolve([name])[name])
-        if band is None or (grid := self.grid()) is None:
+        column = self._resolve([name])[name]
+        try:
+            mosaic = Mosaic.of(self.parts)
+        except ScalesplineError:  # The pixels are then scattered rows like any others.
             return None
-        values = da.map_blocks(
-            functools.partial(_window, self.raster.disk, band),
-            chunks=da.core.normalize_chunks(_WINDOW_SIDE, self.raster.shape),
-            meta=np.empty((0, 0)),
-            name=f"layer-{uuid.uuid4().hex}",
-        )
-        return xr.DataArray(values, {axis: grid[axis].variable for axis in "yx"})
+        if column not in self.raster.bands:
+            return None
+        return xr.DataArray(_lazily(mosaic, column), mosaic.axes(), ("y", "x"))
 
     def _resolve(self, names: Iterable[str]) -> dict[str, str]:
         """A single band also answers to its description."""
-        asked, alias = list(names), folded(self.raster.description or "z")
-        actual = super()._resolve(name for name in asked if folded(name) != alias or alias == "z")
+        bands = self.raster.bands
+        described = self.raster.descriptions[bands["z"] - 1] if len(bands) == 1 else None
+        aliases = {folded(described or "z")} - {"x", "y", "z"}
+        asked = list(names)
+        actual = super()._resolve(name for name in asked if folded(name) not in aliases)
         return {name: actual.get(name, "z") for name in asked}
+
+
+def _lazily(mosaic: Mosaic, name: str) -> da.Array:
+    return da.map_blocks(
+        functools.partial(_block, mosaic, name),
+        chunks=da.core.normalize_chunks(_WINDOW_SIDE, mosaic.shape),
+        meta=np.empty((0, 0)),
+        name=f"layer-{uuid.uuid4().hex}",  # A cluster may still hold what was there before.
+    )
+
+
+def _block(mosaic: Mosaic, name: str, block_info: Any = None) -> np.ndarray:
+    return mosaic.window(name, block_info[None]["array-location"])
 
 
 @contextmanager
@@ -130,24 +162,26 @@ def _opened(disk: OnDisk) -> Iterator[Any]:
 
 
 def _describe(file: File, options: ReadOptions) -> Raster:
-    disk = OnDisk(file, ".tif", sidecars=(".aux.xml", ".msk"), siblings=(".tfw",))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Dataset has no geotransform")
-        with _opened(disk) as raster:
-            _check(raster, file)
-            bands = _band_names(raster)
-            described = raster.descriptions[bands["z"] - 1] if len(bands) == 1 else None
-            return Raster(
-                file,
-                crs_text(raster.crs.to_wkt(version="WKT2_2019")) if raster.crs else None,
-                dict.fromkeys(["x", "y", *bands], np.dtype(float)),
-                disk,
-                bands,
-                None if folded(described or "") in ("x", "y") else described,
-                tuple(raster.transform)[:6],
-                raster.shape,
-                raster.block_shapes[0],
-            )
+    disk = OnDisk(file, ".tif", sidecars=(".aux.xml", ".msk"), siblings=_WORLD_FILES)
+    with _opened(disk) as raster:
+        _check(raster, file)
+        bands, tags = _band_names(raster), raster.tags()
+        # A map's tag serves where its sidecar was left behind. It outlives a warp, so the file's
+        # own keys come first.
+        tagged = tags.pop(CRS_TAG, None)
+        wkt = raster.crs.to_wkt(version="WKT2_2019") if raster.crs else tagged
+        return Raster(
+            file,
+            crs_text(wkt) if wkt else None,
+            dict.fromkeys(["x", "y", *bands], np.dtype(float)),
+            disk,
+            bands,
+            raster.descriptions,
+            tags,
+            tuple(raster.transform)[:6],
+            raster.shape,
+            raster.block_shapes[0],
+        )
 
 
 def _check(raster: Any, file: File) -> None:
@@ -173,18 +207,13 @@ def _alpha_bands(raster: Any) -> list[int]:
 
 def _band_names(raster: Any) -> dict[str, int]:
     """A band goes by its number unless its description sets it apart."""
-    numbers = [i for i in raster.indexes if i not in _alpha_bands(raster)]
+    numbers = sorted(set(raster.indexes) - set(_alpha_bands(raster)))
     if len(numbers) == 1:
         return {"z": numbers[0]}
-    names = {i: raster.descriptions[i - 1] or "" for i in numbers}
-    taken = ["", "x", "y", *map(folded, names.values()), *(f"band{i}" for i in numbers)]
-    return {n if taken.count(folded(n)) == 1 else f"band{i}": i for i, n in names.items()}
-
-
-def _window(disk: OnDisk, band: int, block_info: Any = None) -> np.ndarray:
-    with _opened(disk) as raster:
-        values = _values(raster, band, tuple(block_info[None]["array-location"]))
-    return values.astype(float).reshape(block_info[None]["chunk-shape"])
+    descriptions = raster.descriptions
+    names = {i: descriptions[i - 1] or "" for i in numbers}
+    taken = Counter(["", "x", "y", *map(folded, names.values()), *(f"band{i}" for i in numbers)])
+    return {n if taken[folded(n)] == 1 else f"band{i}": i for i, n in names.items()}
 
 
 def _values(raster: Any, band: int, window: _Window) -> np.ndarray:

@@ -60,6 +60,16 @@ def check_reachable(location: Location) -> None:
         raise ScalesplineError(
             f"Cannot write {location}: this file system cuts a name short at its ? or #."
         )
+    if location.url.startswith(("s3://", "s3a://")):
+        bucket = path.partition("/")[0]
+        try:
+            location.locate()[0].call_s3("head_bucket", Bucket=bucket)
+        except FileNotFoundError:
+            raise ScalesplineError(
+                f"Cannot write {location}: there is no bucket {bucket!r}."
+            ) from None
+        except OSError:
+            pass  # Keys may be allowed to write to a folder, and not to ask about its bucket.
 
 
 def _listed(names: list[str]) -> str:
