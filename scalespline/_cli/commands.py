@@ -59,11 +59,13 @@ def summary(options: Namespace) -> None:
     print(json.dumps(result.to_dict(), indent=2) if options.json else result)
 
 
-def _grid(model: ss.Model, options: Namespace) -> xr.Dataset:
+def _grid(model: ss.Model, options: Namespace, polygons: Any = None) -> xr.Dataset:
     around = (model,) if options.resolution or options.like else ()
-    axes = axes_of(options)
     return ss.grid(
-        *around, **given(options, ("resolution", "like", "crs", "storage_options")), **axes
+        *around,
+        covering=polygons if options.resolution else None,
+        **given(options, ("resolution", "like", "crs", "storage_options")),
+        **axes_of(options),
     )
 
 
@@ -75,12 +77,13 @@ def predict(options: Namespace) -> None:
         raise ScalesplineError("Give either --points, or a grid by --grid, --resolution or --like.")
     model = ss.load(options.model, storage_options=options.storage_options)
     request = fields_of(options, Request)
-    mask = PolygonMask.of(options.mask, options.storage_options) if options.mask else None
+    polygons = open_objects({"": options.mask}, options.storage_options, None)[""]
+    mask = PolygonMask.of(polygons) if options.mask else None
     if options.points:
         with connect(options.scheduler, options.workers) as client:
             _predict_points(model, Request(**request), mask, options, Runner(client, False))
         return
-    grid = _grid(model, options)
+    grid = _grid(model, options, polygons)
     writing = given(
         options, ("resume", "overwrite", "zarr_format", "dtype", "tile", "storage_options")
     )
@@ -129,15 +132,16 @@ def _zones(options: Namespace) -> list[Any]:
         if options.zone_name:
             raise ScalesplineError("--zone-name is a column of the file that --zones names.")
         return []
-    shapes = open_objects({"": options.zones}, options.storage_options, None)[""]
-    if not hasattr(shapes, "crs"):
+    reading = given(options, ("encoding",))
+    shapes = open_objects({"": options.zones}, options.storage_options, reading)[""]
+    if not hasattr(type(shapes), "crs"):
         raise ScalesplineError(f"{options.zones} holds no polygons.")
     if name := options.zone_name:
         shapes = shapes.set_index(resolve_names([name], shapes.columns, "the zones")[name])
     return [shapes]
 
 
-def _cells(model: ss.Model, options: Namespace) -> Any:
+def _cells(model: ss.Model, options: Namespace, polygons: Any = None) -> Any:
     made = given(options, ("resolution", "like", "crs"))
     ways = options.points, options.raster, made or (options.grid and not options.raster)
     if sum(map(bool, ways)) != 1:
@@ -145,7 +149,7 @@ def _cells(model: ss.Model, options: Namespace) -> Any:
             "Give one of --points, --raster, or a grid by --grid, --resolution or --like."
         )
     if not options.raster:
-        return options.points or _grid(model, options)
+        return options.points or _grid(model, options, polygons)
     raster = open_raster(options.raster, options.storage_options)
     added = _grid(model, options).coords if options.grid else {}
     for name in set(added) & set(raster.variables):
@@ -155,7 +159,8 @@ def _cells(model: ss.Model, options: Namespace) -> Any:
 
 def integrate(options: Namespace) -> None:
     model = ss.load(options.model, storage_options=options.storage_options)
-    cells, by = _cells(model, options), [*_zones(options), *(options.by or ())]
+    shapes = _zones(options)
+    cells, by = _cells(model, options, *shapes), [*shapes, *(options.by or ())]
     with ExitStack() as stack:
         stream, extension = sys.stdout.buffer, "csv"
         if options.output:

@@ -13,11 +13,13 @@ import pyproj
 import xarray as xr
 
 from scalespline._data.notation.calendars import is_cftime
+from scalespline._data.objects import open_objects
 from scalespline._data.places.cf_position import positions_of
-from scalespline._data.places.crs import WIDEST_GAP_ROUND_THE_GLOBE, as_crs, in_unit, same_crs
+from scalespline._data.places.crs import as_crs, in_unit, same_crs
 from scalespline._errors import Notice, ScalesplineError, warn
 from scalespline._maps.georeference import georeferenced, horizontal_axes
 from scalespline._maps.read import open_raster
+from scalespline._maps.region import Box, axes_over, region_of
 
 MAX_CELLS, MAX_AXIS = 10**11, 10**7
 _COARSEST_DEGREES = 20
@@ -39,6 +41,7 @@ def grid(
     *,
     resolution: Any = None,
     like: Any = None,
+    covering: Any = None,
     crs: Any = None,
     storage_options: Mapping[str, Any] | None = None,
     **axes: Any,
@@ -48,11 +51,14 @@ def grid(
     Parameters
     ----------
     model : Model, optional
-        With `resolution`, cover this model's survey.
+        With `resolution`, cover this model's survey, or its field's `within` polygon.
     resolution : float or (float, float), optional
         The cells' size, in the units of the grid's CRS.
     like : Dataset, DataArray or path, optional
         Take the cells and the CRS of this raster: zarr, NetCDF or GeoTIFF.
+    covering : polygons, optional
+        With `resolution`, cover these and not the survey: a GeoDataFrame or the path of a file in
+        any CRS, or shapely polygons in the grid's.
     crs : str, int or pyproj.CRS, optional
         The grid's CRS, where that is not the survey's.
     storage_options : mapping, optional
@@ -75,14 +81,16 @@ def grid(
     """
     system = None if crs is None else as_crs(crs)
     if like is not None:
-        if resolution is not None:
-            raise ScalesplineError("Give like= or resolution=, not both.")
+        if resolution is not None or covering is not None:
+            other = "covering" if resolution is None else "resolution"
+            raise ScalesplineError(f"Give like= or {other}=, not both.")
         if isinstance(like, str | os.PathLike):
             like = open_raster(like, storage_options)
         template, system = _like(like, model, system)
         axes = template | axes
-    elif model is not None or resolution is not None:
-        around, system = _around(model, resolution, system)
+    elif model is not None or resolution is not None or covering is not None:
+        polygons = open_objects({"": covering}, storage_options, None)[""]
+        around, system = _around(model, resolution, polygons, system)
         axes = around | axes
     if not axes:
         raise ScalesplineError("A grid needs axes, such as x=(0, 100, 1), y=(50, 0, -1).")
@@ -188,29 +196,19 @@ def check_resolution(resolution: Any, crs: Any) -> list[float]:
 
 
 def _around(
-    model: Any, resolution: Any, crs: pyproj.CRS | None
+    model: Any, resolution: Any, polygons: Any, crs: pyproj.CRS | None
 ) -> tuple[dict[str, Any], pyproj.CRS | None]:
     if resolution is None or not getattr(model, "coords", None):
         raise ScalesplineError(
             "A grid over a survey needs a model with two position columns, and resolution=."
         )
     system = crs or model.crs
-    (x, y), (dx, dy) = model.coords, check_resolution(resolution, system)
-    (west, east), (south, north) = model.extent[x], model.extent[y]
+    names, sizes = model.coords, check_resolution(resolution, system)
+    (west, east), (south, north) = (model.extent[name] for name in names)
+    box = region_of(model, Box(west, south, east, north), polygons, system)
     if crs is not None and model.crs is not None and not same_crs(crs, model.crs):
-        transformer = pyproj.Transformer.from_crs(model.crs, crs, always_xy=True)
-        west, south, east, north = transformer.transform_bounds(west, south, east, north, 21)
-        east += 360 * (crs.is_geographic and east < west)
-        x, y = ("lon", "lat") if crs.is_geographic else ("x", "y")
-    west, east = math.floor(west / dx + 1e-9) * dx, math.ceil(east / dx - 1e-9) * dx
-    south, north = math.floor(south / dy + 1e-9) * dy, math.ceil(north / dy - 1e-9) * dy
-    if system and as_crs(system).is_geographic:
-        pole = math.floor(90 / dy + 1e-9) * dy
-        south, north = max(south, -pole), min(north, pole)
-        if east - west > 360 - WIDEST_GAP_ROUND_THE_GLOBE:  # Each meridian then comes once.
-            west = 180.0 * round(west / 180)
-            east = west + (round(360 / dx) - 1) * dx
-    return {x: (west, east, dx), y: (north, south, -dy)}, system
+        names = ("lon", "lat") if crs.is_geographic else ("x", "y")
+    return dict(zip(names, axes_over(box, sizes, system), strict=True)), system
 
 
 def _like(

@@ -32,6 +32,18 @@ def _limits(grid: xr.Dataset, name: str, period: float | None) -> np.ndarray:
     return np.array([centres - np.r_[gaps[0], gaps] / 2, centres + np.r_[gaps, gaps[-1]] / 2])
 
 
+def box_of_cells(grid: xr.Dataset, axes: tuple[str, ...], crs: Any) -> list[float] | None:
+    """The outer edges, west, south, east and north. None if the cells have no size."""
+    if any(grid[name].ndim != 1 for name in axes):
+        return None
+    try:
+        x = _limits(grid, axes[0], 360 if crs is not None and crs.is_geographic else None)
+        y = _limits(grid, axes[1], None)
+    except ScalesplineError:
+        return None
+    return [x.min(), y.min(), x.max(), y.max()]
+
+
 def _area_from_equator(latitude: np.ndarray, major: float, minor: float) -> np.ndarray:
     """On an ellipsoid, for each radian of longitude."""
     sine, e = np.sin(latitude.clip(-np.pi / 2, np.pi / 2)), np.sqrt(1 - (minor / major) ** 2)

@@ -25,14 +25,20 @@ from scalespline._maps.tiling import Tiling, map_placing
 from scalespline._posterior.fitted import Fitted
 from scalespline._predict.dense_grids import for_grid
 from scalespline._predict.request import Request
-from scalespline._predict.totals.cell_areas import area_factors
-from scalespline._predict.totals.polygons import Polygons, holds_polygons
+from scalespline._predict.totals.cell_areas import area_factors, box_of_cells
+from scalespline._predict.totals.polygons import (
+    Polygons,
+    holds_polygons,
+    shares_within,
+    zone_shapes,
+)
 from scalespline._predict.totals.product_totals import averages_of, tallier_of
 from scalespline._predict.totals.tally import Key, Tallier, Tally, merge
 from scalespline._predict.totals.zone_pieces import TileTallier, Zoning, tally_rows, tally_tile
 
 _OWN = "\0"  # begins the names of the blocks that the model itself does not read
 _LISTED = 5
+_NEARLY_WHOLE = 0.995  # of a zone: the most that is not rounded to 100%
 
 
 @dataclass(frozen=True)
@@ -102,7 +108,10 @@ def _over_grid(fitted: Fitted, grid: xr.Dataset, by: list[Any], area: Any) -> _W
             parts.append(f"{_OWN}zone {index}")
             zones[parts[-1]] = _variable(grid, each, "by")
         elif len(axes) == 2:
-            parts.append(Polygons.of(each, crs))
+            shapes = zone_shapes(each, crs)
+            parts.append(Polygons.of(shapes, crs))
+            if box := box_of_cells(grid, axes, crs):
+                _warn_of_cut_zones(shares_within(shapes, box, crs))
         else:
             raise ScalesplineError("The grid has no x and y axes to lay polygons over.")
     tiling = Tiling(tallier.predictors[0], grid, None, None, position | areas | zones)
@@ -114,9 +123,23 @@ def _over_grid(fitted: Fitted, grid: xr.Dataset, by: list[Any], area: Any) -> _W
         task(tally_tile, shared, number, *(k[tuple(np.mod(at, k.shape))] for k in blocks))
         for number, at in enumerate(np.ndindex(tiling.counts))
     ]
-    names = [k if isinstance(k, str) else getattr(k, "name", None) or "zone" for k in by]
+    names = [k.name or "zone" if isinstance(k, xr.DataArray) else k for k in by]
     known = [_declared(zones[k]) if isinstance(k, str) else k.names for k in parts]
     return _Work(tallier, tasks, _names(names, parts), known, [None] * len(by))
+
+
+def _warn_of_cut_zones(shares: pd.Series) -> None:
+    """A zone that lies wholly outside the grid is named as empty."""
+    if len(cut := shares[(shares > 0) & (shares < _NEARLY_WHOLE)].sort_values()):
+        listed = ", ".join(f"{share:.0%} of {name!r}" for name, share in cut.iloc[:_LISTED].items())
+        warn(
+            Notice(
+                "zone_cut",
+                f"The grid covers only part of {len(cut):,} zone(s), and the rest is left out of "
+                f"their results: it covers {listed}{', ...' * (len(cut) > _LISTED)}.",
+                "Widen it, as with ss.grid(model, resolution=, covering=zones) (--resolution).",
+            )
+        )
 
 
 def _declared(variable: xr.Variable) -> Any:
@@ -151,7 +174,9 @@ def _over_rows(
     columns: dict[str, Kind] = dict.fromkeys(named, "label")
     columns |= dict.fromkeys((*axes, *areas), "number")
     columns |= tallier.predictors[0].inputs
-    parts = [each if isinstance(each, str) else Polygons.of(each, crs) for each in by]
+    parts = [
+        each if isinstance(each, str) else Polygons.of(zone_shapes(each, crs), crs) for each in by
+    ]
     zoning = Zoning(tuple(parts), axes, areas, float(area) if isinstance(area, Real) else 1.0)
     shared = share(tallier), share(zoning)
     partitions = source.partitions(columns or source.kinds(source.row_names()[:1]), threads)

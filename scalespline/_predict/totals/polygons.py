@@ -1,7 +1,7 @@
 """Which points lie in which polygons. A point on a shared border lies in just one of them."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -46,6 +46,55 @@ def _in_crs(source: str, target: str, points: np.ndarray) -> np.ndarray:
     return np.column_stack(transform(source, target, *points.T))
 
 
+def zone_shapes(given: Any, crs: Any) -> pd.Series:
+    """Geometries by name, in the CRS of the cells. Those that share a name are one zone."""
+    if isinstance(given, shapely.Geometry):
+        given = {0: given}
+    series = pd.Series(dict(given), dtype=object) if isinstance(given, Mapping) else given.geometry
+    if not len(series) or series.index.to_flat_index().isna().any():
+        raise ScalesplineError("by needs at least one polygon, and a name for each.")
+    parts: dict[Any, list[Any]] = {}
+    for name, shape in series.items():
+        if shape is not None and not isinstance(shape, shapely.Polygon | shapely.MultiPolygon):
+            found = "a path" if isinstance(shape, os.PathLike) else f"a {type(shape).__name__}"
+            raise ScalesplineError(f"The zone {name!r} is {found}, and not a polygon.")
+        parts.setdefault(name, []).append(shape or shapely.Polygon())
+    shapes = [
+        v[0] if len(v) == 1 else shapely.union_all(shapely.buffer(v, 0)) for v in parts.values()
+    ]
+    own = getattr(series, "crs", None)
+    if own is not None and crs is not None and not same_crs(own, crs):
+        convert = partial(_in_crs, as_crs(own).to_wkt(), as_crs(crs).to_wkt())
+        # One length for all, so that neighbours divide their shared edges alike.
+        boxes = shapely.bounds(shapes)
+        length = np.nanmedian(np.hypot(*(boxes[:, 2:] - boxes[:, :2]).T)) / _SEGMENTS
+        shapes = shapely.transform(shapely.segmentize(shapes, length), convert)
+    names = pd.Index(list(parts), name=series.index.name or "zone", tupleize_cols=False)
+    for name, shape in zip(names, shapes, strict=True):
+        if not np.isfinite(shapely.get_coordinates(shape)).all():
+            raise ScalesplineError(
+                f"The zone {name!r} has corners with no place in the cells' CRS."
+            )
+    return pd.Series(list(shapes), names, object)
+
+
+def _wraps(crs: Any) -> bool:
+    return crs is not None and as_crs(crs).is_geographic
+
+
+def shares_within(zones: pd.Series, box: Sequence[float], crs: Any) -> pd.Series:
+    """The share of each zone that lies in a box, by area in the CRS's own units."""
+    west, south, east, north = box
+    turns = (-360, 0, 360) if _wraps(crs) else (0,)
+    cells = shapely.union_all([shapely.box(west + k, south, east + k, north) for k in turns])
+    shares, shapes = np.ones(len(zones)), zones.to_numpy()
+    if len(cut := np.flatnonzero(~shapely.covers(cells, shapely.envelope(shapes)))):
+        valid = shapely.make_valid(shapes[cut])
+        whole = np.maximum(shapely.area(valid), 1e-300)
+        shares[cut] = shapely.area(shapely.intersection(valid, cells)) / whole
+    return pd.Series(shares, zones.index)
+
+
 @dataclass(frozen=True)
 class Polygons:
     """Their `names`, `edges` and `boxes`. With `wraps`, x is a longitude, in any convention."""
@@ -56,40 +105,9 @@ class Polygons:
     wraps: bool
 
     @classmethod
-    def of(cls, given: Any, crs: Any) -> "Polygons":
-        """In the CRS of the points. Those that share a name are one zone."""
-        if isinstance(given, shapely.Geometry):
-            given = {0: given}
-        series = (
-            pd.Series(dict(given), dtype=object) if isinstance(given, Mapping) else given.geometry
-        )
-        if not len(series) or series.index.to_flat_index().isna().any():
-            raise ScalesplineError("by needs at least one polygon, and a name for each.")
-        parts: dict[Any, list[Any]] = {}
-        for name, shape in series.items():
-            if shape is not None and not isinstance(shape, shapely.Polygon | shapely.MultiPolygon):
-                found = "a path" if isinstance(shape, os.PathLike) else f"a {type(shape).__name__}"
-                raise ScalesplineError(f"The zone {name!r} is {found}, and not a polygon.")
-            parts.setdefault(name, []).append(shape or shapely.Polygon())
-        shapes = [
-            v[0] if len(v) == 1 else shapely.union_all(shapely.buffer(v, 0)) for v in parts.values()
-        ]
-        own = getattr(series, "crs", None)
-        if own is not None and crs is not None and not same_crs(own, crs):
-            convert = partial(_in_crs, as_crs(own).to_wkt(), as_crs(crs).to_wkt())
-            # One length for all, so that neighbours divide their shared edges alike.
-            boxes = shapely.bounds(shapes)
-            length = np.nanmedian(np.hypot(*(boxes[:, 2:] - boxes[:, :2]).T)) / _SEGMENTS
-            shapes = shapely.transform(shapely.segmentize(shapes, length), convert)
-        names = pd.Index(list(parts), name=series.index.name or "zone", tupleize_cols=False)
-        edges = [*map(_edges, shapes)]
-        for name in names[[not np.isfinite(each).all() for each in edges]]:
-            raise ScalesplineError(
-                f"The zone {name!r} has corners with no place in the cells' CRS."
-            )
-        return cls(
-            names, edges, shapely.bounds(shapes), crs is not None and as_crs(crs).is_geographic
-        )
+    def of(cls, zones: pd.Series, crs: Any) -> "Polygons":
+        shapes = zones.to_numpy()
+        return cls(zones.index, [*map(_edges, shapes)], shapely.bounds(shapes), _wraps(crs))
 
     def members(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray]:
         """Points, once for each polygon that holds them; and those polygons."""
