@@ -138,7 +138,7 @@ def _covariates(parser: argparse.ArgumentParser) -> None:
 
 
 def _masking(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--mask", metavar="POLYGONS", help="leave blank outside these, in any CRS")
+    parser.add_argument("--mask", metavar="POLYGONS", help="map within these, in any CRS")
 
 
 def _map(parser: argparse.ArgumentParser) -> None:
@@ -157,9 +157,9 @@ def _map(parser: argparse.ArgumentParser) -> None:
     add("--family", help="as for fit (default gaussian)")
     add("--trials", metavar="COLUMN", help="the binomial's number of trials")
     add("--weights", metavar="COLUMN", help="each row's weight")
-    add("--coords", nargs=2, metavar=("X", "Y"), help="which of --formula's columns are x and y")
+    add("--coords", nargs=2, metavar=("X", "Y"), help="which position column is x, and which y")
     add("--object", action="append", metavar="NAME=PATH", help="what a term of --formula names")
-    add("--folds", type=int, default=5, help="of the cross-validation (default 5), or 0 for none")
+    add("--folds", type=int, help="of the cross-validation (default 5), or 0 for none")
     add("--block", type=float, help="the side of its blocks (default: like the map's gaps)")
     add("--model", metavar="PATH", help="also save the model here")
     add("--se", action=argparse.BooleanOptionalAction, default=True, help="standard errors")
@@ -221,7 +221,12 @@ def _gridding(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=FIRST:LAST:STEP",
         help="or NAME=VALUE, or NAME=A,B,C",
     )
-    add("--resolution", type=float, nargs="+", help="cover the survey with cells of this size")
+    add(
+        "--resolution",
+        type=float,
+        nargs="+",
+        help="cells of this size, over the polygons or the survey",
+    )
     add("--like", metavar="RASTER", help="take this raster's cells and CRS")
     add("--crs", help="of the grid, if it is not the survey's")
 

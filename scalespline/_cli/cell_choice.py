@@ -2,21 +2,20 @@
 
 import contextlib
 import math
-from itertools import islice
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import distance_transform_edt
 
 import scalespline as ss
 from scalespline._data.columns import folded, resolve_names
-from scalespline._data.places.crs import WIDEST_GAP_ROUND_THE_GLOBE
 from scalespline._data.places.position import Pair
 from scalespline._data.source import Source
 from scalespline._estimate.scores.gaps import gaps_between
+from scalespline._maps.collar import EmptyCells
 from scalespline._maps.georeference import regular_step
+from scalespline._maps.grid import check_resolution
+from scalespline._maps.region import Box, axes_over, region_of
 from scalespline._terms.field.field_term import Field
 from scalespline._terms.field.plan import within_bulk
 
@@ -24,7 +23,6 @@ _ROUND = np.array([1, 2, 2.5, 5, 10])
 _MOST_CELLS = 2e7
 _FEWEST_ALONG, _ALONG_FOR_SPLINES = 200, 500
 _TILE_SIDE = 1024
-_OVERVIEW = 2048  # cells along a side of the copy of a raster in which its holes are measured
 
 
 def rounded(value: float, up: bool) -> float:
@@ -41,7 +39,7 @@ def _spatial(model: ss.Model) -> Any:
     return next((marginals[k] for k in footprints if set(marginals[k].axes) == position), None)
 
 
-def _extent(model: ss.Model) -> dict[str, tuple[float, float]]:
+def _survey_box(model: ss.Model) -> Box:
     """One mistyped position must not stretch the map, so it ends where a field does."""
     extent, term = {name: model.extent[name] for name in model.coords or ()}, _spatial(model)
     if isinstance(term, Field) and term.strays:
@@ -51,16 +49,17 @@ def _extent(model: ss.Model) -> dict[str, tuple[float, float]]:
         ):
             low, high = extent[name]
             extent[name] = max(low, values.min() - step), min(high, values.max() + step)
-    return extent
+    (west, east), (south, north) = extent.values()
+    return Box(west, south, east, north)
 
 
 def _step(field: Field) -> np.ndarray:
     return [each.mesh.step for each in field.parts if each.order][-1]
 
 
-def round_resolution(model: ss.Model) -> float:
+def _round_resolution(model: ss.Model, box: Box) -> float:
     """Two cells to each of a field's fine cells and one to each refined cell, if affordable."""
-    sides, term = np.ptp(list(_extent(model).values()), axis=1), _spatial(model)
+    sides, term = box.sides, _spatial(model)
     wanted = sides.max() / _ALONG_FOR_SPLINES
     if isinstance(term, Field):
         finest = min(_step(term).min() / 2, term.parts[-1].mesh.step.min())
@@ -69,24 +68,29 @@ def round_resolution(model: ss.Model) -> float:
     return max(rounded(wanted, up=False), rounded(affordable, up=True))
 
 
-def _counts_to_360(source: Source, longitude: str) -> bool:
-    cleaner = source.cleaner({longitude: "number"})
-    return any(
-        (cleaner(k)[longitude] > 180).any() for k in islice(source.batches(cleaner.stored), 1)
-    )
+def _first_longitude(source: Source, longitude: str, box: Box) -> float:
+    """0 if the survey counts its longitudes to 360, and else −180. Only western ones tell."""
+    if not 0 <= (turned := box.turned_to(90)).west <= turned.east <= 180:
+        cleaner = source.cleaner({longitude: "number"})
+        for frame in map(cleaner, source.batches(cleaner.stored)):
+            above, below = np.sum(frame[longitude] > 180), np.sum(frame[longitude] < 0)
+            if above or below:
+                return 0.0 if above > below else -180.0
+    return -180.0
 
 
-def grid_over(model: ss.Model, source: Source, resolution: Any, axes: dict[str, Any]) -> xr.Dataset:
-    """Western longitudes are counted as the survey counts them, so that the two overlay."""
-    extent = _extent(model)
-    x, (west, east) = next(iter(extent.items()))
-    if model.crs and model.crs.is_geographic and _counts_to_360(source, x):
-        if east <= 0:
-            extent[x] = west + 360, east + 360
-        elif east - west > 360 - WIDEST_GAP_ROUND_THE_GLOBE:
-            extent[x] = 0, 360
-    survey = SimpleNamespace(coords=model.coords, crs=model.crs, extent=extent)
-    return ss.grid(survey, resolution=resolution, **axes)
+def grid_over(
+    model: ss.Model, source: Source, resolution: Any, polygons: Any, axes: dict[str, Any]
+) -> xr.Dataset:
+    """Over the polygons or else the survey, whose way of counting longitudes it keeps."""
+    assert model.coords is not None
+    crs, start = model.crs, None
+    box = region_of(model, _survey_box(model), polygons, crs)
+    if crs is not None and crs.is_geographic:
+        box = box.in_longitudes_from(start := _first_longitude(source, model.coords[0], box))
+    sizes = check_resolution(resolution or _round_resolution(model, box), crs)
+    own: dict[str, Any] = dict(zip(model.coords, axes_over(box, sizes, crs, start), strict=True))
+    return ss.grid(crs=crs, **(own | axes))
 
 
 def reach_of(model: ss.Model) -> float | None:
@@ -117,13 +121,10 @@ def own_raster(source: Source, value: str | None, position: Pair) -> xr.DataArra
     return layer
 
 
-def block_like_holes(raster: xr.DataArray) -> float:
+def block_like_holes(raster: xr.DataArray, empty: EmptyCells) -> float:
     """The side of a square whose cells lie as far from its edge as those of the holes do."""
-    stride = math.ceil(max(raster.shape) / _OVERVIEW)
-    holes = ~np.isfinite(raster[::stride, ::stride].values)
-    depth = distance_transform_edt(holes)[holes].mean() if holes.any() else 1.0
     # The mean distance to the edge of a square is a sixth of its side.
-    cells = min(6 * (depth - 1) * stride + 1, min(raster.shape) / 10)
+    cells = min(6 * (empty.hole_depth() - 1) + 1, min(raster.shape) / 10)
     return max(round(cells), 1) * max(abs(regular_step(raster[k]) or 0) for k in raster.dims)
 
 

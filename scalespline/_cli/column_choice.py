@@ -1,20 +1,24 @@
 """Which columns of a survey are its position and its value, when no formula says."""
 
+import contextlib
 import re
 from collections.abc import Collection, Sequence
 from typing import Any
 
+import numpy as np
+
 from scalespline._data.columns import folded
 from scalespline._data.places.crs import as_crs
-from scalespline._data.places.position import LON_LAT_NAMES, PLANE_NAMES, Pair
+from scalespline._data.places.position import PLANE_NAMES, Pair, bare_name, named_lon_lat
 from scalespline._data.readers.lidar import LidarSource
 from scalespline._data.source import Source
 from scalespline._errors import ScalesplineError
 
-_QUALIFIERS = r"m|km|ft|metres|meters|deg|degrees?|dd|dec|decimal|utm\d*|wgs|wgs84|84|coord\w*"
-_ROW_NUMBER = re.compile(r"|(object|point|f)?_?id|index|row|unnamed: \d+|\(?column \d+\)?")
+_ROW_NUMBER = re.compile(r"|(object|point|f|.+[_ ])?id|index|row|unnamed: \d+|\(?column \d+\)?")
 _UNNAMED_EXTRA = re.compile(r"column\d+")
 _LISTED = 12
+_LEAST_PROJECTED = 5e4  # above heights in any unit, and below most eastings and northings
+_FEWEST_COUNTED = 5  # rows, among fewer of which chance often gives even steps
 
 
 def quoted(name: str) -> str:
@@ -22,23 +26,13 @@ def quoted(name: str) -> str:
     return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
 
 
-def _bare(name: str) -> str:
-    """A position's name without its unit or datum, as in "Easting (m)" and "decimalLatitude"."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[(\[].*[)\]]", " ", name)
-    words = re.findall(r"[^\W_]+", folded(spaced))
-    return " ".join(each for each in words if not re.fullmatch(_QUALIFIERS, each))
-
-
-def is_lon_lat(names: Sequence[str]) -> bool:
-    return _bare(names[0]) in (*LON_LAT_NAMES["X"], "lng") and _bare(names[1]) in LON_LAT_NAMES["Y"]
-
-
 def _named_pairs(names: Sequence[str]) -> list[Pair]:
     pairs = [(x, y) for x in names for y in names if x != y]
     return [
         (x, y)
         for x, y in pairs
-        if is_lon_lat((x, y)) or (_bare(x) in PLANE_NAMES["X"] and _bare(y) in PLANE_NAMES["Y"])
+        if named_lon_lat((x, y))
+        or (bare_name(x) in PLANE_NAMES["X"] and bare_name(y) in PLANE_NAMES["Y"])
     ]
 
 
@@ -52,7 +46,9 @@ def _position(source: Source, names: Sequence[str], crs: Any) -> Pair:
         return declared
     pairs = _named_pairs(names) or [each.names for each in source.positions()]
     if len(pairs) > 1 and crs is not None:
-        pairs = [each for each in pairs if is_lon_lat(each) == as_crs(crs).is_geographic] or pairs
+        pairs = [
+            each for each in pairs if named_lon_lat(each) == as_crs(crs).is_geographic
+        ] or pairs
     if len(pairs) == 1:
         return pairs[0]
     if pairs:
@@ -65,25 +61,88 @@ def _position(source: Source, names: Sequence[str], crs: Any) -> Pair:
     raise _ask(problem, names, "VALUE ~ field(EAST, NORTH)")
 
 
+def _first_values(source: Source, name: str) -> np.ndarray:
+    """Nothing for a column with a fault, which matters only if that column is chosen."""
+    try:
+        return source.first_numbers([name])[0]
+    except ScalesplineError:
+        return np.zeros(0)
+
+
+def _counts_rows(values: np.ndarray) -> bool:
+    """Whether they are distinct whole numbers in mostly even steps, in whatever order."""
+    steps = np.diff(np.sort(values))
+    if len(values) < _FEWEST_COUNTED or (values % 1).any() or not steps.all():
+        return False
+    return bool(np.mean(steps == steps.min()) >= 0.8)
+
+
+def _check_unnamed(source: Source, names: Sequence[str]) -> None:
+    """A bare file of over three columns may begin with a point's number, its line or its time."""
+    first, second, third = source.first_numbers(names[:3])
+    if not len(first):
+        return
+    # A grid's x counts too, but along a row in which y stands still.
+    counting = (_counts_rows(first) or _rises_by_whole_numbers(first)) and np.ptp(second) > 0
+    # After a line's number, the third column is a northing, which dwarfs the first.
+    sizes = np.median(np.abs([first, second, third]), axis=1)
+    shifted = sizes[0] < _LEAST_PROJECTED < sizes[1:].min()
+    if counting or shifted:
+        raise ScalesplineError(
+            f"{source.title} names no columns, and its first three do not look like x, y and z: "
+            f"they begin with {first[0]:.10g}, {second[0]:.10g} and {third[0]:.10g}. Name them in "
+            f"their order, as in --names id x y z{''.join(f' {name}' for name in names[4:])}."
+        )
+
+
+def _rises_by_whole_numbers(values: np.ndarray) -> bool:
+    return (
+        len(values) > 2 * _FEWEST_COUNTED
+        and not (values % 1).any()
+        and bool((np.diff(values) > 0).all())
+    )
+
+
+def _heights(source: Source, others: Sequence[str]) -> list[str]:
+    """The points' own third coordinate, unless it is absent, constant or repeated in a column."""
+    if source.points is None:
+        return []
+    height = source.points.height
+    if len(np.unique(_first_values(source, height))) < 2:
+        return []
+    for name in others:
+        with contextlib.suppress(ScalesplineError):
+            own, theirs = source.first_numbers([height, name])
+            if len(own) and np.abs(own - theirs).max() <= 0.01 * np.ptp(own):
+                return []
+    return [height]
+
+
 def _value(source: Source, names: Sequence[str], position: Pair, taken: Collection[str]) -> str:
     placing = {*position, *(name for pair in _named_pairs(names) for name in pair)}
     spoken_for = {folded(name) for name in (*placing, *taken)}
     others = [name for name in names if folded(name) not in spoken_for]
     others = [name for name in others if not _ROW_NUMBER.fullmatch(folded(name))]
     is_xyz = "z" in others and all(map(_UNNAMED_EXTRA.fullmatch, set(others) - {"z"}))
+    if is_xyz and any(map(_UNNAMED_EXTRA.fullmatch, names)) and not source.options.names:
+        _check_unnamed(source, names)
     if is_xyz or isinstance(source, LidarSource):
         return "z"
     numbers = [name for name, kind in source.kinds(others).items() if kind == "number"]
     if len(numbers) > 1:  # A separator at the end of each line makes a column with no values.
         numbers = [name for name in numbers if source.has_values(name)]
+    if source.points or not source.position:  # A raster's layers are never numbers of rows.
+        numbers = [name for name in numbers if not _counts_rows(_first_values(source, name))]
+    numbers += _heights(source, numbers)
     if len(numbers) == 1:
         return numbers[0]
     if numbers:
         problem = f"More than one column of {source.title} could be the value to map"
         raise _ask(problem, numbers, default_formula(numbers[0], position))
-    if source.points:
-        return source.points.height
-    problem = f"{source.title} has no rows, or no column of numbers beside the position. It has"
+    problem = (
+        f"{source.title} has no rows, or no column of numbers beside the position and the rows' "
+        "own numbers. It has"
+    )
     raise _ask(problem, names, default_formula("VALUE", position))
 
 

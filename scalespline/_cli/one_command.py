@@ -1,5 +1,6 @@
 """`scalespline map`: from a survey file to a finished map, saying what it chose."""
 
+import functools
 import io
 import math
 from argparse import Namespace
@@ -11,14 +12,16 @@ import xarray as xr
 
 import scalespline as ss
 from scalespline._cli import cell_choice
-from scalespline._cli.column_choice import formula_for, is_lon_lat
+from scalespline._cli.column_choice import formula_for
 from scalespline._cli.flags import axes_of, covariates_of, fields_of, given, named_paths
 from scalespline._cluster.connect import connect
 from scalespline._cluster.runner import Runner
 from scalespline._data.columns import folded
+from scalespline._data.objects import open_objects
 from scalespline._data.options import ReadOptions, checked_options
 from scalespline._data.places.crs import as_crs
-from scalespline._data.places.position import Pair
+from scalespline._data.places.plausibility import position_doubt
+from scalespline._data.places.position import Pair, named_lon_lat, role_by_name
 from scalespline._data.readers.lidar import LidarSource
 from scalespline._data.source import Source
 from scalespline._data.sources import open_source
@@ -30,8 +33,10 @@ from scalespline._data.storage.outputs import (
     replacing_file,
 )
 from scalespline._errors import Notice, ScalesplineError, import_extra, warn
+from scalespline._estimate.scores.validation import FoldError
 from scalespline._estimate.survey import survey_position
 from scalespline._formula.formula import Formula
+from scalespline._maps.collar import EmptyCells
 from scalespline._maps.filled import Filled
 from scalespline._maps.georeference import horizontal_axes, regular_step
 from scalespline._maps.grid import check_resolution
@@ -43,7 +48,8 @@ from scalespline._predict.containers import covariates_for, grid_predictor
 from scalespline._predict.request import Request
 from scalespline._terms.term_kinds import parse
 
-_FITTING = ("family", "trials", "weights", "coords", "seed", "storage_options")
+_FITTING = ("family", "trials", "weights", "seed", "storage_options")
+_FOLDS = 5
 _OBSERVED = "observed values of the survey"
 _PICTURE_MARK = "scalespline map"
 
@@ -55,8 +61,11 @@ class _Plan:
     source: Source
     formula: Formula
     crs: Any
+    coords: Any
     raster: xr.DataArray | None
+    empty: EmptyCells | None
     like: xr.Dataset | None
+    polygons: Any
     mask: PolygonMask | None
 
 
@@ -98,6 +107,15 @@ def _check_inputs(formula: Formula, position: Pair, options: Namespace) -> None:
                 )
 
 
+def _check_position(source: Source, position: Pair, crs: Any) -> None:
+    """A guess is not acted on while it is in doubt. A position that the file declares is none."""
+    if crs is None or source.crs:
+        return
+    x, y = source.first_numbers(position)
+    if doubt := position_doubt(position, x, y, crs):
+        raise ScalesplineError(f"{doubt} To map them as they are, give --formula.")
+
+
 def _plan(options: Namespace) -> _Plan:
     storage, sampled = options.storage_options, list(covariates_of(options))
     source = open_source(options.data, storage, checked_options(fields_of(options, ReadOptions)))
@@ -108,11 +126,16 @@ def _plan(options: Namespace) -> _Plan:
         raise ScalesplineError(
             "A map needs a smooth of two position columns in the formula, such as field(x, y)."
         )
+    coords = options.coords
+    if not coords and crs is None and list(map(role_by_name, position)) == ["Y", "X"]:
+        coords = position = position[1], position[0]  # A map has east to the right.
+    assumed = "EPSG:4326" if crs is None and named_lon_lat(position) else None
+    if not options.formula:
+        _check_position(source, position, assumed or crs)
     _check_inputs(formula, position, options)
     _say(options, "Formula", formula.text)
     if isinstance(source, LidarSource) and not options.classes:
         _say(options, "Classes", "all, with any trees and buildings (--classes 2 is the ground)")
-    assumed = "EPSG:4326" if crs is None and is_lon_lat(position) else None
     if assumed:
         _say(options, "CRS", "WGS 84, assumed from the names of the columns (--crs)")
     else:
@@ -127,27 +150,43 @@ def _plan(options: Namespace) -> _Plan:
     own_cells = not (options.resolution or options.like or options.grid or options.trials)
     value = formula.response.column if own_cells else None
     raster = cell_choice.own_raster(source, value, position)
-    mask = PolygonMask.of(options.mask, storage) if options.mask else None
-    return _Plan(source, formula, assumed or options.crs, raster, like, mask)
+    empty = None if raster is None else EmptyCells.of(raster)
+    polygons = open_objects({"": options.mask}, storage, None)[""]
+    mask = PolygonMask.of(polygons) if options.mask else None
+    crs = assumed or options.crs
+    return _Plan(source, formula, crs, coords, raster, empty, like, polygons, mask)
 
 
 def _fit(plan: _Plan, options: Namespace, client: Any) -> ss.Model:
-    validation: dict[str, Any] = {}
-    if options.folds:
-        block = "gaps" if plan.raster is None else cell_choice.block_like_holes(plan.raster)
-        validation = {"folds": options.folds, "block": options.block or block}
-    return ss.fit(
+    """A cross-validation that nobody asked for never stops the map."""
+    fit = functools.partial(
+        ss.fit,
         plan.formula.text,
         plan.source,
         crs=plan.crs,
+        coords=plan.coords,
         covariates=covariates_of(options),
         objects=named_paths(options.object, "--object"),
         read_options=fields_of(options, ReadOptions),
         client=client,
         progress=False if options.quiet else None,
-        **validation,
         **given(options, _FITTING),
     )
+    if options.folds == 0:
+        return fit()
+    block: Any = "gaps"
+    if plan.raster is not None and plan.empty:
+        block = cell_choice.block_like_holes(plan.raster, plan.empty)
+    try:
+        return fit(folds=options.folds or _FOLDS, block=options.block or block)
+    except FoldError:
+        if options.folds or options.block:
+            raise
+    model = fit()
+    _say(
+        options, "Error", "not estimated, since no blocks of rows can be spared (--folds, --block)"
+    )
+    return model
 
 
 def _report_fit(model: ss.Model, options: Namespace) -> None:
@@ -176,8 +215,7 @@ def _grid(plan: _Plan, model: ss.Model, options: Namespace) -> xr.Dataset:
         return grid.assign({_OBSERVED: (model.coords[::-1], plan.raster.data)})
     if plan.like is not None:
         return ss.grid(model, like=plan.like, **axes)
-    resolution = options.resolution or cell_choice.round_resolution(model)
-    return cell_choice.grid_over(model, plan.source, resolution, axes)
+    return cell_choice.grid_over(model, plan.source, options.resolution, plan.polygons, axes)
 
 
 def _reach(plan: _Plan, model: ss.Model, options: Namespace) -> float | None:
@@ -206,8 +244,12 @@ def _write(plan: _Plan, model: ss.Model, options: Namespace, client: Any) -> Non
     request = Request(se=options.se, max_distance=_reach(plan, model, options))
     rasters = open_covariates(covariates_of(options), options.storage_options)
     surface: Surface = grid_predictor(fitted, request, grid, covariates_for(fitted, rasters))
-    if plan.raster is not None:
+    mask: Any = plan.mask
+    if plan.raster is not None and plan.empty:
         surface = Filled(surface, _OBSERVED)
+        if mask is None and options.max_distance is None and plan.empty.collar.any():
+            mask = plan.empty.mapped(plan.raster)
+            _say(options, "Blank", "the empty collar round the raster (--max-distance, --mask)")
         dtype = dtype or ("float32" if cell_choice.fits_float32(plan.raster) else "float64")
     write_map(
         surface,
@@ -215,7 +257,7 @@ def _write(plan: _Plan, model: ss.Model, options: Namespace, client: Any) -> Non
         options.output,
         runner=Runner(client, False if options.quiet else None),
         overwrite=options.overwrite,
-        mask=plan.mask,
+        mask=mask,
         dtype=dtype or "float32",
         storage_options=options.storage_options,
     )

@@ -11,6 +11,7 @@ from dask.delayed import Delayed
 from scalespline._cluster.runner import Runner
 from scalespline._data.covariates import Covariates, Raster, TableWithCovariates
 from scalespline._data.places.crs import as_crs
+from scalespline._data.places.plausibility import position_doubt
 from scalespline._data.places.position import role_by_name, survey_crs
 from scalespline._data.sources import open_table
 from scalespline._data.table import Table
@@ -142,6 +143,10 @@ def open_survey(
     supports, warnings = find_supports(partitions, scanned.encoder, family.additive, runner)
     if supports:
         scanned = replace(scanned, summary=replace(scanned.summary, support_sizes=supports.sizes))
+    sample = scanned.summary.sample
+    if coords and set(coords) <= set(sample):
+        doubt = position_doubt(coords, sample[coords[0]], sample[coords[1]], crs)
+        warnings = [*warnings, doubt] if doubt else warnings
     source = RowSource(partitions, scanned.encoder, runner, supports)
     return Survey(scanned, partitions, source, crs, coords, geography, warnings)
 

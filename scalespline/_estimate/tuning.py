@@ -34,6 +34,10 @@ _DIFFERENCE = 1e-3
 _UNSCORABLE = 1e100
 
 
+class UnscorableError(ScalesplineError):
+    """The search found no smoothing at which the system can be solved and scored."""
+
+
 @dataclass(frozen=True)
 class Tuned:
     shape: Shape
@@ -54,7 +58,7 @@ class Tuned:
         if math.isfinite(self.best.value):
             penalties[problem.free & (self.best.edf_by_subspace < NEGLIGIBLE_EDF)] = np.inf
         elif problem.free.any():
-            raise ScalesplineError(
+            raise UnscorableError(
                 f"{problem.sums.n} rows are too few to choose the smoothing by this criterion, "
                 f'beside {problem.layout.null} unpenalised columns. Try criterion="reml".'
             )
@@ -63,7 +67,7 @@ class Tuned:
         try:
             return problem.system(self.best.rho, penalties)
         except np.linalg.LinAlgError:
-            raise ScalesplineError(
+            raise UnscorableError(
                 "The smoothing is too small for the system to be solved in double precision. "
                 "Raise it, or lower k."
             ) from None

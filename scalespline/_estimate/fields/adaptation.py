@@ -19,6 +19,7 @@ from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.posterior import posterior_of
 from scalespline._estimate.smoothing.criteria import Criterion
 from scalespline._estimate.smoothing.trust_region import first_promise
+from scalespline._estimate.tuning import UnscorableError
 from scalespline._families.gaussian import Gaussian
 from scalespline._passes.exact import ExactCollector
 from scalespline._passes.row_source import RowSource, added, joined
@@ -231,7 +232,12 @@ class Adaptation:
             elif self.drafter:
                 estimate = _again(self.estimator, design, estimate)
                 proposal = self._proposed(design, estimate, label)
-            trial = _again(self.estimator, proposal.design, estimate)
+            try:
+                trial = _again(self.estimator, proposal.design, estimate)
+            except UnscorableError:  # Rows without noise can take the trial beyond rounding.
+                if proposal.least == -math.inf:
+                    raise
+                continue
             if 2 * (trial.log_likelihood - estimate.log_likelihood) >= proposal.least:
                 estimate = trial
                 estimate = self._widened(estimate, label) if proposal.noise_varies else estimate

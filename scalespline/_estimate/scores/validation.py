@@ -48,6 +48,10 @@ Witness = Callable[[int, Posterior], None]
 """It is shown the posterior without each fold, whose constant lacks a Gaussian fit's level."""
 
 
+class FoldError(ScalesplineError):
+    """The rows cannot be cross-validated in these blocks, though they may still be fitted."""
+
+
 @dataclass(frozen=True)
 class Blocks:
     """Square blocks dealt to the folds in staggered rows, so that neighbours differ."""
@@ -98,7 +102,7 @@ def make_blocks(survey: Survey, folds: int, block: float | str | None) -> Blocks
         return blocks
     own = next((each for each in summary.candidates if sorted(each) == sorted(axes)), ())
     if len(own) != 2 or len(summary.candidates[own]) < 2:
-        raise ScalesplineError('block="gaps" needs a smooth of the two position columns alone.')
+        raise FoldError('block="gaps" needs a smooth of the two position columns alone.')
     points = summary.candidates[own][:, [own.index(key) for key in axes]]
     return _like_gaps(blocks, points, survey.geography if axes == coords else None)
 
@@ -119,7 +123,12 @@ def _like_gaps(largest: Blocks, points: np.ndarray, geography: Geography | None)
         fair = np.bincount(owners, minlength=blocks.folds).min() > len(points) / blocks.folds / 2
         if fair and _GROWTH**0.5 * held_out_gap(ground, owners == 0) >= gap:
             return blocks
-    return largest
+    # Clusters may leave a fold without points, until the blocks are small enough to divide them.
+    for side in largest.side / _GROWTH ** np.arange(_SIZES):
+        blocks = replace(largest, side=float(side))
+        if side > 0 and np.bincount(blocks.at(points.T), minlength=blocks.folds).all():
+            return blocks
+    raise FoldError(f"There are too few positions for {largest.folds} folds.")
 
 
 def normal_crps(error: np.ndarray, spread: np.ndarray) -> np.ndarray:
@@ -132,7 +141,7 @@ def _solved_without(fold: int, sums: Sums, whole: Solver) -> Solver:
         with np.errstate(divide="raise", invalid="raise"):
             return solved(sums, whole.layout, whole.penalties, whole.resources)
     except (np.linalg.LinAlgError, FloatingPointError):
-        raise ScalesplineError(
+        raise FoldError(
             f"Without fold {fold}, the rows do not determine the unpenalised terms. "
             "Use a smaller block."
         ) from None
@@ -248,7 +257,7 @@ def cross_validate(
     for fold in range(blocks.folds):
         rows = sample[owners == fold]
         if not len(rows):
-            raise ScalesplineError(f"Fold {fold} has no rows. Use fewer folds or a smaller block.")
+            raise FoldError(f"Fold {fold} has no rows. Use fewer folds or a smaller block.")
         if gaussian:
             sums = accumulator.sums_of_fold(estimate.basis, weigh, fold)
             table[str(fold)] = _gaussian_fold(estimate, fold, sums, rows, weigh, witness)
