@@ -9,9 +9,13 @@ from scalespline._errors import import_extra
 
 import_extra("matplotlib", "plot", "Plotting")
 
+from matplotlib import rcParams  # noqa: E402
 from matplotlib.figure import Figure  # noqa: E402
+from matplotlib.ticker import MaxNLocator  # noqa: E402
 
 BLUE, RED = "#1f5fa8", "#c8402f"
+_MOST_GAPS = 5  # between ticks
+_DIGIT_WIDTH = 0.64  # of the font's size
 
 
 class Picture(Figure):
@@ -49,10 +53,30 @@ def colour_bar(axes: Any, shown: Any, **options: Any) -> None:
 
 
 def tidy_ticks(axis: Any, dates: bool) -> None:
+    """Numbers are written in full, as few as have room: a UTM coordinate has seven digits."""
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-    from matplotlib.ticker import MaxNLocator
+    from matplotlib.ticker import ScalarFormatter
 
-    locator: Any = AutoDateLocator(minticks=3, maxticks=8) if dates else MaxNLocator(5)
-    axis.set_major_locator(locator)
     if dates:
+        axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
         axis.set_major_formatter(ConciseDateFormatter(locator))
+    else:
+        axis.set_major_locator(_RoomyLocator(_MOST_GAPS, steps=[1, 2, 2.5, 5, 10], min_n_ticks=1))
+        axis.set_major_formatter(formatter := ScalarFormatter(useOffset=False))
+        formatter.set_powerlimits((-5, 9))
+
+
+class _RoomyLocator(MaxNLocator):
+    """It drops every other tick until the labels fit along a horizontal axis."""
+
+    def __call__(self) -> Any:
+        ticks = super().__call__()
+        axis: Any = self.axis
+        low, high = sorted(axis.get_view_interval())
+        if axis.axis_name != "x" or len(ticks) < 2:
+            return ticks
+        points = axis.axes.bbox.width * 72 / axis.figure.dpi
+        letters = max(len(f"{each:.10g}") for each in ticks) + 1.5
+        needed = letters * _DIGIT_WIDTH * rcParams["font.size"] / points * (high - low)
+        inside = ticks[(ticks >= low) & (ticks <= high)]
+        return inside[:: math.ceil(needed / (ticks[1] - ticks[0]))]

@@ -11,8 +11,10 @@ from scalespline._data.columns import label_of
 from scalespline._errors import ScalesplineError
 from scalespline._maps.georeference import crs_of
 from scalespline._plot.canvas import colour_bar, label, literal, panels, tidy_ticks
+from scalespline._plot.relief import shade_of
 
 _PIXELS, _SLICES = 1000, 3
+_VEIL = 0.6  # the opacity of the deepest shade
 _PLACE = r" (?=\S+=)"  # A cube's GeoTIFF has bands such as "estimate year=2020".
 _COLOURS = {"se": "magma", "exceedance": "RdYlBu_r"}
 
@@ -34,6 +36,14 @@ def _slices(bands: list[xr.DataArray], count: int) -> list[tuple[str, xr.DataArr
 def _positions(layer: xr.DataArray, dim: Any) -> np.ndarray:
     values = layer[dim].values
     return values if values.dtype.kind in "fiuM" else np.arange(len(values))
+
+
+def _shade(panel: Any, values: np.ndarray, x: np.ndarray, y: np.ndarray, aspect: float) -> None:
+    """Black over the slopes that face away from the light, and a little white over the others."""
+    if (shade := shade_of(values, x.astype(float), y * aspect)) is not None:
+        shade = np.nan_to_num(shade)
+        veil = np.stack([*[shade > 0] * 3, _VEIL * np.abs(shade)], axis=-1)
+        panel.pcolormesh(x, y, veil, rasterized=True)
 
 
 def plot_map(dataset: xr.Dataset) -> Any:
@@ -75,6 +85,15 @@ def plot_map(dataset: xr.Dataset) -> Any:
                 vmax=high,
                 rasterized=True,
             )
+            geographic = crs is not None and crs.is_geographic
+            is_plane = all(part[dim].dtype.kind in "fiu" for dim in (x, y))
+            aspect = 1.0
+            if is_plane and geographic:
+                aspect /= max(math.cos(math.radians(part[y].mean())), 0.1)
+            if is_plane and name == "estimate":
+                _shade(panel, part.values, part[x].values, part[y].values, aspect)
+            if is_plane and 0.1 < np.ptp(part[x].values) / np.ptp(part[y].values) < 10:
+                panel.set_aspect(aspect)
             colour_bar(panel, mesh, extend="max" if name == "se" else "neither")
             label(panel, title, x, y)
             kinds = [part[dim].dtype.kind for dim in (x, y)]
@@ -85,12 +104,4 @@ def plot_map(dataset: xr.Dataset) -> Any:
                     axis.set_ticks(
                         _positions(part, dim), [literal(each) for each in part[dim].values]
                     )
-            if (
-                set(kinds) <= set("fiu")
-                and 0.1 < np.ptp(part[x].values) / np.ptp(part[y].values) < 10
-            ):
-                geographic = crs is not None and crs.is_geographic
-                panel.set_aspect(
-                    1 / max(math.cos(math.radians(part[y].mean())), 0.1) if geographic else 1
-                )
     return figure
