@@ -34,7 +34,16 @@ def write_netcdf(dataset: xr.Dataset, path: str) -> None:
         for name, layer in dataset.data_vars.items():
             if layer.ndim and np.isfinite(ends := _range_of(layer.data)).all():
                 file[name].actual_range = ends  # GMT takes the range from this alone.
+        for holder in (file, *file.variables.values()):
+            _store_text_as_characters(holder)
         file.setncatts(Contents(sorted(file.ncattrs()), checksums(file)).as_attribute())
+
+
+def _store_text_as_characters(holder: Any) -> None:
+    """Text beyond ASCII, such as a CRS's degree signs, is stored in a type that GMT refuses."""
+    for name in holder.ncattrs():
+        if isinstance(text := holder.getncattr(name), str) and not text.isascii():
+            holder.setncattr(name, text.encode())
 
 
 def _range_of(values: da.Array) -> np.ndarray:

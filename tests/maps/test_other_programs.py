@@ -128,6 +128,7 @@ def test_the_estimate_comes_first_with_its_true_range(name, tmp_path):
     write(path, 32632, True, interval="confidence", exceed=0)
     stored = ss.open_map(path)
     assert list(stored.data_vars)[:5] == ["estimate", "se", "lower", "upper", "exceedance"]
+    assert "6°E" in stored.spatial_ref.crs_wkt or name == "m.tif"
     values = stored.estimate.values.astype(float)
     if name == "m.tif":
         tags = rioxarray.open_rasterio(path).attrs
