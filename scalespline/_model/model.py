@@ -66,6 +66,7 @@ class Model(Checks, Writing):
         max_se: float | None = None,
         max_distance: float | None = None,
         derivative: str | None = None,
+        exclude: str | Sequence[str] | None = None,
         covariates: Mapping[str, Any] | None = None,
         read_options: Mapping[str, Any] | None = None,
         storage_options: Mapping[str, Any] | None = None,
@@ -101,6 +102,9 @@ class Model(Checks, Writing):
         derivative : str, optional
             Predict the slope along this column, with the others held fixed. It is per metre for
             a longitude or latitude under a geographic CRS, and per day for a time.
+        exclude : str or list of str, optional
+            Leave these terms, and their variance, out of the prediction. For the offsets between
+            survey lines, that is ``"re(line)"``.
         covariates : mapping, optional
             As in `fit`, sampled at the positions of `data`.
         read_options, storage_options : mapping, optional
@@ -122,8 +126,9 @@ class Model(Checks, Writing):
         0       0.3  0.1   -0.7    1.4
         1       1.0  0.1   -0.1    2.0
         """
+        masks = max_se, max_distance
         request = Request(
-            se, interval, level, terms, scale, exceed, draws, seed, max_se, max_distance, derivative
+            se, interval, level, terms, scale, exceed, draws, seed, *masks, derivative, exclude
         )
         opening = {"read_options": read_options, "storage_options": storage_options}
         sampled = covariates_for(self._fitted, open_covariates(covariates, storage_options))

@@ -64,7 +64,7 @@ class Predictor:
         self.family, formula = fitted.family, fitted.encoder.formula
         self.posteriors, self.with_offset = fitted.posteriors, bool(formula.offsets)
         self.detail, self.detail_shift = fitted.detail, 0.0
-        if request.terms is not None or fitted.detail:
+        if request.terms is not None or request.excluded or fitted.detail:
             self._choose_terms(fitted)
         bounds = fitted.bounds if request.terms is None else UNBOUNDED
         cut = bounds if request.derivative is None else UNBOUNDED
@@ -126,9 +126,12 @@ class Predictor:
         formula, terms, basis = fitted.encoder.formula, self.request.terms, fitted.basis
         every = [INTERCEPT] * formula.intercept + [*map(term_label, formula.terms)]
         every += [OFFSET] * bool(formula.offsets)
+        excluded = {find_label(each, every, "term") for each in self.request.excluded}
         asked = every if terms is None else [terms] if isinstance(terms, str) else list(terms)
-        if not asked:
-            raise ScalesplineError("terms must name at least one term.")
+        if not (asked := [each for each in asked if each not in excluded]):
+            raise ScalesplineError(
+                f"{'exclude must leave' if excluded else 'terms must name'} at least one term."
+            )
         labels = {find_label(each, [*every, *basis.subspaces], "term") for each in asked}
         if basis.tiled and (levels := labels & {block.label for block in basis.sparse_blocks}):
             raise ScalesplineError(

@@ -12,6 +12,7 @@ from scalespline._data.table import Kind
 from scalespline._errors import ScalesplineError
 from scalespline._families import logit_normal
 from scalespline._families.gamma import Gamma
+from scalespline._formula.formula import find_label, term_label
 from scalespline._maps.surface import Layer
 from scalespline._posterior.delta import of_a_part
 from scalespline._posterior.fitted import Fitted
@@ -73,6 +74,12 @@ class Product(Predictor):
         second = replace(both, seed=request.seed + _OTHER_STREAM, max_distance=far)
         if request.interval == "prediction":
             second = replace(second, interval="prediction")
+        own = [[*map(term_label, each.encoder.formula.terms)] for each in (presence, amount)]
+        excluded = [find_label(each, [*own[0], *own[1]], "term") for each in request.excluded]
+        first, second = (
+            replace(each, exclude=[label for label in excluded if label in labels])
+            for each, labels in zip((first, second), own, strict=True)
+        )
         self.presence = Predictor(presence, first, available)
         self.amount = Predictor(amount, second, available)
 

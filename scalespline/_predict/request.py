@@ -24,6 +24,7 @@ class Request:
     max_se: float | None = None
     max_distance: float | None = None
     derivative: str | None = None
+    exclude: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         check_choice("scale", self.scale, ("response", "link"))
@@ -44,11 +45,15 @@ class Request:
         for name, limit in (("max_se", self.max_se), ("max_distance", self.max_distance)):
             if limit is not None and not (isinstance(limit, Real) and limit > 0):
                 raise ScalesplineError(f"{name} must be a positive number, not {limit!r}.")
-        labels = [self.terms] if isinstance(self.terms, str) else self.terms
-        if labels is not None and not (
-            isinstance(labels, Collection) and all(isinstance(each, str) for each in labels)
-        ):
-            raise ScalesplineError(f"terms must be a label or a list of labels, not {labels!r}.")
+        for name, labels in (("terms", self.terms), ("exclude", self.exclude)):
+            if labels is not None and not (
+                isinstance(labels, Collection) and all(isinstance(each, str) for each in labels)
+            ):
+                raise ScalesplineError(
+                    f"{name} must be a label or a list of labels, not {labels!r}."
+                )
+        if self.terms is not None and self.excluded:
+            raise ScalesplineError("Give terms, which names what to keep, or exclude; not both.")
         if self.interval == "prediction" and self.terms is not None:
             raise ScalesplineError('A component has no prediction interval; use "confidence".')
         if self.derivative is not None and not isinstance(self.derivative, str):
@@ -58,8 +63,13 @@ class Request:
 
     @property
     def identity(self) -> dict[str, Any]:
-        """For a map's fingerprint. Maps that were begun without derivatives still resume."""
-        return {k: v for k, v in asdict(self).items() if k != "derivative" or v is not None}
+        """For a map's fingerprint. Maps that were begun before an option existed still resume."""
+        later = ("derivative", "exclude")
+        return {k: v for k, v in asdict(self).items() if k not in later or v is not None}
+
+    @property
+    def excluded(self) -> list[str]:
+        return [self.exclude] if isinstance(self.exclude, str) else list(self.exclude or ())
 
     @property
     def needs_variance(self) -> bool:
