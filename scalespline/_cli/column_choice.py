@@ -13,17 +13,13 @@ from scalespline._data.places.position import PLANE_NAMES, Pair, bare_name, name
 from scalespline._data.readers.lidar import LidarSource
 from scalespline._data.source import Source
 from scalespline._errors import ScalesplineError
+from scalespline._formula.one_sided import quoted
 
 _ROW_NUMBER = re.compile(r"|(object|point|f|.+[_ ])?id|index|row|unnamed: \d+|\(?column \d+\)?")
 _UNNAMED_EXTRA = re.compile(r"column\d+")
 _LISTED = 12
 _LEAST_PROJECTED = 5e4  # above heights in any unit, and below most eastings and northings
 _FEWEST_COUNTED = 5  # rows, among fewer of which chance often gives even steps
-
-
-def quoted(name: str) -> str:
-    """A column as a formula spells it."""
-    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
 
 
 def _named_pairs(names: Sequence[str]) -> list[Pair]:

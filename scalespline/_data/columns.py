@@ -22,7 +22,14 @@ from scalespline._data.notation.calendars import (
     is_cftime,
 )
 from scalespline._data.notation.dates import parse_dates
-from scalespline._data.notation.numerals import MISSING_LABELS, Unreadable, numeral, parse_numbers
+from scalespline._data.notation.numerals import (
+    MISSING_LABELS,
+    Limit,
+    Unreadable,
+    numeral,
+    parse_limits,
+    parse_numbers,
+)
 from scalespline._data.options import ReadOptions, checked_options
 from scalespline._data.places.geometry import points_of
 from scalespline._data.table import Frame, Kind
@@ -31,6 +38,12 @@ from scalespline._errors import ScalesplineError, suggest
 _WHOLE = re.compile(r"(-?(?:0|[1-9]\d*))\.0+")
 _DECIMAL_COMMA = re.compile(numeral(",", thousands=" "))
 _DAY = np.timedelta64(1, "D")
+
+
+class LimitError(ScalesplineError):
+    """A text such as <0.4 stands in this `column` of numbers."""
+
+    column = ""
 
 
 def frame_from(
@@ -128,6 +141,8 @@ def clean(
 ) -> Any:
     """One column as `Frame` holds it. Only in files without types does NA mean a missing label."""
     try:
+        if kind == "limited":
+            return _limited(to_arrow(values), options, name)
         if kind == "number" and type(values := _unwrapped(values)) is np.ndarray:  # noqa: SIM102
             if values.dtype.kind in "biuf":
                 return _without_sentinels(values.ravel(), options)
@@ -150,7 +165,12 @@ def clean(
 
 def column_error(name: str, file: str, fault: object) -> ScalesplineError:
     """A fault in a column's values, with the place where it was found."""
-    return ScalesplineError(f"Column {name!r}{f' of {file}' if file else ''} {fault}")
+    message = f"Column {name!r}{f' of {file}' if file else ''} {fault}"
+    if not isinstance(fault, Limit):
+        return ScalesplineError(message)
+    error = LimitError(message)
+    error.column = name
+    return error
 
 
 def _unwrapped(values: Any) -> Any:
@@ -245,6 +265,15 @@ def _numbers(array: pa.Array, options: ReadOptions, name: str) -> np.ndarray:
     if pa.types.is_floating(array.type) or pa.types.is_integer(array.type):
         return _without_sentinels(array.to_numpy(zero_copy_only=False), options)
     return _without_sentinels(parse_numbers(as_text(array), options, name), options)
+
+
+def _limited(array: pa.Array, options: ReadOptions, name: str) -> np.ndarray:
+    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    if kind_of(array.type):
+        return _numbers(array, options, name) + 0j
+    limits, sides = parse_limits(texts := as_text(array), options)
+    numbers = _numbers(pc.if_else(pa.array(sides != 0), None, texts), options, name)
+    return np.where(sides != 0, limits, numbers) + 1j * sides
 
 
 def _sentinels(options: ReadOptions) -> list[float]:

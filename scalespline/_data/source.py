@@ -14,7 +14,15 @@ from dask.delayed import Delayed
 from scalespline._cluster.runner import share, task
 from scalespline._data.batch import Batch, Piece
 from scalespline._data.cleaner import Cleaner, Frames, Wanted
-from scalespline._data.columns import as_text, clean, column_error, kind_of, resolve_names, to_arrow
+from scalespline._data.columns import (
+    as_text,
+    clean,
+    column_error,
+    folded,
+    kind_of,
+    resolve_names,
+    to_arrow,
+)
 from scalespline._data.notation.dates import day_comes_first, needs_order
 from scalespline._data.notation.numerals import (
     Unreadable,
@@ -25,6 +33,7 @@ from scalespline._data.notation.numerals import (
 )
 from scalespline._data.notation.text_kinds import are_codes, kind_of_texts, sample_of
 from scalespline._data.options import ReadOptions
+from scalespline._data.origins import FILE, LINE_NAMES
 from scalespline._data.places.crs import as_crs, crs_text, lon_lat_of, same_crs
 from scalespline._data.places.geometry import Points
 from scalespline._data.places.position import (
@@ -63,6 +72,7 @@ class Source(ABC):
         self.title = title
         self.points = points
         self.conversion: Conversion | None = None
+        self.file_labels: dict[str, str] = {}
         self._samples: dict[str, pa.Array] = {}
         self._settled: dict[tuple[str, Kind], ReadOptions] = {}
 
@@ -203,6 +213,24 @@ class Source(ABC):
         """The stored columns that make up a whole row."""
         return list(self.dtypes)
 
+    def origins(self) -> list[str]:
+        """The labels that say where a row came from. Stored columns of their names come first."""
+        return [FILE] if self.file_labels else []
+
+    @property
+    def _origins(self) -> list[str]:
+        stored = set(map(folded, self.dtypes))
+        return [name for name in self.origins() if name not in stored]
+
+    def line_column(self) -> str | None:
+        """The column most likely to tell apart the survey's lines, if every row is sure of one."""
+        if len(self.file_labels) == 1:
+            for name in self.dtypes:
+                if folded(name) in LINE_NAMES:
+                    return name
+        several = [name for name in self._origins if name != FILE or len(self.file_labels) > 1]
+        return next(iter(several), None)
+
     def kinds(self, names: Sequence[str]) -> dict[str, Kind]:
         """What each column holds."""
         made = self.conversion.coords if self.conversion else ()
@@ -239,17 +267,19 @@ class Source(ABC):
             Wanted(name, actual, read[name], self._settle(actual, read[name]))
             for name, actual in self._resolve(read).items()
         ]
-        points = self.points if any(w.actual not in self.dtypes for w in wanted) else None
+        derived = {w.actual for w in wanted} - {*self.dtypes, *self._origins}
+        points, files = self.points if derived else None, self.file_labels
         unseen = [w.name for w in wanted if w.kind == "label" and self._is_unseen_text(w.actual)]
-        return Cleaner(wanted, points, self.typed, unseen, self.conversion, list(columns))
+        files = files if FILE in self._origins and any(w.actual == FILE for w in wanted) else {}
+        return Cleaner(wanted, points, self.typed, unseen, self.conversion, list(columns), files)
 
     def _resolve(self, names: Iterable[str]) -> dict[str, str]:
         derived = self.points.offered if self.points else ()
-        return resolve_names(names, [*self.dtypes, *derived], self.title)
+        return resolve_names(names, [*self.dtypes, *derived, *self._origins], self.title)
 
     def _declared(self, name: str) -> Kind | None:
         if name not in self.dtypes:
-            return "number"
+            return "label" if name in self._origins else "number"
         return kind_of(self.dtypes[name]) or self.calendar_kind(name)
 
     def _is_unseen_text(self, name: str) -> bool:
@@ -283,6 +313,7 @@ class Source(ABC):
         """The options, with what the column's values settle, so that all batches read alike."""
         if self._declared(name) or self.is_computed(name) or kind_of(self._sample(name).type):
             return self.options
+        kind = "number" if kind == "limited" else kind
         if (name, kind) not in self._settled:
             options = self.options
             is_time = kind not in ("number", "label")

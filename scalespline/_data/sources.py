@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from scalespline._data.options import ReadOptions, checked_options
+from scalespline._data.origins import file_labels
 from scalespline._data.readers.arrays import from_columns
 from scalespline._data.readers.dask_frame import DaskFrameSource
 from scalespline._data.readers.excel import ExcelSource
@@ -123,7 +124,10 @@ def _open_files(
             f"The read option classes (--classes) is for LAS and LAZ, and {title} is {forms[0]}."
         )
     if forms[0] in _READERS:
-        return _READERS[forms[0]](files, options, title)
-    from scalespline._data.readers.dataset import open_datasets
+        source = _READERS[forms[0]](files, options, title)
+    else:
+        from scalespline._data.readers.dataset import open_datasets
 
-    return open_datasets(files, forms[0], options, title)
+        source = open_datasets(files, forms[0], options, title)
+    source.file_labels = file_labels([file.name for file in files])
+    return source

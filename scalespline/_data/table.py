@@ -8,12 +8,14 @@ from dask.delayed import Delayed
 if TYPE_CHECKING:
     from scalespline._data.places.position import Position
 
-Kind = Literal["number", "time", "label", "360_day", "noleap", "all_leap"]
+Kind = Literal["number", "limited", "time", "label", "360_day", "noleap", "all_leap"]
 
 Frame = dict[str, Any]
 """A batch of rows as equally long columns, never to be modified in place.
 
 number: contiguous float64, NaN where missing (infinities are left as they are).
+limited: complex128. The real part is the number. The imaginary part is −1 where that was written
+as <0.4, 1 where it was written as >100, and otherwise 0.
 time: datetime64[us] in UTC, NaT where missing.
 360_day, noleap, all_leap: as time, at the distance from 1970-01-01 in that calendar.
 label: pandas.Categorical of str, whose categories belong to this batch alone. A value has one

@@ -9,16 +9,18 @@ import numpy as np
 from dask.delayed import Delayed
 
 from scalespline._cluster.runner import Runner
+from scalespline._data.columns import LimitError, folded
 from scalespline._data.covariates import Covariates, Raster, TableWithCovariates
 from scalespline._data.places.crs import as_crs
 from scalespline._data.places.plausibility import position_doubt
 from scalespline._data.places.position import role_by_name, survey_crs
+from scalespline._data.source import Source
 from scalespline._data.sources import open_table
 from scalespline._data.table import Table
 from scalespline._errors import Notice, ScalesplineError
 from scalespline._families.family import Family
 from scalespline._families.family_kinds import check_response
-from scalespline._families.measurement import Measurement
+from scalespline._families.measurement import Measurement, check_takes_limits
 from scalespline._formula.formula import Formula
 from scalespline._passes.row_source import RowSource
 from scalespline._passes.rows import Encoder, Rows, formulas_read
@@ -38,6 +40,8 @@ class Survey:
     coords: tuple[str, str] | None
     geography: Geography | None
     warnings: Sequence[Notice] = ()
+    line: str | None = None
+    """The column of survey lines that the excerpt holds, though the model does not use it."""
 
 
 def check_rows(family: Family, encoder: Encoder, rows: Rows) -> None:
@@ -122,6 +126,7 @@ def open_survey(
     every = replace(formula, terms=tuple(term for each in formulas for term in each.terms))
     crs, coords = survey_position(every, coords, table, crs, rasters or ())
     crs, geography = _geography(crs, coords)
+    line = table.line_column() if isinstance(table, Source) else None
     if rasters:
         used = {*(name for each in formulas for name in each.inputs), weights, trials}
         table = TableWithCovariates(table, Covariates.placed(rasters, coords, crs, used))
@@ -137,9 +142,17 @@ def open_survey(
         if "within" in atom.options
     )
     encoder = replace(encoder, domains=domains)
+    if line and folded(line) in map(folded, encoder.kinds):
+        line = None
+    try:
+        scanned = _scanned(table, encoder, line, family, seed, runner, scoring)
+    except LimitError as error:
+        encoder = encoder.with_limits()
+        if encoder.kinds.get(error.column) != "limited" or len(formula.responses) > 1:
+            raise
+        _check_written_limits(error.column, encoder, family)
+        scanned = _scanned(table, encoder, line, family, seed, runner, scoring=True)
     partitions = table.partitions(encoder.kinds, runner.threads)
-    check = functools.partial(check_rows, family, encoder)
-    scanned = scan(partitions, encoder, check, seed, runner, scoring)
     supports, warnings = find_supports(partitions, scanned.encoder, family.additive, runner)
     if supports:
         scanned = replace(scanned, summary=replace(scanned.summary, support_sizes=supports.sizes))
@@ -148,7 +161,34 @@ def open_survey(
         doubt = position_doubt(coords, sample[coords[0]], sample[coords[1]], crs)
         warnings = [*warnings, doubt] if doubt else warnings
     source = RowSource(partitions, scanned.encoder, runner, supports)
-    return Survey(scanned, partitions, source, crs, coords, geography, warnings)
+    return Survey(scanned, partitions, source, crs, coords, geography, warnings, line)
+
+
+def _scanned(
+    table: Table,
+    encoder: Encoder,
+    line: str | None,
+    family: Family,
+    seed: int,
+    runner: Runner,
+    scoring: bool,
+) -> Scan:
+    columns: Any = encoder.kinds | ({line: "label"} if line else {})
+    partitions = table.partitions(columns, runner.threads)
+    check = functools.partial(check_rows, family, encoder)
+    found = scan(partitions, replace(encoder, line=line), check, seed, runner, scoring)
+    return replace(found, encoder=replace(found.encoder, line=None))
+
+
+def _check_written_limits(column: str, encoder: Encoder, family: Family) -> None:
+    found = f"Column {column!r} holds limits such as <0.4"
+    for other, given in (
+        ("a delta family", encoder.measurement.part),
+        ("support=", encoder.support),
+    ):
+        if given:
+            raise ScalesplineError(f"{found}, and censored rows cannot be combined with {other}.")
+    check_takes_limits(family, f"{found}, and censoring")
 
 
 def scanned_again(survey: Survey, encoder: Encoder, family: Family, seed: int) -> Survey:

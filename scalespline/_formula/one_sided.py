@@ -1,8 +1,15 @@
 """Formulas with no response, such as "~ depth + factor(ship)"."""
 
+import re
+
 from scalespline._errors import ScalesplineError
 from scalespline._formula.formula import OFFSET, Formula
 from scalespline._formula.tokens import Tokens
+
+
+def quoted(name: str) -> str:
+    """A column as a formula spells it."""
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
 
 
 def one_sided(text: object, option: str) -> str:

@@ -24,7 +24,12 @@ from scalespline._inference.methods import beyond_laplace
 from scalespline._inference.settings import check_room
 from scalespline._model.fit_plan import Plan
 from scalespline._passes.accumulator import Accumulator
-from scalespline._posterior.data_warnings import stray_positions, warnings_from, with_causes
+from scalespline._posterior.data_warnings import (
+    line_offsets,
+    stray_positions,
+    warnings_from,
+    with_causes,
+)
 from scalespline._posterior.fit_warnings import scan_notices
 from scalespline._posterior.fitted import Fitted, Report
 from scalespline._posterior.place import place_of
@@ -140,6 +145,8 @@ def _with_notices_of_the_data(report: Report, survey: Survey, outcome: Outcome) 
     warnings += stray_positions(design.formula, survey.scan.summary, estimate.basis)
     placed = [label for label, each in design.smooths.items() if each.placed_by_user]
     warnings += warnings_from(outcome.findings, design.formula, estimate, placed)
+    if survey.line and outcome.findings.line_offsets:
+        warnings.append(line_offsets(survey.line))
     return replace(
         report, warnings=with_causes(warnings, report.warnings), notes=(*notes, *report.notes)
     )

@@ -83,8 +83,8 @@ def tails_of(frame: Frame, rows: Rows, kept: np.ndarray) -> dict[str, Tails]:
     extents = {id(shared[key]): each for key, each in rows.extents.items() if each.finite}
     tails = {}
     for name, values in frame.items():
-        if len(rows) and isinstance(values, np.ndarray) and values.dtype.kind == "f":
-            extent = extents.get(id(values))
+        if len(rows) and isinstance(values, np.ndarray) and values.dtype.kind in "fc":
+            extent = extents.get(id(values := values.real))
             low, high = extent[:2] if extent else (np.fmin.reduce(values), np.fmax.reduce(values))
             suspect = _is_code(float(low)) or _is_code(float(high))
             tails[name] = _peeled(values[kept]) if suspect else Tails(float(low), float(high))

@@ -21,6 +21,7 @@ from scalespline._terms.term import Variables
 from scalespline._terms.term_kinds import parse
 
 RESPONSE = "~"  # no variable's key
+_UNDECIDED = 1e-300  # the side of a row whose limits do not say where its response lies
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Rows:
 
     `censored` is −1 or 1 where the true value is below or above the response. `precision` divides
     the dispersion of discrete rows, whose `weights` are frequencies. `offset_beside` is that of
-    the other part of a delta family.
+    the other part of a delta family. Only the scan reads each row's survey `line`, for its checks.
     """
 
     variables: Variables
@@ -42,6 +43,7 @@ class Rows:
     censored: np.ndarray | None = None
     precision: np.ndarray | None = None
     offset_beside: np.ndarray | None = None
+    line: Any = None
 
     def __len__(self) -> int:
         return len(self.response)
@@ -105,7 +107,9 @@ def take(variables: Variables, index: Any) -> Variables:
 
 
 def as_numbers(column: np.ndarray) -> np.ndarray:
-    """Times become days since 1970-01-01 UTC."""
+    """Times become days since 1970-01-01 UTC, and limits lose their sides."""
+    if column.dtype.kind == "c":
+        return column.real.copy()
     if column.dtype.kind != "M":
         return column
     return (column - np.datetime64("1970-01-01", "us")) / np.timedelta64(1, "D")
@@ -173,6 +177,7 @@ class Encoder:
     """Room that the scan keeps for some axes, beyond what the formula's text asks."""
     support: str | None = None
     measurement: Measurement = field(default_factory=Measurement)
+    line: str | None = None
 
     @classmethod
     def for_table(
@@ -208,6 +213,13 @@ class Encoder:
         candidates = {atom.axes: atom.traits.candidates for atom in formula.atoms if atom.kind}
         encoder = cls(formula.text, kinds, weights, trials, candidates=candidates, support=support)
         return replace(encoder, measurement=measurement)
+
+    def with_limits(self) -> "Encoder":
+        """It reads texts such as <0.4 in the columns that serve only the response."""
+        others = {name for each in self.formulas for name in each.inputs}
+        others |= {self.weights, self.trials, *self.measurement.columns}  # type: ignore[arg-type]
+        own: Any = dict.fromkeys(set(self.formula.response.columns) - others, "limited")
+        return replace(self, kinds=self.kinds | own)
 
     @cached_property
     def formula(self) -> Formula:
@@ -280,10 +292,22 @@ class Encoder:
         if rows.errors is not None:
             self.measurement.check_errors(rows.errors, usable)
         if rows.censored is not None:
+            rule = f"The limits must all bound {self.formula.response.text!r} on one side"
+            refuse_rows(usable & (rows.censored == _UNDECIDED), rows.response, rule)
             self.measurement.check_sides(rows.censored, usable)
         if self.measurement.part:
             rule = f"For a delta family, {self.formula.response.text!r} must not be negative"
             refuse_rows(usable & (rows.response < 0), rows.response, rule)
+
+    def _sides(self, frame: Frame, columns: Mapping[str, np.ndarray]) -> np.ndarray | None:
+        """From the column of them and from written limits, which a falling response reverses."""
+        sides = columns[name] if (name := self.measurement.censored) else None
+        for name in (name for name, kind in self.kinds.items() if kind == "limited"):
+            written, given = frame[name].imag, 0.0 if sides is None else sides
+            own = written * np.sign(self.formula.response.slope(columns, name))
+            agreed = (np.abs(own) == 1) & (own != -given) & (given != _UNDECIDED)
+            sides = np.where(written == 0, given, np.where(agreed, own, _UNDECIDED))
+        return sides
 
     def _whole_rows(self, frame: Frame) -> tuple[Rows, Dropped, np.ndarray]:
         columns, errors, censored = (
@@ -299,8 +323,9 @@ class Encoder:
             self._offset(columns, _length(frame)),
             self.support_of(frame),
             columns[errors] if errors else None,
-            columns[censored] if censored else None,
+            self._sides(frame, columns),
             offset_beside=self._offset(columns, _length(frame), beside=True),
+            line=frame[self.line] if self.line else None,
         )
         named: dict[str, Any] = {
             **rows.variables,
@@ -327,7 +352,7 @@ class Encoder:
         if masks:
             absent = np.zeros(len(rows), bool)
             for name, column in frame.items():
-                if name == self.support:  # A blank marks a point observation.
+                if name in (self.support, self.line):  # A blank there loses no row.
                     continue
                 gaps = pd.isna(column)
                 dropped.missing += Counter({name: int(gaps.sum())})

@@ -1,6 +1,7 @@
 """Warnings from the rows themselves, each with a remedy that the user has not yet tried."""
 
 import re
+import shlex
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from scalespline._estimate.checks.structure import Blur
 from scalespline._estimate.checks.units import Stretch
 from scalespline._estimate.estimate import Estimate
 from scalespline._formula.formula import Atom, Formula, term_label
+from scalespline._formula.one_sided import quoted
 from scalespline._terms.scan_summary import ScanSummary
 from scalespline._terms.splines.ranks import auto_ranks
 from scalespline._terms.strays import remoteness
@@ -29,6 +31,7 @@ FROM_ROWS = frozenset(
         "unlike_axes",
         "correlated_residuals",
         "knots_saturated",
+        "line_offsets",
     }
 )
 _IN_TIME = ("ar1", "rw")
@@ -108,6 +111,16 @@ def warnings_from(
         yield _correlated(findings.correlated, formula, bool(findings.blurs))
     for blur in findings.blurs:
         yield _saturated(blur, formula, estimate.basis, given_knots)
+
+
+def line_offsets(column: str) -> Notice:
+    return Notice(
+        "line_offsets",
+        f"Where rows with different values of {column!r} meet, their residuals differ by steady "
+        "amounts. Such offsets stripe the map, and its standard errors are too small.",
+        f"Add re({quoted(column)}) to the formula, or give scalespline map --offsets "
+        f"{shlex.quote(column)}.",
+    )
 
 
 def _spikes(found: Spikes) -> Notice:

@@ -8,7 +8,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from scalespline._data.notation.header import Header, Row, find_header, is_value, table_rows
-from scalespline._data.notation.marks import as_comment, is_xyz, names_coordinates
+from scalespline._data.notation.marks import (
+    as_comment,
+    is_mark,
+    is_xyz,
+    names_coordinates,
+    segment_name,
+)
 from scalespline._data.options import BLANKS, ReadOptions, option
 from scalespline._data.readers.files import File
 from scalespline._errors import Notice, ScalesplineError, warn
@@ -38,6 +44,10 @@ class Dialect:
     """Bytes before the first row of data."""
     divisible: bool
     """Whether reading may start after any line feed."""
+    first_marks: list[str]
+    """The names of the segments that are marked before the first row of data."""
+    segmented: bool
+    """Whether the first lines mark any segment."""
 
 
 def sniff(file: File, options: ReadOptions) -> Dialect:
@@ -64,7 +74,11 @@ def sniff(file: File, options: ReadOptions) -> Dialect:
     one_line_rows = len(rows) == ends[-1] and not options.multiline and "\n" in text
     divisible = one_line_rows and _is_bytewise(encoding) and not file.is_compressed()
     start = len(mark) + len(preamble.encode(encoding or "utf-8"))
-    return Dialect(encoding, separator, header, start, divisible)
+    at, layout = ends[header.first_row], (separator, len(header.names), header.starts_with_value)
+    above = [segment_name(line) for line in lines[:at] if is_mark(line, separator)]
+    first = [name for name in above if name is not None]
+    below = (segment_name(line) is not None for line in lines[at:] if is_mark(line, *layout))
+    return Dialect(encoding, separator, header, start, divisible, first, bool(first) or any(below))
 
 
 def _doubt_preamble(preamble: str, file: str) -> None:

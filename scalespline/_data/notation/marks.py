@@ -1,6 +1,7 @@
 """Lines that are no rows: GMT's segment marks, Geosoft's line marks, and comments after / or %."""
 
 import re
+from collections.abc import Callable
 
 from scalespline._data.options import BLANKS
 
@@ -10,6 +11,8 @@ MARK_START = rf"[ \t]*(?:[>/%]|(?i:{_LINE_WORDS})[ \t]*[A-Za-z]?\d)"
 
 _START = re.compile(MARK_START)
 _LINE_MARK = re.compile(rf"(?:{_LINE_WORDS})\s*[a-z]?\d[\w.:-]*", re.I)
+_GMT_LABEL = re.compile(r'[> ]-L("[^"]*"|\S+)')
+_GMT_OPTION = re.compile(r'(?<=[> ])-[A-Z](?:"[^"]*"|\S*)')
 _NUMBER = re.compile(r"[+-]?[\d.,]*\d[\d.,]*(?:[eEdD][+-]?\d+)?")
 _COORDINATE = re.compile(
     r"(?<![a-z])(?:[xyz]|lon(?:g|gitude)?|lat(?:itude)?|east(?:ing)?|north(?:ing)?|utm\w*)(?![a-z])",
@@ -66,8 +69,24 @@ def as_comment(line: str, separator: str, xyz: bool) -> str:
     return f"# {text.lstrip('/%').lstrip()}" if text[0] in "/%" and may_name else "\n"
 
 
-def without_marks(block: bytes, separator: str, width: int, numeric: bool) -> bytes:
-    """A block of whole lines, with the marks' lines emptied."""
+def segment_name(mark: str) -> str | None:
+    """The name that a mark gives its segment, which may be blank. None for a comment."""
+    text = " ".join(mark.split())
+    if not text.startswith(">"):
+        return text if _LINE_MARK.fullmatch(text) else None
+    if label := _GMT_LABEL.search(text):
+        return label[1].strip('"')
+    return _GMT_OPTION.sub("", text).strip("> ,;|#")
+
+
+def without_marks(
+    block: bytes,
+    separator: str,
+    width: int,
+    numeric: bool,
+    stand_in: Callable[[str], bytes],
+) -> bytes:
+    """A block of whole lines, with each mark's line replaced by its `stand_in`."""
 
     counted = quotes = 0
 
@@ -78,6 +97,6 @@ def without_marks(block: bytes, separator: str, width: int, numeric: bool) -> by
             quotes += block.count(b'"', counted, found.start())
         is_blank = not quotes % 2 and is_mark(found[0].decode(), separator, width, numeric)
         counted = found.end() if is_blank else found.start()
-        return b"" if is_blank else found[0]
+        return stand_in(found[0].decode()) if is_blank else found[0]
 
     return re.sub(rf"(?<![^\r\n]){MARK_START}[^\r\n]*".encode(), emptied, block)

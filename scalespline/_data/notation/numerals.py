@@ -1,6 +1,7 @@
 """Numbers and missing values as people write them."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,20 @@ _MISSING = pa.array(["", "na", "n/a", "#n/a", "nan", "-nan", "nat", "null", "non
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 _NEUTRAL_GROUPING = " '’\u00a0\u202f\u2009"
 _WORDS = r"(?i:true|false|[+-]?inf(?:inity)?)"
+_LIMIT_SIGN = r"(?:[<>]=?|[≤≥])\s*"
+_NO_LIMIT = re.compile(
+    rf"(?:{_LIMIT_SIGN}|b|below )?(?:lo[dqr]|[mr]?d\.?l\.?|rl|detection.*)"
+    r"|[nb][./ ]?d\.?|non.?detect\w*|not detected|trace|[<>]",
+    re.I,
+)
 
 
 class Unreadable(Exception):
     """What is wrong with a column's values. The catcher adds which column it is."""
+
+
+class Limit(Unreadable):
+    """A detection limit, in a column that was read as plain numbers."""
 
 
 def matches(texts: Any, pattern: str) -> Any:
@@ -55,8 +66,8 @@ def _grouping(decimal: str, thousands: str | None) -> str:
 ANY_NUMBER = f"{numeral('.')}|{numeral(',')}|{_WORDS}"
 # A detection limit, a unit or an accountant's minus does not make a measurement a label.
 MEASUREMENT = (
-    rf"[<>≤≥~$€£]? ?(?:{ANY_NUMBER})\s?[%°$€£]?|-?\d+[.,]\d+\s?°?\s?[\pL/²³]{{1,5}}|-?\d+°.*"
-    r"|\([\d.,]+\)|[\d.,]+-"
+    rf"(?:[<>]=?|[≤≥~$€£])? ?(?:{ANY_NUMBER})\s?[%°$€£]?|-?\d+[.,]\d+\s?°?\s?[\pL/²³]{{1,5}}"
+    r"|-?\d+°.*|\([\d.,]+\)|[\d.,]+-"
 )
 
 
@@ -100,6 +111,21 @@ def parse_numbers(texts: Any, options: ReadOptions, name: str) -> np.ndarray:
     return _floats(texts)
 
 
+def parse_limits(texts: Any, options: ReadOptions) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers in texts such as <0.4 and >100, and −1 or 1 for their sides. Others give 0."""
+    texts = trimmed(texts, options)
+    written = matches(texts, f"{_LIMIT_SIGN}(?:{numeral('.')}|{numeral(',')})").fill_null(False)
+    limits, where = texts.filter(written), written.to_numpy(zero_copy_only=False)
+    bare = pc.replace_substring_regex(limits, f"^{_LIMIT_SIGN}", "")
+    # In a workbook, limits are typed with the local mark while numeric cells always give points.
+    if len(marks := decimal_marks(bare)) == 1 and not options.thousands:
+        options = replace(options, decimal=marks.pop())
+    values, sides = np.zeros((2, len(texts)))
+    values[where] = parse_numbers(bare, options, "")
+    sides[where] = np.where(matches(limits, "[<≤].*").to_numpy(zero_copy_only=False), -1, 1)
+    return values, sides
+
+
 def _floats(texts: Any) -> np.ndarray:
     return pc.cast(texts, pa.float64()).to_numpy(zero_copy_only=False)
 
@@ -125,8 +151,21 @@ def _not_a_number(value: str, decimal: str, name: str) -> Unreadable:
         )
     value = value[:60]
     term = name if name.isidentifier() else f"`{name}`"
+    otherwise = (
+        f"If it marks a missing value, pass {option('na_values', [value])}; if the column holds "
+        f"labels, write factor({term})"
+    )
+    if re.fullmatch(f"{_LIMIT_SIGN}(?:{numeral('.')}|{numeral(',')})", value):
+        return Limit(
+            f"holds the limit {value!r}, and only the one response of a new fit can be censored. "
+            f"Write a number in its place. {otherwise}."
+        )
+    if _NO_LIMIT.fullmatch(value):
+        return Unreadable(
+            f"holds {value!r}, which is not a number and gives no limit. If it is a response below "
+            "detection, write the limit in its place, as in <0.4; or write the limit as a number, "
+            f"and mark its row with -1 in a column for censored= (--censored). {otherwise}."
+        )
     return Unreadable(
-        f"holds {value!r}, which is not a number. If it marks a missing value, pass "
-        f"{option('na_values', [value])}; if the column holds labels, write factor({term}), or "
-        "recode a response as 0 and 1."
+        f"holds {value!r}, which is not a number. {otherwise}, or recode a response as 0 and 1."
     )

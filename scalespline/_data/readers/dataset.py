@@ -2,14 +2,16 @@
 
 import math
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from scalespline._data.batch import Piece
+from scalespline._cluster.runner import task
+from scalespline._data.batch import Batch, Piece
 from scalespline._data.notation.calendars import kind_of_calendar
 from scalespline._data.notation.cf_values import decoded, decoded_dataset
 from scalespline._data.options import ReadOptions
@@ -36,6 +38,9 @@ class DatasetSource(ArraySource):
 
     def positions(self, named: Pair | None = None) -> list[Position]:
         return positions_of(self.dataset, named)
+
+    def line_column(self) -> None:
+        """A variable of that name is an axis of the grid, and reading it could repeat the rows."""
 
     def as_dataset(self) -> xr.Dataset:
         return in_windows(self.dataset)
@@ -82,7 +87,22 @@ class StackedSource(Source):
         for part in self.parts:
             if absent := [name for name in names if name not in part.dtypes]:
                 raise ScalesplineError(f"There is no column {absent[0]!r} in {part.title}.")
-        return [piece for part in self.parts for piece in part.pieces(names)]
+        return [
+            task(_InFile, piece, part.title)
+            if isinstance(piece, Delayed)
+            else _InFile(piece, part.title)
+            for part in self.parts
+            for piece in part.pieces(names)
+        ]
+
+
+@dataclass(frozen=True)
+class _InFile:
+    piece: Piece
+    file: str
+
+    def __iter__(self) -> Iterator[Batch]:
+        return (replace(batch, file=self.file) for batch in self.piece)
 
 
 def open_datasets(files: Sequence[File], form: str, options: ReadOptions, title: str) -> Source:

@@ -9,6 +9,7 @@ import numpy as np
 import pyproj
 
 from scalespline._data.options import ReadOptions, option
+from scalespline._data.origins import SOURCE
 from scalespline._data.places.crs import Unit, crs_text, in_unit
 from scalespline._data.places.geo_keys import crs_of_keys
 from scalespline._data.readers.divided import DividedSource, ranges
@@ -42,6 +43,7 @@ class Cloud:
     count: int
     step: int
     classes: tuple[int, ...] | None
+    source_id: int
 
     def stretches(self) -> list[tuple[tuple[int, int], int]]:
         return ranges(self.count, self.step)
@@ -63,6 +65,9 @@ class Cloud:
                 yield {name: self._column(points, name)[kept] for name in names}
 
     def _column(self, points: Any, name: str) -> np.ndarray:
+        if name not in self.fields:  # The standard reads a point's source of 0 as its file's own.
+            own = np.asarray(points["point_source_id"])
+            return np.where(own, own, self.source_id)
         dimension, place = self.fields[name]
         values = np.asarray(points[dimension])  # laspy applies the scale and offset.
         if dimension in self.no_data:
@@ -77,6 +82,12 @@ class LidarSource(DividedSource):
         super().__init__(files, _describe, options, title)
         if options.classes is not None:
             self._check_classes(options.classes)
+
+    def row_names(self) -> list[str]:
+        return list(self.parts[0].fields)
+
+    def line_column(self) -> str | None:
+        return SOURCE if self.first_numbers([SOURCE])[0].any() else super().line_column()
 
     def _check_classes(self, classes: tuple[int, ...]) -> None:
         """Reading stops at the first batch that has one of them."""
@@ -147,9 +158,10 @@ def _describe(file: File, options: ReadOptions) -> Cloud:
         for each in record.extra_bytes_structs
         if each.data_type and each.no_data is not None
     }
-    dtypes = dict.fromkeys(fields, np.dtype(float))
+    dtypes = dict.fromkeys([*fields, SOURCE], np.dtype(float))
     crs, count = _crs(header, file), header.point_count
-    return Cloud(file, crs, dtypes, disk, fields, no_data, count, _step(header), options.classes)
+    layout = fields, no_data, count, _step(header)
+    return Cloud(file, crs, dtypes, disk, *layout, options.classes, header.file_source_id)
 
 
 def _step(header: Any) -> int:

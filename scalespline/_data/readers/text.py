@@ -14,12 +14,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from scalespline._cluster.runner import Runner, share, task
 from scalespline._data.batch import BATCH_ROWS, Batch
 from scalespline._data.columns import resolve_names
 from scalespline._data.notation.dialect import Dialect, assume_windows, decode, sniff, split_rows
 from scalespline._data.notation.header import doubt_total, fitted
 from scalespline._data.notation.marks import MARK_START, is_xyz, without_marks
+from scalespline._data.notation.segments import Segment, Segments
 from scalespline._data.options import BLANKS, ReadOptions, option
+from scalespline._data.origins import LINE, SEGMENT
 from scalespline._data.readers.files import File
 from scalespline._data.source import Source
 from scalespline._errors import ScalesplineError
@@ -36,28 +39,50 @@ _LEAST_PARTITIONS = 4
 
 @dataclass(frozen=True)
 class Lines:
-    """The lines of a file that start in a range of bytes, or all of them."""
+    """The lines of a file that start in a range of bytes, or all of them.
+
+    `marked` are the names that come from segment marks, and their labels begin with `prefix`.
+    A range that is not the file's first begins in the segment `within`.
+    """
 
     file: File
     options: ReadOptions
     names: list[str]
     dialect: Dialect | None = None
     span: tuple[int, int] | None = None
+    marked: tuple[str, ...] = ()
+    prefix: str = ""
+    within: Segment | None = None
 
     def __iter__(self) -> Iterator[Batch]:
         dialect = self.dialect or sniff(self.file, self.options)
-        actual = resolve_names(self.names, dialect.header.names, self.file.name)
-        tail = b""
+        stored = [name for name in self.names if name not in self.marked]
+        actual = resolve_names(stored, dialect.header.names, self.file.name)
+        parsed = list(dict.fromkeys(actual.values())) or dialect.header.names[:1]
+        first = self.within or Segment().after(dialect.first_marks)
+        segments, tail = Segments(dialect, first, self.prefix) if self.marked else None, b""
         with self.file.reading("text"), self.file.open(decompress=self.span is None) as stream:
             for block in self._blocks(stream, dialect):
-                table = _parse(block, dialect, list(dict.fromkeys(actual.values())), self.file.name)
+                table = _parse(block, dialect, parsed, self.file.name, segments)
+                table, labels = segments.labelled(table) if segments else (table, {})
+                columns = {name: table[key] for name, key in actual.items()}
+                columns |= {name: labels[name] for name in self.marked}
                 for start in range(0, max(len(table), 1), BATCH_ROWS):
-                    rows = table.slice(start, BATCH_ROWS)
-                    yield Batch({name: rows[key] for name, key in actual.items()}, self.file.name)
+                    rows = {name: each.slice(start, BATCH_ROWS) for name, each in columns.items()}
+                    yield Batch(rows, self.file.name)
                 tail = tail[-_TAIL_BYTES:] + block[-_TAIL_BYTES:]
         if self.span is None or self.span[1] == self.file.size:
             lines = tail.decode(errors="replace").splitlines()
             doubt_total([line.split(dialect.separator) for line in lines], self.file.name)
+
+    def segment_names(self) -> list[str]:
+        """Of the marks in a range of bytes."""
+        assert self.dialect is not None
+        segments = Segments(self.dialect, Segment())
+        with self.file.reading("text"), self.file.open() as stream:
+            for block in self._blocks(stream, self.dialect):
+                _unmarked(block, self.dialect, segments)
+        return segments.found
 
     def _blocks(self, stream: Any, dialect: Dialect) -> Iterator[bytes]:
         """UTF-8 in blocks of whole rows. Even a file without rows gives one."""
@@ -120,7 +145,34 @@ class TextSource(Source):
         return self.dialect.header.decimal
 
     def pieces(self, names: Sequence[str]) -> list[Lines]:
-        return [Lines(file, self.options, list(names), *how) for file, *how in self._layout]
+        pieces = [Lines(file, self.options, list(names), *how) for file, *how in self._layout]
+        if not (marked := tuple(name for name in names if name not in self.dtypes)):
+            return pieces
+        several = len(self.files) > 1
+        prefixes = {name: f"{label} " * several for name, label in self.file_labels.items()}
+        return [
+            replace(each, marked=marked, prefix=prefixes.get(each.file.name, ""), within=within)
+            for each, within in zip(pieces, self._first_segments, strict=True)
+        ]
+
+    def origins(self) -> list[str]:
+        return [LINE, SEGMENT] * self.dialect.segmented + super().origins()
+
+    @cached_property
+    def _first_segments(self) -> list[Segment | None]:
+        """Where each range of bytes begins, which takes a pass over those before it."""
+        pieces = self.pieces([])
+        inner = [each for each in pieces if each.span and each.span[1] != each.file.size]
+        tasks = [task(Lines.segment_names, share(each)) for each in inner]
+        found = iter(Runner().compute(tasks, "finding segments") if tasks else ())
+        firsts: list[Segment | None] = [None]
+        for each in pieces[:-1]:
+            if each.dialect and each.span and each.span[1] != each.file.size:
+                first = firsts[-1] or Segment().after(each.dialect.first_marks)
+                firsts.append(first.after(next(found)))
+            else:
+                firsts.append(None)
+        return firsts
 
     @cached_property
     def _layout(self) -> list[tuple[File, Any, Any]]:
@@ -174,14 +226,23 @@ def _ends_in_quotes(block: bytes, separator: str) -> bool:
     return not _holds(block, whole)
 
 
-def _parse(block: bytes, dialect: Dialect, names: list[str], file: str) -> pa.Table:
-    """Arrow reads a regular block. One with comments or odd rows is taken row by row."""
+def _unmarked(block: bytes, dialect: Dialect, segments: Segments | None) -> tuple[bytes, bool]:
+    """A block without its marks, and whether it had neither marks nor odd rows."""
     if dialect.separator == BLANKS and b'"' not in block:
         block = _single_spaced(block)
-    # One search serves the usual block, which has neither marks nor odd rows.
-    regular, header = _is_regular(block, dialect, MARK_START), dialect.header
-    if not regular:
-        block = without_marks(block, dialect.separator, len(header.names), header.starts_with_value)
+    # One search serves the usual block.
+    if _is_regular(block, dialect, MARK_START):
+        return block, True
+    layout = dialect.separator, len(dialect.header.names), dialect.header.starts_with_value
+    stand_in = segments.stand_in if segments else lambda mark: b""
+    return without_marks(block, *layout, stand_in), False
+
+
+def _parse(
+    block: bytes, dialect: Dialect, names: list[str], file: str, segments: Segments | None
+) -> pa.Table:
+    """Arrow reads a regular block. One with comments or odd rows is taken row by row."""
+    block, regular = _unmarked(block, dialect, segments)
     if regular or _is_regular(block, dialect):
         try:
             return pyarrow.csv.read_csv(

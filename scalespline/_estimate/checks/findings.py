@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from scalespline._estimate.checks.correlated import Correlated
+from scalespline._estimate.checks.line_offsets import lines_disagree
 from scalespline._estimate.checks.noise import absorbed_dispersion, copied_share, overdispersion
 from scalespline._estimate.checks.sampled import residuals_of
 from scalespline._estimate.checks.spikes import Spikes, spikes
@@ -34,6 +35,7 @@ class Findings:
     stretches: list[Stretch] = field(default_factory=list)
     correlated: Correlated | None = None
     blurs: list[Blur] = field(default_factory=list)
+    line_offsets: bool = False
 
 
 def examine(
@@ -55,7 +57,7 @@ def examine(
         faint = any(
             t.limited and t.fullness > _NEARLY_FULL and t.label not in blurred for t in terms
         )
-        if not (faint or found.correlated):
+        if found.line_offsets or not (faint or found.correlated):
             return found
     return _findings(estimate, excerpt, level, terms)
 
@@ -79,6 +81,8 @@ def _findings(
     stretches = [found for each in splines + fields if (found := better_stretch(residuals, each))]
     if stretches:
         return Findings(spikes=spiked, stretches=stretches)
+    if lines_disagree(residuals):  # Their stripes would pass for a blur, or for correlated noise.
+        return Findings(spikes=spiked, line_offsets=True)
     blurs, correlated = find_structure(residuals, terms) if residuals.informative else ([], None)
     dispersion = None
     if family.if_overdispersed:
