@@ -64,6 +64,7 @@ nav:
       - tiles.md
       - time.md
       - families.md
+      - measurements.md
       - constraints-and-areas.md
       - inference.md
   - Data and results:

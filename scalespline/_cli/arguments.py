@@ -10,6 +10,7 @@ _EXAMPLES = {
     "map": [
         "map survey.xyz --crs EPSG:4326 -o depth.tif",
         "map dem_with_holes.tif -o dem.tif",
+        "map 'swaths/*.xyz' --offsets file --write-offsets offsets.csv -o depth.tif",
         "map rain.csv --covariate height=dem.tif --like dem.tif --mask region.gpkg -o rain.tif",
     ],
     "fit": [
@@ -141,6 +142,24 @@ def _masking(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--mask", metavar="POLYGONS", help="map within these, in any CRS")
 
 
+def _measuring(parser: argparse.ArgumentParser) -> Any:
+    add = parser.add_argument_group("how the rows were measured").add_argument
+    add(
+        "--family",
+        help="gaussian (default), student_t, binomial, beta, poisson, negative_binomial, "
+        "quasipoisson, gamma, lognormal, tweedie, delta_gamma or delta_lognormal",
+    )
+    add("--trials", metavar="COLUMN", help="the binomial's number of trials")
+    add("--weights", metavar="COLUMN", help="each row's weight")
+    add("--errors", metavar="COLUMN", help="each row's known standard deviation")
+    add("--sigma", type=float, help="hold the noise's standard deviation; may be 0 with --errors")
+    add("--dispersion", metavar="TERMS", help='for the log of the dispersion, such as "~ depth"')
+    add("--censored", metavar="COLUMN", help="-1 below the response, 1 above it, 0 measured")
+    add("--presence", metavar="TERMS", help="for a delta family's chance of a positive value")
+    add("--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help="on the mean, or none")
+    return add
+
+
 def _map(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", nargs="+", help="the survey: paths, globs or URLs")
@@ -154,9 +173,13 @@ def _map(parser: argparse.ArgumentParser) -> None:
     _masking(parser)
     _covariates(parser)
     add("--grid", nargs="+", action="extend", metavar="NAME=VALUE", help="other columns' values")
-    add("--family", help="as for fit (default gaussian)")
-    add("--trials", metavar="COLUMN", help="the binomial's number of trials")
-    add("--weights", metavar="COLUMN", help="each row's weight")
+    measured = _measuring(parser)
+    measured(
+        "--offsets",
+        metavar="COLUMN",
+        help="level the lines that it names; also line, segment, source or file",
+    )
+    measured("--write-offsets", metavar="TABLE", help="write those offsets, as .csv or .parquet")
     add("--coords", nargs=2, metavar=("X", "Y"), help="which position column is x, and which y")
     add("--object", action="append", metavar="NAME=PATH", help="what a term of --formula names")
     add("--folds", type=int, help="of the cross-validation (default 5), or 0 for none")
@@ -174,15 +197,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("formula", help='such as "depth ~ tps(lon, lat)"')
     add("data", nargs="+", help="the survey: paths, globs or URLs")
     _output(parser, "save the model here")
-    add(
-        "--family",
-        help="gaussian, student_t, binomial, beta, poisson, negative_binomial, quasipoisson, "
-        "gamma or tweedie",
-    )
-    add("--trials", metavar="COLUMN", help="the binomial's number of trials")
-    add("--weights", metavar="COLUMN", help="each row's weight")
+    _measuring(parser)
     add("--support", metavar="COLUMN", help="rows that share its value are one observation")
-    add("--bounds", nargs=2, type=_bound, metavar=("LOW", "HIGH"), help="on the mean, or none")
     add("--crs", help="of the positions, such as EPSG:4326")
     add("--coords", nargs=2, metavar=("X", "Y"), help="the position columns")
     add(
@@ -241,6 +257,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     add("--interval", help="confidence or prediction")
     add("--level", type=float, help="of the interval (default 0.95)")
     add("--terms", nargs="+", metavar="TERM", help="only these components")
+    add("--exclude", nargs="+", metavar="TERM", help="leave these out, such as 're(line)'")
     add("--scale", help="response or link")
     add("--exceed", type=float, help="add the probability that the mean is above this")
     add("--derivative", metavar="COLUMN", help="the slope along this column")

@@ -9,15 +9,15 @@ from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import xarray as xr
 
 import scalespline as ss
 from scalespline._cli.demo import run_demo
 from scalespline._cli.flags import axes_of, axis_value, covariates_of, fields_of, given, named_paths
+from scalespline._cli.result_tables import table_format, write_table
 from scalespline._cluster.connect import connect
 from scalespline._cluster.runner import Runner
-from scalespline._data.columns import resolve_names, to_arrow
+from scalespline._data.columns import resolve_names
 from scalespline._data.objects import open_objects
 from scalespline._data.options import ReadOptions, checked_options
 from scalespline._data.points import write_with_predictions
@@ -25,7 +25,6 @@ from scalespline._data.sources import open_source
 from scalespline._data.storage.location import Location
 from scalespline._data.storage.outputs import check_writable, extension_of, replacing_file
 from scalespline._data.storage.plain_zarr import attributes_of
-from scalespline._data.writers import write_csv, write_parquet
 from scalespline._errors import Notice, ScalesplineError, warn
 from scalespline._maps.polygon_mask import PolygonMask
 from scalespline._maps.read import open_covariates, open_raster
@@ -165,8 +164,7 @@ def integrate(options: Namespace) -> None:
         stream, extension = sys.stdout.buffer, "csv"
         if options.output:
             target = Location.of(options.output, options.storage_options)
-            if (extension := extension_of(target)) not in ("csv", "parquet"):
-                raise ScalesplineError("Totals are written as .csv or .parquet.")
+            extension = table_format(target, "Totals")
             stream = stack.enter_context(replacing_file(target, options.overwrite))
         table = model.integrate(
             cells,
@@ -178,12 +176,7 @@ def integrate(options: Namespace) -> None:
             progress=False if options.quiet else None,
         )
         zones = table.index.to_frame().items() if by else ()
-        names, columns = zip(*zones, *table.items(), strict=True)
-        written = [pa.table([*map(to_arrow, columns)], names=[*map(str, names)])]
-        if extension == "csv":
-            write_csv(written, stream, ",", ".")
-        else:
-            write_parquet(written, stream, {})
+        write_table([*zones, *table.items()], stream, extension)
     if options.output and not options.quiet:
         print(f"Wrote {options.output}: {len(table):,} zone(s)")
 

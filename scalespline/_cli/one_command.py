@@ -1,9 +1,11 @@
 """`scalespline map`: from a survey file to a finished map, saying what it chose."""
 
+import contextlib
 import functools
 import io
 import math
 from argparse import Namespace
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +16,9 @@ import scalespline as ss
 from scalespline._cli import cell_choice
 from scalespline._cli.column_choice import formula_for
 from scalespline._cli.flags import axes_of, covariates_of, fields_of, given, named_paths
+from scalespline._cli.levelling import Levelling
+from scalespline._cli.result_tables import table_format, write_table
+from scalespline._cli.signs import doubt_negative_cells
 from scalespline._cluster.connect import connect
 from scalespline._cluster.runner import Runner
 from scalespline._data.columns import folded
@@ -35,7 +40,9 @@ from scalespline._data.storage.outputs import (
 from scalespline._errors import Notice, ScalesplineError, import_extra, warn
 from scalespline._estimate.scores.validation import FoldError
 from scalespline._estimate.survey import survey_position
+from scalespline._families.family_kinds import DELTA_FAMILIES, family_named, spelled
 from scalespline._formula.formula import Formula
+from scalespline._formula.one_sided import one_sided
 from scalespline._maps.collar import EmptyCells
 from scalespline._maps.filled import Filled
 from scalespline._maps.georeference import horizontal_axes, regular_step
@@ -48,7 +55,8 @@ from scalespline._predict.containers import covariates_for, grid_predictor
 from scalespline._predict.request import Request
 from scalespline._terms.term_kinds import parse
 
-_FITTING = ("family", "trials", "weights", "seed", "storage_options")
+_COLUMNS = ("trials", "weights", "errors", "censored")
+_FITTING = (*_COLUMNS, "family", "sigma", "dispersion", "presence", "bounds", "seed")
 _FOLDS = 5
 _OBSERVED = "observed values of the survey"
 _PICTURE_MARK = "scalespline map"
@@ -67,6 +75,7 @@ class _Plan:
     like: xr.Dataset | None
     polygons: Any
     mask: PolygonMask | None
+    levelling: Levelling | None
 
 
 def _say(options: Namespace, what: str, text: str) -> None:
@@ -116,11 +125,19 @@ def _check_position(source: Source, position: Pair, crs: Any) -> None:
         raise ScalesplineError(f"{doubt} To map them as they are, give --formula.")
 
 
+def _formula_of(options: Namespace, flag: str) -> Formula:
+    return parse(f"`{flag} of the response` {one_sided(getattr(options, flag), f'--{flag}')}")
+
+
 def _plan(options: Namespace) -> _Plan:
     storage, sampled = options.storage_options, list(covariates_of(options))
     source = open_source(options.data, storage, checked_options(fields_of(options, ReadOptions)))
-    taken = [name for name in (options.weights, options.trials) if name]
+    taken = [*given(options, (*_COLUMNS, "offsets")).values()]
+    beside = {k: _formula_of(options, k) for k in given(options, ("dispersion", "presence"))}
+    taken += [name for each in beside.values() for name in each.inputs]
     formula = parse(options.formula or formula_for(source, options.crs, sampled, taken))
+    if levelling := Levelling.of(formula, options):
+        formula = levelling.formula
     crs, position = survey_position(formula, options.coords, source, options.crs, sampled)
     if position is None:
         raise ScalesplineError(
@@ -132,7 +149,12 @@ def _plan(options: Namespace) -> _Plan:
     assumed = "EPSG:4326" if crs is None and named_lon_lat(position) else None
     if not options.formula:
         _check_position(source, position, assumed or crs)
-    _check_inputs(formula, position, options)
+    # Only the lognormal's mean depends on its dispersion.
+    family = options.family or "gaussian"
+    if family_named(DELTA_FAMILIES.get(spelled(family), family)).name != "lognormal":
+        beside.pop("dispersion", None)
+    for each in (formula, *beside.values()):
+        _check_inputs(each, position, options)
     _say(options, "Formula", formula.text)
     if isinstance(source, LidarSource) and not options.classes:
         _say(options, "Classes", "all, with any trees and buildings (--classes 2 is the ground)")
@@ -154,7 +176,7 @@ def _plan(options: Namespace) -> _Plan:
     polygons = open_objects({"": options.mask}, storage, None)[""]
     mask = PolygonMask.of(polygons) if options.mask else None
     crs = assumed or options.crs
-    return _Plan(source, formula, crs, coords, raster, empty, like, polygons, mask)
+    return _Plan(source, formula, crs, coords, raster, empty, like, polygons, mask, levelling)
 
 
 def _fit(plan: _Plan, options: Namespace, client: Any) -> ss.Model:
@@ -170,6 +192,7 @@ def _fit(plan: _Plan, options: Namespace, client: Any) -> ss.Model:
         read_options=fields_of(options, ReadOptions),
         client=client,
         progress=False if options.quiet else None,
+        storage_options=options.storage_options,
         **given(options, _FITTING),
     )
     if options.folds == 0:
@@ -203,6 +226,18 @@ def _report_fit(model: ss.Model, options: Namespace) -> None:
             f"RMSE {whole['rmse']:.3g} in held-out blocks {blocks}, where 95% prediction intervals "
             f"cover {whole['coverage']:.0%} (--folds, --block)",
         )
+
+
+@contextlib.contextmanager
+def _offsets_writer(options: Namespace) -> Iterator[Callable[[Any], None]]:
+    """It is opened before the fit, so that a file in the way costs no time."""
+    if not options.write_offsets:
+        yield lambda table: None
+        return
+    place = Location.of(options.write_offsets, options.storage_options)
+    extension = table_format(place, "Offsets")
+    with replacing_file(place, options.overwrite) as stream:
+        yield lambda table: write_table(table.items(), stream, extension)
 
 
 def _grid(plan: _Plan, model: ss.Model, options: Namespace) -> xr.Dataset:
@@ -241,7 +276,8 @@ def _write(plan: _Plan, model: ss.Model, options: Namespace, client: Any) -> Non
     cells += "" if "nan" in steps else f", of side {' × '.join(steps)}"
     own = "" if plan.raster is None else "; the survey's own, with its holes filled"
     _say(options, "Cells", f"{cells}{own} (--resolution, --like)")
-    request = Request(se=options.se, max_distance=_reach(plan, model, options))
+    lines = plan.levelling.term if plan.levelling else None
+    request = Request(se=options.se, max_distance=_reach(plan, model, options), exclude=lines)
     rasters = open_covariates(covariates_of(options), options.storage_options)
     surface: Surface = grid_predictor(fitted, request, grid, covariates_for(fitted, rasters))
     mask: Any = plan.mask
@@ -280,19 +316,24 @@ def run_map(options: Namespace) -> None:
             raise ScalesplineError("--model and --output name the same place.")
         check_writable(options.model, kind="model", **saving)
     picture, plan = _picture_place(options), _plan(options)
-    with connect(options.scheduler, options.workers) as client:
+    with _offsets_writer(options) as write, connect(options.scheduler, options.workers) as client:
         model = _fit(plan, options, client)
         if options.model:
             model.save(options.model, **saving)
         _report_fit(model, options)
+        if plan.levelling:
+            write(offsets := plan.levelling.offsets(model))
+            _say(options, "Offsets", plan.levelling.described(offsets))
         _write(plan, model, options, client)
-    names = [options.output, options.model]
+    names = [options.output, options.model, options.write_offsets]
     written = ss.open_map(options.output, options.storage_options)
     # A cube's GeoTIFF has a band of estimates for each step.
     estimates = [band for name, band in written.items() if str(name).split()[0] == "estimate"]
     if (plan.mask or plan.like) and not any(np.isfinite(band).any() for band in estimates):
         cause = "Every cell is blank: the mask or the raster lies apart from the survey."
         warn(Notice("map_blank", cause, "Check the CRS of each."))
+    if options.bounds is None:
+        doubt_negative_cells(estimates, plan.source, model._fitted.encoder)
     if picture and estimates[0].size > 1:
         _draw(written, picture, options.overwrite)
         name_of_map = Location.of(options.output, options.storage_options).name
