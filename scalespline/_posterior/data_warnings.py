@@ -17,6 +17,7 @@ from scalespline._estimate.checks.units import Stretch
 from scalespline._estimate.estimate import Estimate
 from scalespline._formula.formula import Atom, Formula, term_label
 from scalespline._formula.one_sided import quoted
+from scalespline._terms.field.field_term import adaptive_option
 from scalespline._terms.scan_summary import ScanSummary
 from scalespline._terms.splines.ranks import auto_ranks
 from scalespline._terms.strays import remoteness
@@ -27,6 +28,9 @@ FROM_ROWS = frozenset(
         "support_incomplete",
         "copied_rows",
         "spikes",
+        "skewed_response",
+        "uneven_roughness",
+        "station_biases",
         "overdispersion",
         "unlike_axes",
         "correlated_residuals",
@@ -39,10 +43,12 @@ _OF_RANGES = ("range_unidentified", "range_below_knots", "variance_zero")
 _SYMPTOMS = {
     "copied_rows": ("interpolating", *_OF_RANGES),
     "spikes": ("interpolating", *_OF_RANGES),
+    "skewed_response": ("interpolating", *_OF_RANGES),
+    "station_biases": _OF_RANGES,
     "unlike_axes": _OF_RANGES,
     "overdispersion": _OF_RANGES,
     "knots_saturated": ("range_below_knots",),
-    "no_data_code": ("spikes",),
+    "no_data_code": ("spikes", "skewed_response", "uneven_roughness"),
 }
 
 
@@ -91,10 +97,16 @@ def warnings_from(
             "Drop the copies, as with drop_duplicates(), or look for files that overlap.",
         )
     if findings.spikes:
-        notice = (_spikes if estimate.family.quadratic else _wild_amounts)(findings.spikes)
-        # Student's t takes neither logarithms nor known errors.
-        plain = estimate.family.link_name == "identity" and estimate.family.parameters
-        yield notice if plain else replace(notice, remedy=_wild_amounts(findings.spikes).remedy)
+        yield from _large_residuals(findings.spikes, formula, estimate)
+    if findings.biases:
+        yield Notice(
+            "station_biases",
+            "Positions that are measured repeatedly each have a bias of their own, with a standard "
+            f"deviation of about {findings.biases.spread:.2g}. {findings.biases.term} takes them "
+            "for the surface, so it is too rough and predicts poorly between them.",
+            "Add re(station), where station is a column that names each position.",
+            findings.biases.term,
+        )
     if findings.dispersion:
         family = estimate.family
         yield Notice(
@@ -121,6 +133,52 @@ def line_offsets(column: str) -> Notice:
         f"Add re({quoted(column)}) to the formula, or give scalespline map --offsets "
         f"{shlex.quote(column)}.",
     )
+
+
+def _large_residuals(found: Spikes, formula: Formula, estimate: Estimate) -> Iterator[Notice]:
+    family = estimate.family
+    if found.rough:
+        yield from _uneven_roughness(found, formula)
+    elif found.skew:
+        names = " or ".join(f'"{name}"' for name in found.skew.families)
+        if found.faulty:
+            remedy = (
+                "Correct or drop the largest responses if they are mistakes. The others are "
+                f"skewed, so then use family={names}."
+            )
+            yield replace(_spikes(found), remedy=remedy)
+        else:
+            yield Notice(
+                "skewed_response",
+                "The response is skewed, and varies more where it is high. A few high rows, which "
+                f"seem sound, hold {min(found.squares, 0.99):.0%} of the residual sum of squares, "
+                "so the intervals are too narrow at the peaks and too wide elsewhere.",
+                f"Use family={names}.",
+            )
+    else:
+        notice = (_spikes if family.quadratic else _wild_amounts)(found)
+        # Student's t takes neither logarithms nor known errors.
+        plain = family.link_name == "identity" and family.parameters
+        yield notice if plain else replace(notice, remedy=_wild_amounts(found).remedy)
+
+
+def _uneven_roughness(found: Spikes, formula: Formula) -> Iterator[Notice]:
+    """Nothing where no surface is held to one roughness."""
+    surfaces = [each for each in formula.atoms if each.is_smooth and len(each.axes) == 2]
+    fields = [each for each in surfaces if each.function == "field"]
+    for atom in (fields or surfaces)[:1]:
+        remedy = f"Use field({', '.join(each.text for each in atom.arguments)}), which adapts."
+        if fields:
+            remedy = "Write adaptive=True in the term."
+        if not fields or adaptive_option(atom) is False:
+            yield Notice(
+                "uneven_roughness",
+                f"The surface is far rougher in some places than {atom.label} allows. A few rows "
+                f"there, which seem sound, hold {found.squares:.0%} of the residual sum of "
+                "squares, so the peaks are blurred and their intervals too narrow.",
+                remedy,
+                atom.label,
+            )
 
 
 def _spikes(found: Spikes) -> Notice:

@@ -275,6 +275,48 @@ def test_a_field_whose_noise_varies_bears_a_heavy_tail_but_not_spikes(size, expe
     assert codes(ss.fit("z ~ field(x, y, resolution=0.04, adaptive=True)", data)) == expected
 
 
+def with_hot_spot(x, y):
+    return 1.5 * np.sin(7 * x) * np.cos(5 * y) + 3 * np.exp(-100 * np.hypot(x - 0.6, y - 0.4) ** 2)
+
+
+def test_a_skewed_response_is_sent_to_its_family_and_keeps_its_peaks():
+    data = scattered(300, with_hot_spot, noise=1.2).assign(z=lambda d: np.exp(d.z))
+    assert '"lognormal"' in only(ss.fit(SURFACE, data), "skewed_response").remedy
+    assert codes(better := ss.fit(SURFACE, data, family="lognormal")) == []
+    assert better.predict(data).estimate.mean() == pytest.approx(data.z.mean(), rel=0.2)
+    zeros = data.assign(z=data.z.where(data.z > 0.5, 0))
+    assert '"tweedie"' in only(ss.fit(SURFACE, zeros), "skewed_response").remedy
+    assert (
+        "negative_binomial"
+        in only(ss.fit(SURFACE, zeros.round({"z": 0})), "skewed_response").remedy
+    )
+    data.loc[:1, "z"] *= 1e5
+    assert re.match("Correct.*lognormal", only(ss.fit(SURFACE, data), "spikes").remedy)
+
+
+def test_mountains_are_not_spikes_but_faults_among_them_are():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.random((2, 1500)).T, columns=["x", "y"])
+    summits, widths = rng.random((25, 2)) * [0.5, 1], rng.uniform(0.01, 0.04, 25)
+    away = np.linalg.norm(data.to_numpy()[:, None] - summits, axis=2)
+    data["z"] = np.exp(-away / widths) @ rng.uniform(200, 900, 25) + rng.normal(200, 5, 1500)
+    assert "field(x, y)" in only(ss.fit("z ~ tps(x, y, k=250)", data), "uneven_roughness").remedy
+    data.loc[::300, "z"] += 3000
+    assert codes(ss.fit("z ~ tps(x, y, k=250)", data)) == ["spikes"]
+
+
+@pytest.mark.parametrize("terms", ["tps(x, y)", "tps(x, y, k=15)", "matern(x, y)"])
+def test_stations_with_biases_of_their_own(terms):
+    sites, rng = scattered(80, noise=0.5).assign(station=range(80)), np.random.default_rng(0)
+    data = sites.loc[np.repeat(range(60), 8)].sample(frac=1, random_state=0)
+    noise = rng.normal(0, 0.3, len(data))
+    assert codes(ss.fit(f"z ~ {terms}", data.assign(z=data.truth + noise))) == []
+    data["z"] += noise
+    assert "re(station)" in only(plain := ss.fit(f"z ~ {terms}", data), "station_biases").remedy
+    assert codes(better := ss.fit(f"z ~ {terms} + re(station)", data)) == []
+    assert error(better, sites[60:]) < error(plain, sites[60:])
+
+
 def test_copied_rows():
     data = scattered(150, noise=0.2)
     twice = pd.concat([data, data])

@@ -8,6 +8,7 @@ from scalespline._estimate.checks.line_offsets import lines_disagree
 from scalespline._estimate.checks.noise import absorbed_dispersion, copied_share, overdispersion
 from scalespline._estimate.checks.sampled import residuals_of
 from scalespline._estimate.checks.spikes import Spikes, spikes
+from scalespline._estimate.checks.stations import Biases, station_biases
 from scalespline._estimate.checks.structure import (
     Blur,
     Smoothed,
@@ -36,6 +37,7 @@ class Findings:
     correlated: Correlated | None = None
     blurs: list[Blur] = field(default_factory=list)
     line_offsets: bool = False
+    biases: Biases | None = None
 
 
 def examine(
@@ -69,13 +71,14 @@ def _findings(
     if copied := copied_share(residuals):
         return Findings(copied)
     spiked = spikes(residuals)
-    if spiked and spiked.squares > _SWAMPING:
+    if spiked and not spiked.rough and spiked.squares > _SWAMPING:
         return Findings(spikes=spiked)
     basis = estimate.basis
     mains = {block.term for block in basis.penalised_blocks}
     fields = [m for m in basis.marginals.values() if isinstance(m, Field) and m.label in mains]
     # Local noise already discounts the noisy places, and Student's t would give that up.
-    if spiked and spiked.squares < _BESIDE_LOCAL_NOISE and any(each.noise for each in fields):
+    slight = spiked and not spiked.skew and spiked.squares < _BESIDE_LOCAL_NOISE
+    if slight and any(each.noise for each in fields):
         spiked = None
     splines = [basis.spline(term.label) for term in terms if term.marginals == [term.label]]
     stretches = [found for each in splines + fields if (found := better_stretch(residuals, each))]
@@ -83,6 +86,10 @@ def _findings(
         return Findings(spikes=spiked, stretches=stretches)
     if lines_disagree(residuals):  # Their stripes would pass for a blur, or for correlated noise.
         return Findings(spikes=spiked, line_offsets=True)
+    # A smooth that passes through the stations' biases would also seem to lack knots.
+    for smooth in splines + fields if residuals.informative else ():
+        if biases := station_biases(residuals, smooth):
+            return Findings(spikes=spiked, biases=biases)
     blurs, correlated = find_structure(residuals, terms) if residuals.informative else ([], None)
     dispersion = None
     if family.if_overdispersed:

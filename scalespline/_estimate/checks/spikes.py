@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from scalespline._estimate.checks.pairs import codes_of
 from scalespline._estimate.checks.sampled import Residuals
+from scalespline._estimate.checks.tails import Skew, on_rough_ground, skew_of
 
 _SPIKE, _ABOVE_NEIGHBOURS = 5.0, 4.0  # standard deviations
 _NEIGHBOURS = 8
@@ -21,11 +22,45 @@ _WILD = 10.0  # times any other amount
 
 
 class Spikes(NamedTuple):
-    """Their share of the `rows`, or None if the excerpt has none, and of the sum of `squares`."""
+    """Their share of the `rows`, or None if the excerpt has none, and of the sum of `squares`.
+
+    They may be no faults, but the tail of a response with `skew`, or the crags of `rough` ground.
+    """
 
     rows: float | None
     squares: float
     largest: float = 0.0
+    skew: Skew | None = None
+    rough: bool = False
+
+    @property
+    def faulty(self) -> bool:
+        return not self.rough and (self.skew is None or self.skew.spikes)
+
+
+def _judged(residuals: Residuals, far: np.ndarray, sizes: np.ndarray, usual: float) -> Spikes:
+    """The `far` rows hold much of the sum of the squared `sizes`."""
+    shares, points = sizes[far] ** 2 / (sizes @ sizes), residuals.predictors
+    found = Spikes(len(far) / len(sizes), float(shares.sum()), float(sizes[far].max() / usual))
+    found = found._replace(skew=_skew(residuals, far))
+    if not found.faulty:
+        return found
+    rough = on_rough_ground(points, _with_penalised_terms(residuals), far)
+    is_rough = shares[~rough].sum() < min(_SHARE_IN_SPIKES, found.squares / 2)
+    return found._replace(skew=None, rough=True) if is_rough else found
+
+
+def _skew(residuals: Residuals, far: np.ndarray) -> Skew | None:
+    """The families for skew take no known errors, and the lognormal has dealt with it."""
+    family = residuals.estimate.family
+    if family.link_name != "identity" or not family.parameters:
+        return None
+    skew = skew_of(residuals.predictors, residuals.excerpt.rows.response, far)
+    return skew._replace(spikes=True) if skew and _wild_amounts(residuals) else skew
+
+
+def _with_penalised_terms(residuals: Residuals) -> np.ndarray:
+    return residuals.partial({block.term for block in residuals.estimate.basis.penalised_blocks})
 
 
 def _neighbours(residuals: Residuals, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,19 +86,19 @@ def _in_residuals(residuals: Residuals) -> Spikes | None:
         spread = 1.4826 * np.median(np.abs(values[near] - level[:, None]), axis=1)
         spread = np.minimum(2 * spread, 1.4826 * np.median(sizes[near], axis=1))
         far = far[np.abs(values[far] - level) > _ABOVE_NEIGHBOURS * spread]
-        if (share := sizes[far] @ sizes[far] / total) > _SHARE_IN_SPIKES:
-            return Spikes(len(far) / m, float(share), float(sizes[far].max() / usual))
+        if sizes[far] @ sizes[far] > _SHARE_IN_SPIKES * total:
+            return _judged(residuals, far, sizes, usual)
     # The noise variance comes from all the rows, and the residuals are in its units.
     seen = float(values @ values) / m / (1 - residuals.leverage)
     if not residuals.complete and seen < _SEEN_SHARE:
         spread_out = codes_of(*residuals.predictors.T).max() > m / 8
-        return Spikes(None, 1 - seen) if spread_out else None
+        return Spikes(None, 1 - seen, skew=_skew(residuals, far)) if spread_out else None
     return None
 
 
 def _followed(residuals: Residuals) -> Spikes | None:
     """Here the median of a row's neighbours takes the place of the penalised terms."""
-    values = residuals.partial({block.term for block in residuals.estimate.basis.penalised_blocks})
+    values = _with_penalised_terms(residuals)
     distances, near = _neighbours(residuals, np.arange(len(values)))
     _, low, *_, high, _ = around = np.sort(values[near], axis=1).T
     sizes = np.abs(values - around[_NEIGHBOURS // 2])
@@ -72,9 +107,9 @@ def _followed(residuals: Residuals) -> Spikes | None:
     # lowest. A remote row may rightly differ from its neighbours.
     far = sizes > _FOLLOWED_SPIKE * np.maximum(usual, (high - low) / 2)
     far &= distances[:, -1] < 3 * np.median(distances[:, -1])
-    if not usual > 0 or (share := sizes[far] @ sizes[far] / (sizes @ sizes)) < _SHARE_IN_SPIKES:
+    if not usual > 0 or sizes[far] @ sizes[far] < _SHARE_IN_SPIKES * (sizes @ sizes):
         return None
-    return Spikes(float(far.mean()), float(share), float(sizes[far].max() / usual))
+    return _judged(residuals, np.flatnonzero(far), sizes, usual)
 
 
 def _wild_amounts(residuals: Residuals) -> Spikes | None:
