@@ -65,8 +65,8 @@ def test_written_limits_join_a_column_of_sides(samples, expected):
     ("formula", "text", "options", "message"),
     [
         ("text ~ x", "n.d.", {}, r"'n\.d\.'.* gives no limit.* as in <0\.4.*censored=.*na_values"),
-        ("text ~ x", "<LOD", {}, "'<LOD'.* gives no limit"),
-        ("x ~ text", "1", {}, "the limit '<0.4', and only the one response"),
+        ("text ~ x", "<LOD", {}, "'<LOD'.* gives no limit(?!.*na_values)"),
+        ("x ~ text", "1", {}, "the limit '<0.4', and only the one response(?!.*na_values)"),
         ("floor(text) ~ x", "1", {}, "on one side.* row 1 of"),
         ("text ~ x", "<1", {"censored": "side"}, "on one side.* row 80 of"),
         ("text ~ x", "1", {"family": "tweedie"}, "holds limits .* not 'tweedie'"),

@@ -151,10 +151,10 @@ def _not_a_number(value: str, decimal: str, name: str) -> Unreadable:
         )
     value = value[:60]
     term = name if name.isidentifier() else f"`{name}`"
-    otherwise = (
-        f"If it marks a missing value, pass {option('na_values', [value])}; if the column holds "
-        f"labels, write factor({term})"
-    )
+    otherwise = f"If the column holds labels, write factor({term})"
+    if not re.match(_LIMIT_SIGN, value):  # Rows that are dropped for being low bias all the rest.
+        missing = f"If it marks a missing value, pass {option('na_values', [value])}"
+        otherwise = f"{missing}; i{otherwise[1:]}"
     if re.fullmatch(f"{_LIMIT_SIGN}(?:{numeral('.')}|{numeral(',')})", value):
         return Limit(
             f"holds the limit {value!r}, and only the one response of a new fit can be censored. "
