@@ -11,14 +11,18 @@ from scalespline._data.columns import folded
 from scalespline._data.places.crs import as_crs
 from scalespline._data.places.position import PLANE_NAMES, Pair, bare_name, named_lon_lat
 from scalespline._data.readers.lidar import LidarSource
+from scalespline._data.readers.text import TextSource
 from scalespline._data.source import Source
 from scalespline._errors import ScalesplineError
 from scalespline._formula.one_sided import quoted
 
 _ROW_NUMBER = re.compile(r"|(object|point|f|.+[_ ])?id|index|row|unnamed: \d+|\(?column \d+\)?")
+_SERIAL_NAME = re.compile(
+    r"(.+[_ ])?(pid|no|nr|num|number|code|station|site|sample|well|plot|point|shot)\.?"
+)
 _UNNAMED_EXTRA = re.compile(r"column\d+")
 _LISTED = 12
-_LEAST_PROJECTED = 5e4  # above heights in any unit, and below most eastings and northings
+_PROJECTED = 5e4, 1e8  # most eastings and northings, and no heights or seconds since 1970
 _FEWEST_COUNTED = 5  # rows, among fewer of which chance often gives even steps
 
 
@@ -65,38 +69,48 @@ def _first_values(source: Source, name: str) -> np.ndarray:
         return np.zeros(0)
 
 
-def _counts_rows(values: np.ndarray) -> bool:
-    """Whether they are distinct whole numbers in mostly even steps, in whatever order."""
+def _in_even_steps(values: np.ndarray) -> bool:
+    """Whether they are distinct and mostly a step apart, in whatever order."""
     steps = np.diff(np.sort(values))
-    if len(values) < _FEWEST_COUNTED or (values % 1).any() or not steps.all():
+    if len(values) < _FEWEST_COUNTED or not steps.all():
         return False
-    return bool(np.mean(steps == steps.min()) >= 0.8)
+    even = np.count_nonzero(np.isclose(steps, steps.min(), rtol=1e-3, atol=0))
+    return even >= max(len(steps) / 2, _FEWEST_COUNTED - 1)
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    return not (values % 1).any()
+
+
+def _counts_rows(name: str, values: np.ndarray) -> bool:
+    """By their steps; or by the name, where no two rows share a number."""
+    is_named = _SERIAL_NAME.fullmatch(folded(name)) and len(np.unique(values)) == len(values) > 0
+    return _is_whole(values) and bool(is_named or _in_even_steps(values))
+
+
+def _begins_with_xyz(first: np.ndarray, second: np.ndarray, third: np.ndarray, more: bool) -> bool:
+    """With `more` columns, a file may begin with a point's number, its line or its time."""
+    sizes = np.median(np.abs([first, second, third]), axis=1)
+    projected = (_PROJECTED[0] < sizes) & (sizes < _PROJECTED[1])
+    if projected.tolist() == [False, True, True]:
+        return False
+    if not more:
+        return True
+    # A grid's x is whole or even too, but its y then takes few values.
+    scattered = len(np.unique(second)) > len(second) / 2
+    numbered = _is_whole(first) and not _is_whole(second)
+    return not (scattered and (numbered or _in_even_steps(first))) and not _counts_rows("", third)
 
 
 def _check_unnamed(source: Source, names: Sequence[str]) -> None:
-    """A bare file of over three columns may begin with a point's number, its line or its time."""
     first, second, third = source.first_numbers(names[:3])
-    if not len(first):
-        return
-    # A grid's x counts too, but along a row in which y stands still.
-    counting = (_counts_rows(first) or _rises_by_whole_numbers(first)) and np.ptp(second) > 0
-    # After a line's number, the third column is a northing, which dwarfs the first.
-    sizes = np.median(np.abs([first, second, third]), axis=1)
-    shifted = sizes[0] < _LEAST_PROJECTED < sizes[1:].min()
-    if counting or shifted:
+    if len(first) and not _begins_with_xyz(first, second, third, len(names) > 3):
+        example = " ".join(["id x y z", *names[4:]]) if len(names) > 3 else "z x y"
         raise ScalesplineError(
             f"{source.title} names no columns, and its first three do not look like x, y and z: "
             f"they begin with {first[0]:.10g}, {second[0]:.10g} and {third[0]:.10g}. Name them in "
-            f"their order, as in --names id x y z{''.join(f' {name}' for name in names[4:])}."
+            f"their order, as in --names {example}."
         )
-
-
-def _rises_by_whole_numbers(values: np.ndarray) -> bool:
-    return (
-        len(values) > 2 * _FEWEST_COUNTED
-        and not (values % 1).any()
-        and bool((np.diff(values) > 0).all())
-    )
 
 
 def _heights(source: Source, others: Sequence[str]) -> list[str]:
@@ -120,7 +134,7 @@ def _value(source: Source, names: Sequence[str], position: Pair, taken: Collecti
     others = [name for name in names if folded(name) not in spoken_for]
     others = [name for name in others if not _ROW_NUMBER.fullmatch(folded(name))]
     is_xyz = "z" in others and all(map(_UNNAMED_EXTRA.fullmatch, set(others) - {"z"}))
-    if is_xyz and any(map(_UNNAMED_EXTRA.fullmatch, names)) and not source.options.names:
+    if isinstance(source, TextSource) and source.dialect.header.by_position:
         _check_unnamed(source, names)
     if is_xyz or isinstance(source, LidarSource):
         return "z"
@@ -128,7 +142,7 @@ def _value(source: Source, names: Sequence[str], position: Pair, taken: Collecti
     if len(numbers) > 1:  # A separator at the end of each line makes a column with no values.
         numbers = [name for name in numbers if source.has_values(name)]
     if source.points or not source.position:  # A raster's layers are never numbers of rows.
-        numbers = [name for name in numbers if not _counts_rows(_first_values(source, name))]
+        numbers = [name for name in numbers if not _counts_rows(name, _first_values(source, name))]
     numbers += _heights(source, numbers)
     if len(numbers) == 1:
         return numbers[0]
