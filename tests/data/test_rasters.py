@@ -144,6 +144,14 @@ def test_a_contiguous_netcdf_file_is_read_in_windows(tmp_path):
     assert open_raster(tmp_path / "a.nc").h.data.chunksize == (1024, 1024)
 
 
+def test_a_classic_netcdf_file_that_is_cut_short_is_refused(tmp_path):
+    raster = xr.Dataset({"h": (("y", "x"), np.ones((40, 40)))})
+    raster.to_netcdf(path := tmp_path / "a.nc", format="NETCDF3_CLASSIC")
+    path.write_bytes(path.read_bytes()[:6000])
+    with pytest.raises(ss.ScalesplineError, match="cut short"):
+        open_raster(path)
+
+
 @pytest.mark.parametrize("name", ["a.nc", "a.zarr"])
 def test_a_count_of_months_stays_a_number(name, tmp_path, read):
     time = ("time", [6.5], {"units": "months since 1955-01-01"})

@@ -1,5 +1,7 @@
 """NetCDF files and Surfer's grids, as Datasets. Both kinds go by the name .grd."""
 
+import math
+import os
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,13 @@ from scalespline._errors import import_extra
 
 
 def _netcdf_file(disk: OnDisk, mode: str) -> Any:
-    return import_extra("netCDF4", "netcdf", "Reading NetCDF").Dataset(disk.path(), mode)
+    file = import_extra("netCDF4", "netcdf", "Reading NetCDF").Dataset(path := disk.path(), mode)
+    if file.data_model.startswith("NETCDF3"):  # The library gives zeros beyond such a file's end.
+        needed = sum(math.prod(k.shape) * k.dtype.itemsize for k in file.variables.values())
+        if os.path.getsize(path) < needed:
+            file.close()
+            raise EOFError("it is cut short.")
+    return file
 
 
 def open_netcdf(file: File) -> xr.Dataset:
