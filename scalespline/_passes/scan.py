@@ -4,12 +4,14 @@ import functools
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
 from scalespline._cluster.runner import Runner, share, stop_if_cancelled, task
+from scalespline._data.columns import LimitError
 from scalespline._data.places.crs import WIDEST_GAP_ROUND_THE_GLOBE
 from scalespline._data.table import Frame
 from scalespline._errors import ScalesplineError
@@ -49,6 +51,7 @@ class _Partial:
     read: int = 0  # rows, usable or not
     fault: RowError | None = None
     censored: Counter[int] = field(default_factory=Counter)
+    limit: LimitError | None = None
 
 
 @dataclass(frozen=True)
@@ -157,7 +160,8 @@ def _merge(*parts: _Partial) -> _Partial:
     filled = [part for part in parts if part.n] or [_empty(dropped)]
     tails = functools.reduce(merged_tails, (part.tails for part in parts))
     censored = sum((part.censored for part in parts), Counter[int]())
-    merged = functools.reduce(_merge_two, filled)
+    limit = next((part.limit for part in parts if part.limit), None)
+    merged = replace(functools.reduce(_merge_two, filled), limit=limit)
     return replace(merged, dropped=dropped, tails=tails, read=read, fault=fault, censored=censored)
 
 
@@ -225,6 +229,14 @@ def _scan_partition(
     return total
 
 
+def _scan_up_to_limit(*arguments: Any) -> _Partial:
+    """A written limit may only call for another scan, so no worker should log it as a failure."""
+    try:
+        return _scan_partition(*arguments)
+    except LimitError as error:
+        return replace(_empty(Dropped()), limit=error.with_traceback(None))
+
+
 def _central_longitude(degrees: np.ndarray) -> float:
     """Opposite the middle of the widest gap, so that no seam runs through the survey.
 
@@ -248,8 +260,10 @@ def scan(
 ) -> Scan:
     """Summarise the usable rows. `check` raises for values that the family cannot take."""
     shared = share(encoder), share(check)
-    leaves = [task(_scan_partition, each, *shared, seed, scoring) for each in partitions]
+    leaves = [task(_scan_up_to_limit, each, *shared, seed, scoring) for each in partitions]
     total: _Partial = runner.reduce(leaves, _merge, "scanning")
+    if total.limit:
+        raise total.limit
     if total.fault:
         with naming_codes() as tails:
             tails |= total.tails
