@@ -226,10 +226,19 @@ class Source(ABC):
         """The column most likely to tell apart the survey's lines, if every row is sure of one."""
         if len(self.file_labels) == 1:
             for name in self.dtypes:
-                if folded(name) in LINE_NAMES:
+                if folded(name) in LINE_NAMES and self._groups_rows(name):
                     return name
         several = [name for name in self._origins if name != FILE or len(self.file_labels) > 1]
         return next(iter(several), None)
+
+    def _groups_rows(self, name: str) -> bool:
+        """Whether its first values repeat, as those of a row's own line number would not."""
+        try:
+            first = to_arrow(next(self.batches([name])).columns[name][:_COMPARED_POINTS])
+            labels = clean(first, "label", self.options, name)
+        except (ScalesplineError, Unreadable):
+            return False
+        return 2 * len(labels.categories) <= len(labels)
 
     def kinds(self, names: Sequence[str]) -> dict[str, Kind]:
         """What each column holds."""

@@ -129,6 +129,7 @@ def open_survey(
     line = table.line_column() if isinstance(table, Source) else None
     if rasters:
         used = {*(name for each in formulas for name in each.inputs), weights, trials}
+        used |= set(measurement.columns)
         table = TableWithCovariates(table, Covariates.placed(rasters, coords, crs, used))
     encoder = Encoder.for_table(formula, table, weights, trials, support, measurement)
     for name in formula.response.columns:

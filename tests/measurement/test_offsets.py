@@ -91,12 +91,20 @@ def test_a_stored_column_comes_first(tmp_path):
     assert (column(path, "file"), column(path, "line")) == (["own", "own"], ["7", "8"])
 
 
+@pytest.mark.parametrize(
+    ("values", "expected"), [([1, 1, 2, 2], "Line"), ([1, 2, 3, 4], None), ([[1]] * 4, None)]
+)
+def test_only_a_column_that_groups_rows_is_checked(values, expected, tmp_path):
+    pd.DataFrame({"Line": values}).to_parquet(path := tmp_path / "rows.parquet")
+    assert open_table(path).line_column() == expected
+
+
 def test_a_points_source_is_its_own_or_its_files(tmp_path):
-    cloud = laspy.create(point_format=0)
+    cloud = laspy.create(point_format=6)
     cloud.x = cloud.y = cloud.z = np.arange(3.0)
     cloud.point_source_id, cloud.header.file_source_id = [4, 0, 5], 9
-    cloud.write(tmp_path / "cloud.las")
-    assert column(tmp_path / "cloud.las", "source") == ["4", "9", "5"]
+    cloud.write(tmp_path / "cloud.laz")
+    assert column(tmp_path / "cloud.laz", "source") == ["4", "9", "5"]
 
 
 def test_offsets_get_a_warning_until_they_are_fitted(tmp_path):

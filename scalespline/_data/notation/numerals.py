@@ -17,7 +17,7 @@ _NEUTRAL_GROUPING = " '’\u00a0\u202f\u2009"
 _WORDS = r"(?i:true|false|[+-]?inf(?:inity)?)"
 _LIMIT_SIGN = r"(?:[<>]=?|[≤≥])\s*"
 _NO_LIMIT = re.compile(
-    rf"(?:{_LIMIT_SIGN}|b|below )?(?:lo[dqr]|[mr]?d\.?l\.?|rl|detection.*)"
+    rf"(?:{_LIMIT_SIGN}|b\.?|below )?(?:lo[dqr]|[mr]?d\.?l\.?|rl|detection.*)"
     r"|[nb][./ ]?d\.?|non.?detect\w*|not detected|trace|[<>]",
     re.I,
 )

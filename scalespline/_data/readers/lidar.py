@@ -110,8 +110,10 @@ def _opened(file: File, disk: OnDisk | None, names: Sequence[str] = ()) -> Itera
     lazrs = import_extra("lazrs", "las", "Reading LAS or LAZ")
     # LAZ 1.4 compresses each dimension apart, so those that are not wanted can be skipped.
     layers = laspy.DecompressionSelection.all()
-    if set(names) <= {"x", "y", "z", "classification"}:
+    if set(names) <= {"x", "y", "z", "classification", SOURCE}:
         layers = layers.base().decompress_z().decompress_classification().decompress_flags()
+        if SOURCE in names:  # An extra dimension may have that name.
+            layers = layers.decompress_point_source_id().decompress_all_extra_bytes()
     with file.reading("LAS"), open(disk.path(), "rb") if disk else file.open() as stream:
         try:
             # Tasks already run side by side, so the decompressor gets one thread.
