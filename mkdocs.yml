@@ -63,6 +63,7 @@ nav:
       - The globe and coasts: field-domains.md
       - tiles.md
       - time.md
+      - responses.md
       - families.md
       - measurements.md
       - constraints-and-areas.md

@@ -15,7 +15,8 @@ if _typing.TYPE_CHECKING:
     from scalespline._kernels.radial import RadialFunction
     from scalespline._maps.grid import grid
     from scalespline._maps.read import open_map
-    from scalespline._model.model import Model, load
+    from scalespline._model.loading import load
+    from scalespline._model.model import Model
     from scalespline._simulate import simulate
 
 __all__ = [
@@ -38,7 +39,7 @@ _HOMES = {
     "RadialFunction": "_kernels.radial",
     "fit": "_fit",
     "grid": "_maps.grid",
-    "load": "_model.model",
+    "load": "_model.loading",
     "open_map": "_maps.read",
     "precheck": "_diagnostics.design_checks",
     "simulate": "_simulate",

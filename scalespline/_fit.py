@@ -15,9 +15,12 @@ from scalespline._kernels.radial import RadialFunction
 from scalespline._maps.read import open_covariates
 from scalespline._model.delta_fit import fit_delta
 from scalespline._model.fit_plan import Plan
+from scalespline._model.joint_model import JointModel
 from scalespline._model.model import Model, announced
+from scalespline._model.several_responses import check_joint, fit_responses
 from scalespline._model.survey_fit import Controls, fit_survey
 from scalespline._passes.no_data import naming_codes
+from scalespline._terms.term_kinds import parse
 
 
 def fit(
@@ -63,7 +66,8 @@ def fit(
     Parameters
     ----------
     formula : str
-        Such as ``"depth ~ field(lon, lat) + tps(tide) + re(ship)"``.
+        Such as ``"depth ~ field(lon, lat) + tps(tide) + re(ship)"``. Several responses, as in
+        ``"Cd, log(Zn) ~ field(x, y)"``, are fitted jointly, and a row may lack any of them.
     data : DataFrame, dask DataFrame, Dataset, mapping of arrays, or path
         A path may be a URL or glob of CSV, Parquet, zarr, NetCDF, xlsx, LAS, LAZ, GeoPackage,
         shapefile, GeoJSON or GeoTIFF files. Rows with missing values are dropped and counted.
@@ -170,6 +174,12 @@ def fit(
     >>> round(model.sigma, 1)
     0.1
     """
+    if (parsed := parse(formula)).is_joint:
+        alone: dict[str, Any] = {"trials": trials, "errors": errors, "sigma": sigma}
+        alone |= {"dispersion": dispersion, "censored": censored, "presence": presence}
+        alone |= {"support": support, "bounds": bounds, "smoothing": smoothing, "start": start}
+        alone |= {"detail": detail or None, "folds": folds}
+        check_joint(parsed, family, criterion, method, alone)
     plan = Plan.of(
         formula,
         family,
@@ -220,6 +230,8 @@ def fit(
             plan.may_tile,
             validated=bool(folds),
         )
+        if parsed.is_joint:
+            return JointModel.announced(fit_responses(parsed, survey, choices, plan.engine))
         blocks = make_blocks(survey, folds, block) if folds else None
         controls = Controls(choices, alpha, smoothing, start, blocks, folder)
         fitted = (fit_delta if plan.presence else fit_survey)(plan, survey, controls)

@@ -46,9 +46,9 @@ def drop_terms(fitted: Fitted, runner: Runner) -> pd.DataFrame:
     terms = [term_label(term) for term in fitted.encoder.formula.terms]
     labels = list(dict.fromkeys([*terms, *fitted.subspaces.index]))
     if fitted.sums is None:
+        how = "Fit the response alone" if fitted.is_side else 'Fit it again, with method="auto"'
         raise ScalesplineError(
-            "drop_terms works from a fit's kept sums, and this model has none. Fit it again, "
-            'with method="auto".'
+            f"drop_terms works from a fit's kept sums, and this model has none. {how}."
         )
     if fitted.basis.tiled:
         raise ScalesplineError(

@@ -149,7 +149,7 @@ def open_survey(
         scanned = _scanned(table, encoder, line, family, seed, runner, scoring)
     except LimitError as error:
         encoder = encoder.with_limits()
-        if encoder.kinds.get(error.column) != "limited" or len(formula.responses) > 1:
+        if encoder.kinds.get(error.column) != "limited":
             raise
         _check_written_limits(error.column, encoder, family)
         scanned = _scanned(table, encoder, line, family, seed, runner, scoring=True)
@@ -186,6 +186,7 @@ def _check_written_limits(column: str, encoder: Encoder, family: Family) -> None
     for other, given in (
         ("a delta family", encoder.measurement.part),
         ("support=", encoder.support),
+        ("several responses", encoder.formula.is_joint),
     ):
         if given:
             raise ScalesplineError(f"{found}, and censored rows cannot be combined with {other}.")

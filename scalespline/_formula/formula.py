@@ -87,6 +87,18 @@ class Formula:
         return self.response.operands if self.response.operation == MEASURED else (self.response,)
 
     @property
+    def is_joint(self) -> bool:
+        return len(self.responses) > 1
+
+    @property
+    def response_names(self) -> list[str]:
+        return [each.key for each in self.responses]
+
+    def text_for(self, response: Expression) -> str:
+        """A joint formula with only one of its responses."""
+        return response.text + self.text.removeprefix(self.response.text)
+
+    @property
     def atoms(self) -> list[Atom]:
         """Each marginal once, with the options of its main effect where it has one."""
         return list(dict.fromkeys(atom for term in self.terms for atom in term))

@@ -1,6 +1,7 @@
 """The grammar of formulas.
 
-formula := arithmetic "~" sum          sum     := ["-"] summand (("+" | "-") summand)*
+formula := left "~" sum                left    := arithmetic ("," arithmetic)*
+sum     := ["-"] summand (("+" | "-") summand)*
 summand := "0" | product               product := crossed ("*" crossed)*
 crossed := power (":" power)*          power   := unit | "(" sum ")" "^" count
 unit    := "(" sum ")" | "1" | marginal "(" arguments ")" | column | function "(" arithmetic ")"
@@ -11,17 +12,19 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from scalespline._errors import ScalesplineError, suggest
-from scalespline._formula.expression import FUNCTIONS, Expression
+from scalespline._formula.expression import FUNCTIONS, MEASURED, Expression
 from scalespline._formula.formula import OFFSET, PLAIN, Atom, Formula, Term, Traits, term_label
 from scalespline._formula.syntax import Syntax
 from scalespline._formula.tokens import Tokens
 
 MAX_TERMS = 256
 MAX_INTERACTION = 6
+MAX_RESPONSES = 10
 _TENSOR_PRODUCTS = {"te": " * ", "t2": " * ", "ti": ":"}
 _FROM_R = {
     "s": "Did you mean 'tps'? A random effect is re(g), and a curve for each level f * tps(x).",
-    "cbind": 'Make the successes the response, and pass trials= with family="binomial".',
+    "cbind": 'Make the successes the response, and pass trials= with family="binomial". '
+    'Several responses are written "a, b ~ x".',
     "poly": "Write tps(x) for a curve, or x + I(x^2).",
 }
 
@@ -41,15 +44,13 @@ def parse_with(text: str, marginals: Mapping[str, Syntax]) -> Formula:
             f'The formula must be text such as "z ~ tps(x, y)", not {type(text).__name__}.'
         )
     tokens = _Reader(text, marginals)
-    response = _arithmetic(tokens)
+    response = _left_side(tokens)
     tokens.expect("~")
     found = _sum(tokens)
     if tokens.at("^") or tokens.at("**") or tokens.at("/"):
         raise tokens.error("arithmetic between terms goes inside I(), as in I(x^2)")
     if tokens.peek().kind != "end":
         raise tokens.unexpected("'+', ':' or '*'")
-    if not response.columns:
-        raise tokens.error("the response names no column", 0)
     offsets, terms = [], []
     for term in sorted(filter(None, found), key=len):
         if all(atom.function != OFFSET for atom in term):
@@ -62,6 +63,22 @@ def parse_with(text: str, marginals: Mapping[str, Syntax]) -> Formula:
     if not terms and not tokens.intercept:
         raise ScalesplineError(f"The formula {text!r} has no intercept and no term to fit.")
     return Formula(text, response, tuple(terms), tuple(offsets), tokens.intercept)
+
+
+def _left_side(tokens: _Reader) -> Expression:
+    responses: list[Expression] = []
+    while not responses or tokens.accept(","):
+        start, response = tokens.peek().start, _arithmetic(tokens)
+        if not response.columns:
+            raise tokens.error("the response names no column", start)
+        if any(response == each or response.key == each.key for each in responses):
+            raise tokens.error(f"the response {response.text} appears twice", start)
+        if len(responses) == MAX_RESPONSES:
+            raise tokens.error(f"it is beyond the limit of {MAX_RESPONSES} responses", start)
+        responses.append(response)
+    if len(responses) == 1:
+        return responses[0]
+    return Expression(MEASURED, tuple(responses), text=tokens.text_since(0))
 
 
 def _check_options_agree(terms: list[Term]) -> None:

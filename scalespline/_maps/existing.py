@@ -12,6 +12,7 @@ from scalespline._data.storage.ownership import Contents, Foreign, arrays_in, fo
 from scalespline._data.storage.plain_zarr import attributes_of, dimensions_of
 from scalespline._maps import geotiff, netcdf
 from scalespline._maps.georeference import GRID_MAPPING
+from scalespline._maps.names import kind_of_layer
 
 # A map of format 1 need not record its contents. It then holds these attributes, and layers whose
 # `long_name` matches.
@@ -66,7 +67,8 @@ class Existing:
 
 
 def _is_layer(name: str, attrs: Mapping[str, Any]) -> bool:
-    return name in _LAYERS and str(attrs.get("long_name")).startswith(_LAYERS[name])
+    kind = kind_of_layer(name)
+    return kind in _LAYERS and str(attrs.get("long_name")).startswith(_LAYERS[kind])
 
 
 def _inferred(variables: Mapping[str, tuple[list[str], Mapping[str, Any]]]) -> Contents:
@@ -86,7 +88,9 @@ def _in_zarr(store: Location, attrs: Mapping[str, Any]) -> Foreign:
         return foreign_in_store(store, contents, files)
     names = arrays_in(files)
     inferred = _inferred({k: (dimensions_of(store / k), attributes_of(store / k)) for k in names})
-    if attrs.get("scalespline_status") == "unfinished" and "estimate" not in names:
+    if attrs.get("scalespline_status") == "unfinished" and "estimate" not in map(
+        kind_of_layer, names
+    ):
         inferred = Contents(_ATTRIBUTES, dict.fromkeys(names, ""))  # the axes are written first
     added = foreign_in_store(store, inferred, files).added
     return Foreign(added, list(inferred.arrays) if contents else [])
@@ -113,7 +117,7 @@ def _in_netcdf(path: str) -> tuple[dict[str, Any], Foreign]:
 
 def _in_geotiff(path: str) -> tuple[dict[str, Any], Foreign]:
     attrs, bands, is_cog = geotiff.describe(path)
-    added = [f"the band {name!r}" for name in bands if name.split(" ")[0] not in _LAYERS]
+    added = [f"the band {name!r}" for name in bands if kind_of_layer(name) not in _LAYERS]
     added += Contents(_ATTRIBUTES, {}).added_attributes(attrs)
     recorded = Contents.recorded(attrs)
     intact = (

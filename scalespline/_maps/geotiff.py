@@ -61,7 +61,7 @@ def write_geotiff(dataset: xr.Dataset, path: str) -> None:
     rasterio = _rasterio()
     from rasterio.shutil import copy
 
-    y, x = dataset["estimate"].dims[-2:]
+    y, x = next(iter(dataset.data_vars.values())).dims[-2:]
     numbers = geotransform(dataset[x], dataset[y])
     assert numbers is not None
     dataset = dataset.isel(

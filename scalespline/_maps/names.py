@@ -15,6 +15,16 @@ def _storable(name: Hashable, is_dimension: bool) -> str:
     return re.sub(_UNFIT if is_dimension else _UNFIT + r"|\s", "_", str(name))
 
 
+def layer_of_response(layer: str, response: str) -> str:
+    """Its name in a map of several responses, such as `estimate_Cd`."""
+    return _storable(f"{layer}_{response}", False)
+
+
+def kind_of_layer(name: Hashable) -> str:
+    """Such as "estimate", whichever response it is of, and wherever a band lies in a cube."""
+    return re.split("[ _]", str(name))[0]
+
+
 def stored_names(frame: xr.Dataset) -> dict[Hashable, str]:
     """The new name of each dimension and coordinate that cannot be stored under its own."""
     names = list(dict.fromkeys([*frame.dims, *frame.variables]))

@@ -15,7 +15,7 @@ from scalespline._data.storage.ownership import Contents
 from scalespline._data.storage.plain_zarr import PlainStore, attributes_of, is_zarr, open_store
 from scalespline._errors import ScalesplineError
 from scalespline._maps.georeference import crs_of, georeferenced
-from scalespline._maps.names import with_own_names
+from scalespline._maps.names import kind_of_layer, with_own_names
 
 FORMAT = 1
 LAYER_ORDER = ("estimate", "se", "lower", "upper", "exceedance", "draws")
@@ -82,10 +82,9 @@ def open_zarr(store: PlainStore) -> xr.Dataset:
     for variable in dataset.variables.values():
         variable.attrs.pop("_CRS", None)  # a dictionary, which to_netcdf cannot write
     # zarr lists its arrays in any order, and other programs take a file's first layer for the map.
-    first = [name for name in LAYER_ORDER if name in dataset.data_vars]
-    layers = {
-        name: dataset.variables[name] for name in (*first, *sorted(map(str, dataset.data_vars)))
-    }
+    names = sorted(map(str, dataset.data_vars))
+    first = [name for kind in LAYER_ORDER for name in names if kind_of_layer(name) == kind]
+    layers = {name: dataset.variables[name] for name in (*first, *names)}
     return xr.Dataset(layers, dataset.coords, dataset.attrs)
 
 

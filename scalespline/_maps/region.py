@@ -78,9 +78,8 @@ def region_of(model: Any, survey: Box, polygons: Any, crs: pyproj.CRS | None) ->
 
 
 def _domain_box(model: Any, survey: Box) -> Box | None:
-    for domain in (
-        each for each in model._fitted.encoder.domains if set(each.axes) == set(model.coords)
-    ):
+    domains = model._common.encoder.domains
+    for domain in (each for each in domains if set(each.axes) == set(model.coords)):
         boxes = shapely.bounds(shapely.get_parts(domain.shape))
         boxes = boxes if domain.axes == model.coords else boxes[:, [1, 0, 3, 2]]
         if model.crs is not None and model.crs.is_geographic:  # It is repeated at each turn.

@@ -24,7 +24,7 @@ from scalespline._data.storage.ownership import ABANDONED, TILE_MARKERS, Content
 from scalespline._data.storage.plain_zarr import attributes_of, open_group, zarr_store
 from scalespline._errors import Notice, ScalesplineError, warn
 from scalespline._maps.existing import Existing
-from scalespline._maps.names import stored_names, with_stored_names
+from scalespline._maps.names import kind_of_layer, stored_names, with_stored_names
 from scalespline._maps.read import FORMAT
 from scalespline._maps.tiling import Painter, Tiling
 
@@ -181,15 +181,19 @@ def _write_tile(
         array[(..., *region)] = values.astype(target.dtype, copy=False)
     suffix = f".{_checksum(blocks[-1])}" if target.checks_mask else ""
     (target.location / TILE_MARKERS / (_marker(index) + suffix)).write(b"")
-    return _loses_precision(tiles, target.dtype)
+    estimates = [name for name in tiles if kind_of_layer(name) == "estimate"]
+    return any(
+        _loses_precision(tiles[k], tiles.get(k.replace("estimate", "se", 1)), target.dtype)
+        for k in estimates
+    )
 
 
-def _loses_precision(tiles: dict[str, np.ndarray], dtype: str) -> bool:
-    some = np.ravel(tiles["estimate"])[::97]
+def _loses_precision(estimate: np.ndarray, se: np.ndarray | None, dtype: str) -> bool:
+    some = np.ravel(estimate)[::97]
     known = np.isfinite(some)
     if not known.any():
         return False
-    detail = np.median(np.ravel(tiles["se"])[::97][known]) if "se" in tiles else np.ptp(some[known])
+    detail = np.ptp(some[known]) if se is None else np.median(np.ravel(se)[::97][known])
     return bool(0 < detail < 5 * np.finfo(dtype).eps * np.abs(some[known]).max())
 
 

@@ -99,7 +99,7 @@ class Plan:
             settings=settings,
             engine=engine,
             limits=limits,
-            may_tile=not functionals and method in ("auto", "pql"),
+            may_tile=not (functionals or parsed.is_joint) and method in ("auto", "pql"),
             seed=int(seed),
             measurement=measurement,
         )

@@ -8,25 +8,27 @@ import pandas as pd
 
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
+from scalespline._data.covariates import Raster
 from scalespline._data.sources import open_table
 from scalespline._errors import warn
 from scalespline._estimate.smoothing.rule import make_rule
-from scalespline._kernels.radial import RadialFunction
 from scalespline._maps.read import open_covariates
 from scalespline._model.checking import Checks
+from scalespline._model.responding import Responses
 from scalespline._model.writing import Writing
 from scalespline._posterior.fitted import Fitted
 from scalespline._posterior.refit import add_rows, solve_again
 from scalespline._posterior.summary import Summary, summarise
 from scalespline._predict.containers import covariates_for, model_matrix, predict_any
+from scalespline._predict.product import predictor_of
 from scalespline._predict.request import Request
 from scalespline._predict.totals.integrate import integrate
-from scalespline._store.models import load_model, save_model
+from scalespline._store.models import save_model
 
 Smoothing = float | Sequence[float] | Mapping[str, float]
 
 
-class Model(Checks, Writing):
+class Model(Checks, Responses, Writing):
     """A fitted model, made by `fit` or `load`. It never changes."""
 
     __module__ = "scalespline"
@@ -131,8 +133,20 @@ class Model(Checks, Writing):
             se, interval, level, terms, scale, exceed, draws, seed, *masks, derivative, exclude
         )
         opening = {"read_options": read_options, "storage_options": storage_options}
-        sampled = covariates_for(self._fitted, open_covariates(covariates, storage_options))
+        return self._predicted(request, data, opening, open_covariates(covariates, storage_options))
+
+    def _predicted(
+        self, request: Request, data: Any, opening: Mapping[str, Any], rasters: Mapping[str, Raster]
+    ) -> Any:
+        sampled = covariates_for(self._fitted, rasters)
         return predict_any(self._fitted, request, data, opening, sampled)
+
+    def _predictor(
+        self, request: Request, rasters: Mapping[str, Raster], columns: list[str]
+    ) -> Any:
+        """For the rows of a table that has these columns."""
+        sampled = covariates_for(self._fitted, rasters)
+        return predictor_of(self._fitted, request, columns, covariates=sampled)
 
     def integrate(
         self,
@@ -306,35 +320,3 @@ def announced(fitted: Fitted) -> Model:
     for notice in fitted.report.warnings:
         warn(notice)
     return Model(fitted)
-
-
-def load(
-    store: Any,
-    *,
-    kernels: Mapping[str, RadialFunction] | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-) -> Model:
-    """Open a model that `Model.save` wrote.
-
-    Parameters
-    ----------
-    store : path or URL
-    kernels : mapping, optional
-        The functions of any ``radial()`` terms, as they were given to `fit`.
-    storage_options : mapping, optional
-        Passed to fsspec.
-
-    Returns
-    -------
-    Model
-        The model as it was saved.
-
-    Examples
-    --------
-    >>> import scalespline as ss
-    >>> model = ss.fit("z ~ tps(x, y, k=40)", ss.simulate(200, range=0.5))
-    >>> model.save("model.zarr")
-    >>> ss.load("model.zarr").formula
-    'z ~ tps(x, y, k=40)'
-    """
-    return Model(load_model(store, kernels or {}, storage_options))

@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from scalespline._cluster.runner import Runner
+from scalespline._data.covariates import Raster
 from scalespline._errors import ScalesplineError, check_choice
 from scalespline._maps.read import open_covariates
 from scalespline._maps.write import write_map
@@ -103,6 +104,9 @@ class Writing(Attributes):
         """
         self._write(grid, store, "netcdf", options)
 
+    def _surface(self, request: Request, grid: xr.Dataset, rasters: Mapping[str, Raster]) -> Any:
+        return grid_predictor(self._fitted, request, grid, covariates_for(self._fitted, rasters))
+
     def _write(
         self, grid: xr.Dataset, store: Any, form: str | None, options: Mapping[str, Any]
     ) -> None:
@@ -116,7 +120,7 @@ class Writing(Attributes):
         request = Request(**{"se": True, **{k: v for k, v in options.items() if k in asking}})
         rasters = open_covariates(options.get("covariates"), options.get("storage_options"))
         write_map(
-            grid_predictor(self._fitted, request, grid, covariates_for(self._fitted, rasters)),
+            self._surface(request, grid, rasters),
             grid,
             store,
             runner=Runner(options.get("client"), options.get("progress")),

@@ -93,6 +93,7 @@ def tails_of(frame: Frame, rows: Rows, kept: np.ndarray) -> dict[str, Tails]:
 
 def _peeled(values: np.ndarray) -> Tails:
     codes: Counter[float] = Counter()
+    values = values[np.isfinite(values)]
     for extreme in (np.min, np.max):
         for _ in range(_MOST_CODES):
             if not len(values) or not _is_code(value := float(extreme(values))):
@@ -127,7 +128,7 @@ def no_data_warnings(tails: Mapping[str, Tails]) -> Iterator[Notice]:
 def tails_of_frame(frame: Frame) -> dict[str, Tails]:
     """Of a batch that could not be made into rows."""
     numbers = {k: v for k, v in frame.items() if isinstance(v, np.ndarray) and v.dtype.kind == "f"}
-    return {name: _peeled(values[np.isfinite(values)]) for name, values in numbers.items()}
+    return {name: _peeled(values) for name, values in numbers.items()}
 
 
 @contextmanager

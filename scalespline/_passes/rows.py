@@ -24,6 +24,11 @@ RESPONSE = "~"  # no variable's key
 _UNDECIDED = 1e-300  # the side of a row whose limits do not say where its response lies
 
 
+def key_of(response: int) -> str:
+    """The name among the variables of one of several responses."""
+    return f"{RESPONSE}{response}"
+
+
 @dataclass(frozen=True)
 class Rows:
     """Complete rows. The columns after the response are None where the model has none.
@@ -51,7 +56,8 @@ class Rows:
     @cached_property
     def extents(self) -> dict[str, Extent]:
         """Of the response and the numeric variables. Found once, for all who need them."""
-        columns = {RESPONSE: self.response, **self.variables}
+        inputs = {k: v for k, v in self.variables.items() if not k.startswith(RESPONSE)}
+        columns = {RESPONSE: self.response, **inputs}
         return {k: extent_of(v) for k, v in columns.items() if isinstance(v, np.ndarray)}
 
     def reweighted(self, factors: np.ndarray | None) -> "Rows":
@@ -286,7 +292,17 @@ class Encoder:
         elif self.measurement.part == "amount":
             kept, positive = kept.copy(), rows.response > 0
             rows, kept[kept] = rows[positive], positive
+        elif self.formula.is_joint:
+            rows = self._with_responses(rows, frame, kept)
         return rows, dropped, kept
+
+    def _with_responses(self, rows: Rows, frame: Frame, kept: np.ndarray) -> Rows:
+        """Each of several responses, less the offset, becomes a variable. A missing one is 0."""
+        variables = dict(rows.variables)
+        for r, response in enumerate(self.formula.responses):
+            values = response.evaluate(frame)[kept] - (0 if rows.offset is None else rows.offset)
+            variables[key_of(r)] = np.where(np.isfinite(values), values, 0.0)
+        return replace(rows, variables=variables, offset=None)
 
     def _check_measurement(self, rows: Rows, usable: np.ndarray) -> None:
         if rows.errors is not None:
@@ -353,6 +369,8 @@ class Encoder:
             absent = np.zeros(len(rows), bool)
             for name, column in frame.items():
                 if name in (self.support, self.line):  # A blank there loses no row.
+                    continue
+                if self.formula.is_joint and name in self.formula.response.columns:
                     continue
                 gaps = pd.isna(column)
                 dropped.missing += Counter({name: int(gaps.sum())})

@@ -32,6 +32,7 @@ from scalespline._solvers.solver_kinds import solved
 from scalespline._terms.chart import Chart
 
 INTERVAL_DRAWS = 500
+JOINT_METHOD = "joint penalised least squares"
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,11 @@ class Fitted:
 
     def require_one_part(self, what: str) -> None:
         """Refuse, for a delta family, what only each of its parts has."""
+
+    @property
+    def is_side(self) -> bool:
+        """Whether it is one response's side of a joint model."""
+        return self.report.method == JOINT_METHOD
 
     @property
     def family_name(self) -> str:

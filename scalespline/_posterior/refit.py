@@ -38,6 +38,8 @@ def kept_sums(fitted: Fitted, action: str) -> Sums:
         why = f"the {fitted.family_name} family"
         if fitted.detail:
             why = "the kriged detail of an earlier release"
+        elif fitted.is_side:
+            why = "several responses"
         elif fitted.family.normal and not fitted.parts:
             why = "censored rows"
         raise ScalesplineError(

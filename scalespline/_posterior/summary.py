@@ -4,7 +4,7 @@ import html
 import math
 import textwrap
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 from scipy import special
@@ -12,6 +12,8 @@ from scipy import special
 from scalespline._posterior.fitted import Fitted
 from scalespline._posterior.slopes import straight_slopes
 from scalespline._posterior.term_tests import residual_df
+
+Section = tuple[str, str | dict[str, str] | pd.DataFrame]
 
 
 def _number(value: float) -> str:
@@ -21,10 +23,10 @@ def _number(value: float) -> str:
 _TABLE_STYLE: Any = {"float_format": _number, "na_rep": "", "max_rows": 60}
 
 
-def _plain(value: Any) -> Any:
+def plain_data(value: Any) -> Any:
     """JSON has no NaN or infinity: they become null and "inf"."""
     if isinstance(value, dict):
-        return {key: _plain(each) for key, each in value.items()}
+        return {key: plain_data(each) for key, each in value.items()}
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value
@@ -34,6 +36,24 @@ class Summary(str):
     """What `Model.summary` returns: text that a notebook shows as tables."""
 
     _fitted: Fitted
+    _formula: str
+    _sections: list[Section]
+
+    @classmethod
+    def written(cls, formula: str, sections: list[Section]) -> Self:
+        lines = [formula]
+        for title, content in sections:
+            if isinstance(content, str):
+                lines += ["", textwrap.fill(f"{title}: {content}", 100, break_on_hyphens=False)]
+                continue
+            lines += ["", title] if title else [""]
+            if isinstance(content, dict):
+                lines += [f"{name:<15} {text}" for name, text in content.items()]
+            else:
+                lines += [each.rstrip() for each in content.to_string(**_TABLE_STYLE).splitlines()]
+        summary = cls("\n".join(lines))
+        summary._formula, summary._sections = formula, sections
+        return summary
 
     def __repr__(self) -> str:
         return str.__str__(self)
@@ -65,16 +85,16 @@ class Summary(str):
             "warning_codes": [each.code for each in report.warnings],
             "notes": [*map(str, report.notes)],
         }
-        return _plain(facts)
+        return plain_data(facts)
 
     def _repr_html_(self) -> str:
         escape = html.escape
-        parts = [f"<h4><code>{escape(self._fitted.encoder.text)}</code></h4>"]
-        for title, content in _sections(self._fitted):
+        parts = [f"<h4><code>{escape(self._formula)}</code></h4>"]
+        for title, content in self._sections:
             if isinstance(content, str):
                 parts.append(f"<p><b>{title}:</b> {escape(content)}</p>")
                 continue
-            parts.append(f"<h5>{title}</h5>" if title else "")
+            parts.append(f"<h5>{escape(title)}</h5>" if title else "")
             if isinstance(content, dict):
                 row = '<tr><th>{}</th><td style="text-align:left">{}</td></tr>'
                 rows = (row.format(escape(name), escape(text)) for name, text in content.items())
@@ -85,22 +105,12 @@ class Summary(str):
 
 
 def summarise(fitted: Fitted) -> Summary:
-    lines = [fitted.encoder.text]
-    for title, content in _sections(fitted):
-        if isinstance(content, str):
-            lines += ["", textwrap.fill(f"{title}: {content}", 100, break_on_hyphens=False)]
-            continue
-        lines += ["", title] if title else [""]
-        if isinstance(content, dict):
-            lines += [f"{name:<15} {text}" for name, text in content.items()]
-        else:
-            lines += [each.rstrip() for each in content.to_string(**_TABLE_STYLE).splitlines()]
-    summary = Summary("\n".join(lines))
+    summary = Summary.written(fitted.encoder.text, list(_sections(fitted)))
     summary._fitted = fitted
     return summary
 
 
-def _sections(fitted: Fitted) -> Iterator[tuple[str, str | dict[str, str] | pd.DataFrame]]:
+def _sections(fitted: Fitted) -> Iterator[Section]:
     """Titles with their prose, facts or table: first what was found, and last how."""
     tables = {title: table for _, title, table in _tables(fitted)}
     subspaces = tables.pop("Penalised subspaces")

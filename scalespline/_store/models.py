@@ -14,11 +14,13 @@ from scalespline._data.storage.plain_zarr import has_lost_chunks, open_store
 from scalespline._data.storage.scratch import FiledArray, Scratch, array_digest
 from scalespline._errors import ScalesplineError
 from scalespline._kernels.radial import RadialFunction
-from scalespline._posterior.fitted import Fitted
+from scalespline._posterior.fitted import FineScale, Fitted
+from scalespline._posterior.joint_fit import JointFit
 from scalespline._store.codec import decode, encode, tree_digest
 from scalespline._store.format_1.migration import migrated
+from scalespline._store.joint_schema import rebuild_joint
 from scalespline._store.kriged.kriged_field import Detail, load_detail
-from scalespline._store.schema import describe, rebuild
+from scalespline._store.schema import Document, describe, rebuild
 from scalespline._version import __version__
 
 FORMAT = 3
@@ -32,8 +34,20 @@ def fingerprint_of(fitted: Fitted, *options: Any) -> str:
 
 
 def save_model(fitted: Fitted, location: Any, overwrite: bool, storage_options: Any) -> None:
+    formula, detail = fitted.encoder.text, fitted.detail
+    save_document(describe(fitted), formula, location, overwrite, storage_options, detail)
+
+
+def save_document(
+    document: Document,
+    formula: str,
+    location: Any,
+    overwrite: bool,
+    storage_options: Any,
+    detail: FineScale | None = None,
+) -> None:
     arrays: dict[str, Any] = {}
-    tree = encode(describe(fitted), arrays)
+    tree = encode(document, arrays)
 
     def write(store: Any) -> None:
         root = zarr.open_group(store, mode="w", zarr_format=3)
@@ -41,14 +55,14 @@ def save_model(fitted: Fitted, location: Any, overwrite: bool, storage_options: 
             values = array[:]  # a filed array is read here, so that only one is in memory
             chunks = (min(values.size, _CHUNK_VALUES),)
             root.create_array(f"arrays/{name}", data=values.ravel(), chunks=chunks)
-        if fitted.detail:
-            fitted.detail.field.save(root.create_group("detail"))
+        if detail:
+            detail.field.save(root.create_group("detail"))
         root.attrs.update(
             {
                 "scalespline_kind": "model",
                 "scalespline_format": FORMAT,
                 "scalespline_version": __version__,
-                "formula": fitted.encoder.text,
+                "formula": formula,
                 "model": tree,
                 "sha256": tree_digest(tree),
             }
@@ -97,7 +111,7 @@ def _read_array(
 
 def load_model(
     location: Any, kernels: Mapping[str, RadialFunction], storage_options: Any
-) -> Fitted:
+) -> Fitted | JointFit:
     store = open_store(location, storage_options)
     try:
         root = zarr.open_group(store, mode="r", use_consolidated=False)
@@ -116,7 +130,10 @@ def load_model(
         scratch = functools.cache(functools.partial(Scratch, None))
         tree, read = attributes["model"], functools.partial(_read_array, root, {}, scratch)
         document = migrated(tree, read) if version == 1 else decode(tree, read)
-        fitted = rebuild(document, kernels, functools.partial(_read_detail, root))
+        open_detail = functools.partial(_read_detail, root)
+        if "responses" in document:
+            return rebuild_joint(document, lambda side: rebuild(side, kernels, open_detail))
+        fitted = rebuild(document, kernels, open_detail)
         fitted = replace(fitted, former_identity=tree if version == 1 else None)
     except ScalesplineError:
         raise

@@ -20,6 +20,7 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.blocks import Block, Joint, Piece, SparseBlock
 from scalespline._basis.conditional import CONDITIONALS, Conditional
 from scalespline._basis.lattice import Lattice
+from scalespline._basis.response_copies import OneCopy
 from scalespline._basis.uncertainty import SparseUncertainty, Uncertainty
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._errors import Notice
@@ -51,6 +52,7 @@ from scalespline._tiled.filed_bands import FiledBands
 from scalespline._tiled.tile_grid import TileGrid
 
 Document = dict[str, Any]
+_CONDITIONALS = CONDITIONALS | {OneCopy.kind: OneCopy}
 
 COLUMNS = ("kinds", "weights", "trials", "longitude", "latitude", "central_longitude")
 RULE = ("criterion", "alpha", "smoothing", "start")
@@ -290,7 +292,7 @@ def _rebuild_posterior(
     document, weight = member["posterior"], member["weight"]
     covariance, own = document["covariance"], document["sparse"]
     if own:
-        conditional = conditional or CONDITIONALS[own["kind"]].restored(own)
+        conditional = conditional or _CONDITIONALS[own["kind"]].restored(own)
         own = SparseUncertainty.of(own["regression"], conditional, covariance)
     uncertainty = Uncertainty(covariance, document["prior_variances"], own)
     return Posterior(weight, basis, np.asarray(document["mean"]), uncertainty, family)

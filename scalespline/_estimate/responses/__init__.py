@@ -1,0 +1,1 @@
+"""Several responses in one model, each with its own copy of every term."""
