@@ -77,13 +77,13 @@ def make_parser() -> argparse.ArgumentParser:
     _predict(command("predict", "Write a map, or predictions at points."))
     _integrate(command("integrate", "Give totals or averages by zone, with their errors."))
     summary = command("summary", "Print a saved model's summary.")
-    summary.add_argument("model")
+    _saved_model(summary)
     summary.add_argument("--json", action="store_true", help="as JSON")
     _storage(summary)
     plot = command("plot", "Draw a model or a map.")
-    plot.add_argument("store", help="a saved model, or a map")
+    _saved_model(plot, "store", help="a saved model, or a map")
     _output(plot, "a .png, .pdf or .svg", required=True)
-    plot.add_argument("--kind", default="terms", help="terms, search, residuals or variogram")
+    plot.add_argument("--kind", help="terms (default), search, residuals or variogram")
     plot.add_argument("--data", help="the survey, for residuals and variogram")
     _reading(plot)
     demo = command("demo", "Map a noisy survey of real terrain.")
@@ -136,6 +136,11 @@ def _covariates(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=RASTER[#LAYER]",
         help="sample this column from a raster in any CRS",
     )
+
+
+def _saved_model(parser: argparse.ArgumentParser, name: str = "model", **options: Any) -> None:
+    parser.add_argument(name, **options)
+    parser.add_argument("--response", metavar="NAME", help="one of a joint model's responses")
 
 
 def _masking(parser: argparse.ArgumentParser) -> None:
@@ -249,7 +254,7 @@ def _gridding(parser: argparse.ArgumentParser) -> None:
 
 def _predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model")
+    _saved_model(parser)
     _output(parser, "a map (.zarr, .tif, .nc) or a table (.csv, .parquet)", required=True)
     _gridding(parser)
     add("--points", nargs="+", metavar="TABLE", help="predict at these rows")
@@ -276,7 +281,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 
 def _integrate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model")
+    _saved_model(parser)
     _output(parser, "a table (.csv, .parquet); by default, CSV is printed")
     _gridding(parser)
     add("--raster", help="sum over this raster, which may hold covariates, zones and areas")

@@ -34,7 +34,7 @@ def rounded(value: float, up: bool) -> float:
 
 def _spatial(model: ss.Model) -> Any:
     """The smooth of the position alone, or None."""
-    marginals, footprints = model._fitted.marginals, model._fitted.place.footprints
+    marginals, footprints = model._common.marginals, model._common.place.footprints
     position = set(model.coords or ())
     return next((marginals[k] for k in footprints if set(marginals[k].axes) == position), None)
 
@@ -43,7 +43,7 @@ def _survey_box(model: ss.Model) -> Box:
     """One mistyped position must not stretch the map, so it ends where a field does."""
     extent, term = {name: model.extent[name] for name in model.coords or ()}, _spatial(model)
     if isinstance(term, Field) and term.strays:
-        points = model._fitted.place.footprints[term.label]
+        points = model._common.place.footprints[term.label]
         for name, values, step in zip(
             term.axes, points[within_bulk(points)].T, _step(term), strict=True
         ):
@@ -95,9 +95,9 @@ def grid_over(
 
 def reach_of(model: ss.Model) -> float | None:
     """The distance beyond which cells are blank, to two digits. None if no term measures it."""
-    if (term := _spatial(model)) is None or model._fitted.encoder.domains:
+    if (term := _spatial(model)) is None or model._common.encoder.domains:
         return None
-    points = model._fitted.place.footprints[term.label]
+    points = model._common.place.footprints[term.label]
     if len(points) < 3 or term.chart.ellipsoid[0] == 1:  # The unit sphere's map is the globe.
         return None
     reach = gaps_between(points, term.chart.embed).reach

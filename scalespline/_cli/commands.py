@@ -29,8 +29,7 @@ from scalespline._errors import Notice, ScalesplineError, warn
 from scalespline._maps.polygon_mask import PolygonMask
 from scalespline._maps.read import open_covariates, open_raster
 from scalespline._predict.batches import predicting_on
-from scalespline._predict.containers import as_columns, covariates_for
-from scalespline._predict.product import predictor_of
+from scalespline._predict.containers import as_columns
 from scalespline._predict.request import Request
 
 
@@ -53,8 +52,13 @@ def fit(options: Namespace) -> None:
         print(model.summary())
 
 
+def _load(store: str, options: Namespace) -> ss.Model:
+    model = ss.load(store, storage_options=options.storage_options)
+    return model if options.response is None else model.response(options.response)
+
+
 def summary(options: Namespace) -> None:
-    result = ss.load(options.model, storage_options=options.storage_options).summary()
+    result = _load(options.model, options).summary()
     print(json.dumps(result.to_dict(), indent=2) if options.json else result)
 
 
@@ -74,7 +78,7 @@ def predict(options: Namespace) -> None:
     gridded = given(options, ("resolution", "like", "crs"))
     if bool(options.points) == bool(options.grid or gridded):
         raise ScalesplineError("Give either --points, or a grid by --grid, --resolution or --like.")
-    model = ss.load(options.model, storage_options=options.storage_options)
+    model = _load(options.model, options)
     request = fields_of(options, Request)
     polygons = open_objects({"": options.mask}, options.storage_options, None)[""]
     mask = PolygonMask.of(polygons) if options.mask else None
@@ -99,16 +103,15 @@ def _predict_points(
 ) -> None:
     reading = checked_options(fields_of(options, ReadOptions))
     source = open_source(options.points, options.storage_options, reading)
-    source = source.placed(model._fitted.place.coords, model._fitted.place.crs)
+    source = source.placed(model._common.place.coords, model._common.place.crs)
     rasters = open_covariates(covariates_of(options), options.storage_options)
-    covariates = covariates_for(model._fitted, rasters)
-    predictor = predictor_of(model._fitted, request, list(source.dtypes), covariates=covariates)
+    predictor = model._predictor(request, rasters, list(source.dtypes))
     layers_at, blank = predicting_on(runner, predictor, mask), 0
 
     def predicted(frame: dict[str, Any]) -> dict[str, np.ndarray]:
         nonlocal blank
         layers = layers_at(frame)
-        blank += int(np.isnan(layers["estimate"]).sum())
+        blank += int(np.isnan(next(iter(layers.values()))).sum())
         return as_columns(layers)
 
     count = write_with_predictions(
@@ -157,7 +160,7 @@ def _cells(model: ss.Model, options: Namespace, polygons: Any = None) -> Any:
 
 
 def integrate(options: Namespace) -> None:
-    model = ss.load(options.model, storage_options=options.storage_options)
+    model = _load(options.model, options)
     shapes = _zones(options)
     cells, by = _cells(model, options, *shapes), [*shapes, *(options.by or ())]
     with ExitStack() as stack:
@@ -190,12 +193,14 @@ def plot(options: Namespace) -> None:
         raise ScalesplineError("A picture is written as .png, .pdf or .svg.")
     with replacing_file(target, options.overwrite) as stream:
         if attributes_of(place).get("scalespline_kind") == "model":
-            figure = ss.load(options.store, storage_options=storage).plot(
+            figure = _load(options.store, options).plot(
                 options.data,
-                kind=options.kind,
+                **given(options, ("kind",)),
                 read_options=fields_of(options, ReadOptions),
                 storage_options=storage,
             )
+        elif options.response:
+            raise ScalesplineError("--response is for a model. A map is drawn whole.")
         else:
             figure = plot_map(ss.open_map(options.store, storage))
         picture = io.BytesIO()  # matplotlib seeks, which a remote stream cannot

@@ -36,20 +36,25 @@ class Levelling:
         return cls(column, term, parse(f"{formula.text} + {term}"))
 
     def offsets(self, model: ss.Model) -> pd.DataFrame:
-        """How far each line reads above the map, on the link's scale. A delta family has two."""
-        tables = []
-        for name, part in (model.parts or {"": model}).items():
+        """How far each line reads above the map, on the link's scale.
+
+        A delta family has one for each part, and a joint model for each response.
+        """
+        tables, sides = [], {name: model.response(name) for name in model.responses}
+        heading, parts = ("part", model.parts) if model.parts else ("response", sides)
+        for name, part in parts.items():
             if self.term in part.terms:
                 lines = pd.DataFrame({self.column: part._fitted.marginals[self.term].levels})
                 found = part.predict(lines, terms=self.term, se=True)
                 table = lines.join(found.rename(columns={"estimate": "offset"}), lsuffix="_name")
-                tables.append(table.assign(part=name) if name else table)
+                tables.append(table.assign(**{heading: name}) if len(parts) > 1 else table)
         return pd.concat(tables, ignore_index=True)
 
     def described(self, offsets: pd.DataFrame) -> str:
         values = offsets["offset"]
+        sizes = f", of rms {np.sqrt(np.mean(values**2)):.3g} and at most {values.abs().max():.3g},"
+        sizes = "" if self.formula.is_joint else sizes  # The responses' units differ.
         return (
-            f"{offsets.iloc[:, 0].nunique():,} by {self.column}, of rms "
-            f"{np.sqrt(np.mean(values**2)):.3g} and at most {values.abs().max():.3g}, are left out "
-            "of the map (--write-offsets)"
+            f"{offsets.iloc[:, 0].nunique():,} by {self.column}{sizes} are left out of the map "
+            "(--write-offsets)"
         )

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import io
+import itertools
 import math
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -47,11 +48,11 @@ from scalespline._maps.collar import EmptyCells
 from scalespline._maps.filled import Filled
 from scalespline._maps.georeference import horizontal_axes, regular_step
 from scalespline._maps.grid import check_resolution
+from scalespline._maps.names import kind_of_layer, layer_of_response
 from scalespline._maps.polygon_mask import PolygonMask
 from scalespline._maps.read import open_covariates, open_raster
 from scalespline._maps.surface import Surface
 from scalespline._maps.write import check_map_output, write_map
-from scalespline._predict.containers import covariates_for, grid_predictor
 from scalespline._predict.request import Request
 from scalespline._terms.term_kinds import parse
 
@@ -197,6 +198,9 @@ def _fit(plan: _Plan, options: Namespace, client: Any) -> ss.Model:
     )
     if options.folds == 0:
         return fit()
+    if plan.formula.is_joint and not (options.folds or options.block):
+        _say(options, "Error", "not estimated, since several responses are not cross-validated")
+        return fit()
     block: Any = "gaps"
     if plan.raster is not None and plan.empty:
         block = cell_choice.block_like_holes(plan.raster, plan.empty)
@@ -215,8 +219,12 @@ def _fit(plan: _Plan, options: Namespace, client: Any) -> ss.Model:
 def _report_fit(model: ss.Model, options: Namespace) -> None:
     dropped = f", and {model.dropped:,} left out" if model.dropped else ""
     _say(options, "Rows", f"{model.n:,}{dropped}")
-    for note in model._fitted.report.notes:
+    for note in model._notes:
         _say(options, "Fit", note.cause)
+    for term, table in model.correlations.items():
+        pairs = itertools.combinations(table, 2)
+        listed = ", ".join(f"{a} and {b} {table.loc[a, b]:z.2f}" for a, b in pairs)
+        _say(options, "Correlation", f"of {term}: {listed}")
     if (table := model.cross_validation) is not None:
         whole = table.loc["all"]
         blocks = f"of side {options.block:g}" if options.block else "like the map's gaps"
@@ -267,7 +275,7 @@ def _reach(plan: _Plan, model: ss.Model, options: Namespace) -> float | None:
 
 
 def _write(plan: _Plan, model: ss.Model, options: Namespace, client: Any) -> None:
-    grid, fitted, dtype = _grid(plan, model, options), model._fitted, options.dtype
+    grid, dtype = _grid(plan, model, options), options.dtype
     position = horizontal_axes(grid) or model.coords
     assert position is not None
     x, y = position
@@ -279,7 +287,7 @@ def _write(plan: _Plan, model: ss.Model, options: Namespace, client: Any) -> Non
     lines = plan.levelling.term if plan.levelling else None
     request = Request(se=options.se, max_distance=_reach(plan, model, options), exclude=lines)
     rasters = open_covariates(covariates_of(options), options.storage_options)
-    surface: Surface = grid_predictor(fitted, request, grid, covariates_for(fitted, rasters))
+    surface: Surface = model._surface(request, grid, rasters)
     mask: Any = plan.mask
     if plan.raster is not None and plan.empty:
         surface = Filled(surface, _OBSERVED)
@@ -328,12 +336,14 @@ def run_map(options: Namespace) -> None:
     names = [options.output, options.model, options.write_offsets]
     written = ss.open_map(options.output, options.storage_options)
     # A cube's GeoTIFF has a band of estimates for each step.
-    estimates = [band for name, band in written.items() if str(name).split()[0] == "estimate"]
+    estimates = [band for name, band in written.items() if kind_of_layer(name) == "estimate"]
     if (plan.mask or plan.like) and not any(np.isfinite(band).any() for band in estimates):
         cause = "Every cell is blank: the mask or the raster lies apart from the survey."
         warn(Notice("map_blank", cause, "Check the CRS of each."))
-    if options.bounds is None:
-        doubt_negative_cells(estimates, plan.source, model._fitted.encoder)
+    for name in model.responses if options.bounds is None else ():
+        layer = layer_of_response("estimate", name) if plan.formula.is_joint else "estimate"
+        own = [band for band in estimates if str(band.name).split()[0] == layer]
+        doubt_negative_cells(own, plan.source, model.response(name)._fitted)
     if picture and estimates[0].size > 1:
         _draw(written, picture, options.overwrite)
         name_of_map = Location.of(options.output, options.storage_options).name

@@ -7,6 +7,7 @@ import xarray as xr
 from scalespline._data.source import Source
 from scalespline._errors import Notice, warn
 from scalespline._passes.rows import Encoder, as_numbers
+from scalespline._posterior.fitted import Fitted
 
 
 def _is_ever_negative(source: Source, encoder: Encoder) -> bool:
@@ -19,9 +20,11 @@ def _is_ever_negative(source: Source, encoder: Encoder) -> bool:
     return False
 
 
-def doubt_negative_cells(
-    estimates: Sequence[xr.DataArray], source: Source, encoder: Encoder
-) -> None:
+def doubt_negative_cells(estimates: Sequence[xr.DataArray], source: Source, fitted: Fitted) -> None:
+    encoder, remedy = (
+        fitted.encoder,
+        "give --bounds 0 none, or a --family such as tweedie or lognormal",
+    )
     negative = sum(int((band < 0).sum()) for band in estimates)
     if not negative or _is_ever_negative(source, encoder):
         return
@@ -31,6 +34,6 @@ def doubt_negative_cells(
             "map_negative",
             f"{encoder.formula.response.text!r} is never negative, but the map is in "
             f"{negative:,} cells ({share:.1%}).",
-            "If it cannot be, give --bounds 0 none, or a --family such as tweedie or lognormal.",
+            f"If it cannot be, {'fit its logarithm' if fitted.is_side else remedy}.",
         )
     )

@@ -10,6 +10,7 @@ import xarray as xr
 from scalespline._data.columns import label_of
 from scalespline._errors import ScalesplineError
 from scalespline._maps.georeference import crs_of
+from scalespline._maps.names import kind_of_layer
 from scalespline._plot.canvas import colour_bar, label, literal, panels, tidy_ticks
 from scalespline._plot.relief import shade_of
 
@@ -51,9 +52,12 @@ def plot_map(dataset: xr.Dataset) -> Any:
     for key, band in dataset.data_vars.items():
         if band.size > 1:
             bands.setdefault(re.split(_PLACE, str(key))[0], []).append(band.squeeze())
-    names = sorted(bands, key=lambda k: (k != "estimate", k != "se", k))
+    names = sorted(
+        bands, key=lambda k: (kind_of_layer(k) != "estimate", kind_of_layer(k) != "se", k)
+    )
     count = _SLICES * (2 if len(names) <= 2 else 1)
-    layers = {k: _slices(bands[k], count) for k in names[:6]}
+    shown = max(6, [*map(kind_of_layer, names)].count("estimate"))
+    layers = {k: _slices(bands[k], count) for k in names[:shown]}
     if not layers:
         raise ScalesplineError("The map has a single cell, so there is nothing to draw.")
     figure, axes = panels(
@@ -61,11 +65,12 @@ def plot_map(dataset: xr.Dataset) -> Any:
     )
     crs, unused = crs_of(dataset), iter(axes)
     for name, parts in layers.items():
+        kind = kind_of_layer(name)
         known = np.concatenate([part.values[np.isfinite(part.values)] for _, part in parts])
         limits = (
-            np.quantile(known, [0, 0.995] if name == "se" else [0, 1]) if known.size else (0, 1)
+            np.quantile(known, [0, 0.995] if kind == "se" else [0, 1]) if known.size else (0, 1)
         )
-        subject = parts[0][1].attrs.get("long_name", "standard error" if name == "se" else name)
+        subject = parts[0][1].attrs.get("long_name", "standard error" if kind == "se" else name)
         for (caption, part), panel in zip(parts, unused, strict=False):
             title, x = f"{subject}\n{caption}", part.dims[-1]
             if part.ndim == 1:
@@ -73,14 +78,14 @@ def plot_map(dataset: xr.Dataset) -> Any:
                 label(panel, title, x)
                 continue
             y, (low, high) = part.dims[0], (0, 1) if name == "exceedance" else limits
-            colours = _COLOURS.get(name.split()[0], "viridis")
+            colours = _COLOURS.get(kind, "viridis")
             mesh = panel.pcolormesh(
                 _positions(part, x),
                 _positions(part, y),
                 part.values,
                 cmap=colours,
                 # Errors beyond the survey can dwarf those within it.
-                norm="log" if name == "se" and 0 < 30 * low < high else "linear",
+                norm="log" if kind == "se" and 0 < 30 * low < high else "linear",
                 vmin=low,
                 vmax=high,
                 rasterized=True,
@@ -90,11 +95,11 @@ def plot_map(dataset: xr.Dataset) -> Any:
             aspect = 1.0
             if is_plane and geographic:
                 aspect /= max(math.cos(math.radians(part[y].mean())), 0.1)
-            if is_plane and name == "estimate":
+            if is_plane and kind == "estimate":
                 _shade(panel, part.values, part[x].values, part[y].values, aspect)
             if is_plane and 0.1 < np.ptp(part[x].values) / np.ptp(part[y].values) < 10:
                 panel.set_aspect(aspect)
-            colour_bar(panel, mesh, extend="max" if name == "se" else "neither")
+            colour_bar(panel, mesh, extend="max" if kind == "se" else "neither")
             label(panel, title, x, y)
             kinds = [part[dim].dtype.kind for dim in (x, y)]
             for axis, dim, kind in zip((panel.xaxis, panel.yaxis), (x, y), kinds, strict=True):
