@@ -75,7 +75,7 @@ def _in_even_steps(values: np.ndarray) -> bool:
     if len(values) < _FEWEST_COUNTED or not steps.all():
         return False
     even = np.count_nonzero(np.isclose(steps, steps.min(), rtol=1e-3, atol=0))
-    return even >= max(len(steps) / 2, _FEWEST_COUNTED - 1)
+    return bool(even >= max(len(steps) / 2, _FEWEST_COUNTED - 1))
 
 
 def _is_whole(values: np.ndarray) -> bool:

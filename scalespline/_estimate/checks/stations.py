@@ -59,7 +59,7 @@ def station_biases(residuals: Residuals, smooth: Spline | Field) -> Biases | Non
 def _has_a_level_for_each(residuals: Residuals, places: np.ndarray) -> bool:
     """Whether a factor that has an effect of its own already tells most of the places apart."""
     basis = residuals.estimate.basis
-    mains = {block.term for block in (*basis.blocks, *basis.sparse_blocks)}
+    mains = {each.term for each in basis.blocks} | {each.term for each in basis.sparse_blocks}
     return any(
         len(np.unique(each.codes)) > (codes_of(places, each.codes).max() + 1) / 2
         for key, each in residuals.excerpt.rows.variables.items()
