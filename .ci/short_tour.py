@@ -42,6 +42,7 @@ grid = ss.grid(lon=(9, 10, 0.05), lat=(46, 45, -0.05))
 surface = model.predict(grid, se=True).compute()
 for name, zarr_format in [("2.zarr", 2), ("3.zarr", 3), ("map.tif", 2), ("map.nc", 2)]:
     loaded.to_zarr(grid, name, tile=16, zarr_format=zarr_format)
+    assert list(ss.open_map(name)) == ["estimate", "se"]
     for layer in ("estimate", "se"):
         assert_allclose(ss.open_map(name)[layer], surface[layer], atol=1e-5)
 
