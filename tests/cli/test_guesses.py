@@ -167,7 +167,7 @@ def test_polygons_set_the_extent_in_every_role(capsys):
     assert not said.err
     model = ss.load("m.zarr")
     half = ss.grid(x=(WEST + 50, WEST + 450, 100), y=(SOUTH + 50, SOUTH + 450, 100))
-    with pytest.warns(ss.ScalesplineWarning, match="covers 25% of 'a'"):
+    with pytest.warns(ss.ScalesplineWarning, match="covers 25% of zone 'a'"):
         model.integrate(half, by=farm.set_index("name"))
     with pytest.warns(ss.ScalesplineWarning, match="lie apart"):
         ss.grid(model, resolution=100, covering=shapely.box(0, 0, 100, 100))

@@ -252,7 +252,7 @@ def test_polygons_share_their_borders_and_may_overlap(plate):
         "holed": holed,
         "away": shapely.box(5, 5, 6, 6),
     }
-    with pytest.warns(ss.ScalesplineWarning, match="'away'|14% of 'west'") as caught:
+    with pytest.warns(ss.ScalesplineWarning, match="'away'|14% of zone 'west'") as caught:
         table = plate.integrate(grid, by=[zones, "t"], area=1)
     assert [each.message.code for each in caught] == ["zone_cut", "zone_empty"]
     assert list(table.index) == [(name, t) for name in zones for t in (1, 2)]

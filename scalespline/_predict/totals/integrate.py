@@ -131,7 +131,9 @@ def _over_grid(fitted: Fitted, grid: xr.Dataset, by: list[Any], area: Any) -> _W
 def _warn_of_cut_zones(shares: pd.Series) -> None:
     """A zone that lies wholly outside the grid is named as empty."""
     if len(cut := shares[(shares > 0) & (shares < _NEARLY_WHOLE)].sort_values()):
-        listed = ", ".join(f"{share:.0%} of {name!r}" for name, share in cut.iloc[:_LISTED].items())
+        listed = ", ".join(
+            f"{share:.0%} of zone {name!r}" for name, share in cut.iloc[:_LISTED].items()
+        )
         warn(
             Notice(
                 "zone_cut",
