@@ -113,14 +113,13 @@ class PatternAccumulator:
         self.levels = np.array([each.mean[0] * centred for each in own])
         self._responses = {key_of(r): Linear(key_of(r), k, 1.0) for r, k in enumerate(self.levels)}
 
-    def sums(self, basis: Basis) -> PatternSums:
+    def sums(self, basis: Basis, response: int | None = None) -> PatternSums:
+        """Of every pattern, or of those that have one `response`."""
         blocks = tuple(Block(key, key, (Piece(key, "p", 1),)) for key in self._responses)
-        marginals = basis.marginals | self._responses
-        wider, own = (
-            replace(basis, marginals=marginals, blocks=blocks + basis.blocks),
-            self.accumulator,
-        )
+        marginals, own = basis.marginals | self._responses, self.accumulator
+        wider = replace(basis, marginals=marginals, blocks=blocks + basis.blocks)
         if own.folds == 1:
             return PatternSums(self.measured, [own.sums(wider, _without_target)])
-        parts = [own.sums_of_fold(wider, _without_target, fold) for fold in range(own.folds)]
-        return PatternSums(self.measured, parts)
+        folds = [k for k, has in enumerate(self.measured) if response is None or has[response]]
+        parts = [own.sums_of_fold(wider, _without_target, fold) for fold in folds]
+        return PatternSums(self.measured[folds], parts)

@@ -56,6 +56,7 @@ def only_on_workers(parts=6):
             {"family": "binomial", "method": "pql", "engine": "lattice"},
         ),
         ("positive ~ tps(x, y, k=20)", {"family": "binomial"}),
+        ("z, sqrt(truth + u - 1) ~ tps(x, y, k=20) + re(g)", {}),
     ],
 )
 def test_workers_read_the_rows_and_agree_with_threads(client, formula, options):

@@ -107,6 +107,14 @@ def test_files_in_parts_and_the_lattice_give_the_same_fit(model, tmp_path):
     assert_allclose(found.predict(NEW, se=True), expected, atol=0.02)
 
 
+def test_a_range_that_is_sought_on_a_coarse_lattice_is_the_exact_one():
+    formula = "cd, z ~ matern(x, y, k=15, nu=2.5)"
+    exact, found = (ss.fit(formula, ROWS, engine=each) for each in ("exact", "lattice"))
+    assert found.converged
+    assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.1)
+    assert_allclose(found.predict(NEW, se=True), exact.predict(NEW, se=True), atol=0.01)
+
+
 def test_it_is_saved_and_loaded_whole_or_by_side(model, tmp_path):
     model.save(tmp_path / "joint")
     model.response("cd").save(tmp_path / "side")

@@ -80,18 +80,21 @@ class _Search:
         self.free = leader.system.layout.free
         self.dependence = slice(self.model.size, self.model.size + len(self.free))
         self.resources = resources_of(patterns.accumulator.source.runner)
+        # As for one response, a kernel's parameters are sought where new sums are cheap.
+        self.coarse = bool(design.free and self.lattice and self.lattice.d > 1)
         self._summed = functools.lru_cache(maxsize=1)(self._sum)
 
     def shape(self, x: np.ndarray) -> Shape:
         values = from_line(self.design.free.values(), x[self.dependence.stop :])
         return dict(zip(self.design.free, values, strict=True))
 
-    def _sum(self, shape: tuple) -> tuple[Basis, PatternSums]:
-        basis = basis_on(self.design, self.lattice, dict(shape))
+    def _sum(self, shape: tuple, coarse: bool) -> tuple[Basis, PatternSums]:
+        lattice = self.lattice.scaled(2) if self.lattice and coarse else self.lattice
+        basis = basis_on(self.design, lattice, dict(shape))
         return basis, self.patterns.sums(basis)
 
     def evaluate(self, x: np.ndarray) -> Point:
-        basis, sums = self._summed(tuple(self.shape(x).items()))
+        basis, sums = self._summed(tuple(self.shape(x).items()), self.coarse)
         blocks = layout_of(basis).at(x[self.dependence]).sparse
         basis = basis.with_dependence(each.dependence for each in blocks)
         try:
@@ -148,11 +151,15 @@ class _Search:
         )
         tolerances = [max(each.tolerance, _FINEST_TOLERANCE) for each in starts]
         best, converged = self._descend(self.evaluate(x), self.slopes, limits, max(tolerances))
-        if max(tolerances) > 2 * min(tolerances):
+        if refining := self.coarse:
+            self.coarse, best = False, best._replace(state=None)
+            best = self.evaluate(best.x)
+        if refining or max(tolerances) > 2 * min(tolerances):
             # A scarce response needs a finer tolerance for its variances and correlations. The
             # ranges are held for that, since a dense response has settled them.
             limits[:, self.model.size :] = best.x[self.model.size :]
-            best, converged = self._descend(best, self._own_slopes, limits, min(tolerances))
+            best, settled = self._descend(best, self._own_slopes, limits, min(tolerances))
+            converged &= settled
         return best, converged
 
     def _descend(
@@ -183,7 +190,7 @@ def cokrige(design: Design, patterns: PatternAccumulator, rule: Rule, engine: st
         @functools.lru_cache(maxsize=1)
         def cached(shape: tuple) -> tuple[Basis, Sums]:
             basis = basis_at(dict(shape))
-            return basis, patterns.sums(basis).of_response(leading)
+            return basis, patterns.sums(basis, leading).of_response(leading)
 
         with _naming(names[leading]):
             return estimate_gaussian(
