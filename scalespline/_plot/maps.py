@@ -70,7 +70,7 @@ def plot_map(dataset: xr.Dataset) -> Any:
         limits = (
             np.quantile(known, [0, 0.995] if kind == "se" else [0, 1]) if known.size else (0, 1)
         )
-        subject = parts[0][1].attrs.get("long_name", "standard error" if kind == "se" else name)
+        subject = parts[0][1].attrs.get("long_name", "standard error" if name == "se" else name)
         for (caption, part), panel in zip(parts, unused, strict=False):
             title, x = f"{subject}\n{caption}", part.dims[-1]
             if part.ndim == 1:
