@@ -1,13 +1,15 @@
 """`fit`: formula and data → scan → basis → sums → search → Model."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from scalespline._basis.design import Choices
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
+from scalespline._cluster.shelf import room_for_shelf
 from scalespline._data.objects import open_objects
-from scalespline._data.storage.location import Location
+from scalespline._data.storage.scratch import scratch_folder
 from scalespline._estimate.scores.validation import make_blocks
 from scalespline._estimate.survey import open_survey
 from scalespline._families.measurement import Measurement
@@ -19,6 +21,7 @@ from scalespline._model.joint_model import JointModel
 from scalespline._model.model import Model, announced
 from scalespline._model.several_responses import check_joint, fit_responses
 from scalespline._model.survey_fit import Controls, fit_survey
+from scalespline._passes.detail import supported_cell
 from scalespline._passes.no_data import naming_codes
 from scalespline._terms.term_kinds import parse
 
@@ -141,8 +144,8 @@ def fit(
         Make the first ``tps(x, y)`` or ``matern(x, y)`` a ``field`` at the survey's full
         resolution. It keeps its label, and any fixed ``nu``, ``range`` or ``variance``.
     scratch : path or URL, optional
-        The folder in which a field that is solved in tiles keeps its sums. Every worker must be
-        able to reach it. Default: a temporary one.
+        A folder of this machine, in which a field that is solved in tiles keeps what is too large
+        for memory. Workers use their own disks, so a URL goes unused. Default: a temporary one.
     folds : int, optional
         Also cross-validate on this many folds of spatial blocks. A Gaussian fit needs no further
         pass for it.
@@ -198,7 +201,7 @@ def fit(
         presence=presence,
     )
     runner = Runner(client, progress)
-    folder = None if scratch is None else Location.of(scratch, storage_options)
+    folder = scratch_folder(scratch, storage_options)
     objects, first = open_objects(objects, storage_options, read_options), plan.presence or plan
     with single_threaded_blas(), naming_codes() as tails:
         survey = open_survey(
@@ -227,8 +230,12 @@ def fit(
             survey.geography,
             runner.memory,
             objects,
-            plan.may_tile,
+            plan.obstacle,
             validated=bool(folds),
+            gauge=None
+            if errors or dispersion
+            else partial(supported_cell, survey.source, survey.scan.level),
+            disk=room_for_shelf(runner, folder),
         )
         if parsed.is_joint:
             return JointModel.announced(fit_responses(parsed, survey, choices, plan.engine))

@@ -7,8 +7,8 @@ from pathlib import Path
 PACKAGE = Path(__file__).resolve().parents[1] / "scalespline"
 FILES = sorted(PACKAGE.rglob("*.py"))
 ORDER = """
-_version _errors _compiled _parameter _cluster _data _formula _kernels _families _cholesky _terms
-_tiled _basis _passes _solvers _estimate _posterior _inference _store _maps _predict
+_version _errors _compiled _lanes _parameter _cluster _data _formula _kernels _families _cholesky
+_terms _multigrid _basis _passes _solvers _estimate _posterior _inference _store _maps _predict
 _diagnostics _plot _model _simulate _fit __init__ _cli sklearn __main__
 """.split()  # noqa: SIM905
 

@@ -92,7 +92,7 @@ class Basis:
 
     @property
     def tiled(self) -> bool:
-        """Whether its sparse columns are one field's, whose finest level is solved in tiles."""
+        """Whether its last sparse columns are a field's, whose finest level is solved in tiles."""
         return any(block.marginals[0].tiled for block in self.sparse_blocks)
 
     def site_batches(self, inputs: Inputs, n: int) -> Iterator[tuple[Any, Inputs, int]]:

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
+from scalespline._multigrid.local_prior import penalty_operator
 from scalespline._parameter import Parameter
 from scalespline._terms.sparse_marginal import SparseMarginal
 
@@ -161,9 +162,14 @@ class SparseBlock:
             return own
         return sparse_row_products(own, as_sparse(self.carrier.columns(features, n)))
 
+    def values(self, inputs: Inputs, features: Features, coefficients: np.ndarray) -> np.ndarray:
+        """`columns` times a (width, r) matrix."""
+        first, *others = self.fitted
+        if others or self.carrier.all_pieces:
+            return self.columns(inputs, features, len(inputs[first.label])) @ coefficients
+        return first.values(inputs[first.label], coefficients)
+
     def _product(self, factors: list[Any]) -> sparse.csr_array:
-        if self.marginals[0].tiled:
-            return factors[0]
         if self.carrier.width > 1:
             factors = [*factors, sparse.eye_array(self.carrier.width)]
         return sparse.csr_array(functools.reduce(lambda a, b: sparse.kron(a, b, "csr"), factors))
@@ -174,6 +180,8 @@ class SparseBlock:
 
     @cached_property
     def precision(self) -> sparse.csr_array:
+        if self.marginals[0].tiled:
+            return penalty_operator(self.fitted[0])  # type: ignore[arg-type]
         return self._product(self._factors)
 
     @cached_property

@@ -35,6 +35,9 @@ class Conditional(ABC):
     def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
         """(m, count) draws with mean zero."""
 
+    def settle(self) -> None:  # noqa: B027
+        """At the end of a fit: bring home whatever a cluster holds."""
+
     @abstractmethod
     def stored(self) -> dict[str, Any]: ...
 
@@ -100,6 +103,19 @@ class SparsePrecision(Conditional):
 
     def whitened(self, rows: sparse.csr_array) -> np.ndarray:
         return self.factor.whiten((rows * self.scale).T.toarray(order="C"))
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        """C·values."""
+        return self.scale * self.factor.solve((self.scale * values)[:, None])[:, 0]
+
+    def between(self, rows: sparse.csr_array, pairs: sparse.csr_array) -> sparse.csr_array:
+        """rows·C·rows' at some pairs of rows, whose entries must all pair within the pattern."""
+        lower = sparse.csc_array(
+            (self.inverse, self.lower.indices, self.lower.indptr), self.lower.shape
+        )
+        scaled = sparse.csr_array(rows * self.scale)
+        whole = sparse.csr_array(lower + sparse.tril(lower, -1).T)
+        return sparse.csr_array((scaled @ whole @ scaled.T).multiply(pairs != 0))
 
     def _entries(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Of A⁻¹ off the pattern, from a solve for each of as few columns as will do."""

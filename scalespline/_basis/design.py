@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -36,13 +36,17 @@ Shape = dict[tuple[str, str], float]
 """Values of free kernel parameters, by marginal label and parameter name."""
 
 _MAX_SUBSPACES = 100
+_MOST_GROUPS, _LEAST_ROWS_A_GROUP = 20_000, 20  # beside a field in tiles
 _MOST_CONTRASTS = 1500  # columns of a factor's smooths, beyond which each level gets its own
 _MOST_UNPENALISED_WORK = 3e10  # operations, to carry the levels' constants and slopes through those
 
 
 @dataclass(frozen=True)
 class Choices:
-    """What the user says of the design beyond the formula. Points are in variables' units."""
+    """What the user says of the design beyond the formula. Points are in variables' units.
+
+    The last few are as in `Context`.
+    """
 
     knots: str | Mapping[str, Any] = "farthest"
     mesh: Mapping[str, Any] = field(default_factory=dict)
@@ -50,8 +54,10 @@ class Choices:
     geography: Geography | None = None
     memory: Memory = field(default_factory=Memory)
     objects: Mapping[str, Any] = field(default_factory=dict)
-    may_tile: bool = False
+    obstacle: str | None = "the kind of fit"
     validated: bool = False
+    gauge: Callable[..., float] | None = None
+    disk: float = math.inf
 
 
 def _by_label(given: Mapping[str, Any], atoms: list[Atom], option: str) -> dict[str, Any]:
@@ -87,11 +93,23 @@ def _as_points(value: Any, atom: Atom, option: str) -> np.ndarray:
     return points
 
 
-def _has_one_sparse_term(formula: Formula) -> bool:
-    """A smooth times a factor may become sparse too, so no smooth may be in an interaction."""
+def _obstacle_to_tiles(formula: Formula, summary: ScanSummary) -> str | None:
+    """Beside one field, tiles take dense terms, and groups that have many rows for each level.
+
+    A smooth times a factor may become sparse too, so no smooth may be in an interaction.
+    """
+    if len(formula.responses) > 1:
+        return "its several responses"
     sparse = [a for a in formula.atoms if TERMS[a.kind or a.function].marginal.sparse]
-    crossed = [atom for term in formula.terms if len(term) > 1 for atom in term]
-    return len(sparse) == 1 and not any(atom.is_smooth or atom in sparse for atom in crossed)
+    for term in formula.terms:
+        if len(term) > 1 and any(atom.is_smooth or atom in sparse for atom in term):
+            return term_label(term)
+    first = next((a for a in sparse if (a.kind or a.function) == "field"), None)
+    for atom in (each for each in sparse if each != first):
+        count = len(summary.levels.get(atom.label, ()))
+        if not 0 < count <= min(_MOST_GROUPS, summary.n / _LEAST_ROWS_A_GROUP):
+            return atom.label + f", which has {count:,} levels" * bool(count)
+    return None
 
 
 def _copies(formula: Formula, summary: ScanSummary) -> dict[str, int]:
@@ -140,10 +158,13 @@ class Design:
             knots,
             meshes,
             ranks or {},
-            choices.may_tile and _has_one_sparse_term(formula),
+            choices.obstacle or _obstacle_to_tiles(formula, summary),
             choices.validated,
             _copies(formula, summary),
             len(formula.responses),
+            # Other terms' effects would pass for noise, and so hide detail.
+            None if len(formula.terms) > 1 or formula.offsets else choices.gauge,
+            choices.disk,
         )
         made = {
             atom.label: TERMS[atom.kind or atom.function].design(atom, context)
@@ -207,6 +228,8 @@ class Design:
             else:
                 blocks.append(block)
         border, sparse_blocks = with_one_chain(sparse_blocks)
+        tiled = {block.term for block in sparse_blocks if block.marginals[0].tiled}
+        sparse_blocks = sorted(sparse_blocks, key=lambda block: block.term in tiled)
         blocks = sorted(blocks + border, key=lambda block: block.penalised)
         basis = Basis(marginals, ()).only(blocks, sparse_blocks)
         self._check_size(basis)
@@ -240,7 +263,7 @@ class Design:
             )
             size /= 2 if basis.stepwise else 1  # its solver makes no copies of them
             in_tasks = 0 if basis.tiled else size
-            self.memory.require(what, "Lower k.", 6 * size, 5 * in_tasks, in_tasks)
+            self.memory.require(what, "Lower k.", 2 * size + 4 * in_tasks, 5 * in_tasks, in_tasks)
 
     def _blocks(self, term: Term, marginals: Mapping[str, Marginal]) -> Iterator[Block]:
         label = term_label(term)

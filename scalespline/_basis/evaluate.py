@@ -22,6 +22,7 @@ from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._basis.nodes import node_features_and_priors
 from scalespline._basis.prior_variances import PriorVariances, Variances, smooth_pieces
 from scalespline._basis.split import Split, split_basis
+from scalespline._basis.tiled_points import quick_variances
 from scalespline._basis.uncertainty import Uncertainty
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._terms.splines.spline import Spline
@@ -41,9 +42,11 @@ def combine(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndarray) -> n
 
 
 def _combine_sparse(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndarray) -> np.ndarray:
-    out = np.empty((n, coefficients.shape[1]))
-    for rows, part, count in batches(inputs, n, basis.row_width - basis.width):
-        out[rows] = basis.sparse_columns(part, count) @ coefficients
+    out, exact = np.zeros((n, coefficients.shape[1])), replace(basis, lattice=None)
+    for rows, part, _ in batches(inputs, n, basis.row_width - basis.width):
+        features = exact.features(part)
+        for block, where in zip(basis.sparse_blocks, basis.sparse_slices, strict=True):
+            out[rows] += block.values(part, features, coefficients[where])
     return out
 
 
@@ -120,6 +123,15 @@ def mean_and_variance(
                 variance[rows] = uncertainty.variances(steps) + missed(uncertainty.prior, steps)
                 estimate[rows] = steps.times(mean)
         return estimate, variance
+    if basis.tiled:
+        for rows, part, count in batches(inputs, n, basis.row_width):
+            variance[rows] = quick_variances(basis, part, count, uncertainty)
+        slow = np.flatnonzero(np.isnan(variance))
+        for rows, part, count in batches(
+            {k: v[slow] for k, v in inputs.items()}, len(slow), basis.row_width
+        ):
+            variance[slow[rows]] = _by_row(basis, part, count, uncertainty, {})[1]
+        return combine(basis, inputs, n, mean[:, None])[:, 0], variance
     if basis.lattice is None:
         for rows, part, count in batches(inputs, n, basis.row_width):
             matrix, variance[rows] = _by_row(basis, part, count, uncertainty, {})

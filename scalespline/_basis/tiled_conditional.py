@@ -1,171 +1,225 @@
-"""The covariance of a tiled field's coefficients, given the dense ones.
+"""The covariance of a tiled model's sparse coefficients, given the dense ones.
 
-It is that of the finest level given the outline, which windows give, plus what the outline's own
-errors add. The finest level cancels those errors wherever it has rows, and a solve in each window
-shows how far. A sum over an area gets a solve of its own. Points share those of a few probes.
+At a point it is that of the finest level given all else, which windows give, plus what the errors
+of the rest add. That is the variance in the shadow's system, less that of the shadow alone.
+A sum over an area, or a draw, takes a solve of the whole system.
 """
 
 import threading
-import uuid
-from collections import OrderedDict
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from scalespline._basis.conditional import Conditional, SparsePrecision
-from scalespline._basis.sparse_loops import parts_of, quadratic_forms
 from scalespline._cluster.blas import single_threaded_blas
-from scalespline._tiled.bands import REACH, pattern_of
-from scalespline._tiled.probes import cancelling, shares_left
-from scalespline._tiled.tile_grid import Tile
-from scalespline._tiled.windows import FineSystem, Window, draw_level
+from scalespline._cluster.shelf import Held
+from scalespline._multigrid import tile_steps, tile_variances
+from scalespline._multigrid.bands import REACH, as_band
+from scalespline._multigrid.system import Right, TiledSystem
+from scalespline._multigrid.telescope import reach
+from scalespline._multigrid.tile_variances import WINDOW_REACH, forms_at_points, forms_of_rows
 
-_REMEMBERED = 8  # tiles, of about 27 MB each
-_SOLVED_ROWS = 64
-_NONE = np.zeros(0, int)
-
-
-def _by_tile(tiles: np.ndarray) -> dict[Tile, np.ndarray]:
-    """Where each tile stands in a list of them."""
-    order = np.argsort(keys := tiles @ [2**20, 1], kind="stable")
-    distinct, starts = np.unique(keys[order], return_index=True)
-    groups = zip(distinct.tolist(), np.split(order, starts[1:]), strict=False)
-    return {divmod(key, 2**20): places for key, places in groups}
+_MOST_SOLVES = 32  # for the variances of sums, beyond which several share one
+_TOLERANCE = 1e-4  # about the relative error in a variance
 
 
-class _Solved(NamedTuple):
-    """A window's A⁻¹ on its pattern; and the v that cancel each probe, at the tile's own nodes."""
-
-    inverse: np.ndarray
-    cancelled: np.ndarray
+def _members(tiles: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each tile of a list, with where it stands. Those of no tile are left out."""
+    order = np.argsort(
+        (tiles + 1).astype(np.min_scalar_type(tiles.max(initial=0) + 1)), kind="stable"
+    )
+    ends = np.bincount(tiles + 1).cumsum()
+    for tile in np.flatnonzero(np.diff(ends)).tolist():
+        yield tile, order[ends[tile] : ends[tile + 1]]
 
 
 class TiledPrecision(Conditional):
-    """`spread` is the noise's standard deviation. `together` is of the outline and then the shadow.
+    """`together` and `alone` are the shadow's two systems, where the noise's `variance` is 1.
 
-    A window is solved on first use, and the result is then kept beside the sums.
+    `local` holds each tile's covariance from its finest windows, if that is known already.
     """
 
     kind = "tiled"
 
     def __init__(
         self,
-        fine: FineSystem,
-        spread: float,
+        system: TiledSystem,
         together: SparsePrecision,
-        probes: np.ndarray,
-        name: str | None = None,
+        alone: SparsePrecision,
+        variance: float,
+        local: list[Held] | None = None,
+        bands: list[Held] | None = None,
     ) -> None:
-        self.fine, self.spread, self.grid = fine, spread, fine.bands.grid
-        self.together, self.probes = together, probes
-        self._name = name or uuid.uuid4().hex
-        self._recent: OrderedDict[Tile, _Solved] = OrderedDict()
-        self._lock = threading.Lock()
+        self.system, self.together, self.alone, self.variance = system, together, alone, variance
+        self.nest, self._local, self._bands = system.nest, local, bands
+        self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.fine, self.spread, self.together, self.probes, self._name)
+        return type(self), (self.system, self.together, self.alone, self.variance, None, self.bands)
+
+    @staticmethod
+    def windows_of(system: TiledSystem) -> tuple[Any, ...]:
+        tiles = list(range(len(system.sums)))
+        near = [system.nest.grid.near(each, WINDOW_REACH) for each in tiles]
+        arguments = system.held_fine, tiles, near, [[system.sums[k] for k in each] for each in near]
+        return system.run(tile_variances.measure, *arguments, label="variances")
+
+    @property
+    def bands(self) -> list[Held]:
+        """Each tile's covariance of neighbouring coefficients. All are found on first use."""
+        with self._lock:
+            if self._bands is None:
+                system, grid, tiles = self.system, self.nest.grid, list(range(len(self.nest.grid)))
+                local, fine = self._local or self.windows_of(system)[1], system.held_fine
+                ladders = system.run(tile_variances.coarser_matrices, fine, tiles, system.sums)[1]
+                near = [
+                    [ladders[k] for k in grid.near(each, reach(grid.depth_of_gaps))]
+                    for each in tiles
+                ]
+                found = system.run(tile_variances.widen, fine, tiles, local, near, label="gaps")
+                self._bands, self._local = found[1], None
+            return self._bands
+
+    def settle(self) -> None:
+        if (shelf := self.system.shelf).runner.client is not None:
+            shelf.fetch(self.bands)
+            shelf.fetch(self.system.sums)
+        shelf.leave()
 
     def _parted(self, rows: sparse.csr_array) -> tuple[Any, Any]:
-        """The rows' columns in the outline, and in the finest level's v."""
-        size = rows.shape[1] - self.grid.size
-        return rows[:, :size], rows[:, size:] * self.fine.scale
+        return rows[:, : (size := self.nest.lift.shape[1])], rows[:, size:]
 
-    def _padded(self, outline: Any) -> sparse.csr_array:
-        """With empty columns for the shadow."""
-        padding = sparse.csr_array((outline.shape[0], len(self.together.scale) - outline.shape[1]))
-        return sparse.hstack([outline, padding], "csr")
-
-    def _solved(self, tile: Tile) -> _Solved:
-        with self._lock:
-            if tile in self._recent:
-                self._recent.move_to_end(tile)
-                return self._recent[tile]
-        box, own = self.grid.window(tile), self.grid.touched(tile)
-        scratch = next(iter(self.fine.bands.files.values()))[0][1].scratch
-        name, count = f"{self._name}-{tile[0]}-{tile[1]}", self.probes.shape[1]
-        inverse = scratch.recall(f"{name}-inverse", len(pattern_of(box.shape).rows))
-        cancelled = scratch.recall(f"{name}-cancelled", len(own.nodes) * count, "<f4")
-        if inverse is None or cancelled is None:
-            window = Window(self.fine, box)
-            cancelled = cancelling(window, self.probes, box.numbers(own.nodes))
-            scratch.write(cancelled, f"{name}-cancelled", "<f4")
-            scratch.write(inverse := window.factor.selected_inverse(), f"{name}-inverse")
-        solved = _Solved(inverse, cancelled.reshape(-1, count))
-        with self._lock:
-            self._recent[tile] = solved
-            while len(self._recent) > _REMEMBERED:
-                self._recent.popitem(last=False)
-        return solved
-
-    def _in_tile(self, tile: Tile, outline: Any, fine: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Some points' variances given the outline, and the shares of its own that are left."""
-        (starts, places, data), (inverse, cancelled) = parts_of(fine), self._solved(tile)
-        nodes, window = self.grid.nodes(places), self.grid.window(tile)
-        pattern, numbers = pattern_of(window.shape), window.numbers(nodes).astype(np.int32)
-        forms = quadratic_forms(pattern.starts, pattern.rows, inverse, starts, numbers, data)[0]
-        rows = starts, self.grid.touched(tile).numbers(nodes), data
-        return self.spread**2 * forms, shares_left(parts_of(outline), self.probes, rows, cancelled)
+    def _shadowed(self, fine: sparse.csr_array) -> sparse.csr_array:
+        """From the finest level's columns to the shadow's."""
+        mesh, (blocks, taper) = self.nest.grid.mesh, self.system.fine.level.taper
+        places, columns = np.unique(fine.indices, return_inverse=True)
+        nodes = np.column_stack(mesh.nodes(places))
+        values = fine.data * (blocks.refined(mesh, nodes) @ taper)[columns]
+        own = sparse.csr_array((values, columns, fine.indptr), shape=(fine.shape[0], len(places)))
+        return own @ self.nest.above.refined(mesh, nodes)
 
     @single_threaded_blas()
     def variances(self, rows: sparse.csr_array) -> np.ndarray:
-        (outline, fine), total = self._parted(rows), np.zeros(rows.shape[0])
-        nodes, filled = self.grid.nodes(fine.indices), np.flatnonzero(np.diff(fine.indptr))
-        lowest, highest = (
-            each.reduceat(nodes, fine.indptr[filled]) for each in (np.minimum, np.maximum)
+        (outline, fine), grid = self._parted(rows), self.nest.grid
+        filled, total = np.flatnonzero(np.diff(fine.indptr)), np.zeros(rows.shape[0])
+        i, j = grid.mesh.side_by_side(fine.indices, np.r_[fine.indptr[filled], fine.nnz])
+        low, high = (
+            np.array([end.reduceat(each, fine.indptr[filled]) for each in (i, j)])
+            for end in (np.minimum, np.maximum)
         )
-        local, shares = np.ones(len(total), bool), np.ones(len(total))
-        local[filled] = narrow = (highest - lowest <= REACH).all(axis=1)
-        for tile, members in _by_tile(self.grid.holding(lowest[narrow])).items():
-            points = filled[narrow][members]
-            total[points], shares[points] = self._in_tile(tile, outline[points], fine[points])
-        alone = self.together.variances(self._padded(outline[np.flatnonzero(local)]))
-        total[local] += shares[local] * alone
+        local = np.ones(len(total), bool)
+        local[filled] = narrow = (high - low <= REACH).all(axis=0)
+        entries = sparse.csr_array((np.arange(fine.nnz), fine.indices, fine.indptr), fine.shape)
+        for tile, members in _members(np.where(narrow, grid.holding(*low), -1)):
+            own, (box, band) = entries[filled[members]], self.bands[tile].get()
+            nodes = i[own.data] - box.lines.start, j[own.data] - box.columns.start
+            total[filled[members]] = forms_of_rows(band, own.indptr, *nodes, fine.data[own.data])
+        shadow = self._shadowed(fine[near := np.flatnonzero(local)])
+        total[near] += self.together.variances(sparse.hstack([outline[near], shadow], "csr"))
+        total[near] -= self.alone.variances(shadow)
+        total *= self.variance
         if not local.all():
             total[~local] = self.summed_variances(rows[np.flatnonzero(~local)])
         return total
 
-    def _eliminated(self, rows: sparse.csr_array) -> tuple[Any, Any]:
-        """The rows' sparse covariance given the outline, and their loadings on its errors."""
-        (outline, fine), count = self._parted(rows), rows.shape[0]
-        entries, given = sparse.coo_array(fine), sparse.csr_array((count, count))
-        nodes, cancelled = self.grid.nodes(entries.col), sparse.csr_array(outline.shape)
-        members = _by_tile(self.grid.holding(nodes))
-        for tile in self.grid.tiles:
-            box = self.grid.window(tile)
-            near = np.concatenate([members.get(k, _NONE) for k in self.grid.reaching(box)])
-            if not len(near := near[box.holds(nodes[near])]):
-                continue
-            window, core = Window(self.fine, box), self.grid.core(tile).holds(box.nodes)[:, None]
-            places = entries.row[near], box.numbers(nodes[near])
-            local = sparse.csr_array((entries.data[near], places), (count, len(core)))
-            used, prolongation = np.unique(places[0]), self.grid.prolongation(box)
-            for chosen in np.split(used, range(_SOLVED_ROWS, len(used), _SOLVED_ROWS)):
-                solved = window.solve(local[chosen].T.toarray(order="C"))
-                pull = prolongation.T @ (window.gram_times(self.fine.scale * solved) * core)
-                back = sparse.eye_array(count, format="csr")[chosen].T
-                given += back @ sparse.csr_array((local @ (solved * core)).T)
-                cancelled += back @ sparse.csr_array(pull.T) @ self.grid.lift
-        return self.spread**2 * given, self._padded(outline - cancelled)
+    @cached_property
+    def _added(self) -> list[np.ndarray]:
+        """By tile, the band of what the outline's errors add to the field, on the lattice above."""
+        above, grid = self.nest.above, self.nest.grid
+        own, pairs = (
+            sparse.eye_array(above.size, format="csr"),
+            sparse.csr_array(above.overlaps(above)),
+        )
+        added = self.together.between(sparse.hstack([self.nest.lift, own], "csr"), pairs)
+        added -= self.alone.between(own, pairs)
+        return [as_band(added, above.places(*grid.above(k).indices)) for k in range(len(grid))]
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """The whole field's `variances`, far more quickly. They are NaN near the level's edge."""
+        grid, (blocks, taper) = self.nest.grid, self.system.fine.level.taper
+        (u, v), out = grid.mesh.in_cells(points), np.full(len(points), np.nan)
+        tiles = grid.holding(u, v)
+        if taper.min() < 1:
+            tiles[blocks.values(points, taper) < 1 - 1e-9] = -1
+        with self._lock:
+            added = self._added
+        for tile, members in _members(tiles):
+            (box, band), cells = self.bands[tile].get(), (u[members], v[members])
+            fine = forms_at_points(band, *box.in_cells(*cells))
+            wide = grid.above(tile).in_cells(*(each / grid.ratio for each in cells))
+            out[members] = self.variance * (fine + forms_at_points(added[tile], *wide))
+        return out
+
+    def _solution(self, right: Right, coarse: Any, allowed: Any) -> np.ndarray:
+        system, size = self.system, len(right.outline)
+        found, out = system.solve(right, coarse, allowed), np.empty(size + self.nest.grid.mesh.size)
+        out[:size] = found.outline
+        system.write(
+            system.run(tile_steps.mixed, [[k] for k in found.tiles], np.ones(1))[1], out[size:]
+        )
+        return out
+
+    def _times(self, row: sparse.csr_array) -> np.ndarray:
+        """C·z, for one row z."""
+        (outline, fine), grid = self._parted(row), self.nest.grid
+        i, j = grid.mesh.nodes(fine.indices)
+        entries = [(i[:0], j[:0], fine.data[:0])] * len(grid)
+        for tile, members in _members(grid.holding(i - 1, j - 1)):
+            entries[tile] = i[members], j[members], fine.data[members]
+        right = Right(outline.toarray()[0], tile_steps.begin_with_entries, entries)
+        return self.variance * self._solution(right, self.together.times, lambda k: _TOLERANCE * k)
 
     @single_threaded_blas()
     def summed_variances(self, rows: sparse.csr_array) -> np.ndarray:
-        given, loadings = self._eliminated(rows)
-        return given.diagonal() + self.together.summed_variances(loadings)
+        """Of many rows, those that share a solve lie far apart in the list and have random signs.
+
+        The covariances among them are then taken as zero, given the shadow's system.
+        """
+        forms, used = np.zeros(rows.shape[0]), np.flatnonzero(np.diff(rows.indptr))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(forms))
+        for chosen in (used[k::_MOST_SOLVES] for k in range(min(len(used), _MOST_SOLVES))):
+            own, (outline, fine) = rows[chosen], self._parted(rows[chosen])
+            wide = sparse.hstack([outline, self._shadowed(fine)], "csr")
+            # Each row is scaled to about the same variance, so that none swamps another.
+            if len(chosen) > 1:
+                alone = self.variance * self.together.summed_variances(wide)
+                weights = signs[chosen] / np.sqrt(alone + 1e-300)
+                shared = self.variance * (wide @ self.together.times(weights @ wide)) / weights
+                forms[chosen] = alone - shared
+            else:
+                weights = np.ones(1)
+            forms[chosen] += own @ self._times(sparse.csr_array(weights[None]) @ own) / weights
+        self.system.release()
+        return np.maximum(forms, 0)
 
     @single_threaded_blas()
     def whitened(self, rows: sparse.csr_array) -> np.ndarray:
-        given, loadings = self._eliminated(rows)
-        values, vectors = np.linalg.eigh((given + given.T).toarray() / 2)
-        root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
-        return np.vstack([root, self.together.whitened(loadings)])
+        covariance = np.array([rows @ self._times(rows[[k]]) for k in range(rows.shape[0])])
+        self.system.release()
+        values, vectors = np.linalg.eigh((covariance + covariance.T) / 2)
+        return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
 
     @single_threaded_blas()
     def sample(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        outline = self.together.sample(count, generator)[: self.grid.lift.shape[1]]
-        fine = draw_level(self.fine, self.grid.lift @ outline, self.spread, generator)
-        return np.vstack([outline, self.fine.scale * fine])
+        """The outline comes from the shadow's system, and then the finest level given that."""
+        nest, size = self.nest, self.nest.lift.shape[1]
+        draws = np.empty((size + nest.grid.mesh.size, count))
+
+        def coarse(residual: np.ndarray) -> np.ndarray:
+            return np.r_[np.zeros(size), self.alone.times(residual[size:])]
+
+        for k, outline in enumerate(self.together.sample(count, generator)[:size].T):
+            surfaces, groups = nest.by_tile(nest.lift @ outline), outline[: nest.groups]
+            given = [(each, groups, int(generator.integers(2**62))) for each in surfaces]
+            right = Right(np.zeros(size), tile_steps.begin_with_noise, given)
+            draws[:, k] = self._solution(right, coarse, lambda _: _TOLERANCE * len(draws))
+            draws[:size, k] = outline
+        self.system.release()
+        draws *= np.sqrt(self.variance)
+        return draws
 
     def stored(self) -> dict[str, Any]:
         """Nothing, since the model's sums give it again."""

@@ -113,6 +113,11 @@ class Uncertainty:
         product[:, full] = matrix @ edge.T
         return product
 
+    def settle(self) -> None:
+        """As `Conditional.settle`."""
+        if self.sparse:
+            self.sparse.conditional.settle()
+
     @property
     def by_step(self) -> bool:
         return self.sparse is not None and isinstance(self.sparse.conditional, ChainPrecision)

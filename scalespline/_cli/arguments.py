@@ -217,7 +217,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add(
         "--scratch",
         metavar="FOLDER",
-        help="for a field in tiles; every worker must see it",
+        help="for the working files of a field in tiles",
     )
     add("--criterion", help="gcv, reml or ml")
     add("--alpha", type=float, help="GCV's cost of a degree of freedom (default 1.4)")

@@ -39,7 +39,7 @@ from scalespline._data.storage.outputs import (
     replacing_file,
 )
 from scalespline._errors import Notice, ScalesplineError, import_extra, warn
-from scalespline._estimate.scores.validation import FoldError
+from scalespline._estimate.scores.validation import FoldError, Unasked
 from scalespline._estimate.survey import survey_position
 from scalespline._families.family_kinds import DELTA_FAMILIES, family_named, spelled
 from scalespline._formula.formula import Formula
@@ -205,7 +205,7 @@ def _fit(plan: _Plan, options: Namespace, client: Any) -> ss.Model:
     if plan.raster is not None and plan.empty:
         block = cell_choice.block_like_holes(plan.raster, plan.empty)
     try:
-        return fit(folds=options.folds or _FOLDS, block=options.block or block)
+        return fit(folds=options.folds or Unasked(_FOLDS), block=options.block or block)
     except FoldError:
         if options.folds or options.block:
             raise
@@ -228,6 +228,7 @@ def _report_fit(model: ss.Model, options: Namespace) -> None:
     if (table := model.cross_validation) is not None:
         whole = table.loc["all"]
         blocks = f"of side {options.block:g}" if options.block else "like the map's gaps"
+        blocks += ", from one fold" * (len(table) == 2)
         _say(
             options,
             "Error",

@@ -4,8 +4,9 @@ import sys
 import threading
 import uuid
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -168,14 +169,29 @@ class Runner:
             cancelled.set()
             pool.shutdown(cancel_futures=True)
 
+    def _on_client(
+        self, client: Any, tasks: list[Delayed], counted: set[Any], bar: tqdm
+    ) -> list[Any]:
+        with self.sending():
+            futures = client.compute(tasks, optimize_graph=False)
+        return self.awaited(futures, counted, bar)
+
     @staticmethod
-    def _on_client(client: Any, tasks: list[Delayed], counted: set[Any], bar: tqdm) -> list[Any]:
+    @contextmanager
+    def sending() -> Iterator[None]:
+        """A basis travels once, as one node; scattering it would not survive a lost worker."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Sending large graph")
+            yield
+
+    @staticmethod
+    def awaited(futures: list[Any], counted: set[Any], bar: tqdm) -> list[Any]:
+        """The futures' results. After an error, none is left running."""
         from distributed import KilledWorker, as_completed
 
-        with warnings.catch_warnings():
-            # A basis travels once, as one node; scattering it would not survive a lost worker.
-            warnings.filterwarnings("ignore", message="Sending large graph")
-            futures = client.compute(tasks, optimize_graph=False)
+        if not futures:
+            return []
+        client = futures[0].client
         try:
             for future in as_completed(futures, loop=client.loop):
                 if future.status == "error":

@@ -14,6 +14,7 @@ from scalespline._estimate.smoothing.rule import resources_of
 from scalespline._estimate.smoothing.search import search
 from scalespline._formula.formula import term_label
 from scalespline._passes.sums import Sums
+from scalespline._passes.tiled_sums import TiledSums
 from scalespline._posterior.fitted import Fitted
 from scalespline._posterior.refit import kept_sums
 from scalespline._posterior.term_tests import comparable
@@ -38,7 +39,15 @@ def _lowest(
     gone = (table.index == without) | (table["term"] == without).to_numpy()
     pinned = np.where(gone, np.inf, np.nan)
     problem = Problem(sums.of_columns(columns), layout, criterion, pinned, resources_of(runner))
-    own = minimise(problem, np.log(sums.n * table["smoothing"].to_numpy() / problem.strengths))
+    rho = np.log(sums.n * table["smoothing"].to_numpy() / problem.strengths)
+    if isinstance(problem.sums, TiledSums):
+        if not gone[
+            -1
+        ]:  # A search on a sample would move the criterion by more than many terms do.
+            return criterion.value(problem.system(rho))
+        layout, rho = replace(layout, sparse=layout.sparse[:-1]), rho[:-1]
+        problem = replace(problem, sums=problem.sums.outline, layout=layout, pinned=pinned[:-1])
+    own = minimise(problem, rho)
     return min(own.value, search(problem, runner)[0][0].value) if problem.free.any() else own.value
 
 
@@ -49,11 +58,6 @@ def drop_terms(fitted: Fitted, runner: Runner) -> pd.DataFrame:
         how = "Fit the response alone" if fitted.is_side else 'Fit it again, with method="auto"'
         raise ScalesplineError(
             f"drop_terms works from a fit's kept sums, and this model has none. {how}."
-        )
-    if fitted.basis.tiled:
-        raise ScalesplineError(
-            "drop_terms searches again without each term, which a field that is solved in tiles "
-            "cannot afford. Use anova, or fit the model at a coarser resolution."
         )
     sums, scale, changes = fitted.sums, fitted.rule.scale, {}
     if not fitted.family.quadratic:

@@ -138,7 +138,7 @@ class Tuner:
             return self._jointly(shape, rho, [])
         rho = self.rule.first_rho(basis, problem) if rho is None else rho
         if basis.tiled:
-            return Tuned(shape, basis, problem, [minimise_on_sample(problem, rho, self.runner)])
+            return Tuned(shape, basis, problem, [minimise_on_sample(problem, rho)])
         minima, grid = (
             search_narrowly(problem, self.runner)
             if rho is None

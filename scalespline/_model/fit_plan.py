@@ -27,7 +27,7 @@ _METHODS = ("auto", "laplace", "pql", *_BEYOND_LAPLACE)
 
 @dataclass(frozen=True)
 class Plan:
-    """Only a fit that needs no further solves `may_tile` its field.
+    """An `obstacle` is an option that needs a factor, and so keeps a field from tiles.
 
     For a delta family this is the plan of the amounts, and `presence` is that of the other part.
     The `iterated_criterion` serves if censored rows turn out to make the fit iterate.
@@ -41,7 +41,7 @@ class Plan:
     settings: Settings
     engine: str
     limits: tuple[float, float]
-    may_tile: bool
+    obstacle: str | None
     seed: int
     measurement: Measurement
     presence: "Plan | None" = None
@@ -99,7 +99,7 @@ class Plan:
             settings=settings,
             engine=engine,
             limits=limits,
-            may_tile=not (functionals or parsed.is_joint) and method in ("auto", "pql"),
+            obstacle=functionals or (None if method in ("auto", "pql") else f'method="{method}"'),
             seed=int(seed),
             measurement=measurement,
         )
@@ -207,8 +207,8 @@ def _settings(method: str, criterion: str, gaussian: bool, sampling: Mapping[str
 
 def _functionals_asked(
     support: str | None, bounded: bool, formula: Formula, method: str, folds: int | None
-) -> bool:
-    """It refuses them beside the options that take each row for a free observation of its own."""
+) -> str | None:
+    """The first, if any. None goes with an option that takes each row for a free observation."""
     given = {"support=": support is not None, "bounds=": bounded, "shape=": shapes_of(formula)}
     others = {
         f'method="{method}"': method in _BEYOND_LAPLACE or (method == "laplace" and support),
@@ -217,7 +217,7 @@ def _functionals_asked(
     for option, other in itertools.product(given, others):
         if given[option] and others[other]:
             raise ScalesplineError(f"{option} cannot be combined with {other}.")
-    return any(given.values())
+    return next((option for option, asked in given.items() if asked), None)
 
 
 def _check_options(

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 from scalespline._basis.design import Choices, Design
-from scalespline._data.storage.location import Location
 from scalespline._estimate.constraints.constrained import constrain
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.iteration.likelihood import suited
@@ -45,7 +44,7 @@ class Controls:
     smoothing: Any
     start: Any
     blocks: Blocks | None
-    scratch: Location | None
+    scratch: str | None
 
 
 def fit_survey(plan: Plan, survey: Survey, controls: Controls) -> Fitted:
@@ -72,8 +71,9 @@ def fit_part(plan: Plan, survey: Survey, controls: Controls, held: HeldOutFit | 
     )
     rule = replace(rule, scale=plan.measurement.held_scale if family.quadratic else None)
     procedure = _procedure(plan, family, survey, rule, controls, basis.has_constant)
-    outcome = procedure.run(design, choices, scan.excerpt)
-    fitted, estimate = _concluded(plan, survey, procedure, outcome, controls.blocks, held)
+    with procedure.accumulator.shelf.cleared_on_failure():
+        outcome = procedure.run(design, choices, scan.excerpt)
+        fitted, estimate = _concluded(plan, survey, procedure, outcome, controls.blocks, held)
     if not plan.goes_beyond_laplace:
         return fitted
     return beyond_laplace(
@@ -134,6 +134,7 @@ def _concluded(
         witness = [partial(held.show, weigh.level)] if held else []
         table = cross_validate(estimate, accumulator, blocks, scored, weigh, *witness)
         report = replace(report, cross_validation=table)
+    posterior.uncertainty.settle()
     fitted = Fitted(scan.encoder, rule, place, (posterior,), report, weigh.level, system.sums)
     return replace(fitted, constraint=constraint, noise=estimate.noise), estimate
 

@@ -12,8 +12,7 @@ from scalespline._basis.lattice import Lattice
 from scalespline._basis.split import Split, split_basis
 from scalespline._basis.unwhitened import unwhitened
 from scalespline._cluster.runner import share, task
-from scalespline._data.storage.location import Location
-from scalespline._data.storage.scratch import Scratch
+from scalespline._cluster.shelf import Shelf
 from scalespline._passes.exact import ExactCollector
 from scalespline._passes.moments import MomentCollector, Moments
 from scalespline._passes.pooling import Pooling, pooled_sums
@@ -46,6 +45,10 @@ def _collect(
     return totals
 
 
+def _is_in(fold_of: FoldOf, fold: int, rows: Rows) -> np.ndarray:
+    return fold_of(rows) == fold
+
+
 def add_all(*parts: Any) -> Any:
     return parts[0].plus(*parts[1:]) if len(parts) > 1 else parts[0]
 
@@ -76,7 +79,7 @@ class Accumulator:
     """Remembers its last moments, so a new range or a coarser lattice needs no new pass.
 
     Moments are gathered on `finest` where that divides the lattice that is asked for.
-    A tiled field's sums go to a new folder within `scratch`.
+    A tiled field's rows and sums go on a shelf, whose files lie within `scratch`.
     """
 
     def __init__(
@@ -85,9 +88,9 @@ class Accumulator:
         n: int,
         fold_of: FoldOf | None = None,
         folds: int = 1,
-        scratch: Location | None = None,
+        scratch: str | None = None,
     ) -> None:
-        self.scratch = scratch
+        self.scratch, self.shelf = scratch, Shelf(source.runner, scratch)
         self.source, self.n, self.fold_of, self.folds = source, n, fold_of, folds
         self.finest: Lattice | None = None
         self._exact: _ExactSums | None = None
@@ -113,13 +116,19 @@ class Accumulator:
     def sums_of_fold(self, basis: Basis, weigh: WorkingWeights, fold: int) -> Sums:
         if basis.lattice is not None:
             return self._reduce(basis, self._moments(basis, weigh)[fold])
+        if basis.tiled:  # Every fold's own tiles would take too much room.
+            return self._in_tiles(basis, weigh, fold)
         return self._exact_sums(basis, weigh).by_fold[fold]()
 
     def _exact_sums(self, basis: Basis, weigh: WorkingWeights) -> _ExactSums:
         held = self._exact
         if held is None or held.weigh is not weigh or not basis.has_columns_of(held.basis):
-            parts = self._in_tiles(basis, weigh) if basis.tiled else self._in_memory(basis, weigh)
-            by_fold = [each.packed() for each in parts] if self.folds > 1 else []
+            self._exact = held = None  # free the old sums before the new ones are made
+            if basis.tiled:
+                parts = [self._in_tiles(basis, weigh, 0 if self.folds == 1 else None)]
+            else:
+                parts = self._in_memory(basis, weigh)
+            by_fold = [each.packed() for each in parts] if len(parts) > 1 else []
             self._exact = held = _ExactSums(weigh, basis, add_all(*parts), by_fold)
         return held
 
@@ -127,10 +136,9 @@ class Accumulator:
         cheaper, matrix = unwhitened(basis, self.n)
         return [each.mapped(matrix) for each in self._pass(partial(ExactCollector, cheaper), weigh)]
 
-    def _in_tiles(self, basis: Basis, weigh: WorkingWeights) -> list[Sums]:
-        collector = TileCollector.of(basis, Scratch(self.scratch))
-        spills = self._pass(collector, weigh, large=True)
-        return [collector.summed(each, self.source.runner) for each in spills]
+    def _in_tiles(self, basis: Basis, weigh: WorkingWeights, fold: int | None) -> Sums:
+        chosen = None if fold is None or not self.fold_of else partial(_is_in, self.fold_of, fold)
+        return TileCollector.sums_of(self.source, basis, weigh, chosen, self.shelf)
 
     def _pass(
         self, new_collector: Callable[[], Any], weigh: WorkingWeights, large: bool = False

@@ -8,6 +8,7 @@ from typing import Any
 from dask.delayed import Delayed
 
 from scalespline._cluster.runner import Runner, share, stop_if_cancelled, task
+from scalespline._cluster.shelf import Held
 from scalespline._data.table import Frame
 from scalespline._passes.rows import Encoder, Rows, concatenate
 from scalespline._passes.supports import Supports
@@ -83,6 +84,7 @@ class RowSource:
     ) -> None:
         self.encoder, self.runner, self.supports = encoder, runner, supports
         self.prepare: Callable[[Rows], Rows] | None = None
+        self.arrangement: tuple[Any, list[Held]] | None = None
         self._partitions = list(partitions)
         self._shared_encoder: Delayed | None = share(encoder)
 
@@ -103,10 +105,21 @@ class RowSource:
         """The same rows, prepared in another way. If these are kept, that is done only once."""
         other = copy.copy(self)
         other.prepare = prepare
-        if self.kept:
+        if self.kept and not self.arrangement:
             other._hold(other.every_row(list))
             other.prepare = None
         return other
+
+    @property
+    def unprepared(self) -> "RowSource":
+        other = copy.copy(self)
+        other.prepare = None
+        return other
+
+    def arrange(self, key: Any, parts: list[Held]) -> None:
+        """Keep its rows as these lists of batches, into which they were sorted for some `key`."""
+        self.arrangement, self._shared_encoder = (key, parts), None
+        self._partitions = [each.as_task() for each in parts]
 
     @property
     def kept(self) -> bool:

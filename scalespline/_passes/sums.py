@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -77,6 +77,21 @@ class Sums:
         cross = self.sparse_cross @ matrix
         return replace(
             self, moment=self.moment @ matrix, gram=(gram + gram.T) / 2, sparse_cross=cross
+        )
+
+    def sparse_mapped(self, matrix: Any) -> "Sums":
+        """The sums of the columns Z·matrix."""
+        return replace(
+            self,
+            sparse_moment=self.sparse_moment @ matrix,
+            sparse_gram=sparse.csr_array(matrix.T @ self.sparse_gram @ matrix),
+            sparse_cross=matrix.T @ self.sparse_cross,
+        )
+
+    def padded(self, sparse_width: int) -> "Sums":
+        """With further sparse columns, which are zero."""
+        return self.sparse_mapped(
+            sparse.eye_array(len(self.sparse_moment), sparse_width, format="csr")
         )
 
     def of_columns(self, columns: np.ndarray) -> "Sums":

@@ -12,7 +12,7 @@ import numpy as np
 from scalespline._basis.cells import within_cell
 from scalespline._basis.lattice import Binned, Lattice
 from scalespline._compiled import compiled, read_only
-from scalespline._passes.lanes import add_lanes, lanes, prefetch
+from scalespline._lanes import add_lanes, lanes, prefetch
 from scalespline._passes.sums import Weighted
 
 _AHEAD = 64  # rows: about the time that memory takes to answer

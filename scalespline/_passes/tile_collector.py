@@ -1,180 +1,179 @@
-"""The pass for a tiled field: it sorts the rows into tiles on disk, and a task then sums each."""
+"""The pass for a tiled field: a task sums each tile's rows."""
 
-import functools
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage, sparse
 
-from scalespline._basis.basis import Basis, batches
+from scalespline._basis.basis import Basis
 from scalespline._basis.model_matrix import ModelMatrix
-from scalespline._cluster.runner import Runner, share, stop_if_cancelled, task
-from scalespline._data.storage.scratch import FiledArray, Scratch
+from scalespline._cluster.shelf import Shelf
+from scalespline._multigrid.bands import SLOTS, add_rows
+from scalespline._multigrid.nest import Nest, TileSums
+from scalespline._multigrid.tile_grid import TileGrid
+from scalespline._multigrid.transfer import Transfer
+from scalespline._passes.row_source import RowSource
 from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
+from scalespline._passes.tile_rows import Sorter, rows_by_tile
 from scalespline._passes.tiled_sums import TiledSums
 from scalespline._terms.field.mesh import Mesh
-from scalespline._terms.field.tiled_level import Tiling
-from scalespline._tiled.bands import SLOTS, add_rows, pattern_of
-from scalespline._tiled.filed_bands import FiledBands
-from scalespline._tiled.tile_grid import Tile, TileGrid
 
-_RUN_VALUES = 2**22  # of the rows that are sorted, or summed, at once
+_BATCH_VALUES = 2**20
 
 
-class _Run(NamedTuple):
-    """A file of rows, sorted by tile. A row is its position, its weight, and its [X, y]."""
+def nest_of(basis: Basis) -> Nest:
+    field = basis.sparse_blocks[-1].term
+    levels = [block.marginals[0] for block in basis.sparse_blocks if block.term == field]
+    return Nest.of(levels, basis.sparse_width - sum(each.size for each in levels))
 
-    name: str
-    starts: np.ndarray
+
+class _Batch(NamedTuple):
+    """Weighted rows. `columns` is [X, y], and `cells` holds their two positions in cells."""
+
+    inputs: dict[str, np.ndarray]
+    cells: tuple[np.ndarray, np.ndarray]
+    weights: np.ndarray
+    columns: np.ndarray
+
+    def only(self, chosen: np.ndarray) -> "_Batch":
+        inputs = {label: values[chosen] for label, values in self.inputs.items()}
+        cells = self.cells[0][chosen], self.cells[1][chosen]
+        return _Batch(inputs, cells, self.weights[chosen], self.columns[chosen])
+
+    def sparse_columns(self, basis: Basis) -> sparse.csr_array:
+        return basis.sparse_columns(self.inputs, len(self.weights))
+
+    def sums(self, columns: sparse.csr_array) -> Sums:
+        return Sums.of(
+            ModelMatrix(self.columns[:, :-1], columns), self.weights, self.columns[:, -1]
+        )
 
 
-class Spill(NamedTuple):
-    runs: tuple[_Run, ...] = ()
-    totals: np.ndarray = np.zeros(1)
+class _Parts(NamedTuple):
+    """What one tile adds, apart from its own sums.
 
-    def plus(self, *others: "Spill") -> "Spill":
-        runs = tuple(run for each in (self, *others) for run in each.runs)
-        return Spill(runs, sum((each.totals for each in others), self.totals))
+    `near` is of the dense columns and the groups, at the rows that touch the finest level. Other
+    rows are `far`, and have the outline's columns too.
+    """
+
+    near: list[Sums]
+    far: list[Sums]
+    sample: list[Sums]
+    totals: list[np.ndarray]
 
 
 @dataclass(frozen=True)
 class TileCollector:
-    """`basis` has only the dense columns. `sample` is the finest mesh around the sampled rows."""
+    """`sample` is the finest mesh about the sampled squares.
+
+    `chosen` picks the rows to be summed.
+    """
 
     basis: Basis
-    axes: tuple[str, ...]
     grid: TileGrid
-    tiling: Tiling
     sample: Mesh
-    scratch: Scratch
+    weigh: Callable[[Rows], Weighted]
+    prepare: Callable[[Rows], Rows] | None
+    chosen: Callable[[Rows], np.ndarray] | None
 
     @classmethod
-    def of(cls, basis: Basis, scratch: Scratch) -> Self:
-        levels: Any = [block.marginals[0] for block in basis.sparse_blocks]
-        fine, grid = levels[-1], TileGrid.of(levels)
-        return cls(basis.dense_part, fine.axes, grid, fine.tiling, fine.sample().mesh, scratch)
-
-    def __call__(self) -> Self:
-        return self
-
-    def empty(self) -> Spill:
-        return Spill()
+    def sums_of(
+        cls,
+        source: RowSource,
+        basis: Basis,
+        weigh: Callable[[Rows], Weighted],
+        chosen: Callable[[Rows], np.ndarray] | None,
+        shelf: Shelf,
+    ) -> TiledSums:
+        nest, level = nest_of(basis), basis.sparse_blocks[-1].marginals[0]
+        rows = rows_by_tile(source, Sorter(nest.grid, level.axes), shelf)
+        own = cls(basis, nest.grid, level.sample().mesh, weigh, source.prepare, chosen)  # type: ignore[attr-defined]
+        held = shelf.hold(own)
+        found, tiles = shelf.run(
+            cls._summed, [(held, *each) for each in enumerate(rows)], "summing"
+        )
+        lists = zip(*(each[0] for each in found), strict=True)
+        parts = _Parts(*([*itertools.chain(*each)] for each in lists))
+        p, lift, restricted = basis.width, nest.lift, [each[1] for each in found[:-1]]
+        near = Sums.zeros(p, nest.groups).plus(*parts.near).padded(lift.shape[1])
+        right, crossed = nest.crosses(restricted)
+        gram, crossed = lift.T @ nest.matrix(k.band for k in restricted) @ lift, crossed @ lift
+        outline = replace(
+            near,
+            sparse_moment=near.sparse_moment + lift.T @ right[:, -1],
+            sparse_cross=near.sparse_cross + lift.T @ right[:, :-1],
+            sparse_gram=sparse.csr_array(near.sparse_gram + gram + crossed + crossed.T),
+            totals=sum(parts.totals, np.zeros(1)),
+        ).plus(*parts.far)
+        sample = Sums.zeros(p, nest.groups + own.sample.size).plus(*parts.sample)
+        trace = sum(each[2] for each in found)
+        return TiledSums(
+            **vars(outline), sample=sample, trace=trace, nest=nest, tiles=tiles[:-1], shelf=shelf
+        )
 
     @property
-    def _width(self) -> int:
-        return self.basis.width + 4
+    def _level(self) -> Any:
+        return self.basis.sparse_blocks[-1].marginals[0]
 
-    def _in_cells(self, points: np.ndarray) -> np.ndarray:
-        return (points - self.grid.lattice.origin) / self.grid.lattice.step
+    def _batches(self, batches: list[Rows], totals: list[np.ndarray]) -> Iterator[_Batch]:
+        basis, length = self.basis, _BATCH_VALUES // (self.basis.width + 3)
+        for rows in (k[at : at + length] for k in batches for at in range(0, len(k), length)):
+            rows = self.prepare(rows) if self.prepare else rows
+            if not len(rows := rows[self.chosen(rows)] if self.chosen else rows):
+                continue
+            weighted = self.weigh(rows.reweighted(basis.noise_weights(rows.variables)))
+            inputs = basis.locate_fitted(rows.variables)
+            totals.append(weighted.totals)
+            yield _Batch(
+                inputs,
+                self.grid.mesh.in_cells(inputs[self._level.label]),
+                np.ones(len(rows)) if weighted.weights is None else np.array(weighted.weights),
+                np.column_stack([basis.columns(inputs, len(rows)), weighted.target]),
+            )
 
-    @functools.cached_property
-    def _owners(self) -> np.ndarray:
-        """By a tile's indices, its number. A rim of one more number takes the rows beyond them."""
-        tiles = np.array(self.grid.tiles)
-        owners = np.full(tiles.max(axis=0) + 3, len(tiles), np.min_scalar_type(len(tiles)))
-        owners[tuple(tiles.T + 1)] = np.arange(len(tiles))
-        return owners
+    def _add_sampled(self, batch: _Batch, groups: Basis, parts: _Parts) -> None:
+        if (sampled := self._level.tiling.sampled(*batch.cells)).any():
+            batch = batch.only(sampled)
+            batch = batch.only(self.sample.splines(*batch.cells).sum(axis=1) > 1 - 1e-9)
+            columns = [batch.sparse_columns(groups), self.sample.splines(*batch.cells)]
+            parts.sample.append(batch.sums(sparse.hstack(columns, "csr")))
 
-    def add(self, total: Spill, batch: Rows, weighted: Weighted) -> Spill:
-        runs, target, length = [], weighted.target, max(_RUN_VALUES // self._width, 1)
-        for start in range(0, len(batch), length):
-            stop_if_cancelled()
-            rows = batch[chosen := slice(start, start + length)]
-            table = np.empty((len(rows), self._width))
-            table[:, 0], table[:, 1] = (rows.variables[key] for key in self.axes)
-            table[:, 2] = 1 if weighted.weights is None else weighted.weights[chosen]
-            inputs = self.basis.locate_fitted(rows.variables)
-            for where, part, count in batches(inputs, len(rows), self.basis.width):
-                table[where, 3:-1] = self.basis.columns(part, count)
-            table[:, -1] = target[chosen]
-            tiles = self.grid.holding(np.floor(self._in_cells(table[:, :2]))) + 1
-            tiles = tiles.clip(0, np.subtract(self._owners.shape, 1)).astype(int)
-            owners = self._owners[tiles[:, 0], tiles[:, 1]]
-            counts = np.bincount(owners, minlength=len(self.grid.tiles) + 1)
-            name = self.scratch.write(table.take(np.argsort(owners, kind="stable"), axis=0))
-            runs.append(_Run(name, np.r_[0, counts.cumsum()]))
-        return total.plus(Spill(tuple(runs), weighted.totals))
-
-    def _rows_of(self, runs: tuple[_Run, ...], number: int) -> Iterator[np.ndarray]:
-        held: list[np.ndarray] = []
-        for run in runs:
-            start, stop = run.starts[number : number + 2]
-            if start < stop:
-                held.append(self.scratch.read(run.name, start, stop, self._width))
-            if held and (run is runs[-1] or sum(each.size for each in held) > _RUN_VALUES):
-                yield np.concatenate(held)
-                held = []
-
-    def _add_whole(self, sums: Sums, table: np.ndarray, meshes: list[Mesh]) -> None:
-        if len(table):
-            columns = sparse.hstack([each.columns(table[:, :2]) for each in meshes], "csr")
-            sums.add_rows(ModelMatrix(table[:, 3:-1], columns), table[:, 2], table[:, -1])
-
-    def sums_of_tile(self, runs: tuple[_Run, ...], number: int) -> TiledSums:
-        """Rows that touch no kept node inform only the outline."""
-        grid, p, meshes = self.grid, self.basis.width, [self.grid.coarse, self.grid.middle]
-        outline = Sums.zeros(p, sum(each.size for each in meshes))
-        sample = Sums.zeros(p, len(outline.sparse_moment) + self.sample.size)
-        if number == len(grid.tiles):
-            for table in self._rows_of(runs, number):
-                self._add_whole(outline, table, meshes)
-            bands = FiledBands(grid, p + 1, {})
-            return TiledSums(**vars(outline), sample=sample, bands=bands, trace=0.0)
-        box = grid.touched(tile := grid.tiles[number])
-        kept = (grid.places(box.nodes) >= 0).reshape(box.shape)
-        reached = ndimage.maximum_filter(kept, 3, origin=-1)
-        sampled = self.tiling.sampled(box.nodes).reshape(box.shape)
-        band, dense = np.zeros((*box.shape, SLOTS + p + 1)), Sums.zeros(p, 0)
-        for table in self._rows_of(runs, number):
-            places = self._in_cells(table[:, :2]) - box.corner
-            cells = tuple(places.astype(int).T)
-            self._add_whole(sample, table[sampled[cells]], [*meshes, self.sample])
-            if not (near := reached[cells]).all():
-                self._add_whole(outline, table[~near], meshes)
-                table, places = table[near], places[near]
-            weights, columns = np.ascontiguousarray(table[:, 2]), np.ascontiguousarray(table[:, 3:])
-            add_rows(places, weights, columns, band)
-            matrix = ModelMatrix(columns[:, :-1], sparse.csr_array((len(table), 0)))
-            dense.add_rows(matrix, weights, columns[:, -1])
-        files = {tile: ((1, FiledArray.of(band, self.scratch)),)} if dense.n else {}
-        return TiledSums(
-            **vars(outline.plus(self._on_outline(tile, band, dense))),
-            sample=sample,
-            bands=FiledBands(grid, p + 1, files),
-            trace=float(band[:, :, 0][kept].sum()),
+    def _summed(self, tile: int, batches: list[Rows]) -> tuple[Any, TileSums | None]:
+        basis, grid, parts = self.basis, self.grid, _Parts([], [], [], [])
+        blocks, field = basis.sparse_blocks, basis.sparse_blocks[-1].term
+        outline, groups = (
+            basis.only((), blocks[:-1]),
+            basis.only((), [k for k in blocks if k.term != field]),
         )
-
-    def _on_outline(self, tile: Tile, band: np.ndarray, dense: Sums) -> Sums:
-        """The lattices nest, so the outline's columns are combinations of the finest."""
-        box, lift = self.grid.touched(tile), self.grid.lift
-        pattern, prolongation = pattern_of(box.shape), self.grid.prolongation(box)
-        values = pattern.values(band[:, :, :SLOTS])
-        values[pattern.starts[:-1]] /= 2
-        half = prolongation.T.tocsr() @ (pattern.lower(values).T @ prolongation)
-        half = lift.T.tocsr() @ (half @ lift)
-        right = lift.T @ (prolongation.T @ band[:, :, SLOTS:].reshape(len(box.nodes), -1))
-        gram = sparse.csr_array(half + half.T)
-        return replace(
-            dense, sparse_moment=right[:, -1], sparse_gram=gram, sparse_cross=right[:, :-1]
+        if tile == len(grid):
+            for batch in self._batches(batches, parts.totals):
+                parts.far.append(batch.sums(batch.sparse_columns(outline)))
+            return (parts, None, 0.0), None
+        box = grid.box(tile)
+        kept, (lines, columns) = grid.mesh.places(*box.indices) >= 0, box.shape
+        reached = None if kept.all() else ndimage.maximum_filter(kept, 3, origin=-1)
+        band = np.zeros((lines, SLOTS + basis.width + 1, columns))
+        crossed, plane = (
+            sparse.csr_array((groups.sparse_width, kept.size)),
+            Mesh.of_nodes(box.shape),
         )
-
-    def summed(self, spill: Spill, runner: Runner) -> TiledSums:
-        """The rows leave the disk once they are summed."""
-        shared = share(self), share(spill.runs)
-        leaves = [task(_sums_of_tile, *shared, each) for each in range(len(self.grid.tiles) + 1)]
-        total = runner.reduce(leaves, TiledSums.plus, "summing tiles")
-        self.scratch.discard([run.name for run in spill.runs])
-        # A copy that comes back from a worker would not keep the folder alive.
-        files = {
-            tile: tuple((sign, replace(file, scratch=self.scratch)) for sign, file in each)
-            for tile, each in total.bands.files.items()
-        }
-        bands = replace(total.bands, grid=self.grid, files=files)
-        return replace(total, totals=spill.totals, bands=bands)
-
-
-def _sums_of_tile(collector: TileCollector, runs: tuple[_Run, ...], number: int) -> TiledSums:
-    return collector.sums_of_tile(runs, number)
+        for batch in self._batches(batches, parts.totals):
+            self._add_sampled(batch, groups, parts)
+            batch = batch._replace(cells=box.in_cells(*batch.cells))
+            if (
+                reached is not None
+                and not (near := reached[*(k.astype(int) for k in batch.cells)]).all()
+            ):
+                far, batch = batch.only(~near), batch.only(near)
+                parts.far.append(far.sums(far.sparse_columns(outline)))
+            add_rows(*batch.cells, batch.weights, batch.columns, band)
+            parts.near.append(batch.sums(own := batch.sparse_columns(groups)))
+            if own.nnz:
+                crossed += (own.T * batch.weights).tocsr() @ plane.splines(*batch.cells)
+        sums = TileSums(band, crossed)
+        restricted = sums.restricted(Transfer.between(box, grid.above(tile), grid.ratio))
+        return (parts, restricted, float(np.vdot(band[:, 0], kept))), sums

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -14,8 +13,8 @@ from scalespline._estimate.posterior import Posterior
 from scalespline._estimate.smoothing.rule import Rule
 from scalespline._passes.no_data import no_data_warnings
 from scalespline._passes.scan import Scan
-from scalespline._passes.tiled_sums import TiledSums
 from scalespline._posterior.place import Place
+from scalespline._terms.field.field_term import Field
 from scalespline._terms.splines.spline import Spline
 
 _GAP_WORTH_A_WARNING = 4  # times the tolerance: one standard error at worst
@@ -27,7 +26,7 @@ def warnings_of(checked: Checked, rule: Rule, place: Place) -> Iterator[Notice]:
     yield from (*_of_search(estimate), *estimate.warnings)
     yield from _interpolation(estimate, rule)
     yield from _of_ranges(estimate, place)
-    yield from _of_tiles(estimate)
+    yield from _of_cells(estimate)
     if gap and gap.excess > _GAP_WORTH_A_WARNING:
         yield Notice(
             "lattice_gap",
@@ -85,27 +84,10 @@ def _of_search(estimate: Estimate) -> Iterator[Notice]:
         yield Notice("not_converged", cause)
 
 
-def _of_tiles(estimate: Estimate) -> Iterator[Notice]:
-    """Whether the squares on which a tiled field's parameters were chosen are like the rest."""
-    system, sums = estimate.system, estimate.system.sums
-    if not isinstance(sums, TiledSums) or sums.sample.n < _TELLING_ROWS:
-        return
-    level: Any = estimate.basis.sparse_blocks[-1].marginals[0]
-    first = len(system.v) - level.size
-    kept = np.r_[
-        np.arange(first), first + np.searchsorted(level.mesh.keys, level.sample().mesh.keys)
-    ]
-    sampled = sums.sample.residual_square(system.scale[kept] * system.v[kept]) / sums.sample.n
-    whole, rounding = (system.penalised_rss - system.penalty) / sums.n, 1e-10 * sums.square / sums.n
-    ratio = (whole + rounding + 1e-300) / (sampled + rounding + 1e-300)
-    if not 1 / _UNTYPICAL < ratio < _UNTYPICAL:
-        yield Notice(
-            "tiles_unlike",
-            f"The residuals' variance is {ratio:.2g} times that in the squares where the smoothing "
-            f"of {level.label} was chosen. One smoothing does not suit the whole survey.",
-            "Fit its rough and smooth parts separately, or leave out resolution=.",
-            level.label,
-        )
+def _of_cells(estimate: Estimate) -> Iterator[Notice]:
+    for label, each in estimate.basis.marginals.items():
+        if isinstance(each, Field) and each.route.shortfall:
+            yield Notice("field_blurred", each.route.shortfall, each.route.remedy, label)
 
 
 def _interpolation(estimate: Estimate, rule: Rule) -> Iterator[Notice]:

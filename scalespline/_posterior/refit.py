@@ -83,6 +83,7 @@ def solve_again(fitted: Fitted, rule: Rule, runner: Runner, added: Excerpt | Non
         found += warnings_from(findings, fitted.encoder.formula, estimate)
     latest = {(each.code, each.term): each for each in found}
     report = replace(report, warnings=with_causes([*latest.values()], report.warnings))
+    posterior.uncertainty.settle()
     return replace(
         fitted,
         rule=rule,

@@ -23,6 +23,7 @@ from scalespline._estimate.smoothing.newton import Problem, minimise, position_o
 from scalespline._families.family import Family
 from scalespline._formula.formula import Formula, term_label
 from scalespline._passes.sums import Sums
+from scalespline._passes.tiled_sums import TiledSums
 from scalespline._solvers.layout import Layout
 from scalespline._solvers.solver import Solver
 from scalespline._solvers.solver_kinds import solved
@@ -77,6 +78,9 @@ class _Ratios:
             empty = Sums.zeros(layout.dense_width, 0)
             sums = replace(empty, n=sums.n, square=sums.square, moment=sums.moment, gram=sums.gram)
             layout, penalties = Layout(layout.null, layout.widths), penalties[:dense]
+        elif gone[-1] and isinstance(sums, TiledSums):  # or no tiles
+            sums, penalties = sums.outline, penalties[:-1]
+            layout = replace(layout, sparse=layout.sparse[:-1])
         return self._value(solved(sums, layout, penalties, system.resources))
 
     @cached_property

@@ -133,11 +133,6 @@ class Predictor:
                 f"{'exclude must leave' if excluded else 'terms must name'} at least one term."
             )
         labels = {find_label(each, [*every, *basis.subspaces], "term") for each in asked}
-        if basis.tiled and (levels := labels & {block.label for block in basis.sparse_blocks}):
-            raise ScalesplineError(
-                f"{min(levels)} is one level of a field that is solved in tiles, whose levels are "
-                f"not mapped apart. Ask for {basis.sparse_blocks[0].term}."
-            )
         self.with_offset = OFFSET in labels
         if self.detail and self.detail.term in labels:  # the field holds the intercept too
             self.detail_shift = 0.0 if INTERCEPT in labels else -fitted.posteriors[0].mean[0]

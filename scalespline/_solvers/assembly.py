@@ -18,7 +18,7 @@ from scalespline._basis.sparse_loops import (
 from scalespline._cholesky import analyse
 from scalespline._solvers.layout import Layout
 
-_REMEMBERED = 2
+_REMEMBERED = 3
 
 
 def _positions(layout: Layout) -> np.ndarray | None:

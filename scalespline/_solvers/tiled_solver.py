@@ -1,225 +1,125 @@
 """The solver for a field whose finest level is too large for one factor. It takes linear time.
 
-The coarser levels, which are its outline, are few. Given them, the finest level is solved tile by
-tile in a sweep. The outline then takes a step towards the joint solution, from a direct system in
-which the finest level's shadow stands in for it. Sweeps and steps alternate until they agree.
+Conjugate gradients eliminate the sparse coefficients from each column of [X, y]. The edf and the
+log-determinant have two parts. Small windows give the finest level's, with all else taken as
+known, and the shadow's system gives what the errors of the rest add.
 """
 
-from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NoReturn
 
 import numpy as np
 from scipy import sparse
 
-from scalespline._basis.blocks import SparseBlock
 from scalespline._basis.tiled_conditional import TiledPrecision
-from scalespline._errors import ScalesplineError
+from scalespline._basis.uncertainty import SparseUncertainty, Uncertainty
+from scalespline._multigrid import tile_steps, tile_variances
+from scalespline._multigrid.nest import added_up
+from scalespline._multigrid.system import Right, Solution, TiledSystem
+from scalespline._multigrid.tile_steps import Fine
 from scalespline._passes.sums import Sums
 from scalespline._passes.tiled_sums import TiledSums
+from scalespline._solvers.dense import DenseSolver
 from scalespline._solvers.layout import Layout
 from scalespline._solvers.path import Condensed
-from scalespline._solvers.solver import Resources
+from scalespline._solvers.shadow import Shadowed
+from scalespline._solvers.solver import Resources, Solver
 from scalespline._solvers.sparse_solver import Elimination, SparseSolver
-from scalespline._terms.field.tiled_level import TiledLevel
-from scalespline._tiled.probes import outline_probes
-from scalespline._tiled.tile_grid import TileGrid
-from scalespline._tiled.windows import FineSystem, Swept, sweep_tile
 
-_MOST_SWEEPS = 40
-_MEAN_TOLERANCE = 1e-4  # the mean square of the error that is left, in standard errors
-_PRECISION_TOLERANCE = 1e-3  # the relative error in a dense coefficient's precision
-_MOST_WEIGHT = 100.0  # of the rows on a middle node, over that of the shadow's prior
+_MEAN_TOLERANCE = 4e-6  # about the mean square of the error that is left, in standard errors
+_PRECISION_TOLERANCE = 2e-4  # about the relative error in a dense coefficient's precision
+_ROUNDING = 1e-14  # of a column's sum of squares
+_STIFFEST = (
+    1e12  # The finest level's nλ, over its rows' weight on a node, that stands for infinity.
+)
 _WORK_A_NODE = 1e6
 
 
-class Outline:
-    """The direct systems in which the shadow stands in for the finest level.
+class Shadows:
+    """The direct systems of the outline and the shadow `together`, and of the shadow `alone`."""
 
-    That level can cancel a B-spline on just the sliver that lies among rows, but the shadow must
-    cancel all of it. At full weight, the rows at a gap's edge would therefore seem to fix the
-    outline far better than they do. They get less weight in every system but the first guess's.
+    def __init__(
+        self, sums: TiledSums, layout: Layout, penalties: np.ndarray, resources: Resources
+    ) -> None:
+        *blocks, finest = layout.sparse
+        shadowed, here = Shadowed.of(sums, finest), resources.here
+        penalties = np.r_[penalties[:-1], min(penalties[-1], _STIFFEST * sums.trace / finest.width)]
+        self.together = SparseSolver(shadowed.sums, shadowed.layout(layout), penalties, here)
+        self.alone = Elimination(*shadowed.alone(), penalties[-1:], here)
+        weights = np.nan_to_num(penalties[len(layout.widths) : -1], posinf=0)
+        priors = [k * each.precision for k, each in zip(weights, blocks, strict=True)]
+        self.prior = sparse.csr_array(sparse.block_diag(priors))
+        fine = Fine(sums.nest.grid, finest.fitted[0], float(penalties[-1]))  # type: ignore[attr-defined]
+        outline = sums.sparse_gram + self.prior
+        self.system = TiledSystem(sums.nest, fine, sums.tiles, outline, shadowed.lifted, sums.shelf)
+
+    def coarse(self, residual: np.ndarray) -> np.ndarray:
+        own = self.together.elimination
+        return own.scale * own.factor.solve((own.scale * residual)[:, None])[:, 0]
+
+    def conditional(self, variance: float, local: Any = None) -> TiledPrecision:
+        together, alone = self.together.elimination.conditional(1.0), self.alone.conditional(1.0)
+        return TiledPrecision(self.system, together, alone, variance, local)
+
+
+class TiledSolver(Solver):
+    """It gives the fit, its criterion and its uncertainty. It has no further solves or slopes.
+
+    The finest level's coefficients stay in their tiles, and are laid end to end when asked for.
     """
 
-    def __init__(
-        self, sums: TiledSums, layout: Layout, penalties: np.ndarray, resources: Resources
-    ) -> None:
-        *self.blocks, finest = layout.sparse
-        assert isinstance(finest, SparseBlock)
-        grid, level = sums.bands.grid, finest.fitted[0]
-        assert isinstance(level, TiledLevel)
-        self.size, shadow = grid.lift.shape[1], level.shadow(grid.middle)
-        self.shadowed = grid.coarse.size + np.searchsorted(grid.middle.keys, shadow.mesh.keys)
-        self.fine = FineSystem(sums.bands, level.stencils, float(penalties[-1] ** -0.5))
-        self._sums, self._penalties, self._resources = sums.outline, penalties, resources
-        self._lighter = _lightened(sums.outline, grid, shadow.stencil[2, 2] * penalties[-1])
-        block = SparseBlock.of((shadow,), finest.carrier)
-        self._layout = replace(layout, sparse=(*self.blocks, block))
-        self._both = np.r_[np.arange(self.size), self.shadowed]
-
-    def first_guess(self) -> SparseSolver:
-        sums = _of_columns(self._sums, self._both)
-        return SparseSolver(sums, self._layout, self._penalties, self._resources)
-
-    @cached_property
-    def together(self) -> Elimination:
-        """Of the outline and the shadow."""
-        sums = _of_columns(self._lighter, self._both)
-        return Elimination(sums, self._layout, self._penalties, self._resources)
-
-    def shadow(self) -> Elimination:
-        """Of the shadow, given the outline."""
-        layout = replace(self._layout, sparse=self._layout.sparse[-1:])
-        penalties = np.r_[self._penalties[: len(layout.widths)], self._penalties[-1]]
-        sums = _of_columns(self._lighter, self.shadowed)
-        return Elimination(sums, layout, penalties, self._resources)
-
-    def conditional(self, variance: float) -> TiledPrecision:
-        own, grid = self.together, self.fine.bands.grid
-        probes = own.scale[: self.size, None] * outline_probes(grid, self.shadowed, own.factor)
-        together = own.conditional(variance)
-        own.release()
-        return TiledPrecision(self.fine, variance**0.5, together, probes)
-
-
-def _of_columns(sums: Sums, columns: np.ndarray) -> Sums:
-    return replace(
-        sums,
-        sparse_moment=sums.sparse_moment[columns],
-        sparse_gram=sums.sparse_gram[columns][:, columns],
-        sparse_cross=sums.sparse_cross[columns],
-    )
-
-
-def _lightened(sums: Sums, grid: TileGrid, stiffness: float) -> Sums:
-    """Only their Z'WZ is of use. `stiffness` is the diagonal of the shadow's penalty."""
-    gram = sums.sparse_gram[grid.coarse.size :, grid.coarse.size :]
-    heaviest, filled = np.zeros(grid.middle.size), np.diff(gram.indptr) > 0
-    heaviest[filled] = np.maximum.reduceat(gram.diagonal()[gram.indices], gram.indptr[:-1][filled])
-    lighter = sparse.diags_array((1 + heaviest / (_MOST_WEIGHT * stiffness)) ** -0.5)
-    change = grid.lift.T @ (lighter @ gram @ lighter - gram) @ grid.lift
-    return replace(sums, sparse_gram=sparse.csr_array(sums.sparse_gram + change))
-
-
-class _Iterate(NamedTuple):
-    """The outline's coefficients for each column, their equations' residuals, and the next step."""
-
-    v: np.ndarray
-    residuals: np.ndarray
-    step: np.ndarray
-
-
-def _extrapolated(iterates: list[_Iterate]) -> np.ndarray:
-    """Anderson's method: for each column, step from the mixture with the least residual."""
-    v, residuals, steps = (np.array(each) for each in zip(*iterates, strict=True))
-    moved = np.empty_like(v[0])
-    for k in range(moved.shape[1]):
-        changes, turns = (each[:-1, :, k] - each[-1, :, k] for each in (residuals, steps))
-        shares = np.linalg.lstsq(turns @ changes.T, -turns @ residuals[-1, :, k])[0]
-        moved[:, k] = np.r_[shares, 1 - shares.sum()] @ (v[:, :, k] + steps[:, :, k])
-    return moved
-
-
-class TiledElimination:
-    """As `Elimination`, for the columns of [X, y], but with no factor of the whole."""
-
-    def __init__(
-        self, sums: TiledSums, layout: Layout, penalties: np.ndarray, resources: Resources
-    ) -> None:
-        self._sums, self._resources = sums, resources
-        self._outline = outline = Outline(sums, layout, penalties, resources.here)
-        grid = sums.bands.grid
-        self.condensed = dense = Condensed.of(sums, layout, penalties)
-        self._units = np.r_[dense.scale, 1]
-        self._products = np.block(
-            [[dense.matrix, dense.right[:, None]], [dense.right, dense.square]]
-        )
-
-        guess, iterates = outline.first_guess(), list[_Iterate]()
-        v = guess.elimination.solved[: outline.size]
-        self._mixture = np.r_[-guess.v[: len(dense.scale)], 1]
-        del guess
-        shadow = outline.shadow()
-        shadow_trace, shadow_determinant = shadow.own_traces[0], shadow.condensed.log_determinant
-        del shadow
-        together = outline.together
-        self._scale = together.scale[: outline.size, None]
-        self.own_traces = together.own_traces.copy()
-        self._rough_edf = layout.null + len(together.scale) - self.own_traces.sum()
-        measured = swept = self._sweep(v, measured=True)
-        edf, determinant = (
-            sum(getattr(t, k) for t in measured) for k in ("edf", "log_determinant")
-        )
-        del measured
-        while True:
-            residuals, left = self._residuals(v, swept)
-            step = together.factor.solve(np.pad(residuals, ((0, len(outline.shadowed)), (0, 0))))
-            iterates.append(_Iterate(v, residuals, step[: outline.size]))
-            if self._settled(iterates[-1], left):
-                break
-            if len(iterates) == _MOST_SWEEPS:
-                raise ScalesplineError(
-                    f"The tiles of {layout.sparse[-1].label} did not come to agree in "
-                    f"{_MOST_SWEEPS} sweeps. Use a coarser resolution."
-                )
-            del swept
-            swept = self._sweep(v := _extrapolated(iterates), measured=False)
-
-        self.scale = np.r_[self._scale[:, 0], np.full(grid.size, outline.fine.scale)]
-        self.solved = np.empty((len(self.scale), len(left)))
-        self.solved[: outline.size] = v
-        for each in swept:
-            self.solved[outline.size + each.places] = each.v
-        dense.matrix, dense.right, dense.square = left[:-1, :-1].copy(), left[-1, :-1], left[-1, -1]
-        # The tiles take the outline as known, and the shadow shows what that leaves out.
-        dense.log_determinant = determinant - shadow_determinant
-        dense.log_determinant += together.condensed.log_determinant
-        self.own_traces[-1] += grid.size - edf - shadow_trace
-        together.release()
-
-    def _sweep(self, v: np.ndarray, measured: bool) -> list[Swept]:
-        grid, spread = self._sums.bands.grid, self._resources.spread
-        surface = grid.lift @ (self._scale * v)
-        calls = [(self._outline.fine, tile, self._units, surface, measured) for tile in grid.tiles]
-        return spread(sweep_tile, calls) if spread else [sweep_tile(*each) for each in calls]
-
-    def _residuals(self, v: np.ndarray, swept: list[Swept]) -> tuple[np.ndarray, np.ndarray]:
-        """Of the outline's equations; and what the field leaves of the columns' products."""
-        sums, grid = self._sums, self._sums.bands.grid
-        right = self._scale * np.column_stack([sums.sparse_cross, sums.sparse_moment]) * self._units
-        prior: Any = sparse.block_diag([each.precision for each in self._outline.blocks], "csr")
-        alone = right - self._scale * (sums.sparse_gram @ (self._scale * v)) - prior @ v
-        pull = np.zeros((grid.middle.size, v.shape[1]))
-        for each in swept:
-            pull[each.pulled] += each.pull
-        # This form is a minimum at the solution, so its error is of the second order.
-        left = self._products - right.T @ v - v.T @ alone - sum(each.explained for each in swept)
-        return alone - self._scale * (grid.lift.T @ pull), (left + left.T) / 2
-
-    def _settled(self, iterate: _Iterate, left: np.ndarray) -> bool:
-        mixture, gains = self._mixture, iterate.residuals.T @ iterate.step
-        floor = 1e-13 * np.diag(self._products)
-        noise = (mixture @ left @ mixture + floor[-1]) / self._sums.n
-        precise = np.diag(gains) <= _PRECISION_TOLERANCE * np.abs(np.diag(left)) + floor
-        allowed = _MEAN_TOLERANCE * self._rough_edf * noise + floor[-1] / 100
-        return bool(precise.all() and mixture @ gains @ mixture <= allowed)
-
-    @property
-    def coupling(self) -> np.ndarray:
-        return self.solved[:, :-1]
-
-    def conditional(self, variance: float) -> TiledPrecision:
-        return self._outline.conditional(variance)
-
-    def release(self) -> None:
-        """It holds no factor."""
-
-
-class TiledSolver(SparseSolver):
-    """It gives the fit, its criterion and its uncertainty. It has no further solves or slopes."""
-
     direct = False
-    eliminate: Any = TiledElimination
+    exact_curvature = False
+
+    def __init__(
+        self, sums: TiledSums, layout: Layout, penalties: np.ndarray, resources: Resources
+    ) -> None:
+        super().__init__(sums, layout, penalties, resources)
+        self._shadows = shadows = Shadows(sums, layout, penalties, resources)
+        system, p, count = shadows.system, layout.dense_width, len(layout.widths)
+        dense = Condensed.of(sums, layout, penalties)
+        # A guess at X·β leaves y, so that the errors in X's own solutions hardly matter.
+        mixtures = np.eye(p + 1)
+        mixtures[:p, p] = -shadows.together.coefficients[:p]
+        products = np.block([[sums.gram, sums.moment[:, None]], [sums.moment, sums.square]])
+        products = mixtures.T @ products @ mixtures
+        right = np.column_stack([sums.sparse_cross, sums.sparse_moment]) @ mixtures
+        tolerances = [_PRECISION_TOLERANCE] * p
+        tolerances.append(_MEAN_TOLERANCE * min(layout.sparse[-1].width / sums.n, 1))
+        columns = zip(right.T, mixtures.T, np.diag(products), tolerances, strict=True)
+        solutions = [self._solved(*each) for each in columns]
+        system.release()
+        self.iterations = [each.iterations for each in solutions]
+
+        iterates = [list(each) for each in zip(*(k.tiles for k in solutions), strict=True)]
+        crossed, left = np.sum(
+            system.run(tile_steps.inner_products, sums.tiles, iterates)[0], axis=0
+        )
+        outline, residuals = (np.array([each[k] for each in solutions]) for k in (0, 1))
+        # This form is a minimum at the solution, so its error is of the second order.
+        left = products - (crossed @ mixtures + outline @ right).T - left - outline @ residuals.T
+        back = np.linalg.inv(mixtures)
+        left = back.T @ (left + left.T) @ back / 2 * np.outer(*[np.r_[dense.scale, 1]] * 2)
+        dense.matrix, dense.right, dense.square = left[:-1, :-1].copy(), left[-1, :-1], left[-1, -1]
+        dense_layout = Layout(layout.null, layout.widths)
+        self._dense = DenseSolver(sums, dense_layout, penalties[:count], resources, dense)
+        self.penalised_rss = self._dense.penalised_rss
+
+        def mixed(mixture: np.ndarray) -> tuple[np.ndarray, Any]:
+            return mixture @ outline, system.run(tile_steps.mixed, iterates, mixture)[1]
+
+        self._fit = mixed(back @ np.r_[-self._dense.coefficients, 1])
+        self._regressions = [mixed(-each) for each in np.eye(p + 1)[:p]]
+
+    def _solved(
+        self, outline: np.ndarray, mixture: np.ndarray, square: float, tolerance: float
+    ) -> Solution:
+        def allowed(explained: float) -> float:
+            return tolerance * max(square - explained, 0) + _ROUNDING * square
+
+        system = self._shadows.system
+        right = Right(outline, tile_steps.begin_with_columns, [mixture] * len(system.sums))
+        return system.solve(right, self._shadows.coarse, allowed)
 
     @classmethod
     def serves(cls, sums: Sums, layout: Layout, resources: Resources) -> bool:
@@ -228,3 +128,71 @@ class TiledSolver(SparseSolver):
     @classmethod
     def work(cls, sums: Sums, layout: Layout, resources: Resources) -> float:
         return _WORK_A_NODE * layout.sparse[-1].width
+
+    def _write(self, solution: tuple[np.ndarray, Any], out: np.ndarray) -> None:
+        out[: len(solution[0])] = solution[0]
+        self._shadows.system.write(solution[1], out[len(solution[0]) :])
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        out = np.empty(self.layout.null + self.layout.sizes.sum())
+        out[: self.layout.dense_width] = self._dense.coefficients
+        self._write(self._fit, out[self.layout.dense_width :])
+        return out
+
+    @property
+    def scale(self) -> np.ndarray:  # type: ignore[override]
+        own = np.repeat(self._shadows.together.penalties**-0.5, self.layout.sizes)
+        return np.r_[self._dense.scale[: self.layout.null], own]
+
+    @property
+    def v(self) -> np.ndarray:  # type: ignore[override]
+        return self.coefficients / np.where((scale := self.scale) > 0, scale, 1)
+
+    @cached_property
+    def _windows(self) -> tuple[Any, Any]:
+        return TiledPrecision.windows_of(self._shadows.system)
+
+    @cached_property
+    def pooled_shares(self) -> np.ndarray:
+        """The finest level's edf and penalty, on the mesh over which its roughness may vary."""
+        system = self._shadows.system
+        arguments = system.held_fine, list(range(len(system.sums))), self._fit[1]
+        parts = (
+            [k.edf for k in self._windows[0]],
+            system.run(tile_variances.energies, *arguments)[0],
+        )
+        return np.column_stack([added_up(system.fine.level.mesh.windows, each) for each in parts])
+
+    @property
+    def penalty(self) -> float:
+        outline = self._fit[0] @ self._shadows.prior @ self._fit[0]
+        return float(self._dense.penalty + outline + self.pooled_shares[:, 1].sum())
+
+    def log_determinant(self, restricted: bool) -> float:
+        together, alone = self._shadows.together.elimination, self._shadows.alone
+        own = sum(each.log_determinant for each in self._windows[0])
+        own += together.condensed.log_determinant - alone.condensed.log_determinant
+        return self._dense.log_determinant(restricted) + own
+
+    def traces(self, restricted: bool) -> np.ndarray:
+        own = self._shadows.together.traces(restricted)[len(self.layout.widths) :].copy()
+        edf = sum(each.edf.values.sum() for each in self._windows[0])
+        alone = self._shadows.alone
+        # Windows miss what is wider than they are, so the shadow's own edf is a lower limit.
+        beyond = max(edf - (len(alone.scale) - alone.own_traces[0]), 0)
+        own[-1] += self.layout.sizes[-1] - len(alone.scale) - beyond
+        return np.r_[self._dense.traces(restricted), own]
+
+    def uncertainty(self, variance: float, restricted: bool = True) -> Uncertainty:
+        dense = self._dense.uncertainty(variance, restricted).covariance
+        regression = np.empty((self.layout.sizes[len(self.layout.widths) :].sum(), len(dense)))
+        for solution, out in zip(self._regressions, regression.T, strict=True):
+            self._write(solution, out)
+        conditional = self._shadows.conditional(variance, self._windows[1])
+        return Uncertainty(dense, {}, SparseUncertainty.of(regression, conditional, dense))
+
+    def _needs_a_factor(*_: Any, **__: Any) -> NoReturn:
+        raise NotImplementedError("a tiled system has no factor")
+
+    path = solve = whitened_inverse = colour = whiten = _needs_a_factor

@@ -10,7 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from scalespline._data.storage.scratch import FiledArray, array_digest
+from scalespline._cluster.shelf import Held
+
+
+def array_digest(array: np.ndarray) -> str:
+    digest = hashlib.sha256(f"{array.dtype.str}{array.shape}".encode())
+    digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()[:24]
 
 
 def tree_digest(tree: Any) -> str:
@@ -38,10 +44,10 @@ def encode(value: Any, arrays: dict[str, Any]) -> Any:
             return node
         arrays[name := array_digest(value)] = value
         return node | {"name": name}
-    if isinstance(value, FiledArray):
-        arrays[value.digest] = value
-        node = {"kind": "array", "shape": list(value.shape), "dtype": "float64"}
-        return node | {"name": value.digest, "filed": True}
+    if isinstance(value, Held):  # an array that is in memory only while it is needed
+        node = encode(value.get(), {})
+        arrays[node["name"]] = value
+        return node | {"filed": True}
     if isinstance(value, pd.DataFrame):
         columns = {name: column.to_numpy() for name, column in value.items()}
         return {"kind": "frame", "index": value.index.tolist(), "columns": tree(columns)}

@@ -2,21 +2,21 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import zarr
 
+from scalespline._cluster.shelf import Held
 from scalespline._data.storage.outputs import write_store
 from scalespline._data.storage.plain_zarr import has_lost_chunks, open_store
-from scalespline._data.storage.scratch import FiledArray, Scratch, array_digest
 from scalespline._errors import ScalesplineError
 from scalespline._kernels.radial import RadialFunction
 from scalespline._posterior.fitted import FineScale, Fitted
 from scalespline._posterior.joint_fit import JointFit
-from scalespline._store.codec import decode, encode, tree_digest
+from scalespline._store.codec import array_digest, decode, encode, tree_digest
 from scalespline._store.format_1.migration import migrated
 from scalespline._store.joint_schema import rebuild_joint
 from scalespline._store.kriged.kriged_field import Detail, load_detail
@@ -52,7 +52,7 @@ def save_document(
     def write(store: Any) -> None:
         root = zarr.open_group(store, mode="w", zarr_format=3)
         for name, array in arrays.items():
-            values = array[:]  # a filed array is read here, so that only one is in memory
+            values = array.get() if isinstance(array, Held) else array
             chunks = (min(values.size, _CHUNK_VALUES),)
             root.create_array(f"arrays/{name}", data=values.ravel(), chunks=chunks)
         if detail:
@@ -89,10 +89,10 @@ def _read_detail(root: zarr.Group, fingerprint: str) -> Detail:
     return field
 
 
-def _read_array(
-    root: zarr.Group, cache: dict[str, Any], scratch: Callable[[], Scratch], node: Any
-) -> Any:
-    """A filed array is copied to a scratch folder, so that the model does not need its store."""
+def _read_array(root: zarr.Group, cache: dict[str, Any], node: Any) -> Any:
+    """A filed array is read only when it is asked for, so that they need not all fit in memory."""
+    if node.get("filed"):
+        return Held(lambda: _read_array(root, {}, node | {"filed": False}))
     shape = tuple(node["shape"])
     if not math.prod(shape):
         return np.zeros(shape, node["dtype"])
@@ -104,8 +104,6 @@ def _read_array(
         cache[name] = np.reshape(array[:], shape)
         if array_digest(cache[name]) != name:  # zarr reads a lost chunk as zeros, silently
             raise ValueError(f"the array {name} is incomplete or altered")
-        if node.get("filed"):
-            cache[name] = FiledArray.of(cache[name], scratch())
     return cache[name]
 
 
@@ -127,8 +125,7 @@ def load_model(
             )
         if tree_digest(attributes["model"]) != attributes["sha256"]:
             raise ValueError("its description does not match its checksum")
-        scratch = functools.cache(functools.partial(Scratch, None))
-        tree, read = attributes["model"], functools.partial(_read_array, root, {}, scratch)
+        tree, read = attributes["model"], functools.partial(_read_array, root, {})
         document = migrated(tree, read) if version == 1 else decode(tree, read)
         open_detail = functools.partial(_read_detail, root)
         if "responses" in document:

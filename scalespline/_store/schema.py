@@ -43,13 +43,12 @@ from scalespline._posterior.model_choice import ModelChoice
 from scalespline._posterior.place import Place
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver_kinds import UNLIMITED, solved
-from scalespline._solvers.tiled_solver import Outline
+from scalespline._solvers.tiled_solver import Shadows
 from scalespline._store.kriged.kriged_field import Detail
+from scalespline._store.stored_tiles import describe_tiles, rebuild_tiles
 from scalespline._terms.chart import Chart
 from scalespline._terms.domain import Domain
 from scalespline._terms.term_kinds import marginal_class
-from scalespline._tiled.filed_bands import FiledBands
-from scalespline._tiled.tile_grid import TileGrid
 
 Document = dict[str, Any]
 _CONDITIONALS = CONDITIONALS | {OneCopy.kind: OneCopy}
@@ -136,7 +135,7 @@ def _describe_sums(sums: Sums) -> Document:
         return _named(sums, SUMS) | {"steps": sums.stored()}
     if isinstance(sums, TiledSums):
         own = {"sample": _describe_sums(sums.sample), "trace": sums.trace}
-        return _describe_sums(sums.outline) | {"tiles": own | {"files": sums.bands.stored()}}
+        return _describe_sums(sums.outline) | {"multigrid": own | {"tiles": describe_tiles(sums)}}
     gram = sums.sparse_gram
     entries = {"starts": gram.indptr, "columns": gram.indices, "values": gram.data}
     return _named(sums, SUMS) | {"sparse_cross": sums.sparse_cross, "sparse_gram": entries}
@@ -247,8 +246,8 @@ def rebuild(
                 continue
             conditional = None
             if isinstance(sums, TiledSums):
-                outline = Outline(sums, layout_of(basis), report.penalties, UNLIMITED)
-                conditional = outline.conditional(family.scale)
+                shadows = Shadows(sums, layout_of(basis), report.penalties, UNLIMITED)
+                conditional = shadows.conditional(family.scale)
         members.append(_rebuild_posterior(member, basis, family, conditional))
     if detail:
         field = open_detail(detail["fingerprint"])
@@ -269,12 +268,9 @@ def rebuild(
 
 
 def _rebuild_sums(document: Document, basis: Basis) -> Sums:
-    if tiles := document.get("tiles"):
-        outline = _rebuild_sums(document | {"tiles": None}, basis)
-        grid = TileGrid.of([block.marginals[0] for block in basis.sparse_blocks])
-        bands = FiledBands.restored(grid, basis.width + 1, tiles["files"])
-        sample = _rebuild_sums(tiles["sample"], basis)
-        return TiledSums(**vars(outline), sample=sample, bands=bands, trace=tiles["trace"])
+    if tiles := document.get("multigrid") or document.get("tiles"):
+        outline = _rebuild_sums(document | {"multigrid": None, "tiles": None}, basis)
+        return rebuild_tiles(tiles, basis, outline, _rebuild_sums(tiles["sample"], basis))
     if steps := document.get("steps"):
         distinct = list(steps["blocks"])
         blocks = [distinct[each] for each in steps["which"]]

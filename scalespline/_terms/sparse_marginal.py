@@ -38,6 +38,10 @@ class SparseMarginal(Marginal):
     def columns(self, where: np.ndarray) -> Any:
         """The (n, size) CSR array. At the fitted rows it must not depend on `free`."""
 
+    def values(self, where: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """`columns` times a (size, r) matrix."""
+        return self.columns(where) @ coefficients
+
     @abstractmethod
     def precision(self) -> Any:
         """Q, as a sparse array that is symmetric and positive definite."""

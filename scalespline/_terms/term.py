@@ -5,6 +5,7 @@ parts: `p`, unpenalised and orthogonal to the constant; `r`, unpenalised and raw
 margin is not in the model; and `s`, penalised.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -181,7 +182,8 @@ class Context:
     """All that a term may be built from, beside its text. The mappings are the user's.
 
     `knots`, `meshes` and `ranks` are by label, with points in the variables' own units.
-    `may_tile` says that the model can be solved in tiles, if its field needs that. A fit that is
+    An `obstacle` names what keeps the model from being solved in tiles, which have so much `disk`.
+    `gauge` takes a pass to find the cell that the rows support, as `supported_cell`. A fit that is
     `validated` on folds needs more memory. `copies` counts the steps or levels that each atom is
     crossed with. Every term also has a copy for each of the `responses`.
     """
@@ -194,10 +196,12 @@ class Context:
     knots: Mapping[str, Any] = field(default_factory=dict)
     meshes: Mapping[str, np.ndarray] = field(default_factory=dict)
     ranks: Mapping[str, int] = field(default_factory=dict)
-    may_tile: bool = False
+    obstacle: str | None = None
     validated: bool = False
     copies: Mapping[str, int] = field(default_factory=dict)
     responses: int = 1
+    gauge: Callable[..., float] | None = None
+    disk: float = math.inf
 
     def named_object(self, atom: Atom, option: str) -> Any:
         return named_object(self.objects, atom, option)

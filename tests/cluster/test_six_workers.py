@@ -2,6 +2,7 @@
 
 import os
 import sys
+import tempfile
 
 import cloudpickle
 import pytest
@@ -12,6 +13,7 @@ from s3_server import s3_server
 from surveys import survey
 
 import scalespline as ss
+from scalespline._terms.field import route, tile_plan
 
 FORMULA, PARTS = "z ~ tps(x, y, k=40) + re(g)", 12
 DATA = survey(12_000)
@@ -26,6 +28,7 @@ class OwnFolder(WorkerPlugin):
     def setup(self, worker):
         (self.parent / str(os.getpid())).mkdir()
         os.chdir(self.parent / str(os.getpid()))
+        tempfile.tempdir = os.getcwd()
 
 
 @pytest.mark.filterwarnings("ignore:.*saturated")
@@ -60,3 +63,26 @@ def test_from_s3_to_s3_with_two_workers_killed(tmp_path):
     assert_allclose(loaded.predict(DATA, se=True), threaded.predict(DATA, se=True), atol=1e-8)
     for layer in ("estimate", "se"):
         assert_allclose(written[layer], expected[layer], atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
+def test_a_field_in_tiles_with_two_workers_killed(tmp_path, monkeypatch):
+    monkeypatch.setattr(route, "MOST_NODES", 0)
+    monkeypatch.setattr(tile_plan, "SQUARES", 3)
+    folders, killed = tmp_path / "workers", tmp_path / "killed"
+    folders.mkdir()
+    killed.mkdir()
+    formula, grid = "z ~ field(x, y, resolution=0.015)", ss.grid(x=(0, 1, 0.02), y=(1, 0, -0.02))
+    threaded = ss.fit(formula, DATA)
+    expected = threaded.predict(grid, se=True).compute()
+    assert len(threaded._fitted.sums.tiles) >= 4
+    with cluster(6, set_as_default=False) as client:
+        client.register_plugin(OwnFolder(folders))
+        client.register_plugin(Killer(killed, ("summed", "advance")))
+        model = ss.fit(formula, DATA, client=client)
+        model.to_zarr(grid, tmp_path / "map.zarr", tile=26, dtype="float64", client=client)
+    assert {each.name for each in killed.iterdir()} == {"summed", "advance"}
+    assert not [each for each in folders.rglob("*") if each.is_file()]
+    for found in (ss.open_map(tmp_path / "map.zarr"), model.predict(grid, se=True)):
+        for layer in ("estimate", "se"):
+            assert_allclose(found[layer], expected[layer], atol=1e-6)

@@ -282,7 +282,7 @@ def test_within_a_polygon_it_equals_a_dense_solution(coast):
 
 def test_away_from_a_coast_the_operators_are_the_planes():
     kept = np.flatnonzero(np.random.default_rng(0).random(56) < 0.8)
-    plane = Mesh(np.zeros(2), np.ones(2), np.array([1.0, 2.0]), (7, 8), 2, kept)
+    plane = Mesh(np.zeros(2), np.ones(2), np.array([1.0, 2.0]), (7, 8), 2).with_nodes(kept)
     cut = CoastMesh.of(plane, shapely.box(-9, -9, 19, 19), False).operators
     for a, b in zip(cut.terms, plane.operators.terms, strict=True):
         a, b = (

@@ -22,7 +22,6 @@ import scalespline as ss
 from scalespline._cli import main
 from scalespline._data.storage import outputs
 from scalespline._data.storage.location import Location
-from scalespline._data.storage.scratch import Scratch
 from scalespline._maps import geotiff
 from scalespline._maps.georeference import crs_of
 from scalespline._terms.field import tile_plan
@@ -78,9 +77,6 @@ def test_names_are_literal(model, tmp_path, locked, remote, stem):
     if stem == "r[1]":
         assert main(["plot", f"{url}.nc", "-o", f"{url}.png", *key]) == 0
         assert root.beside("/r[1].png").read(1, 4) == b"PNG"
-    scratch = Scratch(root / stem)
-    scratch.discard([scratch.write(np.ones((1, 6)))])
-    del scratch
     others = {name for name in root.files() if not name.startswith((f"{stem}.", "sites"))}
     assert others == theirs
     assert {(root / name).read() for name in theirs} == {b"precious"}

@@ -26,6 +26,7 @@ from scalespline._passes.row_source import RowSource, added, joined
 from scalespline._passes.rows import Rows, concatenate
 from scalespline._solvers.solver import Solver
 from scalespline._solvers.solver_kinds import solved
+from scalespline._solvers.tiled_solver import TiledSolver
 from scalespline._terms.term import Marginal
 
 # Where nothing varies, adapting gains about 2 in −2·log-likelihood for each degree of freedom.
@@ -56,6 +57,8 @@ class HeldOut:
 def _shares(estimate: Estimate, label: str) -> dict[str, np.ndarray]:
     """By part of one marginal: each coefficient's edf and penalty, over all its copies."""
     basis, system = estimate.basis, estimate.system
+    if isinstance(system, TiledSolver):  # Its shares come pooled.
+        return {"fine": system.pooled_shares / [1, max(estimate.family.scale, 1e-300)]}
     energy = system.v * system.layout.penalise(system.v) / max(estimate.family.scale, 1e-300)
     both = np.column_stack([system.edf_by_coefficient(), energy])[basis.width :]
     shares: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
@@ -160,7 +163,10 @@ def starts_from_draft(design: Design) -> bool:
     """Whether a search is so dear that it should wait until the priors have adapted."""
     basis = design.basis()
     adaptive = [each for each in basis.marginals.values() if each.adaptive is not False]
-    plain = not (design.free or basis.stepwise) and design.summary.n <= _MOST_DRAFTED_ROWS
+    plain = (
+        not (design.free or basis.stepwise or basis.tiled)
+        and design.summary.n <= _MOST_DRAFTED_ROWS
+    )
     return plain and len(adaptive) == 1 and basis.sparse_width > _COSTLY_WIDTH
 
 
@@ -240,7 +246,8 @@ class Adaptation:
                 continue
             if 2 * (trial.log_likelihood - estimate.log_likelihood) >= proposal.least:
                 estimate = trial
-                estimate = self._widened(estimate, label) if proposal.noise_varies else estimate
+                if proposal.noise_varies and not estimate.basis.tiled:
+                    estimate = self._widened(estimate, label)
                 design = design.with_marginals({label: estimate.basis.marginals[label]})
         return Checked(estimate, gap)
 

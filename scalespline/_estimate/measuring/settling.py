@@ -71,7 +71,9 @@ class Measuring:
             noise = NoiseModel(2 * math.log(sigma) if sigma else -math.inf)
         elif self.absolute or measurement.varies:
             assert self.sample is not None
-            own = replace(choices, knots="farthest", mesh={}, may_tile=False, validated=False)
+            own = replace(
+                choices, knots="farthest", mesh={}, obstacle="dispersion=", validated=False
+            )
             design = Design(encoder.dispersion_formula, survey.scan.summary, own)
             self.regression = NoiseRegression(design, restricted)
             level = math.log(_first_variance(self.sample)) if self.absolute else 0.0

@@ -1,8 +1,8 @@
-"""Choose a tiled field's parameters on two direct systems, since its own is too dear to search.
+"""Choose a tiled model's parameters on two direct systems, since its own is too dear to search.
 
-The coarse level's come from the outline's sums, in which the finest level counts as noise. The
-middle level would take a share of that noise there. So its parameters and the finest level's come
-from a sample of squares, under the coarse level's prior.
+Those of the finest level, and the noise, come from a sample of squares. There the outline's place
+is taken by independent coefficients. All others then come from the shadow's system, which has
+every row, and in which what the shadow cannot follow counts as noise.
 """
 
 import math
@@ -10,97 +10,129 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from scalespline._basis.blocks import SparseBlock
-from scalespline._cluster.runner import Runner
 from scalespline._errors import ScalesplineError
+from scalespline._estimate.smoothing.criteria import Criterion, floored
 from scalespline._estimate.smoothing.newton import (
     NEGLIGIBLE_EDF,
     Minimum,
     Problem,
     minimise,
-    position_of,
 )
-from scalespline._estimate.smoothing.search import first_guess, search
+from scalespline._estimate.smoothing.search import first_guess
 from scalespline._passes.tiled_sums import TiledSums
+from scalespline._solvers.layout import Layout
+from scalespline._solvers.shadow import Shadowed
 from scalespline._solvers.solver import Solver
+from scalespline._solvers.solver_kinds import solved
+from scalespline._terms.field.level import Level
 
-_ROUNDS, _SETTLED = 4, 0.2
 _RIDGE = 1e-3  # of a row's weight, since the sample may lack some levels of a factor
+# The least penalty on a checkerboard, over the rows' weight on a node. Below it the solve slows
+# down, while the map only comes closer to rows that it passes through already.
+_LEAST_PENALTY = 0.02
 
 
-def _solved(problem: Problem, found: Minimum) -> Solver:
-    if not math.isfinite(found.value):
+def _minimum(problem: Problem, rho: np.ndarray) -> tuple[Minimum, Solver]:
+    if not math.isfinite((found := minimise(problem, rho)).value):
         raise ScalesplineError(
             f"The smoothing of {problem.layout.sparse[-1].label} cannot be chosen on these rows. "
             "Use a coarser resolution."
         )
-    return found.system or problem.system(found.rho)
+    return found.without_system(), found.system or problem.system(found.rho)
 
 
-def _on_outline(problem: Problem, start: np.ndarray | None, runner: Runner) -> Solver:
-    assert isinstance(problem.sums, TiledSums)
-    layout = replace(problem.layout, sparse=problem.layout.sparse[:-1])
-    own = replace(problem, sums=problem.sums.outline, layout=layout, pinned=problem.pinned[:-1])
-    if start is None:
-        return _solved(own, search(own, runner)[0][0])
-    dependence = start[problem.layout.count :][: len(layout.free)]
-    return _solved(own, minimise(own, np.r_[start[: layout.count], dependence]))
+def _sample_problem(problem: Problem, sums: TiledSums) -> Problem:
+    blocks: Any = problem.layout.sparse
+    finest, above = blocks[-1], blocks[-2].marginals[0].mesh
+    groups, level = [k for k in blocks if k.term != finest.term], finest.marginals[0].sample()
+    prolongation = above.refined(level.mesh, level.mesh.indices)
+    mesh = above.with_nodes(above.keys[used := np.unique(prolongation.indices)])
+    outline = SparseBlock.of(
+        (Level(level.label, "above", level.axes, mesh, 0, True, 0.0),), finest.carrier
+    )
+    field = sparse.hstack([prolongation[:, used], sparse.eye_array(level.size)])
+    sample = sums.sample.sparse_mapped(
+        sparse.block_diag([sparse.eye_array(sums.nest.groups), field])
+    )
+    sample = replace(sample, gram=sample.gram + np.diag(_RIDGE * np.diag(sums.gram) / sums.n))
+    layout = replace(problem.layout, sparse=(*groups, outline, replace(finest, marginals=(level,))))
+    pinned = np.r_[problem.pinned[: layout.count - 2], np.nan, problem.pinned[-1]]
+    return replace(problem, sums=sample, layout=layout, pinned=pinned)
 
 
-def _sample_problem(problem: Problem, coarse: Any) -> Problem:
-    sums, (_, middle, finest) = problem.sums, problem.layout.sparse
-    assert isinstance(sums, TiledSums)
-    assert isinstance(finest, SparseBlock)
-    level: Any = finest.marginals[0]
-    held = SparseBlock.of((coarse.fitted[0].held_fixed(),), coarse.carrier)
-    blocks = held, middle, replace(finest, marginals=(level.sample(),))
-    ridge = np.diag(_RIDGE * np.diag(sums.gram) / sums.n)
-    sample = replace(sums.sample, gram=sums.sample.gram + ridge)
-    return replace(problem, sums=sample, layout=replace(problem.layout, sparse=blocks))
-
-
-def _chosen(problem: Problem, start: np.ndarray | None, runner: Runner) -> Minimum:
-    """Its edf are those of the system on which each λ was chosen, and its value is the sample's."""
-    system = _on_outline(problem, start, runner)
-    coarse, noise = system.layout.sparse[0], problem.criterion.noise_variance(system)
-    penalties, edf = system.penalties[:-1], system.edf_by_subspace[:-1]
-    dependence = system.layout.dependence[: len(coarse.free)]
-    sample, rho = _sample_problem(problem, coarse), None
+def _of_finest(problem: Problem, sums: TiledSums, start: np.ndarray | None) -> tuple[Any, ...]:
+    """Its nλ and block, the noise's variance, and whether the search converged."""
+    own, count = _sample_problem(problem, sums), len(problem.layout.sparse[-1].free)
+    rho, last = np.r_[first_guess(own), own.layout.dependence], own.layout.count - 1
+    # The stand-in begins with the variance of the response, and the noise with a hundredth of it.
+    rho[last - 1] = np.log(0.01 * sums.trace / problem.layout.sizes[-1] / own.strengths[-2])
     if start is not None:
-        own = np.log(problem.penalties(start) / sample.strengths)
-        rho = np.r_[own, start[-len(sample.layout.free) :]]
-    # The variances that are held are σ²/nλ, and each round has a better σ² to hold them by.
-    for _ in range(_ROUNDS):
-        del system
-        sample = replace(sample, pinned=np.r_[penalties, problem.pinned[-2:]])
-        found = minimise(sample, first_guess(sample) if rho is None else rho)
-        system, rho, found = _solved(sample, found), found.rho, found.without_system()
-        change = max(problem.criterion.noise_variance(system), 1e-12 * noise) / max(noise, 1e-300)
-        if not change or abs(math.log(change)) < _SETTLED:
-            break
-        penalties, noise = np.where(problem.free[:-2], change, 1) * penalties, change * noise
-    own, count = np.nan_to_num(position_of(system, problem.strengths)), problem.layout.count
-    edf = np.r_[edf, system.edf_by_subspace[-2:]]
-    return replace(found, rho=np.r_[own[:count], dependence, own[count:]], edf_by_subspace=edf)
+        rho[last], rho[-count:] = (
+            np.log(problem.penalties(start)[-1] / own.strengths[-1]),
+            start[-count:],
+        )
+    found, system = _minimum(own, rho)
+    level: Any = system.layout.sparse[-1].fitted[0]  # type: ignore[attr-defined]
+    least = _LEAST_PENALTY * sums.trace / problem.layout.sizes[-1] * level.spectrum(np.pi, np.pi)
+    if problem.free[-1] and system.penalties[-1] < least:
+        found, system = _minimum(replace(own, pinned=np.r_[own.pinned[:-1], least]), found.rho)
+    block = problem.layout.sparse[-1].at(system.layout.sparse[-1].dependence)
+    noise = problem.criterion.scale or floored(system.penalised_rss, own.sums) / own.sums.n
+    return system.penalties[-1], block, noise, found.converged
 
 
-def minimise_on_sample(problem: Problem, start: np.ndarray | None, runner: Runner) -> Minimum:
+def _solved(
+    sums: TiledSums, layout: Layout, penalties: np.ndarray, problem: Problem
+) -> Solver | None:
+    try:
+        return solved(sums, layout, penalties, problem.resources)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def minimise_on_sample(problem: Problem, start: np.ndarray | None) -> Minimum:
     """Only its last system is the whole problem's."""
-    found = _chosen(replace(problem, resources=problem.resources.here), start, runner)
-    faint = problem.free & (found.edf_by_subspace < NEGLIGIBLE_EDF)
-    rho, whole = found.rho.copy(), None
-    while whole is None:
-        try:
-            whole = problem.system(rho, np.where(faint, np.inf, problem.penalties(rho)))
-        except np.linalg.LinAlgError:
-            # Rows without noise are smoothed as little as the sample's rounding allows. That can be
-            # too little for all of them.
-            if not (rho[: len(faint)][problem.free] < 0).any():
-                raise ScalesplineError(
-                    "The smoothing is too small for the system to be solved in double precision. "
-                    "Raise it."
-                ) from None
-            rho[: len(faint)] += 2
+    sums, small = problem.sums, replace(problem, resources=problem.resources.here)
+    assert isinstance(sums, TiledSums)
+    if start is not None:
+        start = np.r_[start, problem.layout.dependence[len(start) - problem.layout.count :]]
+    penalty, finest, noise, converged = _of_finest(small, sums, start)
+    shadowed, pinned = Shadowed.of(sums, finest), np.r_[problem.pinned[:-1], penalty]
+    own = replace(small, sums=shadowed.sums, layout=shadowed.layout(problem.layout), pinned=pinned)
+    # At this ρ a coefficient's prior weighs as much as its rows. The outline begins far more
+    # supple.
+    even = -np.log(own.layout.sizes)
+    rho = np.r_[np.minimum(np.log(penalty / own.strengths), even - 6), own.layout.dependence]
+    first = own.system(rho)
+    scale = max((first.penalised_rss - first.penalty) / sums.n, noise)
+    # A prior variance is the noise's over nλ, so nλ grows with what is counted as noise.
+    own = replace(own, criterion=Criterion("reml", scale=scale), pinned=pinned * scale / noise)
+    if start is None:
+        rho[: len(own.layout.widths)] = first_guess(own)[: len(own.layout.widths)]
+        sparse_part = slice(len(own.layout.widths), own.layout.count)
+        rho[sparse_part] = np.minimum(rho[sparse_part] + np.log(scale / noise), even[sparse_part])
+    else:
+        rho = start[: len(rho)].copy()
+        rho[: own.layout.count] += np.log(scale / noise)
+    found, system = _minimum(own, rho)
+    faint = own.free & (found.edf_by_subspace < NEGLIGIBLE_EDF)
+    penalties = np.where(own.free, system.penalties * noise / scale, pinned)
+    layout = replace(system.layout, sparse=(*system.layout.sparse[:-1], finest))
+    rho = np.r_[np.nan_to_num(np.log(penalties / problem.strengths)), layout.dependence]
+    penalties = np.where(faint, np.inf, problem.penalties(rho))
+    while (whole := _solved(sums, layout, penalties, problem)) is None:
+        # Rows without noise are smoothed as little as the sample's rounding allows. That can be too
+        # little for all of them.
+        if not (rho[: len(faint)][problem.free] < 0).any():
+            raise ScalesplineError(
+                "The smoothing is too small for the system to be solved in double precision. "
+                "Raise it."
+            )
+        rho[: len(faint)] += 2
+        penalties = np.where(faint, np.inf, problem.penalties(rho))
     value = problem.criterion.value(whole)
-    return replace(found, rho=rho, value=value, steps=[(whole.penalties, value)], system=whole)
+    edf = np.where(faint, 0, np.maximum(whole.edf_by_subspace, NEGLIGIBLE_EDF))
+    return Minimum(rho, value, edf, converged and found.converged, [(penalties, value)], whole)

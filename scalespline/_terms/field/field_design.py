@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,11 +15,11 @@ from scalespline._terms.field.coast_plan import FEWEST_COAST_CELLS, within_coast
 from scalespline._terms.field.copy_plan import CopyCells
 from scalespline._terms.field.field_mesh import FieldMesh
 from scalespline._terms.field.field_term import TRUTHS, Field, adaptive_option
-from scalespline._terms.field.globe_plan import plan_globe, too_wide_for_a_plane
+from scalespline._terms.field.globe_plan import Cap, too_wide_for_a_plane
 from scalespline._terms.field.level import Level
 from scalespline._terms.field.matern_match import MATERN
-from scalespline._terms.field.plan import FEWEST_CELLS, Plan, Wishes, plan_meshes, scatter_of
-from scalespline._terms.field.tile_plan import plan_tiles
+from scalespline._terms.field.plan import FEWEST_CELLS, Plan, Scatter, Wishes, scatter_of
+from scalespline._terms.field.route import plan_field
 from scalespline._terms.field.tiled_level import TiledLevel
 from scalespline._terms.scan_summary import ScanSummary
 from scalespline._terms.term import Context, TermKind
@@ -61,17 +62,25 @@ def _plan(atom: Atom, context: Context, chart: Chart, copy: CopyCells) -> Plan:
     # Copies have settled their cells, and so few rows cannot ask for finer ones.
     rows = 1 if copy.fine_cells else _telling_rows(atom.axes, summary)
     fewest = copy.fine_cells or (FEWEST_COAST_CELLS if domain else FEWEST_CELLS)
-    wishes = Wishes(resolution, fewest, held is not None, bool(held), context.validated)
-    wishes = wishes._replace(responses=context.responses)
+    own = {"within=": domain, "its fixed Matérn parameters": held}
+    wishes = Wishes(
+        resolution,
+        fewest,
+        bool(held),
+        context.validated,
+        context.responses,
+        next((name for name, given in own.items() if given), context.obstacle),
+        context.gauge and partial(context.gauge, atom.axes),
+        context.disk,
+    )
+    scatter: Scatter | Cap
     if chart.lon_lat and too_wide_for_a_plane(points[:, chart.lon_lat]):
-        plan = plan_globe(label, points, rows, chart, context.memory, wishes)
+        scatter = Cap.of(label, points, rows, chart, fewest)
     else:
         nudges = np.full(2, 1e-6 * (np.ptp(points) or 1.0))
         scale = chart.scale_by_axis(chart.centre[None], nudges) if chart.lon_lat else np.ones(2)
         scatter = scatter_of(label, points, rows, scale, fewest)
-        may_tile = context.may_tile and not (domain or adaptive_option(atom) or held)
-        tiled = plan_tiles(scatter, context.memory, wishes) if may_tile else None
-        plan = tiled or plan_meshes(label, scatter, context.memory, wishes)
+    plan = plan_field(label, scatter, context.memory, wishes)
     if copy.lone:
         plan = replace(plan, meshes=plan.meshes[:1])
     if domain:
@@ -84,17 +93,19 @@ def _levels(atom: Atom, plan: Plan, copy: CopyCells) -> tuple[Level, ...]:
     coarse, *finer = plan.meshes
     order = 2 if copy.lone else 3  # The narrower stencil halves the copies' cost.
     levels = [Level(label, "coarse", axes, coarse, order, False, 3.0 * coarse.side)]
-    names = ["middle", "fine"][-len(finer) :]
+    names = [*(f"middle {k}" if k > 1 else "middle" for k in range(1, len(finer))), "fine"]
     for above, mesh, name in zip(plan.meshes, finer, names, strict=False):
         longest = min(2.0 * round(above.cell_size / mesh.cell_size), _LONGEST_RANGE)
         order = 3 if held and held.get("nu", 2) > 1 else 2
-        levels.append(Level(label, name, axes, mesh, order, name == "middle" and not held, longest))
+        levels.append(Level(label, name, axes, mesh, order, name != "fine" and not held, longest))
     if plan.refinement:
         levels.append(
             Level(label, "refined", axes, plan.refinement, 0, True, 0.0, power=_REFINED_POWER)
         )
     if plan.tiling:
-        levels[-1] = TiledLevel.of(levels[-1], plan.tiling)
+        levels[-1] = TiledLevel.of(
+            replace(levels[-1], longest=2.0 * plan.tiling.ratio), plan.tiling
+        )
     return tuple(levels)
 
 
@@ -110,7 +121,7 @@ def _design(atom: Atom, context: Context) -> Field:
     if copies > 1 and not resolution:
         copy = CopyCells.of(min(len(points), summary.n / copies), copies, label in summary.domains)
     plan = _plan(atom, context, chart, copy)
-    adaptive = False if held or plan.tiling else adaptive_option(atom)
+    adaptive = False if held else adaptive_option(atom)
     if copies > 1 and adaptive is None:  # Trying it would fit every copy again.
         adaptive = False
     return Field(
@@ -120,7 +131,8 @@ def _design(atom: Atom, context: Context) -> Field:
         _levels(atom, plan, copy),
         adaptive,
         plan.strays,
-        costly=not resolution and not summary.complete[axes],
+        costly=not (resolution or plan.tiling or summary.complete[axes]),
+        route=plan.route,
         cramped=copy.cramped,
         gap=_typical_gap(chart, points, plan.meshes[-1]) if plan.refinement else 0.0,
         held=held,

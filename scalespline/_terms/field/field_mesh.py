@@ -56,6 +56,10 @@ class FieldMesh(ABC):
     @abstractmethod
     def columns(self, points: np.ndarray) -> sparse.csr_array: ...
 
+    def values(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """`columns` times the coefficients."""
+        return self.columns(points) @ coefficients
+
     @property
     @abstractmethod
     def operators(self) -> Operators: ...

@@ -1,7 +1,7 @@
 """The term `field(x, y)`: its levels, and what it tells the user."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from scalespline._terms.field.field_mesh import FieldMesh
 from scalespline._terms.field.level import Level
 from scalespline._terms.field.mesh_kinds import restored_mesh
 from scalespline._terms.field.modulation import Modulation
+from scalespline._terms.field.plan import Route
 from scalespline._terms.field.tiled_level import TiledLevel, Tiling
 from scalespline._terms.term import Marginal
 
@@ -50,6 +51,7 @@ class Field(Marginal):
     gap: float = 0.0
     held: Mapping[str, float] | None = None
     matern: Mapping[str, float] | None = None
+    route: Route = field(default_factory=Route)
 
     @property
     def identity(self) -> Any:
@@ -105,7 +107,9 @@ class Field(Marginal):
         # A level of long range would be bent by a factor, and not only made rougher.
         local = [each.part for each in self.parts if each.mesh.cell_size <= self._fine.cell_size]
         totals: Any = sum(
-            self.windows(each.mesh.centres()).T @ shares[each.part]
+            shares[each.part]
+            if each.tiled
+            else self.windows(each.mesh.centres()).T @ shares[each.part]
             for each in self.parts
             if each.part in local
         )
@@ -145,12 +149,17 @@ class Field(Marginal):
         how = "Write it as a field() with" if self.stands_in else "Set"
         remedy = f"{how} resolution= or adaptive= to change that."
         yield Notice("field_resolution", cause, remedy, self.label)
+        reason = self.route.reason and f"{self.route.reason}. "
         if finest.tiled:
             yield Notice(
                 "field_tiled",
-                f"{self.label} is solved in tiles. Its parameters come from a sample of the "
-                "survey, and its edf and likelihood are close estimates.",
+                f"{self.label} is solved in tiles, by multigrid. {reason}Its parameters come from "
+                "a sample of the survey, and its edf and likelihood are close estimates.",
                 term=self.label,
+            )
+        elif reason:
+            yield Notice(
+                "field_cells", f"{self.label} is solved directly. {reason}".strip(), term=self.label
             )
         if self.widening > 1:
             yield Notice(
@@ -168,6 +177,7 @@ class Field(Marginal):
             )
 
     def stored(self) -> dict[str, Any]:
+        optional = {"matern": self.matern, "route": self.route != Route() and asdict(self.route)}
         return {
             "chart": self.chart.stored(),
             "levels": {each.part: each.stored() for each in self.parts},
@@ -175,7 +185,7 @@ class Field(Marginal):
             "noise": self.noise and self.noise.stored(),
             "widening": self.widening,
             "strays": self.strays,
-        } | ({"matern": self.matern} if self.matern else {})
+        } | {name: value for name, value in optional.items() if value}
 
     @classmethod
     def restored(
@@ -199,7 +209,8 @@ class Field(Marginal):
             for part, each in stored["levels"].items()
         )
         if tiling := stored["levels"][levels[-1].part].get("tiling"):
-            levels = (*levels[:-1], TiledLevel.of(levels[-1], Tiling(**tiling)))
+            ratio = round(levels[-2].mesh.step[0] / levels[-1].mesh.step[0])
+            levels = (*levels[:-1], TiledLevel.of(levels[-1], Tiling(**tiling, ratio=ratio)))
         noise = stored["noise"] and Modulation.restored(stored["noise"])
         chart = Chart.restored(stored["chart"])
         return cls(
@@ -207,11 +218,12 @@ class Field(Marginal):
             atom.axes,
             chart,
             levels,
-            False if tiling else adaptive_option(atom),
+            adaptive_option(atom),
             stored["strays"],
             noise,
             stored["widening"],
             matern=stored.get("matern"),
+            route=Route(**stored.get("route", {})),
         )
 
 

@@ -1,21 +1,25 @@
 """Choose the meshes of a field whose survey is too wide for a plane. Lengths are in degrees."""
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from scalespline._cluster.memory import Memory
 from scalespline._errors import ScalesplineError
 from scalespline._terms.chart import UNIT_SPHERE, Chart, earth_centred, mean_position, mean_radius
+from scalespline._terms.field.folded_mesh import FoldedMesh
 from scalespline._terms.field.globe_mesh import GlobeMesh
 from scalespline._terms.field.plan import (
     MARGIN,
     Plan,
     Wishes,
     cell_ratios,
-    settled_step,
+    ratios_above,
+    tiled_size,
     within_bulk,
 )
+from scalespline._terms.field.quincunx import RADIANS_A_SIDE
 from scalespline._terms.field.rings import FEWEST_RINGS, Rings
 
 _MOST_STRETCH = 1.3  # of the longest degree of longitude in a survey over the shortest
@@ -23,6 +27,9 @@ _MOST_LONGITUDES = 90.0
 _LEAST_MARGIN, _MARGIN_SHARE = 5, 0.25  # of the coarse level: in its cells, and of the reach
 _POINTS_A_SQUARE = 60
 _MOST_RINGS = 2**30  # so that keys fit 64 bits
+# In tiles the cells differ: their mean area over the widest's, and the widest over the one wanted.
+_MEAN_AREA, _WIDEST = 2 * math.pi / RADIANS_A_SIDE**2, 1.3
+_LEAST_FOLD = 6
 
 
 def too_wide_for_a_plane(lon_lat: np.ndarray) -> bool:
@@ -59,51 +66,103 @@ def _covered_area(places: np.ndarray, side: float) -> float:
     return min(_occupied_area(places, step), side**2)
 
 
-def plan_globe(
-    label: str,
-    points: np.ndarray,
-    rows: int | None,
-    chart: Chart,
-    memory: Memory,
-    wishes: Wishes,
-) -> Plan:
-    """As `plan_meshes`. The coarse level covers a cap about the survey, or the whole sphere."""
-    places = points[:, chart.lon_lat]
-    angles = _cap(places)[1]
-    inside = angles <= 3 * np.quantile(angles, 0.999 if len(angles) >= 20 else 1, method="lower")
-    places = places[inside]
-    centre, angles = _cap(places)
-    if len(places) < 4 or (reach := float(angles.max())) < 1e-9:
-        raise ScalesplineError(f"{label} needs at least 4 distinct positions.")
-    # That of a square with the cap's area.
-    side = math.degrees(2 * math.sqrt(math.pi) * math.sin(math.radians(reach) / 2))
-    natural = math.sqrt(_covered_area(places, side) / (rows or len(places)))
+class Cap(NamedTuple):
+    """As `Scatter`.
 
-    def nodes(step: np.ndarray) -> float:
-        ratios = cell_ratios(side / step[0])
-        coarse = ((1 + _MARGIN_SHARE) * side / step[0] / math.prod(ratios)) ** 2
-        return 3 * coarse + _occupied_area(places, 2 * MARGIN * ratios[-1] * step[0]) / step[0] ** 2
+    The points lie within `reach` of a `centre`, in the columns of their `chart`.
+    """
 
-    ground = np.degrees(earth_centred(places[:, 0], places[:, 1], UNIT_SPHERE))
-    step, scale = np.full(2, min(natural, side / wishes.fewest_cells)), np.ones(2)
-    step, factor = settled_step(
-        label, ground, side * scale, step, scale, rows, nodes, memory, wishes
-    )
+    points: np.ndarray
+    rows: int | None
+    chart: Chart
+    centre: np.ndarray
+    reach: float
+    step: np.ndarray
+    strays: int
 
-    def mesh(rings: Rings, degree: int, kept: np.ndarray, free: bool = False) -> GlobeMesh:
-        return GlobeMesh(rings, mean_radius(chart.ellipsoid), chart.lon_lat, degree, kept, free)
+    @classmethod
+    def of(
+        cls, label: str, points: np.ndarray, rows: int | None, chart: Chart, fewest_cells: int
+    ) -> "Cap":
+        angles = _cap(points[:, chart.lon_lat])[1]
+        inside = angles <= 3 * np.quantile(
+            angles, 0.999 if len(angles) >= 20 else 1, method="lower"
+        )
+        centre, angles = _cap(places := points[inside][:, chart.lon_lat])
+        if len(places) < 4 or (reach := float(angles.max())) < 1e-9:
+            raise ScalesplineError(f"{label} needs at least 4 distinct positions.")
+        cap = cls(points[inside], rows, chart, centre, reach, np.ones(2), int((~inside).sum()))
+        natural = math.sqrt(_covered_area(places, cap.side) / (rows or len(places)))
+        return cap._replace(step=np.full(2, min(natural, cap.side / fewest_cells)))
 
-    ratios = cell_ratios(side / step[0])
-    rings = _rings(step[0] * math.prod(ratios))
-    angle = reach + max(_LEAST_MARGIN * rings.degrees, _MARGIN_SHARE * reach)
-    meshes = [mesh(rings, 2, rings.near(centre[None], angle if angle < 100 else 180), True)]
-    for ratio in ratios:
-        blocks, rings = Rings(2 * rings.count), Rings(rings.count * ratio)
-        occupied = blocks.places(np.unique(blocks.holding(places)))
-        meshes.append(mesh(rings, 2, rings.near(occupied, (2 * MARGIN + 0.7) * blocks.degrees)))
-    refinement = None
-    if factor > 1:
-        rings = Rings(rings.count * factor)
-        keys, values = rings.splines(places, 1)
-        refinement = mesh(rings, 1, np.unique(keys[values != 0]))
-    return Plan(tuple(meshes), refinement, int((~inside).sum()))
+    @property
+    def places(self) -> np.ndarray:
+        return self.points[:, self.chart.lon_lat]
+
+    @property
+    def side(self) -> float:
+        """That of a square with its area."""
+        return math.degrees(2 * math.sqrt(math.pi) * math.sin(math.radians(self.reach) / 2))
+
+    @property
+    def rounding(self) -> float:
+        return 1 + 1 / FEWEST_RINGS
+
+    @property
+    def scale(self) -> np.ndarray:
+        return np.ones(2)
+
+    @property
+    def sides(self) -> np.ndarray:
+        return np.full(2, self.side)
+
+    @property
+    def ground(self) -> np.ndarray:
+        return np.degrees(earth_centred(self.places[:, 0], self.places[:, 1], UNIT_SPHERE))
+
+    def nodes(self, step: np.ndarray) -> float:
+        ratios = cell_ratios(self.side / step[0])
+        coarse = ((1 + _MARGIN_SHARE) * self.side / step[0] / math.prod(ratios)) ** 2
+        occupied = _occupied_area(self.places, 2 * MARGIN * ratios[-1] * step[0])
+        return 3 * coarse + occupied / step[0] ** 2
+
+    def in_tiles(self, step: np.ndarray) -> tuple[float, int]:
+        area = _MEAN_AREA * step[0] ** 2
+        return tiled_size(
+            lambda side: _occupied_area(self.places, side * area**0.5) / area, 360 / step[0]
+        )
+
+    def supported_step(self, cell: float) -> np.ndarray:
+        return self.step * cell * _WIDEST
+
+    def outline(self, step: np.ndarray, last: int) -> tuple[FoldedMesh, list[int]]:
+        """It covers the whole sphere, in two squares."""
+        cells = math.degrees(RADIANS_A_SIDE) / step[0]
+        ratios, chart = ratios_above(math.sqrt(2) * cells, last), self.chart
+        fold = max(math.ceil(cells / math.prod(ratios)), _LEAST_FOLD)
+        mesh = FoldedMesh.of(fold, self.centre, mean_radius(chart.ellipsoid), chart.lon_lat)
+        return replace(mesh, loose=True), ratios
+
+    def planned(self, step: np.ndarray, factor: int, _: Wishes) -> Plan:
+        """The coarse level covers a cap about the survey, or the whole sphere."""
+        chart, places, reach = self.chart, self.places, self.reach
+
+        def mesh(rings: Rings, degree: int, kept: np.ndarray, free: bool = False) -> GlobeMesh:
+            return GlobeMesh(rings, mean_radius(chart.ellipsoid), chart.lon_lat, degree, kept, free)
+
+        ratios = cell_ratios(self.side / step[0])
+        rings = _rings(step[0] * math.prod(ratios))
+        angle = reach + max(_LEAST_MARGIN * rings.degrees, _MARGIN_SHARE * reach)
+        meshes = [
+            mesh(rings, 2, rings.near(self.centre[None], angle if angle < 100 else 180), True)
+        ]
+        for ratio in ratios:
+            blocks, rings = Rings(2 * rings.count), Rings(rings.count * ratio)
+            occupied = blocks.places(np.unique(blocks.holding(places)))
+            meshes.append(mesh(rings, 2, rings.near(occupied, (2 * MARGIN + 0.7) * blocks.degrees)))
+        refinement = None
+        if factor > 1:
+            rings = Rings(rings.count * factor)
+            keys, values = rings.splines(places, 1)
+            refinement = mesh(rings, 1, np.unique(keys[values != 0]))
+        return Plan(tuple(meshes), refinement, self.strays)

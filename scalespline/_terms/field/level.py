@@ -8,7 +8,7 @@ of its factors, whose stencil is only 3 × 3.
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -25,7 +25,7 @@ from scalespline._terms.field.modulation import Modulation
 from scalespline._terms.sparse_marginal import SparseMarginal
 
 # Each factor is 1 at this squared frequency, where data say most. So λ hardly moves with κ.
-_PIVOT = 0.5
+PIVOT = 0.5
 _STEP = 1e-5
 _TIED = ("reach", "tension", "stiffness", "variance")
 _SKEW = Parameter(0.0, -2.5, 2.5, (-math.inf, math.inf), spread=0.7)
@@ -69,21 +69,24 @@ class Level(SparseMarginal):
     def free(self) -> dict[str, Parameter]:
         if not self.order or self.fixed:
             return {}
-        whole = self.mesh.whole
-        reach = Parameter(self.longest / (20 if whole else 3), 0.3, self.longest, spread=2.0)
+        reach = Parameter(self._first_reach, 0.3, self.longest, spread=2.0)
         others = {
-            "tension": Parameter(0.1 if whole else 1.0, 2e-3, 100, spread=3.0),
+            "tension": Parameter(0.1 if self.part == "coarse" else 1.0, 2e-3, 100, spread=3.0),
             "stiffness": Parameter(2.0, 1e-2, 100, spread=3.0),
         }
         added = {} if self.uniform else dict(list(others.items())[: self.order - 1])
         skews = {"elongation": _SKEW, "shear": _SKEW} if self.mesh.directional else {}
         return {"reach": reach, **added, **skews}
 
-    def held_fixed(self) -> "Level":
-        return replace(self, fixed=True)
+    @property
+    def _first_reach(self) -> float:
+        return self.longest / (20 if self.part == "coarse" else 3)
 
     def columns(self, where: np.ndarray) -> Any:
         return self.mesh.columns(where)
+
+    def values(self, where: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        return self.mesh.values(where, coefficients)
 
     def positions(self) -> np.ndarray:
         return self.mesh.positions()
@@ -107,7 +110,7 @@ class Level(SparseMarginal):
 
     def _weights(self) -> np.ndarray:
         """Of the identity and the three differences, in each factor."""
-        return np.array([np.r_[each, self._anisotropy] / (each + _PIVOT) for each in self._shifts])
+        return np.array([np.r_[each, self._anisotropy] / (each + PIVOT) for each in self._shifts])
 
     def _operator(self, weights: np.ndarray) -> np.ndarray:
         operators = self.mesh.operators
@@ -182,20 +185,26 @@ class Level(SparseMarginal):
         (xx, yy, xy), aspect = self._anisotropy, self.mesh.ground[0] / self.mesh.ground[1]
         symbol = xx / aspect * (2 - 2 * np.cos(u)) + yy * aspect * (2 - 2 * np.cos(v))
         symbol += 2 * xy * np.sin(u) * np.sin(v)
-        return math.prod([(each + _PIVOT) / (each + symbol) for each in self._shifts])
+        return math.prod([(each + PIVOT) / (each + symbol) for each in self._shifts])
 
     @property
     def held_variance(self) -> float | None:
         return self.variance
 
+    @property
+    def rim(self) -> tuple[FieldMesh, np.ndarray]:
+        """A mesh that follows its edge, and how many of its own cells lie beyond each node."""
+        return self.mesh, self.mesh.depths
+
     @cached_property
     def held(self) -> np.ndarray:
-        """The share of the variance that each node keeps, so near to the nodes that are zero.
+        """The share of the variance that each node of the `rim` keeps, so near to the edge.
 
         That is 1 − ρ(2·depth) by reflection. It is taken as 1 at the depth of the data.
         """
-        held, near = np.ones(self.size), np.flatnonzero(self.mesh.depths < 0.625 * self.longest)
-        depths = self.mesh.depths[near].astype(float)
+        every = self.rim[1]
+        held, near = np.ones(len(every)), np.flatnonzero(every < 0.625 * self.longest)
+        depths = every[near].astype(float)
         u, ramp = 2 * depths / self.reach, np.clip(2 * depths / self.longest - 0.25, 0, 1)
         held[near] -= u * special.k1(u) * (1 - ramp * ramp * (3 - 2 * ramp))
         return held
@@ -205,7 +214,7 @@ class Level(SparseMarginal):
         if self.mesh.whole:
             spanned = whole * self.mesh.fade(where) ** 2
         elif self.order:
-            spanned = whole * (self.columns(where) @ self.held)
+            spanned = whole * self.rim[0].values(where, self.held)
         else:
             whole, spanned = self.mesh.squares(where), self.columns(where).power(2).sum(axis=1)
         local = self.varying.at(where) ** (2 * self.power) if self.varying else 1.0

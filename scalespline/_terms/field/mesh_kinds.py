@@ -5,10 +5,11 @@ from typing import Any
 
 from scalespline._terms.field.coast_mesh import CoastMesh
 from scalespline._terms.field.field_mesh import FieldMesh
+from scalespline._terms.field.folded_mesh import FoldedMesh
 from scalespline._terms.field.globe_mesh import GlobeMesh
 from scalespline._terms.field.mesh import Mesh
 
-_KINDS: tuple[type[FieldMesh], ...] = (Mesh, GlobeMesh, CoastMesh)
+_KINDS: tuple[type[FieldMesh], ...] = (Mesh, GlobeMesh, FoldedMesh, CoastMesh)
 
 
 def restored_mesh(stored: Mapping[str, Any]) -> Any:

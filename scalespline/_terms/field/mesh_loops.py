@@ -1,19 +1,14 @@
 """Compiled loops over the nodes of a mesh.
 
-A node (i, j) has the key i·height + j. `keys` is sorted, and `lines[i]` is the place of the first
-node of line i.
+The nodes come in runs along the lines. A `Lookup` gives each run's first column, the column after
+its last, and the place of its first node; and then the first run of each line.
 """
 
 import numpy as np
 
 from scalespline._compiled import compiled, first_at_least
 
-
-@compiled
-def _place_in_line(keys: np.ndarray, low: int, high: int, key: int) -> int:
-    if low < high and keys[high - 1] - keys[low] == high - 1 - low:  # a line without gaps
-        return min(max(low + key - keys[low], low), high)
-    return first_at_least(keys, low, high, key)
+Lookup = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @compiled
@@ -28,54 +23,99 @@ def cell_splines(t: float, degree: int, sharpening: float, out: np.ndarray) -> N
 
 @compiled
 def spline_columns(
-    u: np.ndarray,
-    v: np.ndarray,
-    degree: int,
-    keys: np.ndarray,
-    lines: np.ndarray,
-    height: int,
-    sharpening: float,
+    u: np.ndarray, v: np.ndarray, degree: int, lookup: Lookup, sharpening: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The B-splines of the nodes that exist, at positions in cells, as the parts of a CSR array.
 
     With a `sharpening` of h²/8, quadratics give their coefficients on a lattice of step h instead.
     """
+    firsts, afters, places, lines = lookup
     span, width = degree + 1, len(lines) - 1
     data, indices = np.empty(len(u) * span**2), np.empty(len(u) * span**2, np.int32)
     starts, found = np.zeros(len(u) + 1, np.int64), 0
     along, across = np.empty(3), np.empty(3)
     for row in range(len(u)):
-        if -span < u[row] < width and -span < v[row] < height:
+        if -span < u[row] < width and -span < v[row] < 2.0**62:
             i, j = int(np.floor(u[row])), int(np.floor(v[row]))
             cell_splines(u[row] - i, degree, sharpening, along)
             cell_splines(v[row] - j, degree, sharpening, across)
             for line in range(max(i, 0), min(i + span, width)):
-                first, end = line * height + j, lines[line + 1]
-                place = _place_in_line(keys, lines[line], end, first)
-                while place < end and keys[place] < first + span:
-                    indices[found] = place
-                    data[found] = along[line - i] * across[keys[place] - first]
-                    found, place = found + 1, place + 1
+                run = first_at_least(afters, lines[line], lines[line + 1], j + 1)
+                while run < lines[line + 1] and firsts[run] < j + span:
+                    for column in range(max(firsts[run], j), min(afters[run], j + span)):
+                        indices[found] = places[run] + column - firsts[run]
+                        data[found] = along[line - i] * across[column - j]
+                        found += 1
+                    run += 1
         starts[row + 1] = found
     return data[:found], indices[:found], starts
 
 
 @compiled
+def spline_values(
+    u: np.ndarray, v: np.ndarray, lookup: Lookup, coefficients: np.ndarray, out: np.ndarray
+) -> None:
+    """Add a quadratic surface at positions in cells, without making its columns."""
+    firsts, afters, places, lines = lookup
+    along, across, width = np.empty(3), np.empty(3), len(lines) - 1
+    for row in range(len(u)):
+        if not (-3 < u[row] < width and -3 < v[row] < 2.0**62):
+            continue
+        i, j, total = int(np.floor(u[row])), int(np.floor(v[row])), 0.0
+        cell_splines(u[row] - i, 2, 0.0, along)
+        cell_splines(v[row] - j, 2, 0.0, across)
+        for line in range(max(i, 0), min(i + 3, width)):
+            run, end, own = np.uint64(lines[line]), np.uint64(lines[line + 1]), 0.0
+            if run + np.uint64(1) < end:
+                run = np.uint64(first_at_least(afters, lines[line], lines[line + 1], j + 1))
+            if run < end and firsts[run] <= j and j + 3 <= afters[run]:
+                for k in range(3):
+                    own += across[k] * coefficients[np.uint64(places[run] + j - firsts[run] + k)]
+            else:
+                while run < end and firsts[run] < j + 3:
+                    for column in range(max(firsts[run], j), min(afters[run], j + 3)):
+                        own += across[column - j] * coefficients[places[run] + column - firsts[run]]
+                    run += np.uint64(1)
+            total += along[line - i] * own
+        out[row] += total
+
+
+@compiled
 def nodes_in_boxes(
-    low: np.ndarray, high: np.ndarray, keys: np.ndarray, lines: np.ndarray, height: int
+    low: np.ndarray, high: np.ndarray, lookup: Lookup
 ) -> tuple[np.ndarray, np.ndarray]:
     """The nodes within each box of indices, both ends included, as a CSR pattern."""
+    firsts, afters, places, lines = lookup
     most = ((high[:, 0] - low[:, 0] + 1) * (high[:, 1] - low[:, 1] + 1)).sum()
     indices, starts, found = np.empty(most, np.int32), np.zeros(len(low) + 1, np.int64), 0
     for box in range(len(low)):
         for line in range(max(low[box, 0], 0), min(high[box, 0] + 1, len(lines) - 1)):
-            end = lines[line + 1]
-            place = _place_in_line(keys, lines[line], end, line * height + low[box, 1])
-            while place < end and keys[place] <= line * height + high[box, 1]:
-                indices[found] = place
-                found, place = found + 1, place + 1
+            run = first_at_least(afters, lines[line], lines[line + 1], low[box, 1] + 1)
+            while run < lines[line + 1] and firsts[run] <= high[box, 1]:
+                for j in range(max(firsts[run], low[box, 1]), min(afters[run], high[box, 1] + 1)):
+                    indices[found] = places[run] + j - firsts[run]
+                    found += 1
+                run += 1
         starts[box + 1] = found
     return indices[:found], starts
+
+
+@compiled
+def node_places(i: np.ndarray, j: np.ndarray, lookup: Lookup) -> np.ndarray:
+    """Of the nodes (i, j), or −1 for any that does not exist."""
+    firsts, afters, places, lines = lookup
+    out = np.full(len(i), -1)
+    line = first = after = place = -1
+    for k in range(len(i)):
+        if i[k] != line or not first <= j[k] < after:
+            if not 0 <= i[k] < len(lines) - 1:
+                continue
+            run = first_at_least(afters, lines[i[k]], lines[i[k] + 1], j[k] + 1)
+            if run == lines[i[k] + 1] or firsts[run] > j[k]:
+                continue
+            line, first, after, place = i[k], firsts[run], afters[run], places[run]
+        out[k] = place + j[k] - first
+    return out
 
 
 @compiled
@@ -100,24 +140,3 @@ def add_product(
             column = np.uint32(indices[entry])
             data[entry] += row[column]
             row[column] = 0
-
-
-@compiled
-def apply_stencil(
-    stencil: np.ndarray, values: np.ndarray, keys: np.ndarray, lines: np.ndarray, height: int
-) -> np.ndarray:
-    """A 3 × 3 operator times each column of `values`, which are zero beyond the kept nodes."""
-    out = np.zeros(values.shape)
-    for i in range(len(lines) - 1):
-        for line in range(max(i - 1, 0), min(i + 2, len(lines) - 1)):
-            place, end = lines[line], lines[line + 1]
-            for node in range(lines[i], lines[i + 1]):
-                first = keys[node] + (line - i) * height - 1
-                while place < end and keys[place] < first:
-                    place += 1
-                for other in range(place, min(place + 3, end)):
-                    if keys[other] < first + 3:
-                        weight = stencil[line - i + 1, keys[other] - first]
-                        for k in range(values.shape[1]):
-                            out[node, k] += weight * values[other, k]
-    return out

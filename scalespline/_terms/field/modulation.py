@@ -26,7 +26,7 @@ class Modulation:
         return cls(fine.windows, np.zeros(fine.windows.size))
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        return np.exp(self.mesh.columns(points) @ self.logs)
+        return np.exp(self.mesh.values(points, self.logs))
 
     def at_nodes(self, mesh: FieldMesh) -> np.ndarray:
         if mesh not in self._by_mesh:

@@ -12,20 +12,37 @@ from scipy.spatial import KDTree
 from scalespline._cluster.memory import Memory
 from scalespline._errors import ScalesplineError
 from scalespline._terms.field.mesh import Mesh
-from scalespline._terms.field.tiled_level import Tiling
+from scalespline._terms.field.tiled_level import SHADOWS_A_CELL, Tiling
 
 MARGIN = 1.25  # of a level around the rows, in cells of the next coarser one
 BYTES_A_NODE, _BYTES_A_REFINED_POINT = 9000, 15_000  # at the peak of a fit
 _WITH_FOLDS = 1.5  # times those, for the folds' own sums and systems
-MOST_NODES = 200_000  # of the fine level, unless the user asks for more
-FEWEST_CELLS, MOST_CELLS = 40, 12_000  # along the fine level's longer side
+MOST_NODES = 200_000  # for one factor, where tiles could serve
+FEWEST_CELLS = 40  # along the fine level's longer side
 _COARSE_CELLS, _MOST_COARSE_CELLS = 64, 160
 _LEAST_RATIO, _MOST_RATIO = 3, 8
-MOST_MIDDLE_CELLS = _MOST_RATIO * _MOST_COARSE_CELLS
 _MOST_REFINEMENT = 4
 _CROWDED, _FINEST_GAPS, _MOST_SHRINKING = 5.0, 1.6, 0.75
 _ROOM, _ROOM_IF_TIED = 0.1, 0.5  # the coarse level's margin, as a share of the survey's side
+_ROOM_IN_TILES, _TILED_RATIOS = 0.05, (8, 16, 32, 64, 128, 256)
+_MOST_CELLS, _SPARSE_TILE = (
+    2**19,
+    128,
+)  # along the survey, and along a tile that its cells hardly fill
+_CHEAP_SHADOWS, _COST_OF_A_SHADOW = 20_000, 300  # nodes of the direct system; one, in tiled nodes
 _BLOCK = 2  # nodes are kept or left out in squares of this side
+
+
+@dataclass(frozen=True)
+class Route:
+    """Why a field has its cells.
+
+    If they are wider than is wanted, what that costs and the remedy.
+    """
+
+    reason: str = ""
+    shortfall: str = ""
+    remedy: str = ""
 
 
 @dataclass(frozen=True)
@@ -36,22 +53,25 @@ class Plan:
     refinement: Any
     strays: int
     tiling: Tiling | None = None
+    route: Route = Route()
 
 
 class Wishes(NamedTuple):
-    """With no `resolution`, a `full` field goes to tiles for every position, not to wider cells.
+    """An `obstacle` is what keeps a field from tiles. `gauge` finds the cell that the rows support.
 
-    One that is `tied` to a given covariance always has a refinement, and keeps its edges far off.
-    One that is `validated` is also solved without each fold. One of several `responses` has a copy
-    for each, and its factor grows with their square.
+    A field that is `tied` to a given covariance always has a refinement, and keeps its edges far
+    off. One that is `validated` is also solved without each fold. One of several `responses` has a
+    copy for each, and its factor grows with their square.
     """
 
     resolution: float | None
     fewest_cells: int
-    full: bool = False
     tied: bool = False
     validated: bool = False
     responses: int = 1
+    obstacle: str | None = None
+    gauge: Callable[[np.ndarray, np.ndarray, float], float] | None = None
+    disk: float = math.inf
 
     @property
     def burden(self) -> float:
@@ -89,8 +109,8 @@ def _covered_area(ground: np.ndarray) -> float:
     )
 
 
-def _pixel(points: np.ndarray) -> np.ndarray | None:
-    """The steps of the regular grid that the points fill a fair share of, if there is one."""
+def _pixel(points: np.ndarray, count: int) -> np.ndarray | None:
+    """The steps of a regular grid that holds the points, if `count` fill a fair share of it."""
     steps = []
     for values in points.T:
         distinct = np.unique(values)
@@ -101,7 +121,7 @@ def _pixel(points: np.ndarray) -> np.ndarray | None:
         places = (distinct - distinct[0]) / steps[-1]
         if np.abs(places - np.round(places)).max() > 0.05:
             return None
-    filled = len(points) / np.prod(np.ptp(points, axis=0) / steps + 1)
+    filled = count / np.prod(np.ptp(points, axis=0) / steps + 1)
     return np.array(steps) if filled > 0.2 else None
 
 
@@ -119,10 +139,12 @@ def _around(points: np.ndarray, lattice: Mesh, margin: float) -> Mesh:
         reached = _union(reached, (keys[:, None] + part).ravel(), math.prod(lattice.shape))
     inner = [a * height + b for a, b in itertools.product(range(_BLOCK), repeat=2)]
     kept = np.sort((_BLOCK * reached[:, None] + inner).ravel())
-    return Mesh(lattice.origin, lattice.step, lattice.ground, lattice.shape, 2, kept)
+    return lattice.with_nodes(kept)
 
 
 def _union(a: np.ndarray, b: np.ndarray, size: int) -> np.ndarray:
+    if size > 30 * (len(a) + len(b)):
+        return np.union1d(a, b)
     marks = np.zeros(size, bool)
     marks[a] = marks[b] = True
     return np.flatnonzero(marks)
@@ -133,15 +155,18 @@ def _touched(points: np.ndarray, fine: Mesh, factor: int) -> Mesh:
     shape = fine.shape[0] * factor, fine.shape[1] * factor
     cells = np.floor((points - fine.origin) / (fine.step / factor)).astype(np.int64)
     kept = np.unique((cells @ [shape[1], 1])[:, None] + [0, 1, shape[1], shape[1] + 1])
-    return Mesh(fine.origin, fine.step / factor, fine.ground / factor, shape, 1, kept)
+    return Mesh(fine.origin, fine.step / factor, fine.ground / factor, shape, 1).with_nodes(kept)
 
 
 def cell_ratios(side: float) -> list[int]:
     """Of each level's cell to the next finer one's, from the coarsest."""
     ratio = int(np.clip(round(side / _COARSE_CELLS), _LEAST_RATIO, _MOST_RATIO))
-    if side / ratio <= _MOST_COARSE_CELLS:
-        return [ratio]
-    return [int(np.clip(round(side / ratio / _COARSE_CELLS), _LEAST_RATIO, _MOST_RATIO)), ratio]
+    return [ratio] if side / ratio <= _MOST_COARSE_CELLS else [*cell_ratios(side / ratio), ratio]
+
+
+def ratios_above(side: float, last: int) -> list[int]:
+    """The same where the `last` is given."""
+    return [last] if side / last <= _MOST_COARSE_CELLS else [*cell_ratios(side / last), last]
 
 
 def _coarse(
@@ -151,9 +176,9 @@ def _coarse(
     last: int | None = None,
     room: float = _ROOM,
 ) -> tuple[Mesh, list[int]]:
-    """`last` asks for a middle level, whose cells are so many fine ones across."""
+    """`last` asks that the level above the finest have cells of so many fine ones across."""
     low, sides = points.min(axis=0), np.ptp(points, axis=0) / step
-    ratios = [cell_ratios(sides.max() / last)[-1], last] if last else cell_ratios(sides.max())
+    ratios = ratios_above(sides.max(), last) if last else cell_ratios(sides.max())
     factor = math.prod(ratios)
     margin = max(4, math.ceil(room * sides.max() / factor))
     width, height = (math.ceil(each / factor) + 2 * margin + 2 for each in sides)
@@ -162,29 +187,12 @@ def _coarse(
     return Mesh(origin, step * factor, step * factor * scale, (width, height), 2), ratios
 
 
-def nested_meshes(
-    points: np.ndarray,
-    step: np.ndarray,
-    scale: np.ndarray,
-    last: int | None = None,
-    room: float = _ROOM,
-) -> list[Mesh]:
-    """From coarse to fine, where the finest has this `step`."""
-    coarse, ratios = _coarse(points, step, scale, last, room)
-    meshes = [coarse]
-    for ratio in ratios:
-        above = meshes[-1]
-        shape = above.shape[0] * ratio, above.shape[1] * ratio
-        lattice = Mesh(above.origin, above.step / ratio, above.ground / ratio, shape, 2)
-        meshes.append(_around(points, lattice, MARGIN * ratio))
-    return meshes
-
-
 class Scatter(NamedTuple):
     """The `points` on a plane, without their `strays`. `rows` is None if they are all there are.
 
     `scale` is the distance on the ground that one unit of each column covers. `step` is that of the
-    natural cell, which holds about one distinct position.
+    natural cell, which holds about one distinct position, and is the pixel of any that are
+    `gridded`.
     """
 
     points: np.ndarray
@@ -192,6 +200,16 @@ class Scatter(NamedTuple):
     scale: np.ndarray
     step: np.ndarray
     strays: int
+    gridded: bool = False
+
+    @property
+    def rounding(self) -> float:
+        """By how much a mesh's step can differ from the one that is asked for."""
+        return 1.0
+
+    @property
+    def ground(self) -> np.ndarray:
+        return (self.points - self.points.min(axis=0)) * self.scale
 
     @property
     def sides(self) -> np.ndarray:
@@ -200,18 +218,67 @@ class Scatter(NamedTuple):
     def nodes(self, step: np.ndarray) -> float:
         """About as many as the meshes would have. A coarse one counts for its wider stencil."""
         coarse, ratios = _coarse(self.points, step, self.scale)
-        if max(coarse.shape) > 10 * _MOST_COARSE_CELLS:
-            return 3.0 * coarse.size * math.prod(ratios)
-        reach = 2 * MARGIN * ratios[-1]
-        cells = _distinct_cells((self.points - coarse.origin) / (step * reach))
-        return 3.0 * coarse.size + len(cells) * reach**2
+        if (across := max(coarse.shape) * math.prod(ratios)) > _MOST_CELLS:
+            return float(across) ** 2
+        total, moved = 3.0 * coarse.size, self.points - coarse.origin
+        for k, ratio in enumerate(ratios, 1):
+            reach = 2 * MARGIN * ratio
+            total += len(_distinct_cells(moved / (step * reach * math.prod(ratios[k:])))) * reach**2
+        return total
+
+    def in_tiles(self, step: np.ndarray) -> tuple[float, int]:
+        cells = self.points / step
+        return tiled_size(
+            lambda side: len(_distinct_cells(cells / side)) * side**2, np.ptp(cells, axis=0).max()
+        )
+
+    def supported_step(self, cell: float) -> np.ndarray:
+        """Cells finer than a raster's own would add nothing."""
+        return self.step * (max(cell, 1) if self.gridded else cell)
+
+    def outline(self, step: np.ndarray, last: int) -> tuple[Mesh, list[int]]:
+        """The coarse mesh of a field in tiles, and the ratios of its levels' cells."""
+        return _coarse(self.points, step, self.scale, last, _ROOM_IN_TILES)
+
+    def planned(self, step: np.ndarray, factor: int, wishes: Wishes) -> Plan:
+        """For one factor, with a fine level of this `step` that is refined by `factor`."""
+        coarse, ratios = _coarse(
+            self.points, step, self.scale, None, _ROOM_IF_TIED if wishes.tied else _ROOM
+        )
+        meshes = [coarse]
+        for ratio in ratios:
+            above = meshes[-1]
+            shape = above.shape[0] * ratio, above.shape[1] * ratio
+            lattice = Mesh(above.origin, above.step / ratio, above.ground / ratio, shape, 2)
+            meshes.append(_around(self.points, lattice, MARGIN * ratio))
+        refinement = _touched(self.points, meshes[-1], factor) if factor > 1 else None
+        return Plan(tuple(meshes), refinement, self.strays)
+
+
+def tiled_size(occupied: Callable[[float], float], side: float) -> tuple[float, int]:
+    """About how many cells a level's tiles have, and how many of those make one of the outline.
+
+    `occupied` counts the cells in the squares of any side that hold points. A larger ratio makes
+    the direct system smaller, but the margin about the rows wider.
+    """
+    if side > _MOST_CELLS:  # Even a list of the tiles would be too long.
+        return side**2, _TILED_RATIOS[-1]
+    options = []
+    for ratio in _TILED_RATIOS:
+        nodes = occupied(2 * MARGIN * ratio)
+        shadow = nodes * (SHADOWS_A_CELL / ratio) ** 2
+        options.append((max(shadow, MOST_NODES), nodes + _COST_OF_A_SHADOW * shadow, nodes, ratio))
+        if shadow <= _CHEAP_SHADOWS:
+            break
+    nodes, ratio = min(options)[2:]
+    return max(nodes, occupied(_SPARSE_TILE)), ratio
 
 
 def refinement_factor(ratio: float) -> int:
     return int(np.clip(ratio + 1e-9, 1, _MOST_REFINEMENT))
 
 
-def _round_up(value: float) -> float:
+def round_up(value: float) -> float:
     unit = 10.0 ** math.floor(math.log10(value) - 1)
     return math.ceil(value / unit) * unit
 
@@ -225,40 +292,19 @@ def scatter_of(
     ground = (points - points.min(axis=0)) * scale
     if len(points) < 4 or not (side := np.ptp(ground, axis=0).max()):
         raise ScalesplineError(f"{label} needs at least 4 distinct positions.")
-    pixel = None if rows else _pixel(points)
+    pixel = _pixel(points, rows or len(points))
     natural = math.sqrt(_covered_area(ground) / (rows or len(points)))
     step = np.full(2, natural) / scale if pixel is None else pixel
     step = step / math.ceil(fewest_cells * np.sqrt((step * scale).prod()) / side)
-    return Scatter(points, rows, scale, step, int((~inside).sum()))
-
-
-def plan_meshes(label: str, scatter: Scatter, memory: Memory, wishes: Wishes) -> Plan:
-    """For a field on a plane that is solved by one factor."""
-    points, rows, scale, step, strays = scatter
-    ground = (points - points.min(axis=0)) * scale
-    step, factor = settled_step(
-        label, ground, scatter.sides, step, scale, rows, scatter.nodes, memory, wishes
-    )
-    meshes = nested_meshes(points, step, scale, None, _ROOM_IF_TIED if wishes.tied else _ROOM)
-    refinement = _touched(points, meshes[-1], factor) if factor > 1 else None
-    return Plan(tuple(meshes), refinement, strays)
+    return Scatter(points, rows, scale, step, int((~inside).sum()), pixel is not None)
 
 
 def settled_step(
-    label: str,
-    ground: np.ndarray,
-    sides: np.ndarray,
-    step: np.ndarray,
-    scale: np.ndarray,
-    rows: int | None,
-    count: Callable[[np.ndarray], float],
-    memory: Memory,
-    wishes: Wishes,
+    label: str, scatter: Any, memory: Memory, wishes: Wishes
 ) -> tuple[np.ndarray, int]:
-    """The fine level's step and the factor of its refinement, from the natural `step`.
-
-    `count` gives the nodes that a step needs, and `sides` is the survey's extent in its columns.
-    """
+    """The step of a fine level that one factor can take, and the factor of its refinement."""
+    ground, sides, step, scale = scatter.ground, scatter.sides, scatter.step, scatter.scale
+    rows, count = scatter.rows, scatter.nodes
     side, copied = (sides * scale).max(), wishes.responses**2
     room = memory.process.size / copied
     refining = _BYTES_A_REFINED_POINT * len(ground)
@@ -270,22 +316,24 @@ def settled_step(
             touched = min(refining, _BYTES_A_REFINED_POINT / 4 * factor**2 * nodes)
             return wishes.burden * (BYTES_A_NODE * nodes + touched * (factor > 1))
 
-        fits = max(resolution, sides.max() / (MOST_CELLS * _MOST_REFINEMENT))
+        fits = resolution
         while (excess := needed(fits) / room) > 1 and fits * scale.max() < side:
-            fits = _round_up(fits * max(excess**0.4, 1.05))
+            fits = round_up(fits * max(excess**0.4, 1.05))
         what = f"At resolution={resolution:g}{', with folds' * wishes.validated}, {label} would"
         memory.require(what, f"A resolution of {fits:g} fits.", process=copied * needed(resolution))
         factor = refinement_factor(step.min() / resolution)
         return np.full(2, resolution * factor), factor
     # Along tracks a quarter of the rows have a neighbour well within a cell. The finest cells
     # should then be little wider than that gap, even if the fine ones must shrink for it.
-    nearest = KDTree(ground).query(ground[:: 1 + len(ground) // 5000], 2)[0][:, 1]
-    gap, cell = np.quantile(nearest, 0.25), (step * scale).min()
+    gap = cell = (step * scale).min()
+    if not rows:
+        gap = np.quantile(
+            KDTree(ground).query(ground[:: 1 + len(ground) // 5000], 2)[0][:, 1], 0.25
+        )
     gap = min(gap, cell / (2 * _CROWDED)) if wishes.tied else gap
     refined = not rows and cell > _CROWDED * gap and refining < room / 2
     finest = _FINEST_GAPS * gap if refined else math.inf
     step = step * np.clip(_MOST_REFINEMENT * finest / cell, _MOST_SHRINKING, 1)
-    step = step * max(1, (sides / step).max() / MOST_CELLS)
     # A survey too large to list has the sums of many partitions in memory as well.
     most = MOST_NODES * (0.85 if rows else 1) / copied
     nodes = min((room - refining * refined) / BYTES_A_NODE, most)

@@ -1,116 +1,138 @@
-"""What a finest level needs when it is too large for one factor, and is solved in tiles."""
+"""What a finest level needs when it is too large for one factor, and is solved in tiles.
 
-from dataclasses import dataclass, field, fields, replace
+Nothing here has a value for each node. The level's prior is made for one box of nodes at a time.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy import sparse
 
 from scalespline._parameter import Parameter
-from scalespline._terms.field.field_mesh import places_among
-from scalespline._terms.field.level import Level
+from scalespline._terms.field.field_mesh import from_runs
+from scalespline._terms.field.level import PIVOT, Level
 from scalespline._terms.field.mesh import Mesh
-from scalespline._terms.field.mesh_loops import apply_stencil
+
+BLOCKS_A_CELL, SHADOWS_A_CELL = (
+    8,
+    4,
+)  # the rim's and the shadow's cells, along one of the level above
+_SAMPLE_MARGIN = 2  # nodes, within which a square's loose edge can bend
+_TAPER = 0.5  # its width, in cells of the level above
 
 
 @dataclass(frozen=True)
 class Tiling:
-    """A tile's core is at most `side` nodes across.
+    """A tile is at most `side` cells across, and a cell of the level above is `ratio` of them.
 
     The level's parameters are chosen on a sample of the rows: those in some `squares` of
     `square_side` cells, which are given by their indices.
     """
 
     side: int
+    ratio: int
     square_side: int
     squares: np.ndarray
 
-    def sampled(self, cells: np.ndarray) -> np.ndarray:
-        own = cells // self.square_side
-        return np.isin(own @ [2**20, 1], self.squares @ [2**20, 1])
+    @property
+    def block(self) -> int:
+        """The side of the squares in which nodes are kept or left out."""
+        return max(self.ratio // BLOCKS_A_CELL, 1)
+
+    def sampled(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+        """Which positions, in cells, lie in its squares."""
+        side, chosen = self.square_side, np.zeros(len(u), bool)
+        low, high = (np.array([end(u), end(v)]) // side for end in (np.min, np.max))
+        for i, j in (
+            side * self.squares[((self.squares >= low) & (self.squares <= high)).all(axis=1)]
+        ):
+            chosen |= (u >= i) & (u < i + side) & (v >= j) & (v < j + side)
+        return chosen
 
 
 @dataclass(frozen=True, eq=False)
 class TiledLevel(Level):
-    """Its prior is the same at every node, so two `stencils` stand for the precision."""
+    """Its `sample` is not `tiled`, but has the same parameters."""
 
     mesh: Mesh
     tiling: Tiling = field(kw_only=True)
-
-    @property
-    def tiled(self) -> bool:
-        return True
-
-    def _whole_level(self, mesh: Mesh) -> Level:
-        shared: Any = {each.name: getattr(self, each.name) for each in fields(Level)}
-        return Level(**shared | {"mesh": mesh})
-
-    @property
-    def stencils(self) -> np.ndarray:
-        """Of Q's two factors, from the centre of a mesh of nine nodes."""
-        nine = self._whole_level(replace(self.mesh, shape=(3, 3), kept=np.arange(9)))
-        centre = slice(*nine.mesh.operators.pattern.indptr[4:6])
-        return np.array([each[centre].reshape(3, 3) for each in nine.factor_operators])
-
-    def precision(self) -> Any:
-        stencils = self.stencils
-
-        def times(values: np.ndarray) -> np.ndarray:
-            values = np.ascontiguousarray(values).reshape(self.size, -1)
-            for stencil in stencils:
-                values = apply_stencil(stencil, values, *self.mesh.lookup)
-            return values
-
-        return LinearOperator((self.size, self.size), times, matmat=times, dtype=float)
-
-    def sample(self) -> Level:
-        """The level on only the nodes in and around the sampled squares."""
-        side, margin = self.tiling.square_side, round(0.625 * self.longest) + 1
-        low = side * self.tiling.squares - margin
-        places = self.mesh.near(low, low + side + 2 * margin + 1).indices
-        return self._whole_level(replace(self.mesh, kept=self.mesh.keys[np.unique(places)]))
-
-    def shadow(self, middle: Mesh) -> "Shadow":
-        """The level, if it could take only the shapes that the middle mesh's B-splines can."""
-        ratio = round(middle.step[0] / self.mesh.step[0])
-        box = np.ones(ratio)
-        refinement = np.convolve(np.convolve(box, box), box) / ratio**2
-        lagged = np.pad(np.correlate(refinement, refinement, "full"), 2)
-        lags = np.arange(-2, 3)
-        weights = lagged[len(lagged) // 2 + ratio * lags[:, None] + lags]
-        first, second = self.stencils
-        stencil = weights @ ndimage.convolve(np.pad(first, 1), second, mode="constant") @ weights.T
-        centres = ratio * (middle.indices - 1) + ratio // 2 + 1
-        within = places_among(self.mesh.keys, centres @ [self.mesh.shape[1], 1]) >= 0
-        mesh = replace(middle, kept=middle.keys[within])
-        return Shadow(self.label, self.part, self.axes, mesh, 2, True, 0.0, stencil=stencil)
-
-    def stored(self) -> dict[str, Any]:
-        return super().stored() | {"tiling": vars(self.tiling)}
+    sampled: bool = field(default=False, kw_only=True)
 
     @classmethod
     def of(cls, level: Level, tiling: Tiling) -> Self:
         return cls(**vars(level), tiling=tiling)
 
+    @property
+    def tiled(self) -> bool:
+        return not self.sampled
+
+    @property
+    def _first_reach(self) -> float:
+        """The sample's squares are too small to ask for a long range, but can refuse one."""
+        return self.longest / 1.5
+
+    def sample(self) -> Self:
+        """The level on only the nodes in and around the sampled squares, with loose edges."""
+        side, height = self.tiling.square_side, self.mesh.shape[1]
+        moves = np.arange(-_SAMPLE_MARGIN, side + 2 + _SAMPLE_MARGIN)
+        i, j = (side * self.tiling.squares[:, axis, None, None] for axis in (0, 1))
+        i, j = np.broadcast_arrays(*self.mesh.folded(i + moves[:, None], j + moves))
+        keys = np.unique((i * height + j)[self.mesh.places(i, j) >= 0])
+        return replace(self, mesh=replace(self.mesh.with_nodes(keys), loose=True), sampled=True)
+
+    @cached_property
+    def _blocks(self) -> Mesh:
+        """A node for each block, at its centre."""
+        side, (lines, first, after) = self.tiling.block, self.mesh.segments
+        centre, lattice = side // 2 + 1, self.mesh.lattice(side)
+        own = (lines - centre) % side == 0
+        keys = ((lines[own] - centre) // side + 1) * lattice.shape[1]
+        ends = (keys + 1 - (centre - each[own]) // side for each in (first, after))
+        return lattice.with_nodes(from_runs(*ends))
+
+    @property
+    def rim(self) -> tuple[Mesh, np.ndarray]:
+        return self._blocks, (self._blocks.depths - 0.5) * self.tiling.block + 0.5
+
+    @cached_property
+    def taper(self) -> tuple[Mesh, np.ndarray]:
+        """A smooth surface that rises from 0 at the level's edge, and is 1 wherever rows lay."""
+        t = ((self._blocks.depths - 1) * self.tiling.block / (_TAPER * self.tiling.ratio)).clip(
+            0, 1
+        )
+        return self._blocks, (t * t * (3 - 2 * t)).astype(float)
+
+    @property
+    def factors(self) -> tuple[np.ndarray, list[float], float]:
+        """L's energy in a square of four nodes, the two κ², and what multiplies their product."""
+        energy = np.tensordot(self._anisotropy, self.mesh.square_energies, 1)
+        return energy, self._shifts, float(np.prod(np.add(self._shifts, PIVOT))) ** -1
+
+    def stored(self) -> dict[str, Any]:
+        """Without the ratio, which the meshes show."""
+        tiling = {name: value for name, value in vars(self.tiling).items() if name != "ratio"}
+        return super().stored() | {"tiling": tiling}
+
 
 @dataclass(frozen=True, eq=False)
 class Shadow(Level):
-    """Its precision has a fixed 5 × 5 `stencil`."""
+    """A tiled level, if it could take only the shapes that the level above can, times its taper."""
 
-    mesh: Mesh
-    stencil: np.ndarray = field(kw_only=True)
+    matrix: sparse.csr_array = field(kw_only=True)
+
+    @property
+    def identity(self) -> Any:
+        """Not the mesh itself, since the level above has another pattern on that."""
+        return self.mesh.lookup  # type: ignore[attr-defined]
 
     @property
     def free(self) -> dict[str, Parameter]:
         return {}
 
     def precision(self) -> Any:
-        indices = self.mesh.indices
-        pattern = self.mesh.near(indices - 2, indices + 2)
-        moves = indices[pattern.indices] - np.repeat(indices, np.diff(pattern.indptr), axis=0)
-        entries = self.stencil[tuple(moves.T + 2)], pattern.indices, pattern.indptr
-        return sparse.csr_array(entries, shape=pattern.shape)
+        return self.matrix
 
     def log_determinant(self) -> float:
         """It is only ever added and taken away again, so it is left out."""

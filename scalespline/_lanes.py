@@ -1,4 +1,4 @@
-"""Two things that compiled loops cannot say in Python: four floats as one value, and prefetch.
+"""Two things that compiled loops cannot say in Python: several floats as one value, and prefetch.
 
 numba vectorises across a loop's iterations only, which does not pay on runs of twenty rows.
 LLVM turns both into whatever the processor has.
@@ -12,20 +12,24 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-_VECTOR, _INT = ir.VectorType(ir.DoubleType(), 4), ir.IntType(32)
+WIDE = 8
+_INT = ir.IntType(32)
 
 
 class _LanesType(types.Type):
-    pass
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(f"lanes{count}")
 
 
-_LANES = _LanesType("lanes")
+_LANES, _WIDE_LANES = _LanesType(4), _LanesType(WIDE)
+_VECTOR, _WIDE_VECTOR = (ir.VectorType(ir.DoubleType(), count) for count in (4, WIDE))
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, ir.VectorType(ir.DoubleType(), numba_type.count))
 
 
 def _instruction(typing: Callable[..., Any]) -> Callable[..., Any]:
@@ -84,6 +88,48 @@ def add_lanes(_: Any, array: Any, start: Any, values: Any, count: Any) -> Any:
         builder.store(builder.fadd(builder.load(address, align=8), addend), address, align=8)
 
     return types.none(array, types.int64, _LANES, count), build
+
+
+@_instruction
+def load(_: Any, array: Any, start: Any) -> Any:
+    """The `WIDE` floats from array.flat[start]. Unchecked."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, _WIDE_VECTOR), align=8)
+
+    return _WIDE_LANES(array, types.int64), build
+
+
+@_instruction
+def store(_: Any, array: Any, start: Any, values: Any) -> Any:
+    """The reverse of `load`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments, _WIDE_VECTOR)
+        builder.store(arguments[2], address, align=8)
+
+    return types.none(array, types.int64, _WIDE_LANES), build
+
+
+@_instruction
+def zeros(_: Any) -> Any:
+    return _WIDE_LANES(), lambda *_: ir.Constant(_WIDE_VECTOR, [0.0] * WIDE)
+
+
+@_instruction
+def product(_: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda _, builder, __, pair: builder.fmul(*pair)
+
+
+@_instruction
+def less_product(_: Any, total: Any, a: Any, b: Any) -> Any:
+    """total − a·b, lane by lane."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        own = builder.fmul(*arguments[1:], flags=["contract"])
+        return builder.fsub(arguments[0], own, flags=["contract"])
+
+    return total(total, a, b), build
 
 
 @_instruction

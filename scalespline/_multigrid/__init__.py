@@ -1,0 +1,1 @@
+"""Arithmetic on the tiles of a large field's finest lattice: bands, cycles and variances."""
