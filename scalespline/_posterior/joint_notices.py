@@ -21,6 +21,7 @@ _REMEDIES = {
     "field_resolution": "Set resolution= to change the cells.",
     "interpolating": "That is right for readings with little noise.",
     "knots_saturated": "Raise k, or for a surface use field(x, y).",
+    "skewed_response": "Transform it in the formula, such as by log().",
     "spikes": "Correct or blank those readings, or transform the response if it is skewed.",
 }
 
