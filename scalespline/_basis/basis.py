@@ -163,6 +163,11 @@ class Basis:
         given = [each for each in factors if each is not None]
         return 1 / np.prod(given, axis=0) if given else None
 
+    def error_factors(self, inputs: Inputs) -> np.ndarray | None:
+        """What multiplies the errors of predictions, if a marginal calibrates those."""
+        factors = (each.error_factors(inputs[label]) for label, each in self.marginals.items())
+        return next((each for each in factors if each is not None), None)
+
     def has_columns_of(self, other: "Basis") -> bool:
         """Whether two bases of one design differ by their priors and lattices at most."""
         pairs = ((each, self.marginals[label]) for label, each in other.marginals.items())

@@ -245,6 +245,14 @@ class FieldMap:
             self._add_missed(windows, (down, across), uncertainty, variance)
         return estimate, variance
 
+    def squared_error_factors(self, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+        """Of a field that is calibrated, for rows and columns that are all `inside`."""
+        field: Any = self.basis.marginals[self.levels[0].label]
+        far, relative = field.calibration.far, field.calibration.relative
+        window = _Window.of(relative.mesh, (1, 0) if self.swapped else (0, 1), (down, across))
+        logs = window.spread(2 * (relative.logs[window.places] + np.log(far)))
+        return np.exp(logs, out=logs)
+
     def _add_missed(
         self,
         windows: list[_Window],

@@ -1,6 +1,7 @@
 """A normal posterior for the coefficients of one basis."""
 
 import itertools
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -72,10 +73,16 @@ class Posterior:
 
     def beyond_roughness(self, noise: np.ndarray | float) -> np.ndarray:
         """What a new response adds to the variance from `at`."""
-        return np.maximum(noise - self.roughness, 0)
+        factor = math.prod(each.noise_factor for each in self.basis.marginals.values())
+        return np.maximum(factor**2 * noise - self.roughness, 0)
 
     def at(self, inputs: Inputs, n: int, spread: bool) -> tuple[np.ndarray, np.ndarray]:
         """The linear predictor's mean and, with `spread`, its variance (else zeros)."""
+        mean, variance = self._uncalibrated(inputs, n, spread)
+        factors = self.basis.error_factors(inputs) if spread else None
+        return mean, variance if factors is None else variance * factors**2
+
+    def _uncalibrated(self, inputs: Inputs, n: int, spread: bool) -> tuple[np.ndarray, np.ndarray]:
         # Where every row has new levels, the dense columns keep their fast paths.
         new_levels = all(
             _is_lone_grouping(block) and not block.effect_columns(inputs).nnz
@@ -114,24 +121,26 @@ class Posterior:
         if (grid := FieldMap.of(own.basis, own.uncertainty, swapped)) is None:
             return None
         rows, columns = grid.inside(down, 0), grid.inside(across, 1)
-        if rows.all() and columns.all():
+        i, j = np.nonzero(~np.outer(rows, columns))
+        points = np.column_stack([across[j], down[i]] if swapped else [down[i], across[j]])
+        outside, within = dict.fromkeys(own.basis.marginals, points), np.ix_(rows, columns)
+        if not len(i):
             mean, variance = grid.mean_and_variance(down, across, own.mean, own.uncertainty, spread)
         else:
             mean, variance = np.empty((2, len(down), len(across)))
-            if (within := np.outer(rows, columns)).any():
-                mean[np.ix_(rows, columns)], variance[np.ix_(rows, columns)] = (
-                    grid.mean_and_variance(
-                        down[rows], across[columns], own.mean, own.uncertainty, spread
-                    )
+            if rows.any() and columns.any():
+                mean[within], variance[within] = grid.mean_and_variance(
+                    down[rows], across[columns], own.mean, own.uncertainty, spread
                 )
-            i, j = np.nonzero(~within)
-            points = np.column_stack([across[j], down[i]] if swapped else [down[i], across[j]])
-            mean[i, j], variance[i, j] = own.at(
-                dict.fromkeys(own.basis.marginals, points), len(i), spread
-            )
-        return mean.ravel(), (
-            self._completed(variance, new_levels=True) if spread else variance
-        ).ravel()
+            mean[i, j], variance[i, j] = own._uncalibrated(outside, len(i), spread)
+        if spread:
+            variance = self._completed(variance, new_levels=True)
+            if (factors := own.basis.error_factors(outside)) is not None:
+                variance[i, j] *= factors**2
+                if rows.any() and columns.any():
+                    inner = within if len(i) else slice(None)
+                    variance[inner] *= grid.squared_error_factors(down[rows], across[columns])
+        return mean.ravel(), variance.ravel()
 
     def _completed(self, variance: np.ndarray, new_levels: bool) -> np.ndarray:
         left_out = filter(_is_lone_grouping, self.basis.sparse_blocks) if new_levels else ()

@@ -263,7 +263,8 @@ class Slope:
             )
             missed = a * a * before.paired(before) + b * b * after.paired(after)
             out[rows] += np.maximum(missed + 2 * a * b * before.paired(after), 0)
-        return np.maximum(out, 0)
+        factors = basis.error_factors(path.inputs)
+        return np.maximum(out, 0) * (1 if factors is None else factors**2)
 
 
 def _labels(block: Block | SparseBlock) -> set[str]:

@@ -82,7 +82,8 @@ class Draws:
             )
             unseen = generator.normal(0, spreads[:, None], (len(spreads), len(own)))
             if len(own):
-                self._members.append((own, posterior.basis, prior, coefficients, unseen))
+                centre = None if sample else posterior.mean[:, None]
+                self._members.append((own, posterior.basis, prior, centre, coefficients, unseen))
 
     def _require(self, values: int, where: str, remedy: str) -> None:
         needed = self._count * (8 * _COPIES * values + _BYTES_A_DRAW)
@@ -95,7 +96,7 @@ class Draws:
     def at(self, inputs: Inputs, n: int) -> np.ndarray:
         """(draws, n)."""
         out = np.empty((self._count, n))
-        for own, basis, prior, coefficients, unseen in self._members:
+        for own, basis, prior, centre, coefficients, unseen in self._members:
             values, blocks = combine(basis, inputs, n, coefficients), _random_blocks(basis)
             slices = consecutive([block.carrier.width for block in blocks])
             for block, where in zip(blocks, slices, strict=True):
@@ -110,5 +111,8 @@ class Draws:
                     features = basis.features({k: v[rows] for k, v in inputs.items()})
                     carried = block.carrier.columns(features, len(rows)) @ unseen[where]
                     values[rows] += np.sqrt(missed[rows, None]) * carried
+            if centre is not None and (factors := basis.error_factors(inputs)) is not None:
+                mean = combine(basis, inputs, n, centre)
+                values = mean + factors[:, None] * (values - mean)
             out[own] = values.T
         return out

@@ -133,8 +133,17 @@ class Marginal(_Defaults, ABC):
         """For an `adaptive` one: each row's share in the places where it pools residuals."""
         raise NotImplementedError
 
-    def held_out(self, where: np.ndarray) -> np.ndarray:
-        """For an `adaptive` one: some rows on which to find its `widening` of standard errors."""
+    def error_factors(self, where: np.ndarray) -> np.ndarray | None:
+        """What multiplies the error of a prediction at each row, if it calibrates that."""
+        return None
+
+    @property
+    def noise_factor(self) -> float:
+        """Likewise for the noise of a new reading."""
+        return 1.0
+
+    def held_out(self, where: np.ndarray, one_in: int) -> np.ndarray:
+        """For an `adaptive` one: some rows on which to check what it has adapted."""
         raise NotImplementedError
 
     def adapted(

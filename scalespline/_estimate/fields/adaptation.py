@@ -8,25 +8,25 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Design, Shape
 from scalespline._basis.evaluate import combine
 from scalespline._estimate.engines import Checked, basis_on
 from scalespline._estimate.estimate import Estimate
+from scalespline._estimate.fields.calibrating import Calibrator
+from scalespline._estimate.fields.few_rows import with_parameter_errors
+from scalespline._estimate.fields.following import following_the_grain, with_own_grain
+from scalespline._estimate.fields.trial import Attempt, Choice, attempt_without
 from scalespline._estimate.least_squares import Centred
-from scalespline._estimate.posterior import posterior_of
 from scalespline._estimate.smoothing.criteria import Criterion
 from scalespline._estimate.smoothing.trust_region import first_promise
 from scalespline._estimate.tuning import UnscorableError
-from scalespline._families.gaussian import Gaussian
-from scalespline._passes.exact import ExactCollector
-from scalespline._passes.row_source import RowSource, added, joined
-from scalespline._passes.rows import Rows, concatenate
+from scalespline._passes.row_source import RowSource, added
+from scalespline._passes.rows import Rows
 from scalespline._solvers.solver import Solver
-from scalespline._solvers.solver_kinds import solved
 from scalespline._solvers.tiled_solver import TiledSolver
+from scalespline._terms.field.field_term import Field
 from scalespline._terms.term import Marginal
 
 # Where nothing varies, adapting gains about 2 in −2·log-likelihood for each degree of freedom.
@@ -34,8 +34,7 @@ _GAIN_A_DEGREE, _LEAST_GAIN, _BEYOND_DOUBT = 4.0, 10.0, 1.5
 _BEYOND_SEARCH = 3.0  # times a step's promise, from which a draft will do to adapt to
 _COSTLY_WIDTH = 50_000  # sparse columns
 _MOST_DRAFTED_ROWS = 1_000_000  # beyond which a draft's own passes and sums are too dear
-_SCORED_ROWS = 20_000
-_LEVEL = 0.95
+_FEW_FOR_A_TENTH, _FEW_FOR_PARAMETERS = 5000, 300  # rows
 
 Estimator = Callable[[Design, Callable[[Shape], Basis], Estimate], Estimate]
 
@@ -45,13 +44,14 @@ class HeldOut:
     """As a fold, it gives 0 to the rows that an adaptive marginal does not hold out."""
 
     marginal: Marginal
+    one_in: int = 10
 
     @classmethod
     def of(cls, basis: Basis) -> "HeldOut":
         return cls(next(each for each in basis.marginals.values() if each.adaptive is not False))
 
     def __call__(self, rows: Rows) -> np.ndarray:
-        return self.marginal.held_out(self.marginal.locate(rows.variables))
+        return self.marginal.held_out(self.marginal.locate(rows.variables), self.one_in)
 
 
 def _shares(estimate: Estimate, label: str) -> dict[str, np.ndarray]:
@@ -99,6 +99,10 @@ def _pooled(
     return total
 
 
+def _has_plain_rows(estimate: Estimate, source: RowSource) -> bool:
+    return estimate.family.quadratic and source.kept and not source.supports
+
+
 def _misfit(
     estimate: Estimate, label: str, source: RowSource, weigh: Centred, n: int
 ) -> np.ndarray | None:
@@ -108,7 +112,7 @@ def _misfit(
     prepared have a model of their noise already.
     It is of the rows that were fitted, which are all `n` or those that are not held out.
     """
-    if not (estimate.family.quadratic and source.kept) or source.supports or source.prepare:
+    if not _has_plain_rows(estimate, source) or source.prepare:
         return None
     arguments = (
         estimate.basis,
@@ -121,42 +125,28 @@ def _misfit(
     return totals / [1, max(estimate.family.scale, 1e-300)]
 
 
-def _held_out(batches: Iterable[Rows], marginal: Marginal) -> list[Rows]:
-    return [rows[HeldOut(marginal)(rows)] for rows in batches]
+def _checked_on_held_out_rows(
+    estimate: Estimate, label: str, source: RowSource, weigh: Centred
+) -> Estimate:
+    """With the grain, if that pays, and with calibrated intervals."""
+    field = estimate.basis.marginals[label]
+    able = _has_plain_rows(estimate, source) and estimate.system.direct and not estimate.noise
+    if not (able and isinstance(field, Field)):
+        return estimate
+    n, calibration = estimate.system.sums.n, None
+    choice = HeldOut(field, 5 if n < _FEW_FOR_A_TENTH else 10)
+    if attempts := [*filter(None, [attempt_without(choice, estimate, source, weigh)])]:
+        estimate, attempts[0] = following_the_grain(attempts[0], label)
 
+        def attempt_for(other: Choice) -> Attempt | None:
+            return with_own_grain(other, estimate, label, source, weigh)
 
-def _widening(estimate: Estimate, label: str, source: RowSource, weigh: Centred) -> float:
-    """What makes prediction intervals cover in held-out blocks, if they clearly do not.
-
-    Local variances come from few rows with heavy tails, and are too small more often than not.
-    """
-    basis, whole = estimate.basis, estimate.system
-    rows = concatenate(source.fold(_held_out, joined, "holding out", basis.marginals[label]))
-    if len(rows) < 100:
-        return 1.0
-    rows, held = rows.reweighted(basis.noise_weights(rows.variables)), ExactCollector(basis)
-    rest = whole.sums.minus(held.add(held.empty(), rows, weigh(rows)))
-    try:
-        with np.errstate(divide="raise", invalid="raise"):
-            system = solved(rest, whole.layout, whole.penalties, whole.resources)
-    except (
-        np.linalg.LinAlgError,
-        FloatingPointError,
-    ):  # The blocks hold a whole level of a factor.
-        return 1.0
-    posterior, rows = (
-        posterior_of(basis, system, estimate.family),
-        rows[:: 1 + len(rows) // _SCORED_ROWS],
-    )
-    mean, variance = posterior.at(basis.locate(rows.variables), len(rows), spread=True)
-    variance += posterior.beyond_roughness(
-        estimate.family.scale / (1 if rows.weights is None else rows.weights)
-    )
-    ratios = (
-        np.abs(weigh(rows).target - mean) / np.sqrt(variance + 1e-300) / ndtri((1 + _LEVEL) / 2)
-    )
-    doubt = 3 * math.sqrt(_LEVEL * (1 - _LEVEL) / len(rows))
-    return float(np.quantile(ratios, _LEVEL)) if np.mean(ratios < 1) < _LEVEL - doubt else 1.0
+        calibration = Calibrator(field, source).calibration(attempts, attempt_for)
+    if n < _FEW_FOR_PARAMETERS and not (calibration and calibration.relative):
+        calibration = with_parameter_errors(estimate, field)
+    changed: Any = estimate.basis.marginals[label]
+    marginals = {**estimate.basis.marginals, label: replace(changed, calibration=calibration)}
+    return replace(estimate, basis=replace(estimate.basis, marginals=marginals))
 
 
 def starts_from_draft(design: Design) -> bool:
@@ -176,7 +166,6 @@ class _Proposal(NamedTuple):
     design: Design
     least: float
     promise: float
-    noise_varies: bool
 
     @property
     def certain(self) -> bool:
@@ -212,20 +201,13 @@ class Adaptation:
             design.with_marginals({label: other}),
             -math.inf if marginal.adaptive else least,
             promise,
-            misfit is not None,
         )
-
-    def _widened(self, estimate: Estimate, label: str) -> Estimate:
-        if (factor := _widening(estimate, label, self.source, self.weigh)) <= 1:
-            return estimate
-        widened: Any = {label: replace(estimate.basis.marginals[label], widening=factor)}  # type: ignore[call-arg]
-        basis = replace(estimate.basis, marginals=estimate.basis.marginals | widened)
-        return replace(estimate, basis=basis, family=Gaussian(estimate.family.scale * factor**2))
 
     def run(self, design: Design, checked: Checked) -> Checked:
         """Unless the user says, only a Gaussian fit tries it, since others would iterate again."""
         estimate, gap = checked.estimate, checked.gap
         del checked
+        adapted = []
         for label, marginal in estimate.basis.marginals.items():
             wanted = estimate.family.quadratic if marginal.adaptive is None else marginal.adaptive
             if not wanted or estimate.separated:
@@ -246,9 +228,11 @@ class Adaptation:
                 continue
             if 2 * (trial.log_likelihood - estimate.log_likelihood) >= proposal.least:
                 estimate = trial
-                if proposal.noise_varies and not estimate.basis.tiled:
-                    estimate = self._widened(estimate, label)
                 design = design.with_marginals({label: estimate.basis.marginals[label]})
+            del trial
+            adapted.append(label)
+        for label in adapted[-1:]:  # Two fields would each calibrate the same errors.
+            estimate = _checked_on_held_out_rows(estimate, label, self.source, self.weigh)
         return Checked(estimate, gap)
 
 

@@ -193,6 +193,8 @@ class Tallier:
         if floor := self.floors[index]:
             sd = np.sqrt(np.maximum(variance - floor * (1 + 1e-12), 0))
         importance = weights * sd
+        if (factors := posterior.basis.error_factors(inputs)) is not None:
+            weights = weights * factors
         rows = slice(None) if importance.all() else np.flatnonzero(importance)
         cells = take(
             cells | {"importance": importance, "weight": weights, "variance": variance}, rows

@@ -47,6 +47,8 @@ def _curved(posterior: Posterior, sample: CellSample, size: int, paired: int) ->
     matrix = posterior.basis.matrix(sample.inputs, len(cells["zone"]))
     covariances = posterior.uncertainty.covariances(matrix)
     covariances += MissedPrior(posterior.basis, posterior.uncertainty.prior, sample.inputs).matrix()
+    if (factors := posterior.basis.error_factors(sample.inputs)) is not None:
+        covariances *= np.outer(factors, factors)
     curved = family.curved_covariances(cells["eta"], covariances)
     return _pair_sum(curved, cells["area"], sample.multiples(paired))
 

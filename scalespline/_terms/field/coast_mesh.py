@@ -15,7 +15,7 @@ import shapely
 from scipy import sparse
 
 from scalespline._terms.domain import from_bytes, polygons_of, to_bytes
-from scalespline._terms.field.elements import assembled
+from scalespline._terms.field.elements import Elements, assembled
 from scalespline._terms.field.field_mesh import FieldMesh, OpenMesh, from_runs
 from scalespline._terms.field.operators import Operators
 
@@ -156,12 +156,16 @@ class CoastMesh(FieldMesh):
         entries = uncut.data[used], pieces[used].astype(np.int32), starts
         return sparse.csr_array(entries, shape=(len(points), self.size))
 
+    def elements(self) -> Elements:
+        uncut = self.base.elements()
+        energies = uncut.energies[:, self.sources] * _weights(self.shares)[:, None, None]
+        areas = uncut.areas[self.copies.nodes] * _weights(self.copies.shares)
+        return Elements(self.corners, energies, uncut.boxes[self.sources], areas)
+
     @cached_property
     def operators(self) -> Operators:
-        elements = self.base.elements()
-        energies = elements.energies[:, self.sources] * _weights(self.shares)[:, None, None]
-        areas = elements.areas[self.copies.nodes] * _weights(self.copies.shares)
-        return assembled(self.corners, energies, areas, self.positions(), self.free)
+        parts = self.elements()
+        return assembled(parts.corners, parts.energies, parts.areas, self.positions(), self.free)
 
     def centres(self) -> np.ndarray:
         return self.base.centres()[self.copies.nodes]

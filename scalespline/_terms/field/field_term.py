@@ -10,7 +10,9 @@ from scalespline._errors import Notice
 from scalespline._formula.formula import Atom
 from scalespline._kernels.radial import RadialFunction
 from scalespline._terms.chart import Chart
+from scalespline._terms.field.calibration import Calibration
 from scalespline._terms.field.field_mesh import FieldMesh
+from scalespline._terms.field.grain import Grain
 from scalespline._terms.field.level import Level
 from scalespline._terms.field.mesh_kinds import restored_mesh
 from scalespline._terms.field.modulation import Modulation
@@ -18,7 +20,7 @@ from scalespline._terms.field.plan import Route
 from scalespline._terms.field.tiled_level import TiledLevel, Tiling
 from scalespline._terms.term import Marginal
 
-_HELD_CELLS, _HELD_GAPS = 1.5, 4.0  # A block's rows lie about a quarter of its side from the rest.
+_HELD_CELLS, _HELD_ALONG_TRACKS = 1.5, 2.5
 TRUTHS = {"True": True, "true": True, "TRUE": True, 1.0: True}
 TRUTHS |= {"False": False, "false": False, "FALSE": False, 0.0: False}
 
@@ -30,7 +32,8 @@ class Field(Marginal):
     Roughness and `noise` vary if it is `adaptive`, or if that is None and it pays. A `costly` one
     has so many positions that its coarse level is first tried alone. Where the rows lie along
     tracks, a typical place is `gap` fine cells from the nearest. A `cramped` one has so many copies
-    that its cells are too wide for the rows.
+    that its cells are too wide for the rows. Its `calibration` scales the errors of predictions.
+    Models of earlier releases have a `widening` instead, which their σ already holds.
 
     One that `stands_in` for a smooth has a `matern` that describes it, of which the user may have
     `held` some parameters.
@@ -46,6 +49,7 @@ class Field(Marginal):
     strays: int
     noise: Modulation | None = None
     widening: float = 1.0
+    calibration: Calibration | None = field(default=None, kw_only=True)
     costly: bool = False
     cramped: bool = False
     gap: float = 0.0
@@ -62,7 +66,11 @@ class Field(Marginal):
         return self.parts[-1].varying
 
     @property
-    def _fine(self) -> FieldMesh:
+    def grain(self) -> Grain | None:
+        return next((each.grain for each in self.parts if each.grain), None)
+
+    @property
+    def fine(self) -> FieldMesh:
         return [each.mesh for each in self.parts if each.order][-1]
 
     @property
@@ -71,7 +79,7 @@ class Field(Marginal):
 
     @property
     def spacing(self) -> np.ndarray:
-        return self._fine.step
+        return self.fine.step
 
     @property
     def rough(self) -> bool:
@@ -88,7 +96,7 @@ class Field(Marginal):
         return np.hstack([each.features(where, part) for each in self.parts])
 
     def footprint(self, points: np.ndarray) -> np.ndarray:
-        return self._fine.footprint(points)
+        return self.fine.footprint(points)
 
     def simplified(self) -> Self | None:
         if not self.costly or self.adaptive or self.held or len(self.parts) == 1:
@@ -99,13 +107,13 @@ class Field(Marginal):
         return self.noise.at(where) ** 2 if self.noise else None
 
     def windows(self, where: np.ndarray) -> Any:
-        return self._fine.windows.columns(where)
+        return self.fine.windows.columns(where)
 
     def adapted(
         self, shares: Mapping[str, np.ndarray], misfit: np.ndarray | None
     ) -> tuple[Self, float, float]:
         # A level of long range would be bent by a factor, and not only made rougher.
-        local = [each.part for each in self.parts if each.mesh.cell_size <= self._fine.cell_size]
+        local = [each.part for each in self.parts if each.mesh.cell_size <= self.fine.cell_size]
         totals: Any = sum(
             shares[each.part]
             if each.tiled
@@ -113,7 +121,7 @@ class Field(Marginal):
             for each in self.parts
             if each.part in local
         )
-        constant, noise = Modulation.constant(self._fine), self.noise
+        constant, noise = Modulation.constant(self.fine), self.noise
         varying, degrees, promise = (self._varying or constant).rescaled(totals)
         if misfit is not None:
             noise, more, gain = (noise or constant).rescaled(misfit - totals * [1, 0])
@@ -121,18 +129,30 @@ class Field(Marginal):
         parts = tuple(replace(k, varying=varying) if k.part in local else k for k in self.parts)
         return replace(self, parts=parts, noise=noise), degrees, promise
 
-    def held_out(self, where: np.ndarray) -> np.ndarray:
-        """A tenth of some small blocks, in a staggered pattern; or a tenth of the tracks' visits.
+    def error_factors(self, where: np.ndarray) -> np.ndarray | None:
+        return self.calibration.at(where) if self.calibration else None
+
+    @property
+    def noise_factor(self) -> float:
+        return self.calibration.noise if self.calibration else 1.0
+
+    @property
+    def held_side(self) -> float:
+        """Of the small blocks that are held out, in fine cells."""
+        return _HELD_ALONG_TRACKS if self.gap else _HELD_CELLS
+
+    def held_out(self, where: np.ndarray, one_in: int) -> np.ndarray:
+        """Some small blocks, in a staggered pattern; or some of the tracks' visits to those.
 
         Tracks disagree where they cross, by more than either's own rows show. So each run of rows
         through a block is held out or not, whatever becomes of the others there.
         """
+        blocks = self.fine.blocks(where, self.held_side)
         if not self.gap:
-            return self._fine.blocks(where, _HELD_CELLS) @ [1, 3] % 10 == 0
-        blocks = self._fine.blocks(where, max(_HELD_CELLS, _HELD_GAPS * self.gap))
+            return blocks @ [1, 3] % one_in == 0
         begins = (np.diff(blocks, axis=0, prepend=np.nan) != 0).any(axis=1)
-        entries = self._fine.blocks(where[begins], 1e-3)
-        return (entries @ [1, 3] % 10 == 0)[begins.cumsum() - 1]
+        entries = self.fine.blocks(where[begins], 1e-3)
+        return (entries @ [1, 3] % one_in == 0)[begins.cumsum() - 1]
 
     def described(self, atom: Atom) -> dict[str, float]:
         return dict(self.matern or {})
@@ -145,7 +165,8 @@ class Field(Marginal):
         refined = "" if finest.order else f", refined to {cell(finest.mesh)} where rows are dense"
         varies = "varies over the survey" if self._varying else "is the same everywhere"
         varies += ", and so does the noise" * bool(self.noise)
-        cause = f"{self.label} has cells of {cell(self._fine)}{refined}. Its roughness {varies}."
+        cause = f"{self.label} has cells of {cell(self.fine)}{refined}. Its roughness {varies}."
+        cause += " It follows the grain of the ground, with tension at steps." * bool(self.grain)
         how = "Write it as a field() with" if self.stands_in else "Set"
         remedy = f"{how} resolution= or adaptive= to change that."
         yield Notice("field_resolution", cause, remedy, self.label)
@@ -154,20 +175,16 @@ class Field(Marginal):
             yield Notice(
                 "field_tiled",
                 f"{self.label} is solved in tiles, by multigrid. {reason}Its parameters come from "
-                "a sample of the survey, and its edf and likelihood are close estimates.",
+                "a sample of the survey, and its edf and likelihood are close estimates. It does "
+                "not follow the grain of the ground, and its intervals are not calibrated.",
                 term=self.label,
             )
         elif reason:
             yield Notice(
                 "field_cells", f"{self.label} is solved directly. {reason}".strip(), term=self.label
             )
-        if self.widening > 1:
-            yield Notice(
-                "field_widened",
-                f"Standard errors and sigma are multiplied by {self.widening:.2f}, so that 95% "
-                "intervals cover that share of some rows that were held out.",
-                term=self.label,
-            )
+        if self.calibration:
+            yield Notice("field_intervals", self.calibration.described(), term=self.label)
         if self.strays:
             yield Notice(
                 "field_strays",
@@ -177,7 +194,12 @@ class Field(Marginal):
             )
 
     def stored(self) -> dict[str, Any]:
-        optional = {"matern": self.matern, "route": self.route != Route() and asdict(self.route)}
+        calibration = self.calibration and self.calibration.stored()
+        optional = {
+            "calibration": calibration,
+            "matern": self.matern,
+            "route": self.route != Route() and asdict(self.route),
+        }
         return {
             "chart": self.chart.stored(),
             "levels": {each.part: each.stored() for each in self.parts},
@@ -205,6 +227,7 @@ class Field(Marginal):
                 each.get("power", 1.0),
                 fixed="fixed" in each,
                 **each.get("fixed", {}),
+                grain=Grain.restored(each["grain"]) if "grain" in each else None,
             )
             for part, each in stored["levels"].items()
         )
@@ -222,6 +245,7 @@ class Field(Marginal):
             stored["strays"],
             noise,
             stored["widening"],
+            calibration=stored.get("calibration") and Calibration.restored(stored["calibration"]),
             matern=stored.get("matern"),
             route=Route(**stored.get("route", {})),
         )

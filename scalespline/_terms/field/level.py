@@ -21,6 +21,7 @@ from scalespline._formula.formula import Atom
 from scalespline._kernels.stationary import matern
 from scalespline._parameter import Parameter
 from scalespline._terms.field.field_mesh import FieldMesh
+from scalespline._terms.field.grain import Grain, anisotropy_entries
 from scalespline._terms.field.modulation import Modulation
 from scalespline._terms.sparse_marginal import SparseMarginal
 
@@ -38,7 +39,8 @@ class Level(SparseMarginal):
     A level that is `uniform` has it in every factor. Otherwise `tension` and `stiffness` add to κ²
     in the second and third. H = exp([[a, b], [b, −a]]), for the `elongation` a and the `shear` b.
     `varying`, raised to `power`, multiplies the coefficients' standard deviation. A `fixed` level
-    estimates nothing, and one with a `variance` has that for its b.
+    estimates nothing, and one with a `variance` has that for its b. A fixed one may have a `grain`
+    in place of H.
     """
 
     part: str = field()
@@ -56,6 +58,7 @@ class Level(SparseMarginal):
     shear: float = 0.0
     fixed: bool = False
     variance: float | None = None
+    grain: Grain | None = None
 
     @property
     def size(self) -> int:
@@ -101,12 +104,7 @@ class Level(SparseMarginal):
 
     @property
     def _anisotropy(self) -> np.ndarray:
-        """H's entries xx, yy and xy."""
-        size = math.hypot(self.elongation, self.shear)
-        even, odd = math.cosh(size), math.sinh(size) / size if size else 1.0
-        return np.array(
-            [even + odd * self.elongation, even - odd * self.elongation, odd * self.shear]
-        )
+        return anisotropy_entries(self.elongation, self.shear)
 
     def _weights(self) -> np.ndarray:
         """Of the identity and the three differences, in each factor."""
@@ -147,9 +145,15 @@ class Level(SparseMarginal):
     def precision(self) -> Any:
         if not self.order:
             return self._modulated(sparse.eye_array(self.size, format="csr"))
+        if self.grain:
+            roughness = self.varying.at if self.varying else lambda _: 1.0
+            curvature, tension = self.grain.penalties(self.mesh, self._shifts, roughness)
+            return self._modulated(curvature) / np.add(self._shifts, PIVOT).prod() + tension
         return self._modulated(self.mesh.operators.sum_of_products([self.factor_operators]))
 
     def log_determinant(self) -> float:
+        if self.grain:
+            return super().log_determinant()
         own = sum(each.log_determinant for each in self._factors) if self.order else 0.0
         return own * (self.order if self.uniform else 1) - 2 * float(np.log(self._amplitudes).sum())
 
@@ -235,9 +239,11 @@ class Level(SparseMarginal):
             return cell
         # A further factor smooths the level only if its range is no shorter than a cell.
         smoothness = Counter(each < 1 for each in self._shifts[1:])[True]
+        cell["range"] = self.reach * self.mesh.cell_size
+        cell["nu"] = float(self.order - 1 if self.uniform else smoothness)
+        if self.grain:
+            return cell
         return cell | {
-            "range": self.reach * self.mesh.cell_size,
-            "nu": float(self.order - 1 if self.uniform else smoothness),
             "anisotropy": math.exp(math.hypot(self.elongation, self.shear)),
             "angle": math.degrees(math.atan2(self.shear, self.elongation) / 2) % 180,
         }
@@ -248,6 +254,8 @@ class Level(SparseMarginal):
             kind["power"] = self.power
         if self.fixed:
             kind["fixed"] = {name: getattr(self, name) for name in _TIED}
+        if self.grain:
+            kind["grain"] = self.grain.stored()
         return {"mesh": self.mesh.stored(), "varying": self.varying is not None, **kind}
 
     def __getstate__(self) -> dict[str, Any]:
