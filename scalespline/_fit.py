@@ -132,7 +132,8 @@ def fit(
     objects : mapping, optional
         What terms name, such as the neighbours of ``mrf(region, neighbours="name")``: a table of
         pairs in two columns, a GeoDataFrame of polygons, or the path of either. For
-        ``field(x, y, within="name")`` it is a shapely polygon, a GeoDataFrame or its path.
+        ``field(x, y, within="name")`` it is a shapely polygon, a GeoDataFrame or its path, and
+        for ``breaks="name"`` likewise lines.
     covariates : mapping, optional
         Rasters in any CRS, by the column that they give: a DataArray, a path, or ``(path, layer)``.
         Each is interpolated at the rows' positions, or for a factor read in their cells.

@@ -83,7 +83,9 @@ def make_parser() -> argparse.ArgumentParser:
     plot = command("plot", "Draw a model or a map.")
     _saved_model(plot, "store", help="a saved model, or a map")
     _output(plot, "a .png, .pdf or .svg", required=True)
-    plot.add_argument("--kind", help="terms (default), search, residuals or variogram")
+    plot.add_argument(
+        "--kind", help="terms (default), search, prior, coverage, residuals or variogram"
+    )
     plot.add_argument("--data", help="the survey, for residuals and variogram")
     _reading(plot)
     demo = command("demo", "Map a noisy survey of real terrain.")
@@ -186,6 +188,7 @@ def _map(parser: argparse.ArgumentParser) -> None:
     )
     measured("--write-offsets", metavar="TABLE", help="write those offsets, as .csv or .parquet")
     add("--coords", nargs=2, metavar=("X", "Y"), help="which position column is x, and which y")
+    add("--breaks", metavar="FILE", help="lines, such as faults, across which the map may jump")
     add("--object", action="append", metavar="NAME=PATH", help="what a term of --formula names")
     add("--folds", type=int, help="of the cross-validation (default 5), or 0 for none")
     add("--block", type=float, help="the side of its blocks (default: like the map's gaps)")

@@ -5,6 +5,7 @@ import functools
 import io
 import itertools
 import math
+import re
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -59,6 +60,7 @@ from scalespline._terms.term_kinds import parse
 _COLUMNS = ("trials", "weights", "errors", "censored")
 _FITTING = (*_COLUMNS, "family", "sigma", "dispersion", "presence", "bounds", "seed")
 _FOLDS = 5
+_BREAKS = "breaks"
 _OBSERVED = "observed values of the survey"
 _PICTURE_MARK = "scalespline map"
 
@@ -130,6 +132,19 @@ def _formula_of(options: Namespace, flag: str) -> Formula:
     return parse(f"`{flag} of the response` {one_sided(getattr(options, flag), f'--{flag}')}")
 
 
+def _with_breaks(formula: Formula) -> Formula:
+    """Each of its fields names the lines of --breaks."""
+    fields = [atom for atom in formula.atoms if atom.function == "field"]
+    if not fields or any("breaks" in atom.options for atom in fields):
+        raise ScalesplineError("--breaks needs a field(x, y) that has no breaks= of its own.")
+    text = formula.text
+    for start in reversed([each.end() for each in re.finditer(r"\bfield\s*\(", text)]):
+        depths = np.cumsum([(each == "(") - (each == ")") for each in text[start:]])
+        end = start + int(np.argmax(depths < 0))
+        text = f"{text[:end]}, breaks='{_BREAKS}'{text[end:]}"
+    return parse(text)
+
+
 def _plan(options: Namespace) -> _Plan:
     storage, sampled = options.storage_options, list(covariates_of(options))
     source = open_source(options.data, storage, checked_options(fields_of(options, ReadOptions)))
@@ -137,6 +152,7 @@ def _plan(options: Namespace) -> _Plan:
     beside = {k: _formula_of(options, k) for k in given(options, ("dispersion", "presence"))}
     taken += [name for each in beside.values() for name in each.inputs]
     formula = parse(options.formula or formula_for(source, options.crs, sampled, taken))
+    formula = _with_breaks(formula) if options.breaks else formula
     if levelling := Levelling.of(formula, options):
         formula = levelling.formula
     crs, position = survey_position(formula, options.coords, source, options.crs, sampled)
@@ -189,7 +205,7 @@ def _fit(plan: _Plan, options: Namespace, client: Any) -> ss.Model:
         crs=plan.crs,
         coords=plan.coords,
         covariates=covariates_of(options),
-        objects=named_paths(options.object, "--object"),
+        objects=named_paths(options.object, "--object") | given(options, [_BREAKS]),
         read_options=fields_of(options, ReadOptions),
         client=client,
         progress=False if options.quiet else None,

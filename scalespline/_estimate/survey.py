@@ -26,6 +26,7 @@ from scalespline._passes.row_source import RowSource
 from scalespline._passes.rows import Encoder, Rows, formulas_read
 from scalespline._passes.scan import Scan, scan
 from scalespline._passes.supports import find_supports
+from scalespline._terms.breaks import Breaks, with_breaks
 from scalespline._terms.chart import Geography
 from scalespline._terms.domain import domain_of
 from scalespline._terms.term import named_object
@@ -143,6 +144,8 @@ def open_survey(
         if "within" in atom.options
     )
     encoder = replace(encoder, domains=domains)
+    broken = [atom for atom in every.atoms if "breaks" in atom.options]
+    breaks = [Breaks.of(atom, objects or {}, crs, coords) for atom in broken]
     if line and folded(line) in map(folded, encoder.kinds):
         line = None
     try:
@@ -157,6 +160,8 @@ def open_survey(
     supports, warnings = find_supports(partitions, scanned.encoder, family.additive, runner)
     if supports:
         scanned = replace(scanned, summary=replace(scanned.summary, support_sizes=supports.sizes))
+    summary, missing = with_breaks(scanned.summary, breaks)
+    scanned, warnings = replace(scanned, summary=summary), [*warnings, *missing]
     sample = scanned.summary.sample
     if coords and set(coords) <= set(sample):
         doubt = position_doubt(coords, sample[coords[0]], sample[coords[1]], crs)
@@ -197,4 +202,6 @@ def scanned_again(survey: Survey, encoder: Encoder, family: Family, seed: int) -
     """The same table through another encoder of the same columns, with its longitudes alike."""
     runner, check = survey.source.runner, functools.partial(check_rows, family, encoder)
     scanned = scan(survey.partitions, encoder, check, seed, runner, scoring=True, recentre=False)
+    summary = replace(scanned.summary, domains=survey.scan.summary.domains)  # with their breaks
+    scanned = replace(scanned, summary=summary)
     return replace(survey, scan=scanned, source=RowSource(survey.partitions, encoder, runner))

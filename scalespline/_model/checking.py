@@ -24,7 +24,7 @@ from scalespline._predict.containers import by_row
 from scalespline._predict.request import Request
 
 Options = Mapping[str, Any] | None
-_PLOTS = ("terms", "search", "residuals", "variogram")
+_PLOTS = ("terms", "search", "prior", "coverage", "residuals", "variogram")
 
 
 class Checks(Attributes):
@@ -193,7 +193,8 @@ class Checks(Attributes):
 
         Parameters
         ----------
-        kind : {"terms", "search", "residuals", "variogram"}
+        kind : {"terms", "search", "prior", "coverage", "residuals", "variogram"}
+            "prior" and "coverage" show what an adaptive field found.
             A kind that needs no data may stand alone, as in ``model.plot("search")``.
         data, read_options, storage_options, client
             As in `fit`. The last two kinds need data. With data, the curves of the first get
@@ -203,7 +204,7 @@ class Checks(Attributes):
         -------
         matplotlib.figure.Figure
         """
-        from scalespline._plot import check_panels, term_panels
+        from scalespline._plot import check_panels, field_panels, term_panels
 
         if isinstance(data, str) and data in _PLOTS and not os.path.exists(data):
             data, kind = None, data
@@ -211,6 +212,10 @@ class Checks(Attributes):
         check_choice("kind of plot", kind, _PLOTS)
         if kind == "search":
             return check_panels.plot_search(self._fitted)
+        if kind == "prior":
+            return field_panels.plot_local_prior(self._fitted)
+        if kind == "coverage":
+            return field_panels.plot_coverage(self._fitted)
         if kind == "terms" and data is None:
             return term_panels.plot_terms(self._fitted)
         if data is None:

@@ -62,7 +62,7 @@ def _plan(atom: Atom, context: Context, chart: Chart, copy: CopyCells) -> Plan:
     # Copies have settled their cells, and so few rows cannot ask for finer ones.
     rows = 1 if copy.fine_cells else _telling_rows(atom.axes, summary)
     fewest = copy.fine_cells or (FEWEST_COAST_CELLS if domain else FEWEST_CELLS)
-    own = {"within=": domain, "its fixed Matérn parameters": held}
+    own = {"within= or breaks=": domain, "its fixed Matérn parameters": held}
     wishes = Wishes(
         resolution,
         fewest,
@@ -143,6 +143,7 @@ _OPTIONS = {
     "resolution": POSITIVE,
     "adaptive": Option(lambda v: v in TRUTHS, "True or False"),
     "within": NAME,
+    "breaks": NAME,
 }
 FIELD = TermKind(
     "field",
