@@ -140,7 +140,9 @@ def test_the_factor_follows_the_errors_out_from_the_data(slope):
     remoteness = rng.uniform(0, 2, n)
     errors = rng.normal(0, np.sqrt(np.exp(2 * slope * (remoteness - 1)) + 0.05))
     curve = DistanceCurve.of(
-        HeldErrors(errors, *np.ones((2, n)) * [[1], [0.05]], remoteness, np.arange(n))
+        HeldErrors(
+            errors, *np.ones((2, n)) * [[1], [0.05]], remoteness, rng.uniform(0, 1e4, (n, 2))
+        )
     )
     assert_allclose(curve.logs, slope * (curve.remoteness - 1), atol=0.06 if slope else 0)
     assert_allclose(curve.after, 0.95, atol=0.012)

@@ -17,7 +17,7 @@ from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.fields.calibrating import Calibrator
 from scalespline._estimate.fields.few_rows import with_parameter_errors
 from scalespline._estimate.fields.following import following_the_grain, with_own_grain
-from scalespline._estimate.fields.trial import Attempt, Choice, attempt_without
+from scalespline._estimate.fields.trial import attempt_without
 from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.smoothing.criteria import Criterion
 from scalespline._estimate.smoothing.trust_region import first_promise
@@ -35,6 +35,7 @@ _BEYOND_SEARCH = 3.0  # times a step's promise, from which a draft will do to ad
 _COSTLY_WIDTH = 50_000  # sparse columns
 _MOST_DRAFTED_ROWS = 1_000_000  # beyond which a draft's own passes and sums are too dear
 _FEW_FOR_A_TENTH, _FEW_FOR_PARAMETERS = 5000, 300  # rows
+_MOST_CHECKED_IN_TILES = 1_000_000  # rows, beyond which one more solve is too dear
 
 Estimator = Callable[[Design, Callable[[Shape], Basis], Estimate], Estimate]
 
@@ -130,19 +131,20 @@ def _checked_on_held_out_rows(
 ) -> Estimate:
     """With the grain, if that pays, and with calibrated intervals."""
     field = estimate.basis.marginals[label]
-    able = _has_plain_rows(estimate, source) and estimate.system.direct and not estimate.noise
-    if not (able and isinstance(field, Field)):
+    n, direct, calibration = estimate.system.sums.n, estimate.system.direct, None
+    able = _has_plain_rows(estimate, source) and not estimate.noise
+    if not (able and isinstance(field, Field) and (direct or n <= _MOST_CHECKED_IN_TILES)):
         return estimate
-    n, calibration = estimate.system.sums.n, None
-    choice = HeldOut(field, 5 if n < _FEW_FOR_A_TENTH else 10)
-    if attempts := [*filter(None, [attempt_without(choice, estimate, source, weigh)])]:
-        estimate, attempts[0] = following_the_grain(attempts[0], label)
-
-        def attempt_for(other: Choice) -> Attempt | None:
-            return with_own_grain(other, estimate, label, source, weigh)
-
+    # Tiles take no grain, and can afford only the calibration's own trial.
+    choice, attempts = HeldOut(field, 5 if n < _FEW_FOR_A_TENTH else 10), []
+    if direct and (plain := attempt_without(choice, estimate, source, weigh)):
+        estimate, plain = following_the_grain(plain, label)
+        attempts.append(plain)
+        del plain
+    if attempts or not direct:
+        attempt_for = functools.partial(with_own_grain, estimate, label, source, weigh)
         calibration = Calibrator(field, source).calibration(attempts, attempt_for)
-    if n < _FEW_FOR_PARAMETERS and not (calibration and calibration.relative):
+    if direct and n < _FEW_FOR_PARAMETERS and not (calibration and calibration.relative):
         calibration = with_parameter_errors(estimate, field)
     changed: Any = estimate.basis.marginals[label]
     marginals = {**estimate.basis.marginals, label: replace(changed, calibration=calibration)}

@@ -25,13 +25,9 @@ _WIDE_GAPS, _SIDE_A_GAP = 0.98, 3.0  # a quantile of distances, and a block's si
 _BLOCKS_ACROSS = 8  # at the least
 
 
-def _footprints(batches: Iterable[Rows], field: Field, choice: Choice) -> list[list[np.ndarray]]:
-    """Of the rows that are held out, and of the rest."""
-    found = []
-    for rows in batches:
-        where, held = field.locate(rows.variables), choice(rows)
-        found.append([field.footprint(where[k]) if k.any() else where[k] for k in (held, ~held)])
-    return found
+def _footprints(batches: Iterable[Rows], field: Field, choice: Choice | None) -> list[np.ndarray]:
+    kept = (rows[~choice(rows)] if choice else rows for rows in batches)
+    return [field.footprint(field.locate(rows.variables)) for rows in kept if len(rows)]
 
 
 def raster_for(field: Field) -> OpenMesh:
@@ -67,22 +63,23 @@ class Calibrator:
     def _raster(self) -> OpenMesh:
         return raster_for(self.field)
 
-    def _cells(self, choice: Choice) -> list[np.ndarray]:
-        parts = self.source.fold(_footprints, joined, "holding out", self.field, choice)
-        return [np.vstack(each) for each in zip(*parts, strict=True)]
+    def _cells(self, choice: Choice | None = None) -> np.ndarray:
+        """Those that hold the rows which are not held out."""
+        return np.vstack(self.source.fold(_footprints, joined, "holding out", self.field, choice))
 
     def _remoteness(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         embed = self.field.chart.embed
         tree = KDTree(embed(cells), balanced_tree=False, compact_nodes=False)
         return np.log1p(tree.query(embed(nodes), eps=0.05)[0] / self.field.fine.cell_size)
 
-    def _held_errors(self, attempt: Attempt, rest: np.ndarray, side: float) -> HeldErrors:
+    def _held_errors(self, attempt: Attempt) -> HeldErrors:
+        rest = self._cells(attempt.trial.choice)
         where = self.field.locate(attempt.trial.rows.variables)
         columns = self._raster.columns(where)
         remoteness, used = np.zeros(self._raster.size), np.unique(columns.indices)
         remoteness[used] = self._remoteness(rest, self._raster.centres()[used])
-        groups = self.field.fine.blocks(where, side) @ [1, 2.0**26]
-        return HeldErrors(attempt.errors, *attempt.variances(), columns @ remoteness, groups)
+        cells = self.field.fine.blocks(where, 1)
+        return HeldErrors(attempt.errors, *attempt.variances(), columns @ remoteness, cells)
 
     def _wide_side(self, cells: np.ndarray, remoteness: np.ndarray) -> float:
         """In cells: of blocks that are as wide as the survey's wider gaps."""
@@ -94,18 +91,20 @@ class Calibrator:
 
     def calibration(
         self, attempts: list[Attempt], attempt_for: Callable[[Choice], Attempt | None]
-    ) -> Calibration:
-        """From an attempt on small blocks, and one on wide blocks if the survey has wide gaps.
+    ) -> Calibration | None:
+        """From any attempt on small blocks, and from one on blocks as wide as the survey's gaps.
 
         The first is taken out of its list, so that it can be freed before the second is made.
         """
         field = self.field
-        held, rest = self._cells(attempts[0].trial.choice)
-        parts = [self._held_errors(attempts.pop(), rest, field.held_side)]
-        remoteness = self._remoteness(cells := np.vstack([held, rest]), self._raster.centres())
-        side = self._wide_side(cells, remoteness)
-        if side > 3 * field.held_side and (attempt := attempt_for(WideBlocks(field, side))):
-            parts.append(self._held_errors(attempt, self._cells(attempt.trial.choice)[1], side / 2))
+        parts = [self._held_errors(attempts.pop())] if attempts else []
+        remoteness = self._remoteness(cells := self._cells(), self._raster.centres())
+        side = max(self._wide_side(cells, remoteness), field.held_side)
+        wanted = not parts or side > 3 * field.held_side
+        if wanted and (attempt := attempt_for(WideBlocks(field, side))):
+            parts.append(self._held_errors(attempt))
+        if not parts:
+            return None
         curve = DistanceCurve.of(HeldErrors(*map(np.concatenate, zip(*parts, strict=True))))
         bands = {
             "distance": np.expm1(curve.remoteness) * field.fine.cell_size,

@@ -123,7 +123,7 @@ def following_the_grain(plain: Attempt, label: str) -> tuple[Estimate, Attempt]:
 
 
 def with_own_grain(
-    choice: Choice, estimate: Estimate, label: str, source: RowSource, weigh: Centred
+    estimate: Estimate, label: str, source: RowSource, weigh: Centred, choice: Choice
 ) -> Attempt | None:
     """An attempt like the estimate, but whose grain, if any, owes nothing to its held-out rows."""
     basis = fitted_basis(estimate)

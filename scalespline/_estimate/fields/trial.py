@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -16,6 +16,8 @@ from scalespline._passes.exact import ExactCollector
 from scalespline._passes.row_source import RowSource, joined
 from scalespline._passes.rows import Rows, concatenate
 from scalespline._passes.sums import Sums
+from scalespline._passes.tile_collector import TileCollector
+from scalespline._passes.tiled_sums import TiledSums
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver import Solver
 from scalespline._solvers.solver_kinds import solved
@@ -28,6 +30,10 @@ Choice = Callable[[Rows], np.ndarray]
 
 def _chosen(batches: Iterable[Rows], choice: Choice) -> list[Rows]:
     return [rows[choice(rows)] for rows in batches]
+
+
+def _spared(choice: Choice, rows: Rows) -> np.ndarray:
+    return ~choice(rows)
 
 
 def fitted_basis(estimate: Estimate) -> Basis:
@@ -61,8 +67,15 @@ class Trial:
         rows = concatenate(source.fold(_chosen, joined, "holding out", choice))
         if not _FEWEST_ROWS <= len(rows) <= sums.n / 2:
             return None
-        weighted, held = rows.reweighted(basis.noise_weights(rows.variables)), ExactCollector(basis)
-        rest = sums.minus(held.add(held.empty(), weighted, weigh(weighted)))
+        rest: Sums
+        if isinstance(sums, TiledSums):
+            rest = TileCollector.sums_of(source, basis, weigh, partial(_spared, choice), sums.shelf)
+        else:
+            weighted, held = (
+                rows.reweighted(basis.noise_weights(rows.variables)),
+                ExactCollector(basis),
+            )
+            rest = sums.minus(held.add(held.empty(), weighted, weigh(weighted)))
         return cls(estimate, weigh, choice, rows[:: 1 + len(rows) // _SCORED_ROWS], rest)
 
     def under(self, basis: Basis) -> "Attempt":

@@ -4,24 +4,25 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import chdtri, ndtri
+from scipy.special import ndtri
 
 _LEVEL = 0.95
 _Z = ndtri((1 + _LEVEL) / 2)
 _BAND_WIDTH, _ROWS_A_BAND = 0.35, 60
 _RESAMPLES = 60
 _DRIFT, _SPREAD = 0.25, 0.7  # prior standard deviations: from band to band, and of any log factor
-_CHANCE = 0.02  # of calibrating intervals that were right
+_LEAST_EVIDENCE = 2.0  # twice the log of the Bayes factor against intervals that were right
+_LEAST_GROUP, _GROUP_A_DISTANCE = 2.5, 4.0  # cells, and times a band's distance
 
 
 class HeldErrors(NamedTuple):
-    """Each row's `remoteness` is log(1 + its distance in cells). Rows of one `group` err alike."""
+    """Each row's `remoteness` is log(1 + its distance in cells). It lies at `cells`."""
 
     errors: np.ndarray
     variances: np.ndarray
     noise: np.ndarray
     remoteness: np.ndarray
-    groups: np.ndarray
+    cells: np.ndarray
 
     def ratios(self, factors: np.ndarray | float = 1.0, noise: float = 1.0) -> np.ndarray:
         """Of each error to half the width of its interval."""
@@ -39,8 +40,10 @@ def _bands(remoteness: np.ndarray) -> list[np.ndarray]:
         cuts.append(cut)
 
 
-def _log_quantile(ratios: np.ndarray, groups: np.ndarray) -> tuple[float, float]:
+def _log_quantile(ratios: np.ndarray, cells: np.ndarray, remoteness: float) -> tuple[float, float]:
     """The log of the factor that gives the band its coverage, and that estimate's variance."""
+    # Rows err alike over a few times their distance from the data, so they are resampled in groups.
+    groups = cells // max(_GROUP_A_DISTANCE * np.expm1(remoteness), _LEAST_GROUP) @ [1, 2.0**26]
     order = np.argsort(ratios)
     logs, codes = np.log(ratios[order] + 1e-6), np.unique(groups[order], return_inverse=True)[1]
     count = codes.max() + 1
@@ -70,12 +73,15 @@ class DistanceCurve:
         """The factors are all 1 unless the coverage is clearly wrong."""
         bands, ratios = _bands(held.remoteness), held.ratios()
         places = np.array([held.remoteness[rows].mean() for rows in bands])
-        found, doubts = np.array([_log_quantile(ratios[k], held.groups[k]) for k in bands]).T
+        pairs = zip(bands, places, strict=True)
+        found, doubts = np.array([_log_quantile(ratios[k], held.cells[k], at) for k, at in pairs]).T
+        steps = np.diff(np.eye(len(bands)), axis=0) / _DRIFT
+        prior = steps.T @ steps + np.eye(len(bands)) / (len(bands) * _SPREAD**2)
+        precision = np.diag(1 / doubts) + prior
+        whole = np.linalg.solve(precision, found / doubts)
+        cost = np.linalg.slogdet(precision)[1] - np.linalg.slogdet(prior)[1]
         logs, noise = np.zeros(len(bands)), 0.0
-        if (found**2 / doubts).sum() > chdtri(len(bands), _CHANCE):
-            steps = np.diff(np.eye(len(bands)), axis=0) / _DRIFT
-            prior = steps.T @ steps + np.eye(len(bands)) / (len(bands) * _SPREAD**2)
-            whole = np.linalg.solve(np.diag(1 / doubts) + prior, found / doubts)
+        if whole @ (found / doubts) - cost > _LEAST_EVIDENCE:
             # The noise cannot depend on the distance, so the fit's own error makes up the rest.
             shares = held.variances / (held.variances + held.noise + 1e-300)
             noise = max(float(whole[0]), 0.0)

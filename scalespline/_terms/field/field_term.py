@@ -172,11 +172,12 @@ class Field(Marginal):
         yield Notice("field_resolution", cause, remedy, self.label)
         reason = self.route.reason and f"{self.route.reason}. "
         if finest.tiled:
+            unchecked = "" if self.calibration else ", and its intervals are not calibrated"
             yield Notice(
                 "field_tiled",
                 f"{self.label} is solved in tiles, by multigrid. {reason}Its parameters come from "
                 "a sample of the survey, and its edf and likelihood are close estimates. It does "
-                "not follow the grain of the ground, and its intervals are not calibrated.",
+                f"not follow the grain of the ground{unchecked}.",
                 term=self.label,
             )
         elif reason:
