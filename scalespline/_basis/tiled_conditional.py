@@ -39,7 +39,7 @@ def _members(tiles: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 class TiledPrecision(Conditional):
     """`together` and `alone` are the shadow's two systems, where the noise's `variance` is 1.
 
-    `local` holds each tile's covariance from its finest windows, if that is known already.
+    `local` is what `windows_of` gives, if that is known already.
     """
 
     kind = "tiled"
@@ -50,7 +50,7 @@ class TiledPrecision(Conditional):
         together: SparsePrecision,
         alone: SparsePrecision,
         variance: float,
-        local: list[Held] | None = None,
+        local: tuple[Any, ...] | None = None,
         bands: list[Held] | None = None,
     ) -> None:
         self.system, self.together, self.alone, self.variance = system, together, alone, variance
@@ -61,27 +61,35 @@ class TiledPrecision(Conditional):
         return type(self), (self.system, self.together, self.alone, self.variance, None, self.bands)
 
     @staticmethod
-    def windows_of(system: TiledSystem) -> tuple[Any, ...]:
+    def windows_of(system: TiledSystem, draft: bool = False) -> tuple[Any, ...]:
         tiles = list(range(len(system.sums)))
         near = [system.nest.grid.near(each, WINDOW_REACH) for each in tiles]
         arguments = system.held_fine, tiles, near, [[system.sums[k] for k in each] for each in near]
-        return system.run(tile_variances.measure, *arguments, label="variances")
+        return system.run(tile_variances.measure, *arguments, draft, label="variances")
 
     @property
     def bands(self) -> list[Held]:
         """Each tile's covariance of neighbouring coefficients. All are found on first use."""
         with self._lock:
             if self._bands is None:
-                system, grid, tiles = self.system, self.nest.grid, list(range(len(self.nest.grid)))
-                local, fine = self._local or self.windows_of(system)[1], system.held_fine
-                ladders = system.run(tile_variances.coarser_matrices, fine, tiles, system.sums)[1]
-                near = [
-                    [ladders[k] for k in grid.near(each, reach(grid.depth_of_gaps))]
-                    for each in tiles
-                ]
-                found = system.run(tile_variances.widen, fine, tiles, local, near, label="gaps")
-                self._bands, self._local = found[1], None
+                self._bands = self._widened(*(self._local or self.windows_of(self.system)))
+                self._local = None
             return self._bands
+
+    def _widened(self, measured: list[Any], local: list[Held]) -> list[Held]:
+        system, grid, fine = self.system, self.nest.grid, self.system.held_fine
+        far = reach(grid.depth_of_gaps)
+        near = {k: grid.near(k, far) for k, each in enumerate(measured) if each.weak}
+        needed = sorted({k for each in near.values() for k in each})
+        calls: list[Any] = [(fine, k, system.sums[k]) for k in needed]
+        ladders = dict(
+            zip(needed, system.shelf.run(tile_variances.coarser_matrices, calls)[1], strict=True)
+        )
+        calls = [(fine, local[tile], [ladders[k] for k in each]) for tile, each in near.items()]
+        whole = dict(
+            zip(near, system.shelf.run(tile_variances.widen, calls, "gaps")[1], strict=True)
+        )
+        return [whole.get(tile, each) for tile, each in enumerate(local)]
 
     def settle(self) -> None:
         if (shelf := self.system.shelf).runner.client is not None:
@@ -114,7 +122,7 @@ class TiledPrecision(Conditional):
         local[filled] = narrow = (high - low <= REACH).all(axis=0)
         entries = sparse.csr_array((np.arange(fine.nnz), fine.indices, fine.indptr), fine.shape)
         for tile, members in _members(np.where(narrow, grid.holding(*low), -1)):
-            own, (box, band) = entries[filled[members]], self.bands[tile].get()
+            own, (box, band) = entries[filled[members]], self.bands[tile].get().covariance
             nodes = i[own.data] - box.lines.start, j[own.data] - box.columns.start
             total[filled[members]] = forms_of_rows(band, own.indptr, *nodes, fine.data[own.data])
         shadow = self._shadowed(fine[near := np.flatnonzero(local)])
@@ -143,11 +151,12 @@ class TiledPrecision(Conditional):
         (u, v), out = grid.mesh.in_cells(points), np.full(len(points), np.nan)
         tiles = grid.holding(u, v)
         if taper.min() < 1:
-            tiles[blocks.values(points, taper) < 1 - 1e-9] = -1
+            block = self.system.fine.level.tiling.block
+            tiles[blocks.values_in_cells(u / block, v / block, taper) < 1 - 1e-9] = -1
         with self._lock:
             added = self._added
         for tile, members in _members(tiles):
-            (box, band), cells = self.bands[tile].get(), (u[members], v[members])
+            (box, band), cells = self.bands[tile].get().covariance, (u[members], v[members])
             fine = forms_at_points(band, *box.in_cells(*cells))
             wide = grid.above(tile).in_cells(*(each / grid.ratio for each in cells))
             out[members] = self.variance * (fine + forms_at_points(added[tile], *wide))
@@ -174,11 +183,16 @@ class TiledPrecision(Conditional):
 
     @single_threaded_blas()
     def summed_variances(self, rows: sparse.csr_array) -> np.ndarray:
-        """Of many rows, those that share a solve lie far apart in the list and have random signs.
+        """Of many rows, those that share a solve lie far apart and have random signs.
 
         The covariances among them are then taken as zero, given the shadow's system.
         """
         forms, used = np.zeros(rows.shape[0]), np.flatnonzero(np.diff(rows.indptr))
+        # In Morton's order, every so many lie as on a lattice.
+        last = np.maximum.reduceat(rows.indices, rows.indptr[used]) - self.nest.lift.shape[1]
+        i, j = self.nest.grid.mesh.nodes(last.clip(0))
+        order = sum(((i >> k & 1) << 2 * k + 1) + ((j >> k & 1) << 2 * k) for k in range(21))
+        used = used[np.argsort(order, kind="stable")]
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(forms))
         for chosen in (used[k::_MOST_SOLVES] for k in range(min(len(used), _MOST_SOLVES))):
             own, (outline, fine) = rows[chosen], self._parted(rows[chosen])

@@ -83,7 +83,7 @@ class Procedure:
     ) -> Estimate:
         """Without the rows on which intervals will be checked, so that the check is fair."""
         source = self.accumulator.source
-        if source.kept and not source.supports:
+        if source.kept and not (source.supports or design.basis().tiled):
             rest = Accumulator(source, self.accumulator.n, HeldOut.of(design.basis()))
             with contextlib.suppress(ScalesplineError):  # those rows may be a factor's whole level
                 return replace(self, accumulator=rest)._gaussian(design, basis_at, near, True)

@@ -116,14 +116,15 @@ def _images(patch: Patch, target: Box, fold: int) -> Iterator[Patch]:
         yield Patch(turned.box.moved(down, across), turned.values)
 
 
-def assembled(box: Box, patches: Iterable[Patch], fold: int = 0) -> np.ndarray:
-    """The sum of one or more patches, on a box.
+def add_patches(total: Patch, patches: Iterable[Patch], fold: int, factor: float = 1.0) -> None:
+    """A lattice with a `fold` repeats after twice so many cells each way, and after half a turn."""
+    for image in (each for patch in patches for each in _images(patch, total.box, fold)):
+        if all((common := total.box.shared(image.box)).shape):
+            total.on(common)[...] += image.on(common) if factor == 1 else factor * image.on(common)
 
-    A lattice with a `fold` repeats after twice so many cells each way, and after half a turn.
-    """
+
+def assembled(box: Box, patches: Iterable[Patch], fold: int = 0) -> np.ndarray:
+    """The sum of one or more patches, on a box."""
     patches = list(patches)
-    total = Patch(box, _zeros(box, patches[0].values))
-    for image in (each for patch in patches for each in _images(patch, box, fold)):
-        if all((common := box.shared(image.box)).shape):
-            total.on(common)[...] += image.on(common)
+    add_patches(total := Patch(box, _zeros(box, patches[0].values)), patches, fold)
     return total.values

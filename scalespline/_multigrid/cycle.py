@@ -6,6 +6,7 @@ is enough, since conjugate gradients correct what it leaves.
 """
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -92,6 +93,27 @@ def _backwards(factor: np.ndarray, right: np.ndarray, values: np.ndarray) -> Non
         _solve_line(factor[i], values[i])
 
 
+@compiled
+def _single(values: np.ndarray, shares: np.ndarray, factor: float) -> np.ndarray:
+    out = np.empty(values.shape, np.float32)
+    for i in range(len(out)):
+        for j in range(out.shape[1]):
+            out[i, j] = values[i, j] * factor * shares[i, j]
+    return out
+
+
+@compiled
+def _weighted(
+    values: np.ndarray, shares: np.ndarray, factor: float, right: np.ndarray
+) -> tuple[float, np.ndarray]:
+    out, product = np.empty(values.shape), 0.0
+    for i in range(len(out)):
+        for j in range(out.shape[1]):
+            out[i, j] = values[i, j] * factor * shares[i, j]
+            product += out[i, j] * right[i, j]
+    return product, out
+
+
 class Cycle(NamedTuple):
     """From the finest lattice down.
 
@@ -107,7 +129,8 @@ class Cycle(NamedTuple):
         """Each box is `within` the one before."""
         return cls([k.box for k in bands], [_factorised(k.values, unit) for k in bands], unit)
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
+    def solve(self, right: np.ndarray, shares: np.ndarray) -> tuple[float, np.ndarray]:
+        """z = shares·cycle(shares·right), after right'·z."""
         transfers = [Transfer.between(*pair, 2) for pair in itertools.pairwise(self.boxes)]
 
         def descend(depth: int, right: np.ndarray) -> np.ndarray:
@@ -118,6 +141,7 @@ class Cycle(NamedTuple):
             _backwards(self.factors[depth], right, values)
             return values
 
-        size = max(right.max(), -right.min()) or 1.0
-        scaled = np.multiply(right, 1 / size, out=np.empty(right.shape, np.float32))
-        return np.multiply(descend(0, scaled), size * self.unit, dtype=float)
+        size = math.sqrt(np.vdot(right, right) / right.size) or 1.0
+        return _weighted(
+            descend(0, _single(right, shares, 1 / size)), shares, size * self.unit, right
+        )

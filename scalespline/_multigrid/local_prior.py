@@ -10,6 +10,7 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator
 
 from scalespline._compiled import compiled
@@ -25,23 +26,70 @@ _AROUND = list(itertools.product((-1, 0, 1), repeat=2))
 
 
 @compiled
-def _correlate(stencil: np.ndarray, padded: np.ndarray, out: np.ndarray) -> None:
-    """Add a 3 × 3 stencil's sums. `padded` has one more node all round than `out`."""
+def _line_of_sums(
+    stencil: np.ndarray, before: np.ndarray, own: np.ndarray, after: np.ndarray, out: np.ndarray
+) -> None:
+    """Of a 3 × 3 stencil. The three lines have one more node at each end than `out`."""
     (a, b, c), (d, e, f), (g, h, k) = stencil[0], stencil[1], stencil[2]
-    for i in range(len(out)):
-        before, own, after, line = padded[i], padded[i + 1], padded[i + 2], out[i]
-        for j in range(len(line)):
-            total = a * before[j] + b * before[j + 1] + c * before[j + 2]
-            total += d * own[j] + e * own[j + 1] + f * own[j + 2]
-            line[j] += total + g * after[j] + h * after[j + 1] + k * after[j + 2]
+    for j in range(len(out)):
+        total = a * before[j] + b * before[j + 1] + c * before[j + 2]
+        total += d * own[j] + e * own[j + 1] + f * own[j + 2]
+        out[j] = total + g * after[j] + h * after[j + 1] + k * after[j + 2]
 
 
 @compiled
-def _correlate_each(stencils: np.ndarray, padded: np.ndarray, out: np.ndarray) -> None:
-    """The same for each slot of a band."""
+def _band_of_sums(stencils: np.ndarray, padded: np.ndarray, out: np.ndarray) -> None:
+    """With a stencil for each slot."""
     for i in range(len(out)):
         for slot in range(SLOTS):
-            _correlate(stencils[slot], padded[i : i + 3], out[i, slot : slot + 1])
+            _line_of_sums(stencils[slot], padded[i], padded[i + 1], padded[i + 2], out[i, slot])
+
+
+@compiled
+def _add_product(
+    stencil: np.ndarray,
+    first: float,
+    second: float,
+    weights: np.ndarray,
+    areas: np.ndarray,
+    values: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Line by line, so that all between stays in the cache.
+
+    One line of `areas` may stand for all.
+    """
+    lines, columns = values.shape
+    scaled, between, line = np.zeros((3, columns)), np.zeros((3, columns + 2)), np.empty(columns)
+    for i in range(lines + 2):
+        if i < lines:
+            for j in range(columns):
+                scaled[i % 3, j] = weights[i, j] * values[i, j]
+        own = between[(i - 1) % 3, 2:]
+        if 2 <= i < lines:
+            area, kept, centre = (
+                areas[(i - 1) % len(areas), 1:],
+                weights[i - 1, 1:],
+                scaled[(i - 1) % 3, 1:],
+            )
+            _line_of_sums(
+                stencil,
+                scaled[(i - 2) % 3],
+                scaled[(i - 1) % 3],
+                scaled[i % 3],
+                line[: columns - 2],
+            )
+            for j in range(columns - 2):
+                own[j] = line[j] / area[j] + second * centre[j] if kept[j] > 0 else 0.0
+        else:
+            own[:] = 0
+        if i >= 2:
+            area, centre = areas[(i - 2) % len(areas)], between[(i - 2) % 3, 1:]
+            _line_of_sums(stencil, between[i % 3], between[(i - 2) % 3], between[(i - 1) % 3], line)
+            kept, target = weights[i - 2], out[i - 2]
+            for j in range(columns):
+                total = target[j] + kept[j] * (line[j] + first * area[j] * centre[j])
+                target[j] = total if kept[j] > 0 else 0.0
 
 
 def on_box(mesh: Any, coefficients: np.ndarray, fine: Mesh, box: Box) -> np.ndarray:
@@ -60,7 +108,7 @@ def taper_on(level: TiledLevel, box: Box) -> np.ndarray | None:
 
 
 class LocalPrior(NamedTuple):
-    """`weights` is W's diagonal, and `energy` is L's in a square of four nodes."""
+    """`weights` is W's diagonal, and `energy` is L's in the four squares about a node."""
 
     energy: np.ndarray
     shifts: list[float]
@@ -73,49 +121,33 @@ class LocalPrior(NamedTuple):
         weights = np.sqrt(unit * penalty) * (mesh.places(*box.indices) >= 0)
         if level.varying:
             weights *= np.exp(-on_box(level.varying.mesh, level.varying.logs, mesh, box))
-        return cls(energy, shifts, weights, mesh.areas(*box.indices))
+        about = np.zeros((3, 3, 3, 3))
+        for a, b in itertools.product((0, 1), repeat=2):
+            about[a : a + 2, b : b + 2, a : a + 2, b : b + 2] += energy.reshape(2, 2, 2, 2)
+        return cls(about, shifts, weights, mesh.areas(*box.indices))
 
     @property
     def kept(self) -> np.ndarray:
         return self.weights > 0
 
     @property
-    def _about_a_node(self) -> np.ndarray:
-        """The energy of its four squares, among nine nodes."""
-        energy = np.zeros((3, 3, 3, 3))
-        for a, b in itertools.product((0, 1), repeat=2):
-            energy[a : a + 2, b : b + 2, a : a + 2, b : b + 2] += self.energy.reshape(2, 2, 2, 2)
-        return energy
+    def stencil(self) -> np.ndarray:
+        """Of L."""
+        return self.energy[1, 1]
 
-    def _stencil(self, shift: float = 0.0) -> np.ndarray:
-        stencil = self._about_a_node[1, 1].copy()
-        stencil[1, 1] += shift
-        return stencil
-
-    def _factor_times(
-        self, shift: float, padded: np.ndarray, areas: np.ndarray | None
-    ) -> np.ndarray:
-        """K·values, on a box that is one node smaller all round and has these areas."""
-        inner = padded[1:-1, 1:-1]
-        out = np.zeros(inner.shape) if areas is None else shift * areas * inner
-        _correlate(self._stencil(shift if areas is None else 0.0), padded, out)
+    def add_times(self, values: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Add its product to `out`, and return that with zeros where the level has no node."""
+        first, second = self.shifts
+        areas = np.ones((1, values.shape[1])) if self.areas is None else self.areas
+        _add_product(self.stencil, first, second, self.weights, areas, values, out)
         return out
-
-    def _spread(self, between: np.ndarray) -> np.ndarray:
-        """K₁ times values that lie on the nodes within the rim."""
-        return self._factor_times(self.shifts[0], np.pad(between, 2), self.areas)
 
     def times(self, values: np.ndarray) -> np.ndarray:
-        areas = None if self.areas is None else self.areas[1:-1, 1:-1]
-        between = self._factor_times(self.shifts[1], self.weights * values, areas)
-        between *= self.weights[1:-1, 1:-1] > 0
-        out = self._spread(between if areas is None else between / areas)
-        out *= self.weights
-        return out
+        return self.add_times(values, np.zeros(values.shape))
 
     def band(self) -> np.ndarray:
         """L·M⁻¹·L + (κ₁² + κ₂²)·L + κ₁²·κ₂²·M, between W's. Each term sums over nodes between."""
-        stencil, (first, second) = np.pad(self._stencil(), 3), self.shifts
+        stencil, (first, second) = np.pad(self.stencil, 3), self.shifts
         tables = np.zeros((3, SLOTS, 3, 3))
         for (slot, (a, b)), (i, j) in itertools.product(enumerate(OFFSETS), _AROUND):
             tables[0, slot, 1 + i, 1 + j] = stencil[4 + i, 4 + j] * stencil[4 + a - i, 4 + b - j]
@@ -123,12 +155,18 @@ class LocalPrior(NamedTuple):
             tables[1, slot, 1 + i, 1 + j] = ends * (first + second) / 2 * stencil[4 + a, 4 + b]
         tables[2, 0, 1, 1] = first * second
         between = np.pad(1.0 * self.kept[1:-1, 1:-1], 2)
-        band = np.zeros((len(self.weights), SLOTS, self.weights.shape[1]))
+        band = np.empty((len(self.weights), SLOTS, self.weights.shape[1]))
         if self.areas is None:
-            _correlate_each(tables.sum(axis=0), between, band)
+            _band_of_sums(tables.sum(axis=0), between, band)
         else:
-            for power, table in enumerate(tables, -1):
-                _correlate_each(table, between * np.pad(self.areas**power, 1), band)
+            _band_of_sums(tables[1], between, band)
+            for power in (-1, 1):
+                _band_of_sums(
+                    tables[1 + power],
+                    between * np.pad(self.areas**power, 1),
+                    part := np.empty_like(band),
+                )
+                band += part
         scale_in_place(band, self.weights)
         return band
 
@@ -139,10 +177,12 @@ class LocalPrior(NamedTuple):
         """
         kept, (first, second) = self.kept[1:-1, 1:-1], self.shifts
         roots = 1.0 if self.areas is None else np.sqrt(self.areas[1:-1, 1:-1])
-        out = self._spread(kept * generator.standard_normal(kept.shape) / roots)
+        white = kept * generator.standard_normal(kept.shape)
+        out = ndimage.correlate(np.pad(white / roots, 1), self.stencil, mode="constant")
+        out[1:-1, 1:-1] += first * roots * white
         spread, (lines, columns) = np.sqrt(second - first), kept.shape
         out[1:-1, 1:-1] += spread * np.sqrt(first) * roots * generator.standard_normal(kept.shape)
-        values, vectors = np.linalg.eigh(self._about_a_node.reshape(9, 9) / 4)
+        values, vectors = np.linalg.eigh(self.energy.reshape(9, 9) / 4)
         root = spread * vectors * np.sqrt(np.maximum(values, 0))
         for (i, j), each in zip(
             _AROUND, root @ generator.standard_normal((9, kept.size)), strict=True
@@ -153,7 +193,7 @@ class LocalPrior(NamedTuple):
     def log_diagonals(self) -> np.ndarray:
         """Each node's part in the log-determinant, as if the lattice about it had no end."""
         waves = np.exp(1j * np.pi * np.outer((np.arange(-48, 48) + 0.5) / 48, [-1, 0, 1]))
-        symbol = (waves @ self._stencil() @ waves.T).real
+        symbol = (waves @ self.stencil @ waves.T).real
         areas = np.geomspace(1e-6, 1, 25) if self.areas is not None else np.ones(1)
         logs = [
             sum(np.log(k * area + symbol).mean() for k in self.shifts) - np.log(area)

@@ -17,7 +17,7 @@ def root_times(
     """
     roots = np.sqrt(bounds)
     inverses = np.divide(1, roots, out=np.zeros_like(roots), where=roots > 0)
-    series: Any = chebyshev.chebinterpolate(lambda x: np.sqrt((x + 1) / 2), degree)  # type: ignore[type-var]
+    series: Any = chebyshev.chebinterpolate(lambda x: np.sqrt((x + 1) / 2), degree)
 
     def shifted(values: np.ndarray) -> np.ndarray:
         return 2 * inverses * times(inverses * values) - values

@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scalespline._compiled import compiled
 from scalespline._multigrid.bands import REACH, SLOTS, scale_in_place, times
-from scalespline._multigrid.boxes import Box, Patch, assembled
+from scalespline._multigrid.boxes import Box, Patch, add_patches
 from scalespline._multigrid.cycle import Cycle
 from scalespline._multigrid.local_prior import LocalPrior, taper_on
 from scalespline._multigrid.nest import TileSums
 from scalespline._multigrid.roots import root_times
 from scalespline._multigrid.tile_grid import TileGrid
-from scalespline._multigrid.transfer import Transfer
+from scalespline._multigrid.transfer import Transfer, add_multiple
 from scalespline._terms.field.tiled_level import TiledLevel
 
 _ROOT_DEGREE = 60
@@ -34,11 +35,15 @@ class Fine(NamedTuple):
     def matrix(self, box: Box, tiles: list[int], sums: list[TileSums]) -> np.ndarray:
         """A among the nodes of a box, from the sums of the tiles that meet it."""
         prior, pairs = self.prior(wider := box.grown(REACH, REACH)), zip(tiles, sums, strict=True)
-        patches = (Patch(self.grid.box(k), each.band[:, :SLOTS]) for k, each in pairs)
-        band = assembled(box, patches, self.grid.fold)
-        band += Patch(wider, prior.band()).on(box)
-        scale_in_place(band, 1.0 * Patch(wider, prior.kept).on(box))
-        return band
+        band = Patch(box, np.ascontiguousarray(Patch(wider, prior.band()).on(box)))
+        add_patches(
+            band,
+            (Patch(self.grid.box(k), each.band[:, :SLOTS]) for k, each in pairs),
+            self.grid.fold,
+        )
+        if not (kept := Patch(wider, prior.kept).on(box)).all():
+            scale_in_place(band.values, 1.0 * kept)
+        return band.values
 
 
 class Pulls(NamedTuple):
@@ -81,7 +86,7 @@ class Operator(NamedTuple):
         pulls = Pulls(self.transfer.restricted(product), sums.groups @ values.ravel())
         if sums.groups.nnz:
             product += (groups @ sums.groups).reshape(product.shape)
-        return pulls, self.masked(product)
+        return pulls, product
 
 
 class Smoother(NamedTuple):
@@ -101,6 +106,11 @@ class Iterate(NamedTuple):
 class Direction(NamedTuple):
     values: np.ndarray
     product: Patch
+
+
+@compiled
+def _moved(start: np.ndarray, length: float, direction: np.ndarray) -> np.ndarray:
+    return start + length * direction
 
 
 def prepare(
@@ -165,13 +175,14 @@ def turn(
     `coarse` is the shadow's correction, and the direction of the outline and of the groups.
     """
     own, (shadow, outline, groups) = prepared[0], coarse
-    values = own.tapered(own.transfer.prolonged(shadow))
-    if corrections := [each.correction for each in around if each.correction]:
-        values += assembled(own.box, corrections, own.fold)
-    if last is not None:
-        values += carried * last.values
+    values = own.transfer.prolonged(shadow)
+    if own.taper is not None:
+        values *= own.taper
+    add_patches(Patch(own.box, values), (k.correction for k in around if k.correction), own.fold)
+    if carried and last is not None:
+        add_multiple(values.ravel(), carried, last.values.ravel())
     pulls, product = own.of_rows(sums, values, outline, groups)
-    product += own.prior.times(values)
+    own.prior.add_times(values, product)
     slope, curvature = np.vdot(values, iterate.residual.values), np.vdot(values, product)
     return (slope, curvature, pulls), Direction(values, Patch(own.box, product))
 
@@ -186,15 +197,13 @@ def advance(
 ) -> tuple[tuple[float, np.ndarray], Iterate]:
     """Take a step and smooth its residual r. Also r'·correction, and the shadow's residual."""
     own, (window, shares, cycle) = prepared
-    whole = assembled(window, (each.product for each in directions), own.fold)
-    whole *= -length
-    whole += assembled(window, (each.residual for each in around), own.fold)
-    whole *= shares
-    correction = cycle.solve(whole)
-    gain = float(np.vdot(whole, correction))
-    correction *= shares
-    residual = iterate.residual.values - length * direction.product.values
-    solution = iterate.solution + length * direction.values
+    residual = _moved(iterate.residual.values, -length, direction.product.values)
+    solution = _moved(iterate.solution, length, direction.values)
+    whole = Patch(window, np.zeros(window.shape))
+    others = [k for k, each in enumerate(around) if each.residual.box != own.box]
+    add_patches(whole, (directions[k].product for k in others), own.fold, -length)
+    add_patches(whole, (Patch(own.box, residual), *(around[k].residual for k in others)), own.fold)
+    gain, correction = cycle.solve(whole.values, shares)
     moved = Iterate(solution, Patch(own.box, residual), Patch(window, correction))
     return (gain, own.transfer.restricted(own.tapered(residual))), moved
 

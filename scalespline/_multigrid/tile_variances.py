@@ -9,13 +9,14 @@ from scalespline._compiled import compiled
 from scalespline._multigrid.bands import SLOTS, product_diagonal, scale_in_place
 from scalespline._multigrid.boxes import Box, Patch, assembled
 from scalespline._multigrid.nest import TileSums
-from scalespline._multigrid.telescope import Windows, widened
+from scalespline._multigrid.telescope import Windows, add_wider_errors
 from scalespline._multigrid.tile_steps import Fine
 from scalespline._multigrid.transfer import Transfer
 from scalespline._terms.field.mesh_loops import cell_splines
 
-WINDOW_REACH = 24  # cells beyond a tile, within which its windows lie
-_WEAK = 0.02  # edf a node
+WINDOW_REACH = 40  # cells beyond a tile, within which its windows lie
+_DRAFT_MARGIN = 2  # enough for the edf among rows
+_WEAK = 0.03  # edf a node, below which correlations outreach the finest windows
 
 
 def _pooled(fine: Fine, tile: int, values: np.ndarray) -> Patch:
@@ -28,27 +29,39 @@ def _pooled(fine: Fine, tile: int, values: np.ndarray) -> Patch:
 
 
 class Measured(NamedTuple):
-    """A tile's pooled edf, and its part in log|A| − log|λ·Q|."""
+    """A tile's pooled edf, its part in log|A| − log|λ·Q|, and whether it has `weak` places."""
 
     edf: Patch
     log_determinant: float
+    weak: bool
+
+
+class Local(NamedTuple):
+    """The covariance that the finest windows give, and marks where that is not the whole."""
+
+    covariance: Patch
+    weak: Patch
 
 
 def measure(
-    fine: Fine, tile: int, tiles: list[int], sums: list[TileSums]
-) -> tuple[Measured, Patch]:
-    """With the covariance that the finest windows give."""
+    fine: Fine, tile: int, tiles: list[int], sums: list[TileSums], draft: bool
+) -> tuple[Measured, Local]:
     box, core = fine.grid.box(tile), fine.grid.core(tile)
-    windows, prior = Windows.over(box, 0), fine.prior(core)
-    inverse = windows.inverses(fine.matrix(windows.box, tiles, sums))
+    windows = Windows.over(box, 0)
+    windows = windows._replace(margin=_DRAFT_MARGIN) if draft else windows
+    band = fine.matrix(windows.box, tiles, sums)
+    kept = Patch(windows.box, band[:, 0]).on(box) > 0
+    inverse = windows.inverses(band, windows.holding(Patch(box, kept)))
     edf = product_diagonal(inverse.values, sums[tiles.index(tile)].band, *_corner(inverse.box, box))
     pivots, own = inverse.on(core)[:, SLOTS], edf[1:-1, 1:-1]
-    logs = np.log(np.where(pivots > 0, pivots, 1)) - prior.log_diagonals()
-    # Where rows are weak, correlations outreach the windows. A thin plate's is then twice its edf.
-    weak = (ndimage.uniform_filter(own, 9) < _WEAK) | (pivots <= 0)
-    determinant = np.where(weak, 2 * own, logs).sum()
+    logs = np.log(np.where(pivots > 0, pivots, 1)) - fine.prior(core).log_diagonals()
+    weak = ndimage.uniform_filter(own, 7) < _WEAK
+    # Where rows are weak, the level acts as a thin plate, whose part is twice its edf.
+    determinant = np.where(weak | (pivots <= 0), 2 * own, logs).sum()
+    weak = ndimage.maximum_filter(np.pad(weak, 1), 7) & kept
     covariance = Patch(inverse.box, inverse.values[:, :SLOTS].astype(np.float32))
-    return Measured(_pooled(fine, tile, edf), float(determinant)), covariance
+    measured = Measured(_pooled(fine, tile, edf), float(determinant), bool(weak.any()))
+    return measured, Local(covariance, Patch(box, weak))
 
 
 def _corner(outer: Box, inner: Box) -> tuple[int, ...]:
@@ -73,15 +86,15 @@ def coarser_matrices(fine: Fine, tile: int, sums: TileSums) -> tuple[None, list[
     return None, ladder
 
 
-def widen(fine: Fine, tile: int, local: Patch, ladders: list[list[Patch]]) -> tuple[None, Patch]:
+def widen(fine: Fine, local: Local, ladders: list[list[Patch]]) -> tuple[None, Local]:
     """From the finest windows' covariance to the whole."""
 
     def matrix_on(box: Box, depth: int) -> np.ndarray:
         return assembled(box, (each[depth - 1] for each in ladders), fine.grid.fold >> depth)
 
-    covariance = Patch(local.box, local.values.copy())
-    widened(covariance, fine.grid.box(tile), matrix_on, fine.grid.depth_of_gaps)
-    return None, covariance
+    covariance = Patch(local.covariance.box, local.covariance.values.copy())
+    add_wider_errors(covariance, local.weak, matrix_on, fine.grid.depth_of_gaps)
+    return None, local._replace(covariance=covariance)
 
 
 @compiled

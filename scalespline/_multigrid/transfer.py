@@ -47,7 +47,7 @@ def _axis(fine: range, coarse: range, ratio: int) -> Axis:
 
 
 @compiled
-def _add_multiple(out: np.ndarray, factor: float, values: np.ndarray) -> None:
+def add_multiple(out: np.ndarray, factor: float, values: np.ndarray) -> None:
     for j in range(len(out)):
         out[j] += factor * values[j]
 
@@ -59,7 +59,7 @@ def _restrict(down: Axis, across: Axis, values: np.ndarray) -> np.ndarray:
         for p in range(3):
             weight = down.weights[i, 2, p]
             if weight > 0:
-                _add_multiple(lines[down.nodes[i, 2, p]], values.dtype.type(weight), values[i])
+                add_multiple(lines[down.nodes[i, 2, p]], values.dtype.type(weight), values[i])
     out = np.zeros((down.size, across.size), values.dtype)
     for first in range(0, down.size, 16):  # Sums along one line would wait for each other.
         for j in range(values.shape[1]):
@@ -85,16 +85,39 @@ def _add_prolonged(down: Axis, across: Axis, values: np.ndarray, out: np.ndarray
         for p in range(3):
             weight = down.weights[i, 2, p]
             if weight > 0:
-                _add_multiple(out[i], out.dtype.type(weight), lines[down.nodes[i, 2, p]])
+                add_multiple(out[i], out.dtype.type(weight), lines[down.nodes[i, 2, p]])
+
+
+@compiled
+def _terms(axis: Axis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of P'·A·P along one axis: each one's places in A and in the result, and its weight."""
+    columns, count = len(axis.nodes), 0
+    sources, targets = np.empty(45 * columns, np.uint32), np.empty(45 * columns, np.uint32)
+    weights = np.empty(45 * columns)
+    for j in range(columns):
+        for b in range(max(2 - j, 0), min(columns + 2 - j, 5)):
+            for p in range(3):
+                for q in range(3):
+                    weights[count], column = (
+                        axis.weights[j, 2, p] * axis.weights[j, b, q],
+                        axis.nodes[j, 2, p],
+                    )
+                    sources[count], targets[count] = (
+                        b * columns + j,
+                        4 * column + axis.nodes[j, b, q] + 2,
+                    )
+                    count += weights[count] > 0
+    return sources[:count], targets[:count], weights[:count]
 
 
 @compiled
 def _coarsen_half(down: Axis, across: Axis, band: np.ndarray) -> np.ndarray:
     """P'·H·P at all 25 offsets, where the band is H + H'."""
     lines, columns = band.shape[0], band.shape[2]
-    out, line = np.zeros((down.size, across.size, 5, 5)), np.empty((5, 5, columns))
+    out, line = np.zeros((down.size, across.size * 5, 5)), np.empty((5, 5 * columns))
+    sources, targets, weights = _terms(across)
     for coarse in range(down.size):
-        line[:] = 0
+        line.fill(0)
         for i in range(lines):
             for p in range(3):
                 if down.nodes[i, 2, p] != coarse or not down.weights[i, 2, p]:
@@ -104,19 +127,16 @@ def _coarsen_half(down: Axis, across: Axis, band: np.ndarray) -> np.ndarray:
                     for q in range(3):
                         weight = down.weights[i, 2, p] * down.weights[i, 2 + a, q]
                         if weight > 0:
-                            own = line[down.nodes[i, 2 + a, q] - coarse + 2, slot - 5 * a + 2]
-                            _add_multiple(own, weight if slot else weight / 2, band[i, slot])
-        for j in range(columns):
-            for b in range(max(2 - j, 0), min(columns + 2 - j, 5)):
-                for p in range(3):
-                    for q in range(3):
-                        weight = across.weights[j, 2, p] * across.weights[j, b, q]
-                        if weight > 0:
-                            column = across.nodes[j, 2, p]
-                            offset = np.uint64(across.nodes[j, b, q] - column + 2)
-                            for a in range(5):
-                                out[coarse, np.uint64(column), offset, a] += weight * line[a, b, j]
-    return out
+                            own = line[
+                                down.nodes[i, 2 + a, q] - coarse + 2, (slot - 5 * a + 2) * columns :
+                            ][:columns]
+                            add_multiple(own, weight if slot else weight / 2, band[i, slot])
+        sums = out[coarse]
+        for k in range(len(weights)):
+            weight, source, target = weights[k], sources[k], targets[k]
+            for a in range(5):
+                sums[target, a] += weight * line[a, source]
+    return out.reshape(down.size, across.size, 5, 5)
 
 
 @compiled
@@ -149,7 +169,7 @@ def _add_refined(down: Axis, across: Axis, whole: np.ndarray, out: np.ndarray) -
                     weight = down.weights[i, 2, p] * down.weights[i, 2 + a, q]
                     if weight > 0:
                         source = line[down.nodes[i, 2 + a, q] - coarse + 2, slot - 5 * a + 2]
-                        _add_multiple(out[i, slot], weight, source)
+                        add_multiple(out[i, slot], weight, source)
 
 
 class Transfer(NamedTuple):

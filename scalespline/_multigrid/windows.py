@@ -1,4 +1,4 @@
-"""The band of the inverse in many small, square windows, with every node outside each held at zero.
+"""The band of the inverse in many small windows, with every node outside each held at zero.
 
 A window's matrix is factorised as L·diag(d)·L', and Takahashi's recursion then gives its inverse
 within the bandwidth. Windows go side by side in the processor's vector lanes, so each value in the
@@ -13,6 +13,8 @@ from scalespline._multigrid.bands import SLOTS
 
 _DEPENDENT = 1e-11  # a pivot's share of its diagonal entry, at which the node is left out
 _PAD = 3  # Rows go four at a time, so the last three read so many zeros before their first entry.
+
+Pair = tuple[int, int]
 
 
 @compiled
@@ -45,7 +47,7 @@ def _factorise(
     `pivots` holds d after `width` zeros. The node's first entry is replaced by 1/d.
     """
     stride, scaled, column = width + 1 + _PAD, _aligned(width + 1), _aligned(width + 1)
-    for k in range(side * side):
+    for k in range(len(entries)):
         own = k * stride + _PAD
         for t in range(width):
             store(
@@ -85,8 +87,8 @@ def _invert(
     stride, length, ring = width + 1 + _PAD, 2 * width + 3, width + 2
     column, rows = _aligned(width + 2), np.empty(ring, np.int64)
     recent[:] = 0
-    for k in range(side * side - 1, first - 1, -1):
-        count, place = min(width, side * side - 1 - k), k % ring
+    for k in range(len(entries) - 1, first - 1, -1):
+        count, place = min(width, len(entries) - 1 - k), k % ring
         for i in range(ring):
             rows[i] = place * length + width + 1
             place = place + 1 if place + 1 < ring else 0
@@ -109,44 +111,53 @@ def _invert(
 
 @compiled
 def _in_lanes(
-    band: np.ndarray, windows: np.ndarray, pitch: int, side: int, margin: int, out: np.ndarray
+    band: np.ndarray, windows: np.ndarray, pitch: Pair, shape: Pair, margin: int, out: np.ndarray
 ) -> None:
-    width, size, core = (2 * side + 6) // 4 * 4 - 1, side * side, side - 2 * margin
+    length, side = shape
+    width, size, lines, core = (
+        (2 * side + 6) // 4 * 4 - 1,
+        length * side,
+        length - 2 * margin,
+        side - 2 * margin,
+    )
     lower, pivots = _aligned((size + width + 1) * (width + 1 + _PAD)), _aligned(size + width)
     recent = _aligned((width + 2) * (2 * width + 3))
     entries = _aligned(size * SLOTS).reshape(size, SLOTS, WIDE)
     for start in range(0, len(windows), WIDE):
         entries[:] = 0
-        for lane in range(min(WIDE, len(windows) - start)):
-            top, left = windows[start + lane, 0] * pitch, windows[start + lane, 1] * pitch
-            for i in range(side):
-                for slot in range(min(SLOTS, 5 * (side - i) - 2)):
-                    b, source = slot - (slot + 2) // 5 * 5, band[top + i, slot, left:]
+        for i in range(length):
+            for lane in range(min(WIDE, len(windows) - start)):
+                top, left = windows[start + lane, 0] * pitch[0], windows[start + lane, 1] * pitch[1]
+                for slot in range(min(SLOTS, 5 * (length - i) - 2)):
+                    b = slot - (slot + 2) // 5 * 5
                     for j in range(np.uint64(max(-b, 0)), np.uint64(side - max(b, 0))):
-                        entries[np.uint64(i * side) + j, slot, lane] = source[j]
+                        value = band[np.uint64(top + i), slot, np.uint64(left) + j]
+                        entries[np.uint64(i * side) + j, slot, lane] = value
         _factorise(entries, side, width, lower, pivots)
         _invert(entries, side, width, lower, margin * side + margin, recent)
-        for lane in range(min(WIDE, len(windows) - start)):
-            top, left = windows[start + lane, 0] * core, windows[start + lane, 1] * core
-            for i in range(core):
-                node = (margin + i) * side + margin
+        for i in range(lines):
+            node = (margin + i) * side + margin
+            for lane in range(min(WIDE, len(windows) - start)):
+                line = np.uint64(windows[start + lane, 0] * lines + i)
+                left = windows[start + lane, 1] * core
                 for slot in range(SLOTS):
-                    target, source = out[top + i, slot, left:], entries[node:]
                     for j in range(core):
-                        target[j] = source[j, slot, lane]
+                        out[line, slot, np.uint64(left + j)] = entries[
+                            np.uint64(node + j), slot, lane
+                        ]
                 for j in range(core):
-                    out[top + i, SLOTS, left + j] = pivots[(node + j + width) * WIDE + lane]
+                    out[line, SLOTS, left + j] = pivots[(node + j + width) * WIDE + lane]
 
 
 def window_inverses(
-    band: np.ndarray, chosen: np.ndarray, pitch: int, side: int, margin: int
+    band: np.ndarray, chosen: np.ndarray, pitch: Pair, shape: Pair, margin: int
 ) -> np.ndarray:
-    """Of the `chosen` windows. Window (a, b) has `side` nodes each way from node `pitch`·(a, b).
+    """Of the `chosen` windows, which have one `shape`. Window (a, b) begins at node `pitch`·(a, b).
 
     The windows' cores, which lack a `margin`, lie side by side in the result. It has one further
     slot, for the pivots d.
     """
-    lines, columns = np.multiply(chosen.shape, side - 2 * margin)
+    lines, columns = np.multiply(chosen.shape, np.subtract(shape, 2 * margin))
     out = np.zeros((lines, SLOTS + 1, columns))
-    _in_lanes(band, np.ascontiguousarray(np.argwhere(chosen)), pitch, side, margin, out)
+    _in_lanes(band, np.ascontiguousarray(np.argwhere(chosen)), pitch, shape, margin, out)
     return out

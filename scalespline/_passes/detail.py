@@ -100,7 +100,12 @@ def _strength(moments: np.ndarray) -> float:
     if (telling := (degrees >= _LEAST_DEGREES) & (more > degrees)).sum() < 10:
         return math.inf
     rss, degrees, whole, more = (each[telling] for each in (rss, degrees, whole, more))
-    ratios = (whole - rss) / (more - degrees) / (np.abs(rss) / (degrees - 2) + floor + 1e-300)
+    # A square whose rows are constant, such as a flattened lake, has no detail and no noise.
+    ratios = (
+        (whole - rss + (more - degrees) * floor)
+        / (more - degrees)
+        / (np.abs(rss) / (degrees - 2) + floor + 1e-300)
+    )
     return (
         ratios.mean() - 1
         if ratios.mean() > 1 + 2.5 * np.minimum(ratios, 3).std() / len(ratios) ** 0.5

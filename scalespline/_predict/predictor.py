@@ -36,6 +36,8 @@ from scalespline._version import __version__
 OFFSET = "offset"
 _LIFT, _CHANCE = "\0lift", "\0chance"  # no variable's keys
 
+_RUN = 8  # rows
+
 
 class Predictor:
     """A `Surface`. `available` names the caller's columns, for the inputs that are optional.
@@ -185,7 +187,9 @@ class Predictor:
     @cached_property
     def _footprint_tree(self) -> KDTree:
         assert self._spatial is not None
-        return KDTree(self._spatial[2].embed(self.place.footprints[self._spatial[0]]))
+        return KDTree(
+            self._spatial[2].embed(self.place.footprints[self._spatial[0]]), balanced_tree=False
+        )
 
     def _far(self, variables: Variables) -> np.ndarray | None:
         """Which rows are beyond `max_distance`, if there is one."""
@@ -195,7 +199,13 @@ class Predictor:
         # On the unit sphere of sphere(), distances are still given in metres.
         limit /= mean_radius(EARTH) if chart.ellipsoid == UNIT_SPHERE else 1.0
         points = chart.embed(np.column_stack([variables[k] for k in axes]))
-        return self._footprint_tree.query(points, distance_upper_bound=1.01 * limit)[0] > limit
+        # Neighbouring rows are mostly close together, so one search settles a whole run of them.
+        tree, firsts = self._footprint_tree, np.arange(len(points)) // _RUN * _RUN
+        nearest = np.repeat(tree.query(points[::_RUN], distance_upper_bound=limit)[0], _RUN)
+        moves = points - points[firsts]
+        far = ~(nearest[: len(points)] + np.sqrt(np.einsum("ij,ij->i", moves, moves)) <= limit)
+        far[far] = tree.query(points[far], distance_upper_bound=1.01 * limit)[0] > limit
+        return far
 
     def __call__(
         self, frame: Mapping[str, Any], length: int | None = None

@@ -22,10 +22,14 @@ from scalespline._solvers.layout import Layout
 
 @dataclass(frozen=True)
 class Resources:
-    """The memory that one system may take, and a way to run its parts side by side."""
+    """The memory that one system may take, and a way to run its parts side by side.
+
+    An iterative solver may stop early if the system is only a `draft`.
+    """
 
     memory: Memory = field(default_factory=Memory)
     spread: Spread | None = None
+    draft: bool = False
 
     @property
     def here(self) -> "Resources":

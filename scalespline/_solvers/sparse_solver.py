@@ -115,7 +115,7 @@ class SparseSolver(Solver):
         super().__init__(sums, layout, penalties, resources)
         self.elimination = own = self.eliminate(sums, layout, penalties, resources)
         dense_layout, count = Layout(layout.null, layout.widths), len(layout.widths)
-        self._dense = dense = DenseSolver(
+        self.dense = dense = DenseSolver(
             sums, dense_layout, penalties[:count], resources, own.condensed
         )
         self.scale = np.r_[dense.scale, own.scale]
@@ -155,26 +155,26 @@ class SparseSolver(Solver):
 
     def solve(self, right: np.ndarray, restricted: bool = True) -> np.ndarray:
         p, own = self.layout.dense_width, self.elimination
-        dense = self._dense.solve(right[:p] - own.coupling.T @ right[p:], restricted)
+        dense = self.dense.solve(right[:p] - own.coupling.T @ right[p:], restricted)
         return np.concatenate([dense, own.factor.solve(right[p:]) - own.coupling @ dense])
 
     def colour(self, noise: np.ndarray) -> np.ndarray:
         p, own = self.layout.dense_width, self.elimination
-        dense = self._dense.colour(noise[:p])
+        dense = self.dense.colour(noise[:p])
         return np.concatenate([dense, own.factor.colour(noise[p:]) - own.coupling @ dense])
 
     def whiten(self, right: np.ndarray) -> np.ndarray:
         p, own = self.layout.dense_width, self.elimination
-        dense = self._dense.whiten(right[:p] - own.coupling.T @ right[p:])
+        dense = self.dense.whiten(right[:p] - own.coupling.T @ right[p:])
         return np.concatenate([dense, own.factor.whiten(right[p:])])
 
     def log_determinant(self, restricted: bool) -> float:
-        return self._dense.log_determinant(restricted)
+        return self.dense.log_determinant(restricted)
 
     def _through_dense(self, restricted: bool) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each sparse subspace's rows of G and of G·S."""
         coupling = np.ascontiguousarray(self.elimination.coupling)
-        spread = coupling @ self._dense.whitened_inverse(restricted)
+        spread = coupling @ self.dense.whitened_inverse(restricted)
         return [(coupling[where], spread[where]) for where in self.layout.sparse_slices]
 
     def traces(self, restricted: bool) -> np.ndarray:
@@ -182,11 +182,11 @@ class SparseSolver(Solver):
             parts = zip(self.layout.sparse, self._through_dense(restricted), strict=True)
             added = [np.vdot(penalty.precision @ own, spread) for penalty, (own, spread) in parts]
             own_traces = self.elimination.own_traces + added
-            self._traces[restricted] = np.r_[self._dense.traces(restricted), own_traces]
+            self._traces[restricted] = np.r_[self.dense.traces(restricted), own_traces]
         return self._traces[restricted]
 
     def edf_by_coefficient(self) -> np.ndarray:
-        shares, own = [self._dense.edf_by_coefficient()], self.elimination
+        shares, own = [self.dense.edf_by_coefficient()], self.elimination
         parts = self.layout.sparse, self.layout.sparse_slices, self._through_dense(True)
         for penalty, where, (rows, spread) in zip(*parts, strict=True):
             alone = own.assembly.row_inners(penalty.precision, where.start, own.inverse)
@@ -213,13 +213,13 @@ class SparseSolver(Solver):
     def whitened_inverse(self, restricted: bool) -> np.ndarray:
         layout, own = self.layout, self.elimination
         root = linalg.block_diag(*(linalg.cholesky(a.precision.toarray()) for a in layout.sparse))
-        dense, coupling = self._dense.whitened_inverse(restricted), root @ own.coupling
+        dense, coupling = self.dense.whitened_inverse(restricted), root @ own.coupling
         edge, half = -coupling @ dense, own.factor.whiten(root.T)
         return np.block([[dense, edge.T], [edge, half.T @ half - edge @ coupling.T]])
 
     def uncertainty(self, variance: float, restricted: bool = True) -> Uncertainty:
-        own, dense = self.elimination, self._dense.uncertainty(variance, restricted).covariance
-        unit = np.where(self._dense.scale > 0, self._dense.scale, np.inf)
+        own, dense = self.elimination, self.dense.uncertainty(variance, restricted).covariance
+        unit = np.where(self.dense.scale > 0, self.dense.scale, np.inf)
         conditional = own.conditional(variance)
         regression = -own.scale[:, None] * own.coupling / unit
         return Uncertainty(dense, {}, SparseUncertainty.of(regression, conditional, dense))

@@ -26,7 +26,8 @@ from scalespline._solvers.shadow import Shadowed
 from scalespline._solvers.solver import Resources, Solver
 from scalespline._solvers.sparse_solver import Elimination, SparseSolver
 
-_MEAN_TOLERANCE = 4e-6  # about the mean square of the error that is left, in standard errors
+_DRAFT_TOLERANCE = 3e-3
+_MEAN_TOLERANCE = 5e-6  # about the mean square of the error that is left, in standard errors
 _PRECISION_TOLERANCE = 2e-4  # about the relative error in a dense coefficient's precision
 _ROUNDING = 1e-14  # of a column's sum of squares
 _STIFFEST = (
@@ -78,14 +79,17 @@ class TiledSolver(Solver):
         self._shadows = shadows = Shadows(sums, layout, penalties, resources)
         system, p, count = shadows.system, layout.dense_width, len(layout.widths)
         dense = Condensed.of(sums, layout, penalties)
-        # A guess at X·β leaves y, so that the errors in X's own solutions hardly matter.
-        mixtures = np.eye(p + 1)
+        # A guess at X·β leaves y, so that the errors in X's own solutions hardly matter. And X is
+        # whitened, so that they do not swamp the difference between two columns that are alike.
+        mixtures, root = np.eye(p + 1), shadows.together.dense.colour(np.eye(p))
+        mixtures[:p, :p] = np.where(dense.scale > 0, dense.scale, 1)[:, None] * root
         mixtures[:p, p] = -shadows.together.coefficients[:p]
         products = np.block([[sums.gram, sums.moment[:, None]], [sums.moment, sums.square]])
         products = mixtures.T @ products @ mixtures
         right = np.column_stack([sums.sparse_cross, sums.sparse_moment]) @ mixtures
         tolerances = [_PRECISION_TOLERANCE] * p
-        tolerances.append(_MEAN_TOLERANCE * min(layout.sparse[-1].width / sums.n, 1))
+        mean = _DRAFT_TOLERANCE if resources.draft else _MEAN_TOLERANCE
+        tolerances.append(mean * min(layout.sparse[-1].width / sums.n, 1))
         columns = zip(right.T, mixtures.T, np.diag(products), tolerances, strict=True)
         solutions = [self._solved(*each) for each in columns]
         system.release()
@@ -109,7 +113,7 @@ class TiledSolver(Solver):
             return mixture @ outline, system.run(tile_steps.mixed, iterates, mixture)[1]
 
         self._fit = mixed(back @ np.r_[-self._dense.coefficients, 1])
-        self._regressions = [mixed(-each) for each in np.eye(p + 1)[:p]]
+        self._regressions = [mixed(-each) for each in back.T[:p]]
 
     def _solved(
         self, outline: np.ndarray, mixture: np.ndarray, square: float, tolerance: float
@@ -151,7 +155,7 @@ class TiledSolver(Solver):
 
     @cached_property
     def _windows(self) -> tuple[Any, Any]:
-        return TiledPrecision.windows_of(self._shadows.system)
+        return TiledPrecision.windows_of(self._shadows.system, self.resources.draft)
 
     @cached_property
     def pooled_shares(self) -> np.ndarray:
@@ -189,7 +193,9 @@ class TiledSolver(Solver):
         regression = np.empty((self.layout.sizes[len(self.layout.widths) :].sum(), len(dense)))
         for solution, out in zip(self._regressions, regression.T, strict=True):
             self._write(solution, out)
-        conditional = self._shadows.conditional(variance, self._windows[1])
+        conditional = self._shadows.conditional(
+            variance, None if self.resources.draft else self._windows
+        )
         return Uncertainty(dense, {}, SparseUncertainty.of(regression, conditional, dense))
 
     def _needs_a_factor(*_: Any, **__: Any) -> NoReturn:

@@ -30,7 +30,7 @@ def test_a_small_survey_is_solved_directly():
 @pytest.mark.parametrize("rows", [10**6, 10**7, 10**8])
 def test_a_large_survey_has_a_cell_for_each_row(rows):
     found = planned(SQUARE, rows)
-    assert found.meshes[-1].step[0] == pytest.approx(0.85 / rows**0.5, rel=0.02)
+    assert found.meshes[-1].step[0] == pytest.approx(0.9 / rows**0.5, rel=0.02)
     assert (found.meshes[-1].columns(SQUARE).sum(axis=1) > 1 - 1e-9).all()
     assert sum(each.size for each in found.meshes[:-1]) < 10_000
     assert not found.route.shortfall

@@ -155,11 +155,8 @@ def starts_from_draft(design: Design) -> bool:
     """Whether a search is so dear that it should wait until the priors have adapted."""
     basis = design.basis()
     adaptive = [each for each in basis.marginals.values() if each.adaptive is not False]
-    plain = (
-        not (design.free or basis.stepwise or basis.tiled)
-        and design.summary.n <= _MOST_DRAFTED_ROWS
-    )
-    return plain and len(adaptive) == 1 and basis.sparse_width > _COSTLY_WIDTH
+    dear = basis.sparse_width > _COSTLY_WIDTH and design.summary.n <= _MOST_DRAFTED_ROWS
+    return len(adaptive) == 1 and not (design.free or basis.stepwise) and (dear or basis.tiled)
 
 
 class _Proposal(NamedTuple):
@@ -215,7 +212,9 @@ class Adaptation:
             if not wanted or estimate.separated:
                 continue
             proposal = self._proposed(design, estimate, label)
-            if self.drafter and _is_urgent(proposal, estimate.system):
+            if self.drafter and estimate.basis.tiled:  # It can afford no trial and no second round.
+                proposal = _Proposal(proposal.design if proposal.certain else design, -math.inf, 0)
+            elif self.drafter and _is_urgent(proposal, estimate.system):
                 estimate = _again(self.drafter, proposal.design, estimate)
                 second = self._proposed(proposal.design, estimate, label)
                 proposal = (second if second.certain else proposal)._replace(least=-math.inf)

@@ -16,6 +16,7 @@ from scalespline._basis.blocks import SparseBlock
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.smoothing.criteria import Criterion, floored
 from scalespline._estimate.smoothing.newton import (
+    HIGHEST,
     NEGLIGIBLE_EDF,
     Minimum,
     Problem,
@@ -29,6 +30,7 @@ from scalespline._solvers.solver import Solver
 from scalespline._solvers.solver_kinds import solved
 from scalespline._terms.field.level import Level
 
+_FEWEST_SAMPLED = 100
 _RIDGE = 1e-3  # of a row's weight, since the sample may lack some levels of a factor
 # The least penalty on a checkerboard, over the rows' weight on a node. Below it the solve slows
 # down, while the map only comes closer to rows that it passes through already.
@@ -60,11 +62,18 @@ def _sample_problem(problem: Problem, sums: TiledSums) -> Problem:
     sample = replace(sample, gram=sample.gram + np.diag(_RIDGE * np.diag(sums.gram) / sums.n))
     layout = replace(problem.layout, sparse=(*groups, outline, replace(finest, marginals=(level,))))
     pinned = np.r_[problem.pinned[: layout.count - 2], np.nan, problem.pinned[-1]]
-    return replace(problem, sums=sample, layout=layout, pinned=pinned)
+    # Even a draft gets the whole search here, since the local roughness is found from it.
+    return replace(problem, sums=sample, layout=layout, pinned=pinned, tolerance=0.0)
 
 
 def _of_finest(problem: Problem, sums: TiledSums, start: np.ndarray | None) -> tuple[Any, ...]:
     """Its nλ and block, the noise's variance, and whether the search converged."""
+    if sums.sample.n < min(_FEWEST_SAMPLED, sums.n / 4):
+        raise ScalesplineError(
+            f"The cells of {problem.layout.sparse[-1].label} are so small that the squares on "
+            f"which its smoothing is chosen hold only {sums.sample.n} rows. Use a wider "
+            "resolution=."
+        )
     own, count = _sample_problem(problem, sums), len(problem.layout.sparse[-1].free)
     rho, last = np.r_[first_guess(own), own.layout.dependence], own.layout.count - 1
     # The stand-in begins with the variance of the response, and the noise with a hundredth of it.
@@ -88,7 +97,8 @@ def _solved(
     sums: TiledSums, layout: Layout, penalties: np.ndarray, problem: Problem
 ) -> Solver | None:
     try:
-        return solved(sums, layout, penalties, problem.resources)
+        resources = replace(problem.resources, draft=math.isinf(problem.tolerance))
+        return solved(sums, layout, penalties, resources)
     except np.linalg.LinAlgError:
         return None
 
@@ -121,7 +131,9 @@ def minimise_on_sample(problem: Problem, start: np.ndarray | None) -> Minimum:
     faint = own.free & (found.edf_by_subspace < NEGLIGIBLE_EDF)
     penalties = np.where(own.free, system.penalties * noise / scale, pinned)
     layout = replace(system.layout, sparse=(*system.layout.sparse[:-1], finest))
-    rho = np.r_[np.nan_to_num(np.log(penalties / problem.strengths)), layout.dependence]
+    rho = np.r_[
+        np.nan_to_num(np.log(penalties / problem.strengths), posinf=HIGHEST), layout.dependence
+    ]
     penalties = np.where(faint, np.inf, problem.penalties(rho))
     while (whole := _solved(sums, layout, penalties, problem)) is None:
         # Rows without noise are smoothed as little as the sample's rounding allows. That can be too

@@ -122,9 +122,10 @@ class Field(Marginal):
             if each.part in local
         )
         constant, noise = Modulation.constant(self.fine), self.noise
-        varying, degrees, promise = (self._varying or constant).rescaled(totals)
+        lone = self.parts[-1].tiled
+        varying, degrees, promise = (self._varying or constant).rescaled(totals, lone)
         if misfit is not None:
-            noise, more, gain = (noise or constant).rescaled(misfit - totals * [1, 0])
+            noise, more, gain = (noise or constant).rescaled(misfit - totals * [1, 0], lone)
             degrees, promise = degrees + more, promise + gain
         parts = tuple(replace(k, varying=varying) if k.part in local else k for k in self.parts)
         return replace(self, parts=parts, noise=noise), degrees, promise

@@ -15,7 +15,6 @@ from scipy import ndimage, sparse
 
 from scalespline._terms.chart import UNIT_SPHERE, earth_centred
 from scalespline._terms.field.elements import Elements
-from scalespline._terms.field.field_mesh import FieldMesh
 from scalespline._terms.field.mesh import DEEPEST, MOST_WINDOWS, Mesh
 from scalespline._terms.field.quincunx import (
     RADIANS_A_SIDE,
@@ -120,25 +119,32 @@ class FoldedMesh(Mesh):
     def positions(self) -> np.ndarray:
         return self._vectors(self.indices - 0.5) * (self.cell_size * self.fold / RADIANS_A_SIDE)
 
-    @cached_property
-    def _unfolded(self) -> tuple[Mesh, np.ndarray]:
-        """The plane mesh with one more node all round, and each of its nodes' places here."""
-        height, ends = self.shape[1], np.array([0, self.shape[0] - 1])[:, None]
-        rim = np.r_[(ends * height + np.arange(height)).ravel(), np.arange(self.shape[0]) * height]
-        rim = np.r_[rim, np.arange(self.shape[0]) * height + height - 1]
-        keys = np.union1d(self.keys, rim[self.places(*np.divmod(rim, height)) >= 0])
-        plane = Mesh(self.origin, self.step, self.ground, self.shape, 2).with_nodes(keys)
-        return plane, self.places(*plane.indices.T).astype(np.int32)
+    def _on_fold(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+        """The positions that touch a node under other indices than its own."""
+        return np.flatnonzero((u < 1) | (u >= 2 * self.fold - 1) | (v < 1) | (v >= self.fold - 1))
+
+    def _folded_splines(self, u: np.ndarray, v: np.ndarray, sharpening: float = 0.0) -> Any:
+        own = Mesh.of_nodes((3, 3)).splines(u % 1, v % 1, sharpening).tocoo()
+        i, j = (np.floor(k).astype(int)[own.row] for k in (u, v))
+        places = self.places(i + own.col // 3, j + own.col % 3)
+        entries = own.data[places >= 0], (own.row[places >= 0], places[places >= 0])
+        return sparse.csr_array(entries, shape=(len(u), self.size))
 
     def splines(self, u: np.ndarray, v: np.ndarray, sharpening: float = 0.0) -> sparse.csr_array:
-        plane, places = self._unfolded
-        own = plane.splines(u, v, sharpening)
-        matrix = sparse.csr_array((own.data, places[own.indices], own.indptr), (len(u), self.size))
-        matrix.sum_duplicates()
-        return matrix
+        if not len(rows := self._on_fold(u, v)):
+            return super().splines(u, v, sharpening)
+        inner, folded = u.copy(), self._folded_splines(u[rows], v[rows], sharpening).tocoo()
+        inner[rows] = np.nan
+        folded = sparse.csr_array(
+            (folded.data, (rows[folded.row], folded.col)), (len(u), self.size)
+        )
+        return super().splines(inner, v, sharpening) + folded
 
-    def values(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        return FieldMesh.values(self, points, coefficients)
+    def values_in_cells(self, u: np.ndarray, v: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        values, rows = super().values_in_cells(u, v, coefficients), self._on_fold(u, v)
+        if len(rows):
+            values[rows] = self._folded_splines(u[rows], v[rows]) @ coefficients
+        return values
 
     def fade(self, points: np.ndarray) -> np.ndarray:
         return self.columns(points).sum(axis=1)

@@ -179,9 +179,13 @@ class Mesh(OpenMesh):
     def values(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         if self.degree != 2 or coefficients.size > len(coefficients):
             return super().values(points, coefficients)
-        (u, v, fading), out = self._clipped(points), np.zeros(len(points))
-        spline_values(u, v, self.lookup, read_only(coefficients.reshape(-1)), out)
+        u, v, fading = self._clipped(points)
+        out = self.values_in_cells(u, v, coefficients.reshape(-1))
         return (out if fading is None else out * fading).reshape(-1, *coefficients.shape[1:])
+
+    def values_in_cells(self, u: np.ndarray, v: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        spline_values(u, v, self.lookup, read_only(coefficients), out := np.zeros(len(u)))
+        return out
 
     def refined(self, finer: "Mesh", nodes: np.ndarray) -> sparse.csr_array:
         """Its quadratic B-splines' coefficients at some nodes of a lattice that divides its own."""

@@ -8,16 +8,56 @@ the stereographic projection of a point, 1/z is Weierstrass's ℘ of u + iv.
 import numpy as np
 from scipy import special
 
+from scalespline._compiled import compiled
+
+_CENTRE, _TERMS, _CORNER = 0.7, 48, 0.5 - 0.5j
 _QUARTER = float(special.ellipk(0.5))
 RADIANS_A_SIDE = 2 * _QUARTER
 """The scale at a square's centre, where it is largest. It falls to zero at the corners."""
 
 
+@compiled
+def _sum_series(series: np.ndarray, zeta: np.ndarray, out: np.ndarray) -> None:
+    """Horner's rule, for runs of points side by side."""
+    x, y, real, imaginary = np.zeros(256), np.zeros(256), np.zeros(256), np.zeros(256)
+    for first in range(0, len(zeta), 256):
+        own = zeta[first : first + 256]
+        for k in range(len(own)):
+            x[k], y[k], real[k], imaginary[k] = own[k].real - _CENTRE, own[k].imag, 0, 0
+        for term in series[::-1]:
+            for k in range(256):
+                a, b = real[k], imaginary[k]
+                real[k], imaginary[k] = a * x[k] - b * y[k] + term, a * y[k] + b * x[k]
+        for k in range(len(own)):
+            out[first + k] = 1 - np.sqrt(1 - own[k]) * complex(real[k], imaginary[k])
+
+
+def _series() -> np.ndarray:
+    """About `_CENTRE`, of ∫ dt/√(1 − t⁴) from ζ to 1, over √(1 − ζ) and its value at 0."""
+    (s, weights), count, radius = np.polynomial.legendre.leggauss(60), 256, 0.9
+    zeta = _CENTRE + radius * np.exp(2j * np.pi * np.arange(count) / count)
+    t = 1 - (1 - zeta[:, None]) * s**2
+    values = 1 / (np.sqrt(1 + t) * np.sqrt(1 + 1j * t) * np.sqrt(1 - 1j * t)) @ weights
+    return (np.fft.fft(values).real / count / radius ** np.arange(count))[:_TERMS] / (
+        _QUARTER / 2**0.5
+    )
+
+
+_SERIES = _series()
+
+
 def to_squares(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From unit vectors, of which (0, 1, 0) goes to the centre of the first square."""
-    a, b, c = vectors.T
-    inverse, unit = a - 1j * np.maximum(np.abs(b), 1e-12), np.maximum(1 - c, 0)
-    w = np.sqrt(2 * unit) * special.elliprf(inverse - unit, inverse, inverse + unit) / _QUARTER
+    """From unit vectors, of which (0, 1, 0) goes to the centre of the first square.
+
+    A hemisphere's disc goes to its square by the lemniscatic arcsine. That is turned by quarters,
+    so that one series serves.
+    """
+    a, b, c = vectors[:, 0], vectors[:, 1], -vectors[:, 2]
+    turns = np.where(np.abs(a) > np.abs(c), np.sign(a), np.where(c < 0, -1j, 1j))
+    zeta = (a + 1j * c) * turns.conj() / (1 + np.abs(b))
+    w = np.empty_like(zeta)
+    _sum_series(_SERIES, zeta, w)
+    w = (0.5 + 0.5j) + _CORNER * turns * w
     u, v = (each.clip(1e-12, 1 - 1e-12) for each in (w.real, w.imag))
     return np.where(b < 0, 2 - u, u), v
 

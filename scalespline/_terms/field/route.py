@@ -21,7 +21,7 @@ from scalespline._terms.field.plan import (
 )
 from scalespline._terms.field.tile_plan import plan_tiles, spread_out
 
-_FINEST = 0.85  # of the cell that holds one position. Finer cells gain little for their cost.
+_FINEST = 0.9  # of the cell that holds one position. Finer cells gain little for their cost.
 _SLACK = 1.05  # by which cells may be wider than the rows support, without a word
 _GAUGED_PLACES, _FEWEST_TILED_NODES = 400, 300_000
 _BYTES_FOR_TILES, _BYTES_A_TILED_NODE, _DISK_A_TILED_NODE = 600e6, 40, 450

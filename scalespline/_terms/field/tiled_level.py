@@ -69,6 +69,11 @@ class TiledLevel(Level):
         return not self.sampled
 
     @property
+    def free(self) -> dict[str, Parameter]:
+        """Rows that call for so many cells mostly show little tension. A draft keeps it."""
+        return (own := super().free) | {"tension": replace(own["tension"], start=0.03)}
+
+    @property
     def _first_reach(self) -> float:
         """The sample's squares are too small to ask for a long range, but can refuse one."""
         return self.longest / 1.5
