@@ -4,12 +4,12 @@ import multiprocessing
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import caching, event
 
 from scalespline._errors import person_is_watching
 
@@ -52,15 +52,26 @@ def announcing_compilation(wanted: bool) -> Iterator[None]:
         _ANNOUNCER.wanted = before
 
 
+class _Cache(caching.FunctionCache):
+    """An earlier release's index outlives an upgrade, and may name types that have since moved."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except (ImportError, AttributeError):
+            self.flush()
+            return None
+
+
 def compiled(function: Function) -> Function:
     """Compile a serial loop that releases the GIL, so that dask supplies the parallelism."""
     # Sums may be reordered and fused, but NaN and infinity keep their meaning.
     options: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
     options["no_cfunc_wrapper"] = True  # No loop is passed as a value, so none needs a C entry.
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder can hold the cache, as on a read-only install
-        return cast(Function, numba.njit(**options)(function))
+    loop: Any = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # no folder can hold the cache, as on a read-only install
+        loop._cache = _Cache(function)
+    return cast(Function, loop)
 
 
 @compiled
