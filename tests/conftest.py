@@ -19,6 +19,14 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _compiling_counts_as_announced():
+    """Else the notice would reach the stderr of whichever test first meets a cold cache."""
+    from scalespline._compiled import _ANNOUNCER
+
+    _ANNOUNCER.said.acquire(blocking=False)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """Path of a real data set. They belong to other people and are not in the repository."""
