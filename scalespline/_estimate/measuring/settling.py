@@ -142,7 +142,10 @@ class Measuring:
         assert self.sample is not None
         family, system = self.family_of(estimate), estimate.system
         with_fit = WithFit.of(estimate, family, self.noise, level, self.restricted)
-        source = self.source.through(with_fit)
+        source = self.source
+        if source.kept and estimate.basis.lattice:  # Each batch evaluates the fit at its own nodes.
+            source = source.unprepared.in_long_batches(system.sums.n)
+        source = source.through(with_fit)
         whole = len(self.sample) == system.sums.n and source.kept
         sample = (
             source.runner.compute([source.gathered()], "noise")[0]
