@@ -162,8 +162,10 @@ class Design:
             choices.validated,
             _copies(formula, summary),
             len(formula.responses),
-            # Other terms' effects would pass for noise, and so hide detail.
-            None if len(formula.terms) > 1 or formula.offsets else choices.gauge,
+            # Other terms' effects would pass for noise and hide detail, and it reads one response.
+            None
+            if len(formula.terms) > 1 or formula.offsets or formula.is_joint
+            else choices.gauge,
             choices.disk,
         )
         made = {

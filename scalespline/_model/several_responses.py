@@ -18,7 +18,7 @@ from scalespline._passes.pattern_sums import PatternAccumulator
 from scalespline._posterior.data_warnings import stray_positions, with_causes
 from scalespline._posterior.fitted import Fitted
 from scalespline._posterior.joint_fit import JointFit
-from scalespline._posterior.joint_notices import faint_terms, merged, notices_of_rows, widened_cells
+from scalespline._posterior.joint_notices import faint_terms, merged, notices_of_rows
 from scalespline._posterior.place import place_of
 from scalespline._posterior.response_side import side_of
 from scalespline._terms.field.field_term import adaptive_option
@@ -75,9 +75,6 @@ def fit_responses(formula: Formula, survey: Survey, choices: Choices, engine: st
 
     warnings, notes = notices_of_rows(scan, census)
     warnings += [*survey.warnings, *stray_positions(formula, scan.summary, basis)]
-    if any(atom.function == "field" for atom in formula.atoms):
-        alone = Design(replace(formula, response=formula.responses[0]), scan.summary, choices)
-        warnings += widened_cells(basis, alone.basis(), len(names))
     own_warnings = merged({name: each.report.warnings for name, each in sides.items()})
     own_notes = merged({name: each.report.notes for name, each in sides.items()})
     return JointFit(

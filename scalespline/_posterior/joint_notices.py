@@ -5,19 +5,17 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
-from scalespline._basis.basis import Basis
 from scalespline._errors import Notice
 from scalespline._estimate.responses.covariances import NOISE
 from scalespline._passes.census import Census
 from scalespline._passes.scan import Scan
 from scalespline._posterior.fit_warnings import scan_notices
 from scalespline._posterior.fitted import Fitted
-from scalespline._terms.field.field_term import Field
 
 _FAINT_EDF = 0.05
-_WIDER = 1.2  # times the cells of one response, from which the difference can show in a map
 # In place of the usual remedies, which name options that several responses do not take.
 _REMEDIES = {
+    "field_blurred": "Map a dense response alone, or set resolution= if the memory allows.",
     "field_resolution": "Set resolution= to change the cells.",
     "interpolating": "That is right for readings with little noise.",
     "knots_saturated": "Raise k, or for a surface use field(x, y).",
@@ -28,21 +26,6 @@ _REMEDIES = {
 
 def with_joint_remedies(notices: Iterable[Notice]) -> tuple[Notice, ...]:
     return tuple(replace(each, remedy=_REMEDIES.get(each.code, each.remedy)) for each in notices)
-
-
-def widened_cells(joint: Basis, alone: Basis, count: int) -> Iterator[Notice]:
-    """Of the fields, beside those that one response in the same rows would get."""
-    for label, field in joint.marginals.items():
-        if isinstance(field, Field):
-            ratio = field.parts[-1].mesh.cell_size / alone.marginals[label].parts[-1].mesh.cell_size
-            if ratio > _WIDER:
-                yield Notice(
-                    "responses_coarse",
-                    f"With {count} responses, the cells of {label} are {ratio:.2g} times as wide "
-                    "as for one, so the maps may blur the finest detail.",
-                    "Set resolution= if the memory allows, or map a dense response alone.",
-                    label,
-                )
 
 
 def notices_of_rows(scan: Scan, census: Census) -> tuple[list[Notice], list[Notice]]:

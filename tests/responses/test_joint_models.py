@@ -152,9 +152,19 @@ def test_each_response_is_checked_and_named():
     assert "log(zn) is infinite or undefined in 2 row(s)" in found["values_not_finite"]
 
 
-def test_a_field_says_when_the_responses_widen_its_cells(monkeypatch):
+def test_a_field_says_when_the_responses_widen_its_cells(monkeypatch, tmp_path):
     monkeypatch.setattr(plan, "MOST_NODES", 4000)
-    assert "With 2 responses" in codes("cd, z ~ field(x, y)", ROWS)["responses_coarse"]
+    with pytest.warns(ss.ScalesplineWarning):
+        model = ss.fit("cd, z ~ field(x, y)", ROWS)
+    (warning,) = [each for each in model.warnings if "as wide" in str(each)]
+    assert warning.code == "field_blurred"
+    assert "several responses" in str(warning)
+    assert "resolution=" in str(warning)
+
+    model.save(tmp_path / "joint")
+    loaded = ss.load(tmp_path / "joint")
+    assert str(warning) in map(str, loaded.warnings)
+    assert_allclose(loaded.predict(NEW, se=True), model.predict(NEW, se=True), 1e-8)
 
 
 @pytest.mark.parametrize(
