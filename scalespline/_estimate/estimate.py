@@ -20,7 +20,7 @@ class Estimate:
 
     `value` is the criterion on the scale of −2·log-likelihood. It and `log_likelihood` take the
     unpenalised columns as the basis has them. Constraints move the system's solution by `shift`.
-    The rows were weighted by `noise`.
+    The rows were weighted by `noise`. `skew` is the posterior mean less that solution, the mode.
     """
 
     method: str
@@ -39,6 +39,7 @@ class Estimate:
     warnings: tuple[Notice, ...] = ()
     shift: np.ndarray | None = None
     noise: NoiseModel | None = None
+    skew: np.ndarray | None = None
 
     @property
     def coefficients(self) -> np.ndarray:

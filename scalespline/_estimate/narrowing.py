@@ -201,4 +201,5 @@ def laplace_narrowly(
         value=mode.value,
         log_likelihood=-mode.value / 2,
         steps=[(each, value + mode.value - draft.value) for each, value in draft.steps],
+        skew=laplace.skew_under_link(mode),
     )

@@ -136,7 +136,9 @@ def _concluded(
         report = replace(report, cross_validation=table)
     posterior.uncertainty.settle()
     fitted = Fitted(scan.encoder, rule, place, (posterior,), report, weigh.level, system.sums)
-    return replace(fitted, constraint=constraint, noise=estimate.noise), estimate
+    # Constraints move the mode, and the other methods find the posterior mean for themselves.
+    skew = None if constraint or plan.goes_beyond_laplace else estimate.skew
+    return replace(fitted, constraint=constraint, noise=estimate.noise, skew=skew), estimate
 
 
 def _with_notices_of_the_data(report: Report, survey: Survey, outcome: Outcome) -> Report:

@@ -92,6 +92,10 @@ class Delta(Fitted):
     def parts(self) -> dict[str, Fitted]:
         return {"presence": self.presence, "amount": self.amount}
 
+    def centred_on_mean(self) -> Fitted:
+        presence, amount = self.presence.centred_on_mean(), self.amount.centred_on_mean()
+        return replace(self, presence=presence, amount=amount)
+
     def require_one_part(self, what: str) -> None:
         raise of_a_part(what)
 

@@ -1,7 +1,7 @@
 """Everything that a fitted model holds."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -76,6 +76,8 @@ class Fitted:
     A Gaussian fit can be refitted and updated from them. Other families' are the working model's.
 
     `former_identity` is how an older format described the model, by which its maps know it.
+
+    A Laplace fit's posterior is centred on its mode, and `skew` leads from there to its mean.
     """
 
     encoder: Encoder
@@ -89,6 +91,13 @@ class Fitted:
     former_identity: Any = None
     constraint: Constraint | None = None
     noise: NoiseModel | None = None
+    skew: np.ndarray | None = None
+
+    def centred_on_mean(self) -> "Fitted":
+        if self.skew is None:
+            return self
+        (own,) = self.posteriors
+        return replace(self, posteriors=(replace(own, mean=own.mean + self.skew),), skew=None)
 
     @property
     def parts(self) -> dict[str, "Fitted"]:

@@ -80,7 +80,8 @@ def describe(fitted: Fitted) -> Document:
     if fitted.parts:
         parts = {name: describe(each) for name, each in fitted.parts.items()}
         return {"parts": parts, "cross_validation": fitted.report.cross_validation}
-    return _describe_whole(fitted) | _describe_measurement(fitted)
+    skew = {} if fitted.skew is None else {"skew": fitted.skew}
+    return _describe_whole(fitted) | _describe_measurement(fitted) | skew
 
 
 def _describe_measurement(fitted: Fitted) -> Document:
@@ -264,6 +265,7 @@ def rebuild(
         detail,
         constraint=constraint,
         noise=noise,
+        skew=np.asarray(document["skew"]) if "skew" in document else None,
     )
 
 

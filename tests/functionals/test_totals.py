@@ -12,7 +12,7 @@ from dense import ThinPlateSpace, matern
 from distributed import Client
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
 import scalespline as ss
 from scalespline._cli import main
@@ -118,11 +118,14 @@ def test_totals_through_gaps_and_forecasts_equal_the_dense_posterior():
 
 
 def laplace(model, response, size):
-    """The normal approximation at the mode, from the working response."""
+    """The normal approximation at the mode, moved to the mean by the likelihood's skew."""
     eta = model.predict(DATA, scale="link").estimate.to_numpy()
     mean = np.exp(eta) if size is None else size * expit(eta)
     weight = mean if size is None else mean * expit(-eta)
-    return kriged(field, constant, 1 / weight, eta + (response - mean) / weight)
+    working = eta + (response - mean) / weight
+    variances = np.diag(kriged(field, constant, 1 / weight, working, new=OLD)[1])
+    log_slope = 1 if size is None else 1 - 2 * expit(eta)  # of the weight
+    return kriged(field, constant, 1 / weight, working - variances * log_slope / 2)
 
 
 def test_a_poisson_total_has_the_moments_of_a_sum_of_lognormals():
@@ -133,7 +136,20 @@ def test_a_poisson_total_has_the_moments_of_a_sum_of_lognormals():
     assert_totals(table, mean, np.outer(mean, mean) * np.expm1(covariance))
     alone = model.integrate(CELLS[:3], by=["x", "y"]).sort_index(ascending=[True, False])
     ends = ["lower", "upper"]
-    assert_allclose(alone[ends], model.predict(CELLS[:3], interval="confidence")[ends])
+    reach = ndtri([0.025, 0.975]) * np.sqrt(np.diag(covariance))[:3, None]
+    assert_allclose(alone[ends], np.exp(eta[:3, None] + reach), rtol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma"])
+def test_a_total_has_the_exact_posterior_mean_where_the_mode_would_bias_it(family, tmp_path):
+    """Under a flat prior on η, a group's mean has a gamma or an inverse gamma posterior."""
+    rng, group = np.random.default_rng(0), np.arange(200) // 10
+    z = rng.poisson(2, 200) if family == "poisson" else rng.gamma(2, 1, 200)
+    data = pd.DataFrame({"group": group, "z": z})
+    ss.fit("z ~ factor(group)", data, family=family).save(tmp_path / "model")
+    model = ss.load(tmp_path / "model")
+    exact = z.sum() / (1 if family == "poisson" else 1 - 1 / (10 * model.dispersion))
+    assert model.integrate(data).estimate[0] == pytest.approx(exact, rel=0.003)
 
 
 def test_roughness_does_not_inflate_a_total():
@@ -159,8 +175,8 @@ def test_a_prevalence_has_the_moments_of_quadrature():
     table = model.integrate(GRID, by="zone", area="people", average=True)
     assert_totals(table, own @ w, products - np.outer(own @ w, own @ w), W / W.sum(1)[:, None])
     ends = ["lower", "upper"]
-    expected = model.predict(CELLS[:1], interval="confidence")[ends]
-    assert_allclose(model.integrate(CELLS[:1])[ends], expected, rtol=1e-5)
+    expected = expit(eta[0] + ndtri([0.025, 0.975]) * sd[0])
+    assert_allclose(model.integrate(CELLS[:1])[ends].iloc[0], expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,8 @@ def test_errors_and_totals_agree_with_draws(model):
     assert_allclose(out.se, draws.std(axis=1), 0.05)
     assert_allclose([out.lower, out.upper], np.quantile(draws, [0.025, 0.975], axis=1), 0.025)
     assert_allclose(out.exceedance, (draws > 2.2).mean(axis=1), atol=0.03)
-    total, sums = model.integrate(SITES).iloc[0], draws.sum(axis=0)
+    centred = ss.Model(model._fitted.centred_on_mean()).predict(SITES, draws=20_000)
+    total, sums = model.integrate(SITES).iloc[0], centred.filter(like="draw_").to_numpy().sum(0)
     assert_allclose(total, [sums.mean(), sums.std(), *np.quantile(sums, [0.025, 0.975])], 0.02)
 
 

@@ -283,6 +283,10 @@ class Laplace:
         """The posterior mean less the mode, to first order."""
         return -mode.system.scale * self._skew(mode.matrix, mode.system, mode.slope)[1]
 
+    def skew_under_link(self, mode: Mode) -> np.ndarray | None:
+        """Without a link a total is the sum of its map, so it needs no `skew_shift`."""
+        return None if self.family.link_name == "identity" else self.skew_shift(mode)
+
     def _tilt_at(self, matrix: BasisAtRows, system: Solver, slope: np.ndarray) -> np.ndarray:
         """How ½·log|M| changes through the weights, as the mode follows β."""
         pull, moved, _ = self._skew(matrix, system, slope)

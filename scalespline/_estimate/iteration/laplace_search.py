@@ -215,4 +215,5 @@ def optimum_of(laplace: Laplace, start: Estimate) -> Estimate:
         converged=converged and not separated,
         steps=steps or [(system.penalties, mode.value)],
         separated=separated,
+        skew=None if separated else laplace.skew_under_link(mode),
     )

@@ -287,7 +287,7 @@ def integrate(
     number = isinstance(area, Real) and not isinstance(area, bool) and 0 < area < math.inf  # type: ignore[operator]
     if not (number or area is None or isinstance(area, str | xr.DataArray)):
         raise ScalesplineError(f"area must be a positive number or a column's name, not {area!r}.")
-    fitted = replace(fitted, sums=None)
+    fitted = replace(fitted.centred_on_mean(), sums=None)
     if isinstance(data, xr.Dataset):
         work = _over_grid(fitted, data, _parts_of(by), area)
     else:
