@@ -1,11 +1,15 @@
-"""A rough surface on 4096² cells from 10⁸ lazy rows, beside 1024² cells from a sixteenth of them.
+"""A rough surface on many cells from lazy rows, fitted and then mapped with standard errors.
 
-A fit on 2048² cells is then timed on one worker process and on two.
+`--before` names a checkout of another commit, which is timed on the first of the sizes.
+A smaller fit is then timed on one worker process and on two.
 """
 
 import argparse
 import functools
+import os
 import sys
+import tempfile
+from unittest import mock
 
 import dask.dataframe as dd
 import numpy as np
@@ -16,7 +20,7 @@ from scipy import fft, ndimage
 
 import scalespline as ss
 
-ROWS_A_CELL, PARTITION_ROWS, NOISE = 1e8 / 4096**2, 1_562_500, 0.2
+ROWS_A_CELL, MOST_ROWS, PARTITION_ROWS, NOISE = 1e8 / 4096**2, 2e8, 1_562_500, 0.2
 TABLE = 512
 
 
@@ -46,14 +50,13 @@ def partition(seed, side, rows=PARTITION_ROWS):
 
 
 def fitted(side, client=None):
-    count = round(ROWS_A_CELL * side**2 / PARTITION_ROWS)
+    count = round(min(ROWS_A_CELL * side**2, MOST_ROWS) / PARTITION_ROWS)
     rows = dd.from_map(partition, range(1, count + 1), side=side, meta=partition(0, side, 1))
     return timed(ss.fit, "z ~ field(x, y, resolution=1)", rows, client=client)
 
 
 def scores(model, side):
-    """In the central 512² cells, since standard errors take a selected inversion for each tile."""
-    x, y = side / 2 - 256 + 512 * np.random.default_rng(0).random((2, 20_000))
+    x, y = side * np.random.default_rng(0).random((2, 20_000))
     new, truth = model.predict(pd.DataFrame({"x": x, "y": y}), se=True), terrain(x, y)
     covered = np.abs(new.estimate - truth) < 1.96 * new.se
     return {"RMSE": rmse(new.estimate, truth), "coverage": float(covered.mean())}
@@ -62,22 +65,33 @@ def scores(model, side):
 def child(side, workers):
     if not workers:
         seconds, model = fitted(side)
-        return report(rows=model.n, seconds=seconds, edf=model.edf, **scores(model, side))
+        grid = ss.grid(x=(0.5, side - 0.5, 1), y=(side - 0.5, 0.5, -1))
+        with tempfile.TemporaryDirectory() as folder:
+            mapping = timed(model.to_zarr, grid, f"{folder}/map.zarr")[0]
+        times = {"fit seconds": seconds, "map seconds": mapping}
+        times["µs a cell"] = 1e6 * (seconds + mapping) / side**2
+        return report(rows=model.n, **times, **scores(model, side))
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=workers, threads_per_worker=1, **loopback) as client:
         seconds, model = fitted(side, client)
-        return report(rows=model.n, seconds=seconds, edf=model.edf, **scores(model, side))
+        return report(rows=model.n, **{"fit seconds": seconds}, **scores(model, side))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sides", nargs="*", type=int, default=[1024, 4096])
+    parser.add_argument("--sides", nargs="*", type=int, default=[4096, 10_000])
     parser.add_argument("--side-on-workers", nargs="*", type=int, default=[2048])
+    parser.add_argument("--before", help="a checkout of another commit")
     options = parser.parse_args()
     cases = [(side, 0) for side in options.sides]
     cases += [(side, workers) for side in options.side_on_workers for workers in (1, 2)]
     names = ("threads", "one worker", "two workers")
-    print_table([{"cells": f"{a}²", "on": names[b]} | in_child(__file__, a, b) for a, b in cases])
+    rows = [{"cells": f"{a}²", "on": names[b]} | in_child(__file__, a, b) for a, b in cases]
+    if options.before:
+        with mock.patch.dict(os.environ, PYTHONPATH=options.before):
+            own = in_child(__file__, side := options.sides[0], 0)
+        rows.append({"cells": f"{side}²", "on": "threads, before"} | own)
+    print_table(rows)
 
 
 if __name__ == "__main__":

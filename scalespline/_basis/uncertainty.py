@@ -48,9 +48,8 @@ class SparseUncertainty:
 
     @classmethod
     def of(cls, regression: np.ndarray, conditional: Conditional, dense: np.ndarray) -> Self:
-        return cls(
-            regression, conditional, dense, np.arange(len(dense)), np.arange(len(regression))
-        )
+        kept = np.arange(len(regression), dtype=np.int32 if len(regression) < 2**31 else np.int64)
+        return cls(regression, conditional, dense, np.arange(len(dense)), kept)
 
     def added_variances(self, matrix: ModelMatrix, summed: bool = False) -> np.ndarray:
         """What the sparse columns add to the variance of the dense ones."""

@@ -48,9 +48,11 @@ class Posterior:
 
     def only(self, labels: Collection[str]) -> "Posterior":
         """The marginal posterior of the blocks whose term or subspace is among the labels."""
-        basis, others, columns = self.basis, self.basis.sparse_blocks, self.columns_of(labels)
+        basis, others, chosen = self.basis, self.basis.sparse_blocks, partial(_is_among, labels)
+        if all(map(chosen, basis.blocks)) and all(map(chosen, others)):
+            return self  # A large field's coefficients are not copied.
+        columns = self.columns_of(labels)
         dense, kept = columns[columns < basis.width], columns[columns >= basis.width] - basis.width
-        chosen = partial(_is_among, labels)
         return replace(
             self,
             basis=basis.only([*filter(chosen, basis.blocks)], [*filter(chosen, others)]),
