@@ -35,7 +35,7 @@ _BEYOND_SEARCH = 3.0  # times a step's promise, from which a draft will do to ad
 _COSTLY_WIDTH = 50_000  # sparse columns
 _MOST_DRAFTED_ROWS = 1_000_000  # beyond which a draft's own passes and sums are too dear
 _FEW_FOR_A_TENTH, _FEW_FOR_PARAMETERS = 5000, 300  # rows
-_MOST_CHECKED_IN_TILES = 1_000_000  # rows, beyond which one more solve is too dear
+_MOST_CHECKED_IN_TILES = 1_000_000  # rows, beyond which one more solve must be asked for
 
 Estimator = Callable[[Design, Callable[[Shape], Basis], Estimate], Estimate]
 
@@ -133,7 +133,8 @@ def _checked_on_held_out_rows(
     field = estimate.basis.marginals[label]
     n, direct, calibration = estimate.system.sums.n, estimate.system.direct, None
     able = _has_plain_rows(estimate, source) and not estimate.noise
-    if not (able and isinstance(field, Field) and (direct or n <= _MOST_CHECKED_IN_TILES)):
+    affordable = direct or n <= _MOST_CHECKED_IN_TILES or field.adaptive
+    if not (able and isinstance(field, Field) and affordable):
         return estimate
     # Tiles take no grain, and can afford only the calibration's own trial.
     choice, attempts = HeldOut(field, 5 if n < _FEW_FOR_A_TENTH else 10), []

@@ -179,7 +179,8 @@ class Field(Marginal):
                 f"{self.label} is solved in tiles, by multigrid. {reason}Its parameters come from "
                 "a sample of the survey, and its edf and likelihood are close estimates. It does "
                 f"not follow the grain of the ground{unchecked}.",
-                term=self.label,
+                "" if self.calibration else "In a Gaussian fit, adaptive=True calibrates them.",
+                self.label,
             )
         elif reason:
             yield Notice(
