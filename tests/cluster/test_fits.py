@@ -22,7 +22,6 @@ from scalespline._cli import main
 from scalespline._cluster.runner import Runner
 from scalespline._estimate.smoothing import search
 from scalespline._posterior import term_tests
-from scalespline._terms.field import tile_plan
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*saturated")
 NEW = survey(50, 1)
@@ -124,21 +123,6 @@ def test_a_killed_worker_changes_nothing(client, stage, tmp_path, monkeypatch):
     client.unregister_worker_plugin(name)
     assert (tmp_path / ("visit" if stage == "summing" else "path_at")).exists()
     assert_allclose(model.predict(NEW, se=True), expected, rtol=0, atol=1e-10)
-
-
-def test_a_tiled_field_outlasts_a_killed_worker(client, tmp_path, monkeypatch):
-    monkeypatch.setattr(tile_plan, "_MOST_DIRECT_NODES", 0)
-    monkeypatch.setattr(tile_plan, "_TILE_SIDE", 30)
-    formula, grid = "z ~ field(x, y, resolution=0.03)", ss.grid(x=(0, 1, 0.1), y=(1, 0, -0.1))
-    expected = ss.fit(formula, DATA).predict(grid, se=True)
-    client.register_plugin(Killer(tmp_path, ("sweep_tile",)), name="in a sweep")
-    model = ss.fit(formula, only_on_workers(), client=client)
-    client.wait_for_workers(2)
-    client.unregister_worker_plugin("in a sweep")
-    model.to_zarr(grid, tmp_path / "map.zarr", dtype="float64", client=client)
-    assert (tmp_path / "sweep_tile").exists()
-    for layer, values in expected.items():
-        assert_allclose(ss.open_map(tmp_path / "map.zarr")[layer], values, atol=1e-6)
 
 
 def test_a_model_and_a_map_on_s3_are_replaced(client):

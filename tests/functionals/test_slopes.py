@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import scalespline as ss
-from scalespline._formula.expression import _OPERATIONS, Expression
+from scalespline._formula.expression import _OPERATIONS, MEASURED, Expression
 
 pytestmark = pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
 
@@ -112,7 +112,8 @@ def test_a_map_of_slopes_on_the_lattice(tmp_path):
     assert_allclose(some.se, model.predict(some, derivative="x", se=True).se, rtol=0.05)
 
 
-@pytest.mark.parametrize("operation", _OPERATIONS)
+# Only a response can hold the operation that asks which of several were measured.
+@pytest.mark.parametrize("operation", [each for each in _OPERATIONS if each != MEASURED])
 def test_every_operation_has_its_derivative(operation):
     x, values = Expression("column", value="x"), np.array([0.3, 0.7])
     own = Expression(operation, (x, Expression("exp", (x,)))[: 2 if operation in "+-*/^" else 1])

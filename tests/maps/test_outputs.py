@@ -24,7 +24,7 @@ from scalespline._data.storage import outputs
 from scalespline._data.storage.location import Location
 from scalespline._maps import geotiff
 from scalespline._maps.georeference import crs_of
-from scalespline._terms.field import tile_plan
+from scalespline._terms.field import route
 
 GRID = ss.grid(x=(0, 1, 0.25), y=(1, 0, -0.25))
 
@@ -114,15 +114,13 @@ def test_like_gets_the_storage_options(model, tmp_path, locked):
     assert main(["predict", str(tmp_path / "model"), *like, "-o", str(tmp_path / "map")]) == 0
 
 
-def test_scratch_gets_the_storage_options(locked, monkeypatch):
-    monkeypatch.setattr(tile_plan, "_MOST_DIRECT_NODES", 0)
-    options = {"scratch": "locked://bucket/scratch"}
-    with pytest.raises(ss.ScalesplineError, match="no key"):
-        ss.fit("z ~ field(x, y, resolution=0.1)", survey(200), **options)
-    model = ss.fit(
-        "z ~ field(x, y, resolution=0.1)", survey(200), storage_options=locked, **options
-    )
+def test_a_url_as_scratch_is_accepted_and_left_alone(locked, monkeypatch):
+    monkeypatch.setattr(route, "MOST_NODES", 0)
+    options = {"scratch": "locked://bucket/scratch", "storage_options": locked}
+    model = ss.fit("z ~ field(x, y, resolution=0.1, adaptive=False)", survey(200), **options)
+    assert model._fitted.basis.tiled
     assert model.predict(survey(3)).estimate.notna().all()
+    assert not Location.of(options["scratch"], locked).exists()
 
 
 @pytest.mark.parametrize("name", ["a.asc", "a.GRD", "a.img", "a.csv.gz", "a.parquet", "a.zarr.zip"])

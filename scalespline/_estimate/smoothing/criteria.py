@@ -18,7 +18,7 @@ from scalespline._solvers.layout import Layout
 from scalespline._solvers.solver import Solver
 
 CRITERIA = ("gcv", "reml", "ml")
-_DIFFERENCE = 5e-3  # wide, since the traces of an ill-conditioned prior lose five digits
+_DIFFERENCE = 1.2e-2  # wide, since the traces of an ill-conditioned prior lose five digits
 
 
 class Slopes(NamedTuple):
