@@ -97,7 +97,7 @@ def _backwards(factor: np.ndarray, right: np.ndarray, values: np.ndarray) -> Non
 def _single(values: np.ndarray, shares: np.ndarray, factor: float) -> np.ndarray:
     out = np.empty(values.shape, np.float32)
     for i in range(len(out)):
-        for j in range(out.shape[1]):
+        for j in range(values.shape[1]):
             out[i, j] = values[i, j] * factor * shares[i, j]
     return out
 
@@ -108,7 +108,7 @@ def _weighted(
 ) -> tuple[float, np.ndarray]:
     out, product = np.empty(values.shape), 0.0
     for i in range(len(out)):
-        for j in range(out.shape[1]):
+        for j in range(values.shape[1]):
             out[i, j] = values[i, j] * factor * shares[i, j]
             product += out[i, j] * right[i, j]
     return product, out
