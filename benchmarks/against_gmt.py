@@ -55,6 +55,7 @@ def compared(name, folder, folds):
     (train, test), (flags, region, tension) = getattr(big_surveys, name)(), SURVEYS[name]
     train.to_csv(survey := folder / f"{name}.csv", index=False, float_format="%.9g")
     arguments = ["map", survey, "-o", output := folder / f"{name}.tif", "--overwrite", *flags]
+    arguments += ["--max-distance", "inf"]  # The gaps are scored too.
     for program, more in [("scalespline", ["--folds", "0"]), *[("with its folds", [])] * folds]:
         seconds, costs = timed(in_child, __file__, *arguments, *more)
         made = ss.open_map(output).load()

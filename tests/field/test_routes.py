@@ -27,6 +27,14 @@ def test_a_small_survey_is_solved_directly():
     assert (found.tiling, found.route) == (None, plan.Route())
 
 
+def test_one_factor_is_worth_cells_that_are_a_little_wider(monkeypatch):
+    monkeypatch.setattr(plan, "MOST_NODES", 30_000)
+    found = planned(SQUARE, None)
+    assert found.tiling is None
+    assert "times the mean gap" in found.route.reason
+    assert planned(SQUARE[:20_000], len(SQUARE)).tiling
+
+
 @pytest.mark.parametrize("rows", [10**6, 10**7, 10**8])
 def test_a_large_survey_has_a_cell_for_each_row(rows):
     found = planned(SQUARE, rows)

@@ -23,6 +23,9 @@ from scalespline._terms.field.tile_plan import plan_tiles, spread_out
 
 _FINEST = 0.9  # of the cell that holds one position. Finer cells gain little for their cost.
 _SLACK = 1.05  # by which cells may be wider than the rows support, without a word
+# One factor chooses its parameters on every row, and can follow the grain. Where the scan could
+# list all the positions, that is worth more than cells that are a little finer.
+_SLACK_IF_LISTED = 1.35
 _GAUGED_PLACES, _FEWEST_TILED_NODES = 400, 300_000
 _BYTES_FOR_TILES, _BYTES_A_TILED_NODE, _DISK_A_TILED_NODE = 600e6, 40, 450
 
@@ -94,6 +97,9 @@ def plan_field(label: str, scatter: Scatter | Cap, memory: Memory, wishes: Wishe
     widest = float(((plan.refinement or plan.meshes[-1]).step / scatter.step).min())
     if widest <= _SLACK * scatter.rounding:
         return plan
+    if widest <= _SLACK_IF_LISTED and not scatter.rows:
+        why = f"For that its cells are {widest:.1f} times the mean gap between its positions"
+        return replace(plan, route=Route(why))
     cell, why = _FINEST, "Its cells hold about one position each"
     if wishes.gauge:
         points = spread_out(scatter.points, _GAUGED_PLACES)
