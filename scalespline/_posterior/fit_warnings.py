@@ -18,7 +18,6 @@ from scalespline._terms.field.field_term import Field
 from scalespline._terms.splines.spline import Spline
 
 _GAP_WORTH_A_WARNING = 4  # times the tolerance: one standard error at worst
-_UNTYPICAL, _TELLING_ROWS = 1.5, 1000  # a ratio of mean squares, and the rows that can show it
 
 
 def warnings_of(checked: Checked, rule: Rule, place: Place) -> Iterator[Notice]:

@@ -14,7 +14,7 @@ from scalespline._data.places.crs import as_crs, same_crs
 from scalespline._data.places.position import transform
 from scalespline._errors import Notice, ScalesplineError
 from scalespline._formula.formula import Atom
-from scalespline._terms.domain import Domain, repeated_in_longitude
+from scalespline._terms.domain import Domain, named_shapes, repeated_in_longitude
 from scalespline._terms.scan_summary import ScanSummary
 from scalespline._terms.term import named_object
 
@@ -25,18 +25,9 @@ _LISTED = 5
 
 
 def _checked_lines(given: Any, what: str) -> np.ndarray:
-    given = getattr(given, "geometry", given)
-    single = isinstance(given, shapely.Geometry)
-    shapes = np.array([given] if single else [*given] if np.iterable(given) else [], object)
-    if shapes.ndim != 1 or not shapely.is_geometry(shapes).any():
-        raise ScalesplineError(
-            f"{what} must be a shapely line or a GeoDataFrame of lines, or a file of them such as "
-            f"GeoJSON. This {type(given).__name__} holds no geometry."
-        )
-    for row, shape in enumerate(shapes):
-        which = what if single else f"{what}, at row {row},"
-        if not isinstance(shape, shapely.Geometry) or shape.is_empty:
-            raise ScalesplineError(f"{which} is empty.")
+    shapes = []
+    for shape, which in named_shapes(given, what, "line"):
+        shapes.append(shape)
         if not np.isin(shapely.get_type_id(shapely.get_parts(shape)), _LINES).all():
             hint = " To break along a polygon's edge, give its boundary." * (shape.area > 0)
             raise ScalesplineError(f"{which} is a {shape.geom_type}, and must be a line.{hint}")

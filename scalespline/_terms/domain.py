@@ -1,7 +1,7 @@
 """The polygon outside which a term does not exist: `within="name"`."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -79,20 +79,28 @@ class Domain:
         return cls(stored["term"], stored["name"], stored["axes"], from_bytes(stored["shape"]))
 
 
-def checked_polygon(given: Any, what: str) -> Any:
-    """One valid geometry, from a geometry or from several. Polygons that touch are joined."""
+def named_shapes(given: Any, what: str, kind: str) -> Iterator[tuple[Any, str]]:
+    """Each geometry that the user gave, with how an error should name it. None is empty."""
     given = getattr(given, "geometry", given)
     single = isinstance(given, shapely.Geometry)
     shapes = np.array([given] if single else [*given] if np.iterable(given) else [], object)
     if shapes.ndim != 1 or not shapely.is_geometry(shapes).any():
         raise ScalesplineError(
-            f"{what} must be a shapely polygon or a GeoDataFrame of polygons, or a file of them "
+            f"{what} must be a shapely {kind} or a GeoDataFrame of {kind}s, or a file of them "
             f"such as GeoJSON. This {type(given).__name__} holds no geometry."
         )
     for row, shape in enumerate(shapes):
         which = what if single else f"{what}, at row {row},"
         if not isinstance(shape, shapely.Geometry) or shape.is_empty:
             raise ScalesplineError(f"{which} is empty.")
+        yield shape, which
+
+
+def checked_polygon(given: Any, what: str) -> Any:
+    """One valid geometry, from a geometry or from several. Polygons that touch are joined."""
+    shapes = []
+    for shape, which in named_shapes(given, what, "polygon"):
+        shapes.append(shape)
         if (shapely.get_dimensions(shapely.get_parts(shape)) < 2).any():
             raise ScalesplineError(f"{which} is a {shape.geom_type}, and must be a polygon.")
         if not shape.is_valid:
