@@ -11,18 +11,18 @@ from scalespline._cluster.shelf import room_for_shelf
 from scalespline._data.objects import open_objects
 from scalespline._data.storage.scratch import scratch_folder
 from scalespline._estimate.scores.validation import make_blocks
-from scalespline._estimate.survey import open_survey
 from scalespline._families.measurement import Measurement
+from scalespline._fitting.delta_fit import fit_delta
+from scalespline._fitting.fit_plan import FitPlan
+from scalespline._fitting.several_responses import check_joint, fit_responses
+from scalespline._fitting.survey_fit import Controls, fit_survey
 from scalespline._kernels.radial import RadialFunction
 from scalespline._maps.read import open_covariates
-from scalespline._model.delta_fit import fit_delta
-from scalespline._model.fit_plan import Plan
 from scalespline._model.joint_model import JointModel
 from scalespline._model.model import Model, announced
-from scalespline._model.several_responses import check_joint, fit_responses
-from scalespline._model.survey_fit import Controls, fit_survey
-from scalespline._passes.detail import supported_cell
-from scalespline._passes.no_data import naming_codes
+from scalespline._survey.detail import supported_cell
+from scalespline._survey.no_data import naming_codes
+from scalespline._survey.survey import open_survey
 from scalespline._terms.term_kinds import parse
 
 
@@ -184,7 +184,7 @@ def fit(
         alone |= {"support": support, "bounds": bounds, "smoothing": smoothing, "start": start}
         alone |= {"detail": detail or None, "folds": folds}
         check_joint(parsed, family, criterion, method, alone)
-    plan = Plan.of(
+    plan = FitPlan.of(
         formula,
         family,
         trials=trials,

@@ -1,4 +1,4 @@
-"""The package's folders import one way, and no two of its files share a name."""
+"""The package's folders import one way, and no two of its files or classes share a name."""
 
 import re
 from collections import Counter
@@ -8,8 +8,9 @@ PACKAGE = Path(__file__).resolve().parents[1] / "scalespline"
 FILES = sorted(PACKAGE.rglob("*.py"))
 ORDER = """
 _version _errors _compiled _lanes _parameter _cluster _data _formula _kernels _families _cholesky
-_terms _multigrid _basis _passes _solvers _estimate _posterior _inference _store _maps _predict
-_diagnostics _plot _model _simulate _fit __init__ _cli sklearn __main__
+_terms _survey _multigrid _basis _passes _covariance _solvers _posterior _estimate _fitted _reports
+_inference _fitting _store _maps _predict _diagnostics _plot _model _simulate _fit __init__ _cli
+sklearn __main__
 """.split()  # noqa: SIM905
 
 
@@ -41,4 +42,10 @@ def test_imports_run_one_way():
 
 def test_no_two_files_share_a_name():
     counts = Counter(file.name for file in FILES if file.name != "__init__.py")
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_no_two_classes_share_a_name():
+    texts = (file.read_text("utf-8") for file in FILES)
+    counts = Counter(name for text in texts for name in re.findall(r"^class (\w+)", text, re.M))
     assert [name for name, count in counts.items() if count > 1] == []

@@ -1,1 +1,1 @@
-"""Knots, marginal spaces, tensor products and the lattice. Pure functions of arrays."""
+"""A model's columns: products of its terms' features, and rows of the model matrix."""

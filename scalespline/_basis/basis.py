@@ -11,7 +11,7 @@ from scipy import sparse
 
 from scalespline._basis.blocks import Block, Features, Inputs, Piece, SparseBlock
 from scalespline._basis.copies import is_stepwise
-from scalespline._basis.lattice import Lattice
+from scalespline._basis.lattice.lattice import Lattice
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._basis.step_matrix import StepMatrix, site_batches
 from scalespline._terms.splines.spline import Spline

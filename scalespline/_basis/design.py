@@ -19,7 +19,7 @@ from scalespline._kernels.radial import RadialFunction
 from scalespline._parameter import Parameter
 from scalespline._terms.chart import Geography
 from scalespline._terms.copied_factor import CopiedFactor
-from scalespline._terms.parametric import Factor
+from scalespline._terms.parametric import FactorTerm
 from scalespline._terms.scan_summary import ScanSummary
 from scalespline._terms.splines.knots import DESIGNS, distinct_rows
 from scalespline._terms.splines.ranks import (
@@ -32,7 +32,7 @@ from scalespline._terms.splines.spline import Spline, whiten
 from scalespline._terms.term import Context, Marginal, Recipe, check_memory
 from scalespline._terms.term_kinds import TERMS
 
-Shape = dict[tuple[str, str], float]
+KernelParameters = dict[tuple[str, str], float]
 """Values of free kernel parameters, by marginal label and parameter name."""
 
 _MAX_SUBSPACES = 100
@@ -182,7 +182,7 @@ class Design:
     def _copied_factor(self, term: Term) -> dict[str, Marginal]:
         """Its factor in the form that solves level by level, if contrasts would be too many."""
         others = [self._fixed.get(atom.label) for atom in term if atom.label not in self.smooths]
-        factors = [each for each in others if isinstance(each, Factor)]
+        factors = [each for each in others if isinstance(each, FactorTerm)]
         if len(factors) != 1 or len(others) == len(term) or any(a and a.sparse for a in others):
             return {}
         (factor,), marginals = factors, self._marginals({})
@@ -205,7 +205,7 @@ class Design:
             for name, parameter in recipe.free.items()
         }
 
-    def _marginals(self, shape: Shape) -> dict[str, Marginal]:
+    def _marginals(self, shape: KernelParameters) -> dict[str, Marginal]:
         marginals = dict(self._fixed)
         for label, recipe in self._recipes.items():
             values = {k: shape.get((label, k), v.start) for k, v in recipe.free.items()}
@@ -215,7 +215,7 @@ class Design:
             marginals[label] = built[1]
         return marginals
 
-    def basis(self, shape: Shape | None = None) -> Basis:
+    def basis(self, shape: KernelParameters | None = None) -> Basis:
         """The basis at these kernel parameters; those left out take their starting values."""
         marginals = self._marginals(shape or {})
         blocks = [Block(INTERCEPT, INTERCEPT, ())] * self.formula.intercept

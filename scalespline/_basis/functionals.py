@@ -18,9 +18,9 @@ from scipy import sparse
 
 from scalespline._basis.basis import Basis, batches
 from scalespline._basis.blocks import Inputs
-from scalespline._basis.lattice import CUBIC, pieces, stencil
+from scalespline._basis.lattice.lattice import CUBIC, pieces, stencil
+from scalespline._basis.lattice.split import Split, split_basis
 from scalespline._basis.model_matrix import ModelMatrix
-from scalespline._basis.split import Split, split_basis
 from scalespline._compiled import compiled, read_only
 
 _KERNEL_ROWS = 1024

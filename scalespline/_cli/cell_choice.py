@@ -15,7 +15,7 @@ from scalespline._estimate.scores.gaps import gaps_between
 from scalespline._maps.collar import EmptyCells
 from scalespline._maps.georeference import regular_step
 from scalespline._maps.grid import check_resolution
-from scalespline._maps.region import Box, axes_over, region_of
+from scalespline._maps.region import GridBox, axes_over, region_of
 from scalespline._terms.field.field_term import Field
 from scalespline._terms.field.plan import within_bulk
 
@@ -39,7 +39,7 @@ def _spatial(model: ss.Model) -> Any:
     return next((marginals[k] for k in footprints if set(marginals[k].axes) == position), None)
 
 
-def _survey_box(model: ss.Model) -> Box:
+def _survey_box(model: ss.Model) -> GridBox:
     """One mistyped position must not stretch the map, so it ends where a field does."""
     extent, term = {name: model.extent[name] for name in model.coords or ()}, _spatial(model)
     if isinstance(term, Field) and term.strays:
@@ -50,14 +50,14 @@ def _survey_box(model: ss.Model) -> Box:
             low, high = extent[name]
             extent[name] = max(low, values.min() - step), min(high, values.max() + step)
     (west, east), (south, north) = extent.values()
-    return Box(west, south, east, north)
+    return GridBox(west, south, east, north)
 
 
 def _step(field: Field) -> np.ndarray:
     return [each.mesh.step for each in field.parts if each.order][-1]
 
 
-def _round_resolution(model: ss.Model, box: Box) -> float:
+def _round_resolution(model: ss.Model, box: GridBox) -> float:
     """Two cells to each of a field's fine cells and one to each refined cell, if affordable."""
     sides, term = box.sides, _spatial(model)
     wanted = sides.max() / _ALONG_FOR_SPLINES
@@ -68,7 +68,7 @@ def _round_resolution(model: ss.Model, box: Box) -> float:
     return max(rounded(wanted, up=False), rounded(affordable, up=True))
 
 
-def _first_longitude(source: Source, longitude: str, box: Box) -> float:
+def _first_longitude(source: Source, longitude: str, box: GridBox) -> float:
     """0 if the survey counts its longitudes to 360, and else −180. Only western ones tell."""
     if not 0 <= (turned := box.turned_to(90)).west <= turned.east <= 180:
         cleaner = source.cleaner({longitude: "number"})

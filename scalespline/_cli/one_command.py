@@ -41,7 +41,6 @@ from scalespline._data.storage.outputs import (
 )
 from scalespline._errors import Notice, ScalesplineError, import_extra, warn
 from scalespline._estimate.scores.validation import FoldError, Unasked
-from scalespline._estimate.survey import survey_position
 from scalespline._families.family_kinds import DELTA_FAMILIES, family_named, spelled
 from scalespline._formula.formula import Formula
 from scalespline._formula.one_sided import one_sided
@@ -55,6 +54,7 @@ from scalespline._maps.read import open_covariates, open_raster
 from scalespline._maps.surface import Surface
 from scalespline._maps.write import check_map_output, write_map
 from scalespline._predict.request import Request
+from scalespline._survey.survey import survey_position
 from scalespline._terms.term_kinds import parse
 
 _COLUMNS = ("trials", "weights", "errors", "censored")

@@ -6,8 +6,8 @@ import xarray as xr
 
 from scalespline._data.source import Source
 from scalespline._errors import Notice, warn
-from scalespline._passes.rows import Encoder, as_numbers
-from scalespline._posterior.fitted import Fitted
+from scalespline._fitted.fitted import Fitted
+from scalespline._survey.encoder import Encoder, as_numbers
 
 
 def _is_ever_negative(source: Source, encoder: Encoder) -> bool:

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from scalespline._diagnostics.residuals import Residuals
+from scalespline._diagnostics.residuals import ResidualPredictor
 from scalespline._errors import ScalesplineError
+from scalespline._fitted.fitted import Fitted
 from scalespline._formula.formula import term_label
-from scalespline._passes.row_source import RowSource
-from scalespline._passes.rows import Rows
-from scalespline._posterior.fitted import Fitted
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
+from scalespline._survey.row_source import RowSource
+from scalespline._survey.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Diagnostics:
 
 
 def _accumulate(
-    batches: Iterable[Rows], whole: Residuals, components: list[Predictor]
+    batches: Iterable[Rows], whole: ResidualPredictor, components: list[Predictor]
 ) -> np.ndarray:
     """The weighted products of [1, components, residual], above a row of counts."""
     total = np.zeros((len(components) + 3, len(components) + 2))
@@ -62,7 +62,7 @@ def _add(*parts: np.ndarray) -> np.ndarray:
 def diagnose(fitted: Fitted, source: RowSource, edf: pd.Series) -> Diagnostics:
     terms = [term_label(term) for term in fitted.encoder.formula.terms]
     components = [Predictor(fitted, Request(se=True, terms=term), ()) for term in terms]
-    total = source.fold(_accumulate, _add, "diagnosing", Residuals(fitted), components)
+    total = source.fold(_accumulate, _add, "diagnosing", ResidualPredictor(fitted), components)
     counts, count = total[-1], len(terms)
     if not counts[0]:
         raise ScalesplineError("There are no usable rows.")

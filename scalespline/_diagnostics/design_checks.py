@@ -9,17 +9,17 @@ import pandas as pd
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import Choices, Design
-from scalespline._basis.resolution import lattice_spline
+from scalespline._basis.lattice.resolution import lattice_spline
 from scalespline._cluster.runner import Runner
 from scalespline._data.objects import open_objects
 from scalespline._estimate.engines import ALWAYS_EXACT_ROWS, basis_on, lattice_for
 from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.smoothing.rule import subspaces_in_order
-from scalespline._estimate.survey import open_survey
 from scalespline._families.gaussian import Gaussian
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import layout_of
+from scalespline._survey.survey import open_survey
 from scalespline._terms.term_kinds import parse
 
 

@@ -12,12 +12,12 @@ from scalespline._estimate.smoothing.criteria import Criterion, floored
 from scalespline._estimate.smoothing.newton import Problem, minimise
 from scalespline._estimate.smoothing.rule import resources_of
 from scalespline._estimate.smoothing.search import search
+from scalespline._fitted.fitted import Fitted
+from scalespline._fitted.term_tests import comparable
+from scalespline._fitting.refit import kept_sums
 from scalespline._formula.formula import term_label
 from scalespline._passes.sums import Sums
 from scalespline._passes.tiled_sums import TiledSums
-from scalespline._posterior.fitted import Fitted
-from scalespline._posterior.refit import kept_sums
-from scalespline._posterior.term_tests import comparable
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver_kinds import solved
 

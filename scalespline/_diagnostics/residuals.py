@@ -12,12 +12,12 @@ from scalespline._estimate.iteration.likelihood import information, size_of, wor
 from scalespline._estimate.measuring.noise_model import precision_of, with_noise
 from scalespline._estimate.scores.quantile_residuals import randomised, score_limits
 from scalespline._families.family import bounded_probit
+from scalespline._fitted.fitted import Fitted
 from scalespline._maps.surface import Layer
-from scalespline._passes.rows import Rows
-from scalespline._posterior.fitted import Fitted
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.product import Product
 from scalespline._predict.request import Request
+from scalespline._survey.rows import Rows
 
 _LIMITS = ("lowest_score", "highest_score")
 
@@ -42,7 +42,7 @@ class Misfit(NamedTuple):
         )
 
 
-class Residuals(Predictor):
+class ResidualPredictor(Predictor):
     """A function of whole rows, the response included."""
 
     def __init__(self, fitted: Fitted) -> None:
@@ -101,7 +101,7 @@ class ProductResiduals(Product):
 
     def __init__(self, fitted: Fitted) -> None:
         super().__init__(fitted, Request(), list(fitted.encoder.kinds))
-        self._presence, self._amount = map(Residuals, fitted.parts.values())
+        self._presence, self._amount = map(ResidualPredictor, fitted.parts.values())
 
     @property
     def inputs(self) -> Mapping[str, Kind]:
@@ -130,7 +130,7 @@ class ProductResiduals(Product):
 
 
 def residuals_for(fitted: Fitted) -> Predictor:
-    return (ProductResiduals if fitted.parts else Residuals)(fitted)
+    return (ProductResiduals if fitted.parts else ResidualPredictor)(fitted)
 
 
 def _with_quantile(table: pd.DataFrame, places: Any, seed: int) -> pd.DataFrame:
@@ -144,7 +144,7 @@ def _ones(table: pd.DataFrame) -> pd.Series:
 
 
 def with_quantile(table: Any, seed: int) -> Any:
-    """From what `Residuals` gives for a whole table, which may be lazy.
+    """From what `ResidualPredictor` gives for a whole table, which may be lazy.
 
     A row's random number follows its place in the table. So chunks do not matter, and rows with
     equal values still get numbers of their own.

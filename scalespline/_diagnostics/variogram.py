@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import pdist
 
-from scalespline._diagnostics.residuals import Residuals
+from scalespline._diagnostics.residuals import ResidualPredictor
 from scalespline._errors import ScalesplineError
-from scalespline._estimate.posterior import Posterior
+from scalespline._fitted.fitted import Fitted
 from scalespline._kernels.stationary import Stationary, matern
-from scalespline._passes.rows import Rows
-from scalespline._passes.sampling import hash_points
-from scalespline._posterior.fitted import Fitted
+from scalespline._posterior.posterior import Posterior
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
+from scalespline._survey.rows import Rows
+from scalespline._survey.sampling import hash_points
 
 _PAIRED_ROWS = 3000
 _SOLVED_PAIRS = 100  # in each bin, for a term whose covariance takes a solve
@@ -48,7 +48,7 @@ def variogram(fitted: Fitted, sample: Rows, bins: int) -> pd.DataFrame:
     ).argsort()
     rows = sample[order[:_PAIRED_ROWS]]
     misfit, variances = (
-        Residuals(fitted).misfit(rows),
+        ResidualPredictor(fitted).misfit(rows),
         fitted.covariance_parameters["variance"],
     )
     groups = [atom.label for atom in lone if atom.function == "re"]

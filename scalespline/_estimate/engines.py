@@ -9,21 +9,20 @@ import numpy as np
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.blocks import Inputs
-from scalespline._basis.design import Design, Shape
-from scalespline._basis.lattice import MAX_DIMENSION, Lattice
-from scalespline._basis.resolution import (
+from scalespline._basis.design import Design, KernelParameters
+from scalespline._basis.lattice.lattice import MAX_DIMENSION, Lattice
+from scalespline._basis.lattice.resolution import (
     Cost,
-    Gap,
     base_lattice,
     cost,
-    interpolation_gap,
     lattice_spline,
     touched_nodes,
 )
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.posterior import posterior_of
 from scalespline._passes.accumulator import Accumulator
+from scalespline._posterior.lattice_gap import Gap, interpolation_gap
+from scalespline._posterior.posterior import posterior_of
 
 ENGINES = ("auto", "exact", "lattice")
 ALWAYS_EXACT_ROWS = 32_768
@@ -33,7 +32,7 @@ KEPT_FOR_ITERATION, _KEPT_FOR_REFINEMENT = 500e6, 100e6  # bytes of rows
 _CHECKED_ROWS = 300
 _REFINEMENTS = 3
 
-Estimator = Callable[[Callable[[Shape], Basis], Estimate | None], Estimate]
+Estimator = Callable[[Callable[[KernelParameters], Basis], Estimate | None], Estimate]
 """Estimates a model, given its basis by shape and perhaps an estimate to start from."""
 
 
@@ -43,7 +42,7 @@ class Checked:
     gap: Gap | None = None
 
 
-def basis_on(design: Design, lattice: Lattice | None, shape: Shape) -> Basis:
+def basis_on(design: Design, lattice: Lattice | None, shape: KernelParameters) -> Basis:
     return replace(design.basis(shape), lattice=lattice)
 
 

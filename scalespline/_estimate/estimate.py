@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.design import Shape
+from scalespline._basis.design import KernelParameters
 from scalespline._errors import Notice
 from scalespline._estimate.measuring.noise_model import NoiseModel
 from scalespline._estimate.smoothing.newton import Minimum
@@ -25,7 +25,7 @@ class Estimate:
 
     method: str
     basis: Basis
-    shape: Shape
+    shape: KernelParameters
     system: Solver
     family: Family
     value: float

@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.design import Shape
+from scalespline._basis.design import KernelParameters
 from scalespline._cluster.runner import Runner
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.null_space import check_null_space
 from scalespline._estimate.smoothing.newton import position_of
-from scalespline._estimate.smoothing.rule import Rule
+from scalespline._estimate.smoothing.rule import SmoothingSpec
 from scalespline._estimate.tuning import SCALE, Tuner
 from scalespline._families.gaussian import Gaussian
 from scalespline._parameter import Parameter
-from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
 from scalespline._solvers.layout import layout_of
+from scalespline._survey.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,9 @@ class Centred:
 
 
 def estimate_gaussian(
-    sums_at: Callable[[Shape], tuple[Basis, Sums]],
+    sums_at: Callable[[KernelParameters], tuple[Basis, Sums]],
     free: dict[tuple[str, str], Parameter],
-    rule: Rule,
+    rule: SmoothingSpec,
     runner: Runner,
     near: Estimate | None = None,
     draft: bool = False,

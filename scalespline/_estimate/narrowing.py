@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from scalespline._basis.basis import Basis, consecutive
-from scalespline._basis.design import Shape
+from scalespline._basis.design import KernelParameters
 from scalespline._cluster.runner import Runner
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.iteration.laplace import Hyperparameters, Laplace
@@ -28,12 +28,12 @@ from scalespline._estimate.smoothing.newton import (
     minimise,
     position_of,
 )
-from scalespline._estimate.smoothing.rule import Rule
+from scalespline._estimate.smoothing.rule import SmoothingSpec
 from scalespline._estimate.smoothing.search import Grid, distinct, grid_at, search
 from scalespline._parameter import Parameter
-from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout
+from scalespline._survey.rows import Rows
 
 PILOT_WIDTHS = (16, 48)
 _WIDER_SURFACE = 10  # columns for each of a curve's
@@ -47,7 +47,9 @@ _MID_PATH = 12.0
 
 
 def with_leading_columns(
-    basis_at: Callable[[Shape], Basis], widths: Mapping[str, int], shape: Shape
+    basis_at: Callable[[KernelParameters], Basis],
+    widths: Mapping[str, int],
+    shape: KernelParameters,
 ) -> Basis:
     """The basis, with some smooths cut to these widths."""
     basis = basis_at(shape)
@@ -171,9 +173,9 @@ def search_narrowly(problem: Problem, runner: Runner) -> tuple[list[Minimum], Gr
 def laplace_narrowly(
     widths: Mapping[str, int],
     rows: Rows,
-    basis_at: Callable[[Shape], Basis],
+    basis_at: Callable[[KernelParameters], Basis],
     free: dict[tuple[str, str], Parameter],
-    rule: Rule,
+    rule: SmoothingSpec,
     pilot: Estimate,
 ) -> Estimate | None:
     """Optimise on the leading columns, then solve on all. None if that may be the wrong valley.

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from scalespline._basis.basis import Basis
-from scalespline._passes.rows import Rows
+from scalespline._survey.rows import Rows
 from scalespline._terms.sparse_marginal import SparseMarginal
 
 _RUNS, _RUN = 8, 10

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.design import Choices, Design, Shape
+from scalespline._basis.design import Choices, Design, KernelParameters
 from scalespline._cluster.runner import share, task
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.checks.findings import Findings, examine
@@ -29,11 +29,11 @@ from scalespline._estimate.narrowing import (
     with_leading_columns,
 )
 from scalespline._estimate.pilot import Pilot
-from scalespline._estimate.smoothing.rule import Rule
+from scalespline._estimate.smoothing.rule import SmoothingSpec
 from scalespline._families.family import Family
 from scalespline._passes.accumulator import Accumulator
-from scalespline._passes.excerpt import Excerpt
 from scalespline._passes.sums import Sums
+from scalespline._survey.excerpt import Excerpt
 from scalespline._terms.splines.ranks import auto_ranks
 
 LAPLACE_ROWS, LAPLACE_WORK = 100_000, 5e9  # n, and n·p²
@@ -52,7 +52,7 @@ class Procedure:
     """`method` is "auto", "laplace" or "pql"."""
 
     family: Family
-    rule: Rule
+    rule: SmoothingSpec
     method: str
     engine: str
     accumulator: Accumulator
@@ -62,7 +62,7 @@ class Procedure:
     def _gaussian(
         self,
         design: Design,
-        basis_at: Callable[[Shape], Basis],
+        basis_at: Callable[[KernelParameters], Basis],
         near: Estimate | None,
         draft: bool = False,
     ) -> Estimate:
@@ -79,7 +79,7 @@ class Procedure:
         )
 
     def _draft(
-        self, design: Design, basis_at: Callable[[Shape], Basis], near: Estimate | None
+        self, design: Design, basis_at: Callable[[KernelParameters], Basis], near: Estimate | None
     ) -> Estimate:
         """Without the rows on which intervals will be checked, so that the check is fair."""
         source = self.accumulator.source
@@ -89,7 +89,9 @@ class Procedure:
                 return replace(self, accumulator=rest)._gaussian(design, basis_at, near, True)
         return self._gaussian(design, basis_at, near, True)
 
-    def _on_few_steps(self, design: Design, basis_at: Callable[[Shape], Basis]) -> Estimate | None:
+    def _on_few_steps(
+        self, design: Design, basis_at: Callable[[KernelParameters], Basis]
+    ) -> Estimate | None:
         """A start for a long model through time."""
         if self.accumulator.source.supports or (pilot := Pilot.of(basis_at({}))) is None:
             return None
@@ -101,7 +103,7 @@ class Procedure:
         return replace(found, steps=[], minima=[], grid=None)
 
     def _general(
-        self, design: Design, basis_at: Callable[[Shape], Basis], near: Estimate | None
+        self, design: Design, basis_at: Callable[[KernelParameters], Basis], near: Estimate | None
     ) -> Estimate:
         n, width = design.summary.n, design.basis().row_width
         needed = 32.0 * n * width
@@ -124,7 +126,7 @@ class Procedure:
     def _by_pql(
         self,
         design: Design,
-        basis_at: Callable[[Shape], Basis],
+        basis_at: Callable[[KernelParameters], Basis],
         near: Estimate | None,
         before_laplace: bool,
     ) -> Estimate:
@@ -137,7 +139,7 @@ class Procedure:
         self,
         function: Callable[..., Estimate | None],
         design: Design,
-        basis_at: Callable[[Shape], Basis],
+        basis_at: Callable[[KernelParameters], Basis],
         start: Estimate,
     ) -> Any:
         source, arguments = self.accumulator.source, (basis_at, design.free, self.rule, start)
@@ -145,7 +147,7 @@ class Procedure:
         return source.runner.compute([work], "Laplace")[0]
 
     def _from_leading_columns(
-        self, design: Design, basis_at: Callable[[Shape], Basis]
+        self, design: Design, basis_at: Callable[[KernelParameters], Basis]
     ) -> Estimate | None:
         """A Laplace fit. None if the smooths have few columns to spare, or prove to need them."""
         whole = basis_at({})
@@ -226,7 +228,7 @@ class Procedure:
         return best
 
 
-def _score(estimate: Estimate, rule: Rule) -> float:
+def _score(estimate: Estimate, rule: SmoothingSpec) -> float:
     """A working model's GCV is in units of the fit's own dispersion, so it cannot compare fits.
     There the rows' likelihood takes the place of the RSS."""
     if rule.criterion != "gcv" or estimate.family.quadratic or not estimate.family.free:
@@ -236,7 +238,7 @@ def _score(estimate: Estimate, rule: Rule) -> float:
     return float(-2 * sums.totals[0] - 2 * sums.n * math.log(slack))
 
 
-def _is_worth_its_rank(larger: Outcome, smaller: Outcome, rule: Rule) -> bool:
+def _is_worth_its_rank(larger: Outcome, smaller: Outcome, rule: SmoothingSpec) -> bool:
     """Correlated or overdispersed noise gives each added degree of freedom a gain of its own, as a
     mean then has a larger variance. As in Mallows' Cp, the rank must gain twice that."""
     new, old = larger.checked.estimate, smaller.checked.estimate

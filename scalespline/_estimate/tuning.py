@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.design import Shape
+from scalespline._basis.design import KernelParameters
 from scalespline._cluster.runner import Runner
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.narrowing import search_narrowly
@@ -20,7 +20,7 @@ from scalespline._estimate.smoothing.newton import (
     minimise,
     tolerance_for,
 )
-from scalespline._estimate.smoothing.rule import Rule
+from scalespline._estimate.smoothing.rule import SmoothingSpec
 from scalespline._estimate.smoothing.search import Grid, first_guess
 from scalespline._estimate.smoothing.tile_sample import minimise_on_sample
 from scalespline._parameter import Parameter
@@ -40,7 +40,7 @@ class UnscorableError(ScalesplineError):
 
 @dataclass(frozen=True)
 class Tuned:
-    shape: Shape
+    shape: KernelParameters
     basis: Basis
     problem: Problem
     minima: list[Minimum]
@@ -77,15 +77,15 @@ class Tuned:
 class Tuner:
     """`sums_at` gives the basis and its sums for a shape. `scale` is None unless it is known."""
 
-    sums_at: Callable[[Shape], tuple[Basis, Sums]]
+    sums_at: Callable[[KernelParameters], tuple[Basis, Sums]]
     free: dict[tuple[str, str], Parameter]
-    rule: Rule
+    rule: SmoothingSpec
     runner: Runner
     scale: float | None = None
     brief: bool = False
     tolerance: float = 0.0
 
-    def _problem(self, shape: Shape) -> tuple[Basis, Problem]:
+    def _problem(self, shape: KernelParameters) -> tuple[Basis, Problem]:
         basis, sums = self.sums_at({key: value for key, value in shape.items() if key != SCALE})
         return basis, self.rule.problem(basis, sums, shape.get(SCALE, self.scale), self.runner)
 
@@ -94,13 +94,15 @@ class Tuner:
 
     def _has_dear_profile(self, start: Tuned) -> bool:
         """Whether each trial shape would need a search over a field's dozen parameters."""
-        restrained = start.problem.layout.restrained and not start.basis.tiled
+        restrained = start.problem.layout.has_parameter_priors and not start.basis.tiled
         return restrained and self.rule.criterion != "gcv"
 
-    def _jointly(self, shape: Shape, rho: np.ndarray | None, keys: list[tuple[str, str]]) -> Tuned:
+    def _jointly(
+        self, shape: KernelParameters, rho: np.ndarray | None, keys: list[tuple[str, str]]
+    ) -> Tuned:
         """Choose the λ and some of the shape in one search."""
 
-        def shape_of(x: np.ndarray) -> Shape:
+        def shape_of(x: np.ndarray) -> KernelParameters:
             return shape | dict(zip(keys, np.exp(x).tolist(), strict=True))
 
         start = np.log([shape[key] for key in keys])
@@ -124,13 +126,13 @@ class Tuner:
             )
         return Tuned(shape, basis, problem, [found])
 
-    def best_from(self, shape: Shape, rho: np.ndarray | None, nearby: bool) -> Tuned:
+    def best_from(self, shape: KernelParameters, rho: np.ndarray | None, nearby: bool) -> Tuned:
         """`tune`, from a shape whose λ have yet to be chosen."""
         if self.free and self._is_joint(self._problem(shape)[0]):
             return self._jointly(shape, rho, list(self.free))
         return self.tune(self.smooth(shape, rho), nearby)
 
-    def smooth(self, shape: Shape, rho: np.ndarray | None = None) -> Tuned:
+    def smooth(self, shape: KernelParameters, rho: np.ndarray | None = None) -> Tuned:
         """Choose the λ at one shape: by Newton from `rho` or the user's start, else by the grid."""
         basis, problem = self._problem(shape)
         problem = replace(problem, brief=self.brief and not self.free, tolerance=self.tolerance)
@@ -157,7 +159,7 @@ class Tuner:
         keys, best = list(self.free), start
         bounds = np.log([(each.low, each.high) for each in self.free.values()])
 
-        def shape_of(x: np.ndarray) -> Shape:
+        def shape_of(x: np.ndarray) -> KernelParameters:
             return start.shape | dict(zip(keys, np.exp(x).tolist(), strict=True))
 
         def position() -> np.ndarray:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.conditional import Sampled
-from scalespline._basis.uncertainty import SparseUncertainty, Uncertainty
-from scalespline._estimate.posterior import Posterior
+from scalespline._covariance.conditional import Sampled
+from scalespline._covariance.uncertainty import SparseUncertainty, Uncertainty
 from scalespline._families.family import Family
+from scalespline._posterior.posterior import Posterior
 
 _MEMBERS, _MOST_SLICES = 40, 8
 _KEPT_DRAWS = 64  # by each member, for the correlations among sparse coefficients

@@ -14,7 +14,6 @@ from scipy.special import logsumexp, softmax
 from scalespline._basis.coding import parametric_coding
 from scalespline._estimate.iteration.laplace import Laplace
 from scalespline._estimate.iteration.laplace_search import optimise
-from scalespline._estimate.posterior import Posterior, posterior_of
 from scalespline._inference.latent import Frame, Hamiltonian, Latent, Whitened
 from scalespline._inference.parameters import (
     differences,
@@ -25,6 +24,7 @@ from scalespline._inference.parameters import (
 )
 from scalespline._inference.result import Result
 from scalespline._inference.settings import Settings
+from scalespline._posterior.posterior import Posterior, posterior_of
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver_kinds import solved
 

@@ -11,12 +11,12 @@ from scalespline._errors import Notice, ScalesplineError
 from scalespline._estimate.engines import basis_on
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.iteration.laplace import Laplace
+from scalespline._fitted.fitted import Fitted
 from scalespline._inference import mcmc, mcml, nested
 from scalespline._inference.parameters import posterior_mode
 from scalespline._inference.result import Result
 from scalespline._inference.settings import Settings
-from scalespline._passes.row_source import RowSource
-from scalespline._posterior.fitted import Fitted
+from scalespline._survey.row_source import RowSource
 
 _NAMES = {"mcml": "Monte Carlo maximum likelihood", "mcmc": "MCMC", "nested": "nested Laplace"}
 _CURED_BY_PRIORS = ("range_unidentified", "range_below_knots", "variance_zero", "not_converged")

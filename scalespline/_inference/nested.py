@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from scalespline._estimate.iteration.laplace import Laplace, Mode
-from scalespline._estimate.posterior import Posterior, posterior_of
 from scalespline._inference.parameters import log_prior, named, within_bounds
 from scalespline._inference.result import Result
 from scalespline._inference.settings import Settings
+from scalespline._posterior.posterior import Posterior, posterior_of
 
 Node = tuple[float, Posterior, dict[str, float]]  # log weight, conditional posterior, parameters
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 import xarray as xr
 
-from scalespline._estimate.posterior import Posterior
+from scalespline._posterior.posterior import Posterior
 
 
 @dataclass(frozen=True)

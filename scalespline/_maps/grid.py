@@ -19,7 +19,7 @@ from scalespline._data.places.crs import as_crs, in_unit, same_crs
 from scalespline._errors import Notice, ScalesplineError, warn
 from scalespline._maps.georeference import georeferenced, horizontal_axes
 from scalespline._maps.read import open_raster
-from scalespline._maps.region import Box, axes_over, region_of
+from scalespline._maps.region import GridBox, axes_over, region_of
 
 MAX_CELLS, MAX_AXIS = 10**11, 10**7
 _COARSEST_DEGREES = 20
@@ -205,7 +205,7 @@ def _around(
     system = crs or model.crs
     names, sizes = model.coords, check_resolution(resolution, system)
     (west, east), (south, north) = (model.extent[name] for name in names)
-    box = region_of(model, Box(west, south, east, north), polygons, system)
+    box = region_of(model, GridBox(west, south, east, north), polygons, system)
     if crs is not None and model.crs is not None and not same_crs(crs, model.crs):
         names = ("lon", "lat") if crs.is_geographic else ("x", "y")
     return dict(zip(names, axes_over(box, sizes, system), strict=True)), system

@@ -9,7 +9,7 @@ import xarray as xr
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import share
 from scalespline._maps.surface import Surface
-from scalespline._maps.tiling import Painter, Tiling
+from scalespline._maps.tiling import MapTiling, Painter
 
 
 def _stacked(painter: Painter, *blocks: np.ndarray) -> np.ndarray:
@@ -22,7 +22,7 @@ def _stacked(painter: Painter, *blocks: np.ndarray) -> np.ndarray:
 def predict_dataset(
     surface: Surface, grid: xr.Dataset, *, tile: int | None = None, mask: Any = None
 ) -> xr.Dataset:
-    tiling = Tiling(surface, grid, tile, mask)
+    tiling = MapTiling(surface, grid, tile, mask)
     axes = tuple(range(1, len(tiling.dims) + 1))
     stacked = da.blockwise(
         _stacked,

@@ -16,7 +16,7 @@ _SEGMENTS = 200  # across the polygons, whose straight sides bend in another CRS
 _LEAST_SURVEYED = 0.1  # of the diagonal of the polygons' box
 
 
-class Box(NamedTuple):
+class GridBox(NamedTuple):
     """In degrees, `east` is above `west` even across the date line."""
 
     west: float
@@ -28,17 +28,17 @@ class Box(NamedTuple):
     def sides(self) -> np.ndarray:
         return np.array([self.east - self.west, self.north - self.south])
 
-    def converted(self, source: pyproj.CRS, target: pyproj.CRS) -> "Box":
+    def converted(self, source: pyproj.CRS, target: pyproj.CRS) -> "GridBox":
         transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
         west, south, east, north = transformer.transform_bounds(*self, 21)
-        return Box(west, south, east + 360 * (target.is_geographic and east < west), north)
+        return GridBox(west, south, east + 360 * (target.is_geographic and east < west), north)
 
-    def turned_to(self, longitude: float) -> "Box":
+    def turned_to(self, longitude: float) -> "GridBox":
         """By whole turns, so that its middle is nearest to this longitude."""
         turn = 360 * round((longitude - (self.west + self.east) / 2) / 360)
         return self._replace(west=self.west + turn, east=self.east + turn)
 
-    def in_longitudes_from(self, start: float | None) -> "Box":
+    def in_longitudes_from(self, start: float | None) -> "GridBox":
         """Within 360° east of `start`, which is −180 or 0, or either of them if it is None.
 
         A box across that seam becomes the whole circle. One that would fill under a quarter of
@@ -53,7 +53,7 @@ class Box(NamedTuple):
         return self._replace(west=first, east=first + 360)
 
 
-def region_of(model: Any, survey: Box, polygons: Any, crs: pyproj.CRS | None) -> Box:
+def region_of(model: Any, survey: GridBox, polygons: Any, crs: pyproj.CRS | None) -> GridBox:
     """In `crs`. `survey` is in the model's. A field's `within` polygon serves if none is given."""
     moving = crs is not None and model.crs is not None and not same_crs(crs, model.crs)
     own = _domain_box(model, survey) or survey
@@ -77,7 +77,7 @@ def region_of(model: Any, survey: Box, polygons: Any, crs: pyproj.CRS | None) ->
     return box
 
 
-def _domain_box(model: Any, survey: Box) -> Box | None:
+def _domain_box(model: Any, survey: GridBox) -> GridBox | None:
     domains = model._common.encoder.domains
     for domain in (each for each in domains if set(each.axes) == set(model.coords)):
         boxes = shapely.bounds(shapely.get_parts(domain.shape))
@@ -85,11 +85,11 @@ def _domain_box(model: Any, survey: Box) -> Box | None:
         if model.crs is not None and model.crs.is_geographic:  # It is repeated at each turn.
             away = np.abs(boxes[:, [0, 2]].mean(axis=1) - (survey.west + survey.east) / 2)
             boxes = boxes[away <= max(180, away.min())]
-        return Box(*boxes[:, :2].min(axis=0), *boxes[:, 2:].max(axis=0))
+        return GridBox(*boxes[:, :2].min(axis=0), *boxes[:, 2:].max(axis=0))
     return None
 
 
-def _box_of(polygons: Any, crs: pyproj.CRS | None) -> Box:
+def _box_of(polygons: Any, crs: pyproj.CRS | None) -> GridBox:
     """Of a shapely geometry or a mapping of them, in `crs`, or of a GeoDataFrame in its own."""
     given = getattr(polygons, "geometry", polygons)
     own = getattr(given, "crs", None)
@@ -114,7 +114,7 @@ def _box_of(polygons: Any, crs: pyproj.CRS | None) -> Box:
     if not np.isfinite(np.r_[x, y]).all():
         raise ScalesplineError("The polygons have corners with no place in the grid's CRS.")
     if crs is None or not crs.is_geographic:
-        return Box(x.min(), y.min(), x.max(), y.max())
+        return GridBox(x.min(), y.min(), x.max(), y.max())
     if np.abs(y).max() > 90 + 1e-6:
         raise ScalesplineError(
             "The polygons are not in degrees, as the grid is. Give them their CRS."
@@ -123,11 +123,11 @@ def _box_of(polygons: Any, crs: pyproj.CRS | None) -> Box:
     ordered = np.unique(x % 360)
     gaps = np.diff(ordered, append=ordered[0] + 360)
     west = ordered[(gaps.argmax() + 1) % len(ordered)]
-    return Box(west, y.min(), west + 360 - gaps.max(), y.max())
+    return GridBox(west, y.min(), west + 360 - gaps.max(), y.max())
 
 
 def axes_over(
-    box: Box, sizes: list[float], crs: pyproj.CRS | None, start: float | None = None
+    box: GridBox, sizes: list[float], crs: pyproj.CRS | None, start: float | None = None
 ) -> list[tuple[float, float, float]]:
     """x and y as (first, last, step), with centres at multiples of the cells' `sizes`.
 

@@ -75,7 +75,7 @@ class Painter:
         return surface(frame_from(columns, surface.inputs))
 
 
-class Tiling:
+class MapTiling:
     """`inputs` are dask arrays over all of `dims`, with one chunk for each tile.
 
     `others` are tiled beside the surface's own, for a caller that does more than paint.

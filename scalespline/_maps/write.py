@@ -24,7 +24,7 @@ from scalespline._maps.netcdf import netcdf4, write_netcdf
 from scalespline._maps.polygon_mask import PolygonMask, is_polygonal
 from scalespline._maps.read import open_zarr
 from scalespline._maps.surface import Surface
-from scalespline._maps.tiling import Tiling
+from scalespline._maps.tiling import MapTiling
 from scalespline._maps.zarr_map import check_names, difference, fill, identity
 
 _FORMS = dict.fromkeys(("tif", "tiff", "gtif", "gtiff", "geotif", "geotiff", "cog"), "geotiff")
@@ -53,7 +53,7 @@ def write_map(
     if zarr_format not in (2, 3):
         raise ScalesplineError(f"zarr_format must be 2 or 3, not {zarr_format!r}.")
     mask = PolygonMask.of(mask, storage_options) if is_polygonal(mask) else mask
-    target, tiling = Location.of(store, storage_options), Tiling(surface, grid, tile, mask)
+    target, tiling = Location.of(store, storage_options), MapTiling(surface, grid, tile, mask)
     with reporting(target, "write"):
         check_reachable(target)
         form, draft = _form_for(target, form), target.beside(_DRAFT)

@@ -26,13 +26,13 @@ from scalespline._errors import Notice, ScalesplineError, warn
 from scalespline._maps.existing import Existing
 from scalespline._maps.names import kind_of_layer, stored_names, with_stored_names
 from scalespline._maps.read import FORMAT
-from scalespline._maps.tiling import Painter, Tiling
+from scalespline._maps.tiling import MapTiling, Painter
 
 _BEGUN = "begun"
 _MASK = "scalespline_mask"
 
 
-def identity(tiling: Tiling, zarr_format: int, dtype: str) -> dict[str, str]:
+def identity(tiling: MapTiling, zarr_format: int, dtype: str) -> dict[str, str]:
     """What a resumed map must share with the one that was begun."""
     return {
         "scalespline_model": tiling.painter.surface.fingerprint,
@@ -42,7 +42,7 @@ def identity(tiling: Tiling, zarr_format: int, dtype: str) -> dict[str, str]:
 
 
 def difference(
-    found: Existing, tiling: Tiling, marks: Mapping[str, str], runner: Runner
+    found: Existing, tiling: MapTiling, marks: Mapping[str, str], runner: Runner
 ) -> str | None:
     """What keeps an existing map from being resumed as this one."""
     attrs = found.attrs
@@ -61,7 +61,7 @@ def difference(
     )
 
 
-def _same_mask(found: Existing, tiling: Tiling, runner: Runner) -> bool:
+def _same_mask(found: Existing, tiling: MapTiling, runner: Runner) -> bool:
     if tiling.mask is None:
         return False
     complete = found.attrs.get("scalespline_status") == "complete"
@@ -77,7 +77,7 @@ def _checksum(values: np.ndarray) -> str:
     return hashlib.sha256(np.asarray(values).tobytes()).hexdigest()[:16]
 
 
-def _blocks(tiling: Tiling, array: Any) -> np.ndarray:
+def _blocks(tiling: MapTiling, array: Any) -> np.ndarray:
     """An input's task for each tile."""
     tasks = array.to_delayed() if array.ndim else [array.to_delayed()[()]]
     return np.broadcast_to(np.asarray(tasks), tiling.counts or 1)
@@ -91,7 +91,7 @@ def _markers(location: Location) -> dict[str, str]:
     }
 
 
-def check_names(tiling: Tiling) -> None:
+def check_names(tiling: MapTiling) -> None:
     layers = tiling.painter.surface.layers
     taken = {*layers, TILE_MARKERS, *("draw" for each in layers.values() if each.draws)}
     if shared := taken & {*tiling.dims, *map(str, tiling.frame.variables)}:
@@ -100,12 +100,12 @@ def check_names(tiling: Tiling) -> None:
         )
 
 
-def _array_names(tiling: Tiling) -> list[str]:
+def _array_names(tiling: MapTiling) -> list[str]:
     return [*map(str, with_stored_names(tiling.frame).variables), *tiling.painter.surface.layers]
 
 
 def _begin(
-    tiling: Tiling, location: Location, attrs: dict[str, Any], zarr_format: Any, dtype: str
+    tiling: MapTiling, location: Location, attrs: dict[str, Any], zarr_format: Any, dtype: str
 ) -> None:
     # The attributes come first, so that whatever is left by a crash is known to be ours.
     contents = Contents(sorted(tiling.frame.attrs), dict.fromkeys(_array_names(tiling), ""))
@@ -198,7 +198,7 @@ def _loses_precision(estimate: np.ndarray, se: np.ndarray | None, dtype: str) ->
 
 
 def fill(
-    tiling: Tiling,
+    tiling: MapTiling,
     location: Location,
     marks: dict[str, str],
     runner: Runner,
@@ -238,7 +238,7 @@ def fill(
     _tidy(location)
 
 
-def _complete(tiling: Tiling, location: Location) -> None:
+def _complete(tiling: MapTiling, location: Location) -> None:
     attrs = attributes_of(location) | {"scalespline_status": "complete"}
     if _MASK in attrs:
         done = _markers(location)

@@ -1,1 +1,1 @@
-"""The fitted model: what it holds, and the object that users see."""
+"""The objects that users see: `Model` and `JointModel`."""

@@ -8,10 +8,10 @@ import xarray as xr
 
 from scalespline._errors import ScalesplineError, ScalesplineWarning
 from scalespline._estimate.smoothing.rule import detailed_terms
+from scalespline._fitted.fitted import Fitted
+from scalespline._fitted.model_choice import ModelChoice
+from scalespline._fitted.term_tests import edf_by_term
 from scalespline._formula.formula import term_label
-from scalespline._posterior.fitted import Fitted
-from scalespline._posterior.model_choice import ModelChoice
-from scalespline._posterior.term_tests import edf_by_term
 from scalespline._terms.splines.spline import Spline
 
 _NOT_STORED = "This model was saved in format 1, which does not hold {}. Fit it again."

@@ -15,13 +15,13 @@ from scalespline._diagnostics.dropping import NullTest, drop_terms, parametric_n
 from scalespline._diagnostics.residuals import residuals_for, with_quantile
 from scalespline._diagnostics.variogram import variogram
 from scalespline._errors import ScalesplineError, check_choice
-from scalespline._estimate.survey import check_rows
 from scalespline._model.attributes import Attributes
-from scalespline._passes.row_source import RowSource
-from scalespline._passes.rows import Rows
-from scalespline._passes.scan import scan
 from scalespline._predict.containers import by_row
 from scalespline._predict.request import Request
+from scalespline._survey.row_source import RowSource
+from scalespline._survey.rows import Rows
+from scalespline._survey.scan import scan
+from scalespline._survey.survey import check_rows
 
 Options = Mapping[str, Any] | None
 _PLOTS = ("terms", "search", "prior", "coverage", "residuals", "variogram")

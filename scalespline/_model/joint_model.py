@@ -9,18 +9,18 @@ import xarray as xr
 
 from scalespline._data.covariates import Raster
 from scalespline._errors import Notice, ScalesplineError, ScalesplineWarning, warn
+from scalespline._fitted.fitted import Fitted
+from scalespline._fitted.joint_fit import JointFit
 from scalespline._formula.formula import find_label
 from scalespline._maps.lazy import predict_dataset
 from scalespline._maps.read import open_covariates
 from scalespline._model.model import Model
-from scalespline._posterior.fitted import Fitted
-from scalespline._posterior.joint_fit import JointFit
-from scalespline._posterior.joint_summary import JointSummary, stacked
-from scalespline._posterior.summary import Summary
 from scalespline._predict.containers import by_row, covariates_for
 from scalespline._predict.imputation import impute
 from scalespline._predict.request import Request
 from scalespline._predict.side_by_side import SideBySide, check_shared
+from scalespline._reports.joint_summary import JointSummary, stacked
+from scalespline._reports.summary import Summary
 from scalespline._store.joint_schema import describe_joint
 from scalespline._store.models import save_document
 

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from scalespline._fitted.joint_fit import JointFit
 from scalespline._kernels.radial import RadialFunction
 from scalespline._model.joint_model import JointModel
 from scalespline._model.model import Model
-from scalespline._posterior.joint_fit import JointFit
 from scalespline._store.models import load_model
 
 

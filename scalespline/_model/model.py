@@ -12,17 +12,17 @@ from scalespline._data.covariates import Raster
 from scalespline._data.sources import open_table
 from scalespline._errors import warn
 from scalespline._estimate.smoothing.rule import make_rule
+from scalespline._fitted.fitted import Fitted
+from scalespline._fitting.refit import add_rows, solve_again
 from scalespline._maps.read import open_covariates
 from scalespline._model.checking import Checks
 from scalespline._model.responding import Responses
 from scalespline._model.writing import Writing
-from scalespline._posterior.fitted import Fitted
-from scalespline._posterior.refit import add_rows, solve_again
-from scalespline._posterior.summary import Summary, summarise
 from scalespline._predict.containers import covariates_for, model_matrix, predict_any
 from scalespline._predict.product import predictor_of
 from scalespline._predict.request import Request
 from scalespline._predict.totals.integrate import integrate
+from scalespline._reports.summary import Summary, summarise
 from scalespline._store.models import save_model
 
 Smoothing = float | Sequence[float] | Mapping[str, float]

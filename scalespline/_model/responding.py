@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from scalespline._errors import Notice, ScalesplineError
+from scalespline._fitted.fitted import Fitted
 from scalespline._formula.formula import find_label
 from scalespline._model.attributes import Attributes
-from scalespline._posterior.fitted import Fitted
 
 
 class Responses(Attributes):

@@ -1,1 +1,1 @@
-"""From rows to sums: the scan, and the exact and lattice engines."""
+"""From rows to sums: the exact, lattice and tiled engines."""

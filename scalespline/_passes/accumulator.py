@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.lattice import Lattice
-from scalespline._basis.split import Split, split_basis
-from scalespline._basis.unwhitened import unwhitened
+from scalespline._basis.lattice.lattice import Lattice
+from scalespline._basis.lattice.split import Split, split_basis
+from scalespline._basis.lattice.unwhitened import unwhitened
 from scalespline._cluster.runner import share, task
 from scalespline._cluster.shelf import Shelf
 from scalespline._passes.exact import ExactCollector
 from scalespline._passes.moments import MomentCollector, Moments
 from scalespline._passes.pooling import Pooling, pooled_sums
 from scalespline._passes.reduction import dense_sums, lattice_sums
-from scalespline._passes.row_source import RowSource
-from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
 from scalespline._passes.tile_collector import TileCollector
+from scalespline._survey.row_source import RowSource
+from scalespline._survey.rows import Rows
 
 WorkingWeights = Callable[[Rows], Weighted]
 FoldOf = Callable[[Rows], np.ndarray]

@@ -6,9 +6,9 @@ from typing import Any
 from scalespline._basis.basis import Basis
 from scalespline._basis.blocks import Inputs
 from scalespline._cluster.runner import stop_if_cancelled
-from scalespline._passes.rows import Rows
 from scalespline._passes.step_sums import empty_sums
 from scalespline._passes.sums import Sums, Weighted
+from scalespline._survey.rows import Rows
 
 _BATCH_ROWS, _BATCH_VALUES = 4096, 2**22
 

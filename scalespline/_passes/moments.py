@@ -13,14 +13,14 @@ from scipy import sparse
 
 from scalespline._basis.basis import batches
 from scalespline._basis.blocks import Inputs, as_sparse, sparse_row_products
-from scalespline._basis.cells import add_sparse_product
-from scalespline._basis.lattice import Lattice, pieces, ranks_of, stencil
+from scalespline._basis.lattice.cells import add_sparse_product
+from scalespline._basis.lattice.lattice import Lattice, pieces, ranks_of, stencil
+from scalespline._basis.lattice.split import Split
 from scalespline._basis.model_matrix import ModelMatrix
-from scalespline._basis.split import Split
 from scalespline._passes.carried_moments import add_carried
-from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
 from scalespline._passes.surface_moments import add_runs, sort_by_cell
+from scalespline._survey.rows import Rows
 
 
 def _gather(keys: list[np.ndarray], *tables: list[Any]) -> list[Any]:

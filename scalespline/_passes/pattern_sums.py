@@ -13,10 +13,10 @@ from scipy import sparse
 from scalespline._basis.basis import Basis
 from scalespline._basis.blocks import Block, Piece
 from scalespline._passes.accumulator import Accumulator
-from scalespline._passes.census import Census, members
-from scalespline._passes.row_source import RowSource
-from scalespline._passes.rows import Rows, key_of
 from scalespline._passes.sums import Sums, Weighted
+from scalespline._survey.census import Census, members
+from scalespline._survey.row_source import RowSource
+from scalespline._survey.rows import Rows, key_of
 from scalespline._terms.parametric import Linear
 
 

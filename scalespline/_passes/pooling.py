@@ -15,10 +15,10 @@ from scalespline._basis.functionals import functionals, group_weights
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._cluster.memory import available_memory
 from scalespline._cluster.runner import stop_if_cancelled
-from scalespline._passes.row_source import RowSource, added
-from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
-from scalespline._passes.supports import Supports
+from scalespline._survey.row_source import RowSource, added
+from scalespline._survey.rows import Rows
+from scalespline._survey.supports import Supports
 
 _AT_ONCE = 2048  # supports
 _BYTES_A_PAIR = 150  # of sparse coefficients that one observation links, at the peak of a fit

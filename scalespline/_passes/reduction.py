@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from scalespline._basis.cells import banded_product
-from scalespline._basis.lattice import piece_products, pieces
-from scalespline._basis.nodes import Factored, node_features
-from scalespline._basis.split import Split
+from scalespline._basis.lattice.cells import banded_product
+from scalespline._basis.lattice.lattice import piece_products, pieces
+from scalespline._basis.lattice.nodes import Factored, node_features
+from scalespline._basis.lattice.split import Split
 from scalespline._compiled import compiled
 from scalespline._passes.moments import Moments
 from scalespline._passes.sums import Sums

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from scalespline._basis.cells import within_cell
-from scalespline._basis.lattice import Binned, Lattice
+from scalespline._basis.lattice.cells import within_cell
+from scalespline._basis.lattice.lattice import Binned, Lattice
 from scalespline._compiled import compiled, read_only
 from scalespline._lanes import add_lanes, lanes, prefetch
 from scalespline._passes.sums import Weighted

@@ -15,11 +15,11 @@ from scalespline._multigrid.bands import SLOTS, add_rows
 from scalespline._multigrid.nest import Nest, TileSums
 from scalespline._multigrid.tile_grid import TileGrid
 from scalespline._multigrid.transfer import Transfer
-from scalespline._passes.row_source import RowSource
-from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
 from scalespline._passes.tile_rows import Sorter, rows_by_tile
 from scalespline._passes.tiled_sums import TiledSums
+from scalespline._survey.row_source import RowSource
+from scalespline._survey.rows import Rows
 from scalespline._terms.field.mesh import Mesh
 
 _BATCH_VALUES = 2**20

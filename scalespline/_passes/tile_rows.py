@@ -7,8 +7,8 @@ import numpy as np
 
 from scalespline._cluster.shelf import Held, Shelf
 from scalespline._multigrid.tile_grid import TileGrid
-from scalespline._passes.row_source import RowSource
-from scalespline._passes.rows import Rows, concatenate
+from scalespline._survey.row_source import RowSource
+from scalespline._survey.rows import Rows, concatenate
 
 
 class Sorter(NamedTuple):

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from scalespline._diagnostics.residuals import Residuals
+from scalespline._diagnostics.residuals import ResidualPredictor
 from scalespline._diagnostics.variogram import variogram
 from scalespline._estimate.scores.quantile_residuals import quantile_residuals
-from scalespline._passes.rows import Rows
+from scalespline._fitted.fitted import Fitted
 from scalespline._plot.canvas import BLUE, RED, label, literal, panels, tidy_ticks
-from scalespline._posterior.fitted import Fitted
+from scalespline._survey.rows import Rows
 
 
 def plot_search(fitted: Fitted) -> Any:
@@ -60,7 +60,7 @@ def plot_search(fitted: Fitted) -> Any:
 
 
 def plot_residuals(fitted: Fitted, sample: Rows) -> Any:
-    of_rows, coords = Residuals(fitted), fitted.place.coords
+    of_rows, coords = ResidualPredictor(fitted), fitted.place.coords
     misfit = of_rows.misfit(sample)
     residuals = quantile_residuals(fitted.family, of_rows.weighted(sample), misfit.eta)
     placed = coords is not None and set(coords) <= set(sample.variables)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from scalespline._diagnostics.residuals import Residuals
+from scalespline._diagnostics.residuals import ResidualPredictor
 from scalespline._estimate.scores.quantile_residuals import sample_order
-from scalespline._passes.rows import Rows
-from scalespline._posterior.fitted import Fitted
+from scalespline._fitted.fitted import Fitted
 from scalespline._predict.predictor import Predictor
+from scalespline._survey.rows import Rows
 
 _MOST_ROWS = 3000
 
@@ -26,7 +26,7 @@ class Marks:
     @cached_property
     def _residuals(self) -> np.ndarray:
         assert self.rows is not None
-        return Residuals(self.fitted).misfit(self.rows).residual
+        return ResidualPredictor(self.fitted).misfit(self.rows).residual
 
     def _places(self, key: str) -> np.ndarray:
         if self.rows is not None:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from scalespline._errors import ScalesplineError
+from scalespline._fitted.fitted import Fitted
 from scalespline._plot.canvas import BLUE, RED, colour_bar, label, panels, tidy_ticks
-from scalespline._posterior.fitted import Fitted
 from scalespline._terms.field.field_term import Field
 
 _PIXELS, _STROKES = 300, 45  # along the longer side

@@ -11,13 +11,13 @@ from scipy.spatial import KDTree
 
 from scalespline._basis.basis import INTERCEPT
 from scalespline._errors import ScalesplineError
+from scalespline._fitted.fitted import Fitted
 from scalespline._formula.formula import Term, term_label
-from scalespline._passes.rows import Rows
 from scalespline._plot.canvas import BLUE, colour_bar, label, literal, panels, tidy_ticks
 from scalespline._plot.curve_data import Marks
-from scalespline._posterior.fitted import Fitted
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
+from scalespline._survey.rows import Rows
 from scalespline._terms.chart import Chart
 from scalespline._terms.serial import Serial
 

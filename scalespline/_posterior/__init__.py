@@ -1,1 +1,1 @@
-"""The fitted state, and what is reported of it."""
+"""The posterior of the coefficients, and its mean and variance at any rows or on a grid."""

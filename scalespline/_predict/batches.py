@@ -8,8 +8,8 @@ from scalespline._cluster.runner import Runner, share, task
 from scalespline._data.table import Frame
 from scalespline._errors import ScalesplineError
 from scalespline._maps.polygon_mask import PolygonMask
-from scalespline._passes.rows import take
 from scalespline._predict.predictor import Predictor
+from scalespline._survey.rows import take
 
 _FEWEST_ROWS = 5000
 

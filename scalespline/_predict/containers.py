@@ -21,14 +21,15 @@ from scalespline._data.places.geometry import points_of
 from scalespline._data.places.position import Conversion
 from scalespline._data.sources import open_source, open_table
 from scalespline._data.table import Frame
+from scalespline._fitted.fitted import Fitted
+from scalespline._fitted.place import Place
 from scalespline._maps.lazy import predict_dataset
-from scalespline._passes.rows import Encoder, take
-from scalespline._posterior.fitted import Fitted
-from scalespline._posterior.place import Place
 from scalespline._predict.dense_grids import for_grid
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.product import predictor_of
 from scalespline._predict.request import Request
+from scalespline._survey.encoder import Encoder
+from scalespline._survey.rows import take
 
 _BASIS_CHUNK_VALUES = 2**22
 

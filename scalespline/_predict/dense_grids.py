@@ -10,16 +10,17 @@ import xarray as xr
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.blocks import Inputs
-from scalespline._basis.far_field import neighbourhood
-from scalespline._basis.lattice import PATCH_SIDE
-from scalespline._basis.resolution import base_lattice, interpolation_gap, lattice_spline
-from scalespline._basis.split import split_basis
+from scalespline._basis.lattice.far_field import neighbourhood
+from scalespline._basis.lattice.lattice import PATCH_SIDE
+from scalespline._basis.lattice.resolution import base_lattice, lattice_spline
+from scalespline._basis.lattice.split import split_basis
 from scalespline._data.options import ReadOptions
 from scalespline._data.readers.dataset import DatasetSource, decoded
 from scalespline._estimate.constraints.constraint import shapes_of
-from scalespline._estimate.posterior import Posterior
-from scalespline._posterior.fitted import Fitted
-from scalespline._posterior.place import Place
+from scalespline._fitted.fitted import Fitted
+from scalespline._fitted.place import Place
+from scalespline._posterior.lattice_gap import interpolation_gap
+from scalespline._posterior.posterior import Posterior
 from scalespline._predict.request import Request
 from scalespline._predict.rotation import diagonalised
 from scalespline._terms.parametric import Linear

@@ -11,19 +11,19 @@ from scipy import sparse
 from scalespline._basis.basis import Basis, batches
 from scalespline._basis.blocks import Block, Inputs, SparseBlock
 from scalespline._basis.functionals import functionals
-from scalespline._basis.lattice import CUBIC, pieces
-from scalespline._basis.missed_prior import MissedPrior
+from scalespline._basis.lattice.lattice import CUBIC, pieces
 from scalespline._data.places.crs import as_crs
 from scalespline._errors import ScalesplineError, suggest
 from scalespline._estimate.constraints.constraint import UNBOUNDED, Bounds, on_link_scale
-from scalespline._estimate.posterior import Posterior
 from scalespline._families.family import Family
+from scalespline._fitted.fitted import INTERVAL_DRAWS, Fitted
 from scalespline._formula.formula import Atom
-from scalespline._passes.rows import take
-from scalespline._posterior.fitted import INTERVAL_DRAWS, Fitted
+from scalespline._posterior.missed_prior import MissedPrior
+from scalespline._posterior.posterior import Posterior
 from scalespline._predict.draws import Draws
 from scalespline._predict.mixture import Mixture
 from scalespline._predict.shaped import ShapedInterval
+from scalespline._survey.rows import take
 from scalespline._terms.chart import EARTH, metres_a_degree
 from scalespline._terms.sparse_marginal import SparseMarginal
 from scalespline._terms.term import Variables

@@ -9,9 +9,9 @@ import numpy as np
 from scalespline._basis.basis import Basis, batches, consecutive
 from scalespline._basis.blocks import Inputs, SparseBlock, as_sparse, sparse_row_products
 from scalespline._basis.copies import sparse_form
-from scalespline._basis.evaluate import combine
 from scalespline._cluster.memory import available_memory
-from scalespline._estimate.posterior import Posterior
+from scalespline._posterior.evaluate import combine
+from scalespline._posterior.posterior import Posterior
 
 _COPIES = 3  # of the coefficients while they are drawn, and of the values on their way out
 _BYTES_A_DRAW = 500  # of its column's name and objects

@@ -21,7 +21,6 @@ from scipy import sparse
 from scalespline._basis.basis import batches
 from scalespline._basis.blocks import Inputs
 from scalespline._basis.model_matrix import ModelMatrix
-from scalespline._basis.prior_variances import PriorVariances
 from scalespline._cluster.runner import Runner, task
 from scalespline._data.columns import folded, resolve_names
 from scalespline._data.covariates import Covariates
@@ -29,13 +28,14 @@ from scalespline._data.options import checked_options
 from scalespline._data.sources import open_source
 from scalespline._data.table import Frame, Kind
 from scalespline._errors import ScalesplineError
+from scalespline._fitted.joint_fit import JointFit
 from scalespline._maps.surface import Layer
-from scalespline._passes.census import members
-from scalespline._passes.rows import key_of, take
-from scalespline._posterior.joint_fit import JointFit
+from scalespline._posterior.prior_variances import PriorVariances
 from scalespline._predict.containers import by_row
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
+from scalespline._survey.census import members
+from scalespline._survey.rows import key_of, take
 
 
 class Imputer(Predictor):

@@ -8,10 +8,10 @@ import numpy as np
 
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.constraints.constraint import UNBOUNDED, Bounds, on_link_scale
-from scalespline._estimate.posterior import Posterior
 from scalespline._families.family import Family
 from scalespline._families.gaussian import Gaussian
 from scalespline._maps.surface import Layer
+from scalespline._posterior.posterior import Posterior
 from scalespline._predict.mixture import Mixture
 from scalespline._predict.request import Request
 

@@ -17,10 +17,9 @@ from scalespline._data.table import Kind
 from scalespline._errors import Notice, ScalesplineError, warn
 from scalespline._estimate.constraints.constraint import UNBOUNDED
 from scalespline._families.gaussian import Gaussian
+from scalespline._fitted.fitted import Fitted
 from scalespline._formula.formula import find_label, term_label
 from scalespline._maps.surface import Layer
-from scalespline._passes.rows import take
-from scalespline._posterior.fitted import Fitted
 from scalespline._predict.derivatives import Slope
 from scalespline._predict.draws import Draws
 from scalespline._predict.layers import Layers, Reading
@@ -29,6 +28,7 @@ from scalespline._predict.request import Request
 from scalespline._predict.row_noise import RowNoise, absent_groupings, unseen_levels
 from scalespline._predict.shaped import ShapedInterval, is_shaped, shaped_draws
 from scalespline._store.models import fingerprint_of
+from scalespline._survey.rows import take
 from scalespline._terms.chart import EARTH, UNIT_SPHERE, mean_radius
 from scalespline._terms.term import Variables
 from scalespline._version import __version__

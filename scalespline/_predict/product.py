@@ -12,10 +12,10 @@ from scalespline._data.table import Kind
 from scalespline._errors import ScalesplineError
 from scalespline._families import logit_normal
 from scalespline._families.gamma import Gamma
+from scalespline._fitted.delta import of_a_part
+from scalespline._fitted.fitted import Fitted
 from scalespline._formula.formula import find_label, term_label
 from scalespline._maps.surface import Layer
-from scalespline._posterior.delta import of_a_part
-from scalespline._posterior.fitted import Fitted
 from scalespline._predict.layers import Layers, Values
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from scalespline._basis.unwhitened import lone_spline
-from scalespline._estimate.posterior import Posterior
+from scalespline._basis.lattice.unwhitened import lone_spline
+from scalespline._posterior.posterior import Posterior
 
 
 def diagonalised(posterior: Posterior) -> Posterior:

@@ -10,9 +10,9 @@ from scalespline._data.columns import folded
 from scalespline._data.table import Kind
 from scalespline._errors import Notice, ScalesplineError, warn
 from scalespline._estimate.measuring.noise_model import precision_of
+from scalespline._fitted.fitted import Fitted
 from scalespline._formula.formula import Atom
-from scalespline._passes.rows import take
-from scalespline._posterior.fitted import Fitted
+from scalespline._survey.rows import take
 from scalespline._terms.term import Variables
 
 _NEW_LEVEL = "\0"

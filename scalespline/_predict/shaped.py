@@ -4,10 +4,10 @@ import numpy as np
 
 from scalespline._basis.basis import batches
 from scalespline._basis.blocks import Inputs
-from scalespline._basis.prior_variances import PriorVariances
 from scalespline._estimate.constraints.constraint import shapes_of
-from scalespline._estimate.posterior import Posterior
-from scalespline._posterior.fitted import INTERVAL_DRAWS, Fitted
+from scalespline._fitted.fitted import INTERVAL_DRAWS, Fitted
+from scalespline._posterior.posterior import Posterior
+from scalespline._posterior.prior_variances import PriorVariances
 from scalespline._predict.draws import Draws
 
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from scalespline._basis.conditional import ChainPrecision
-from scalespline._basis.uncertainty import SparseUncertainty, Uncertainty
 from scalespline._cholesky import ChainFactor
+from scalespline._covariance.conditional import ChainPrecision
+from scalespline._covariance.uncertainty import SparseUncertainty, Uncertainty
 from scalespline._passes.step_sums import StepSums
 from scalespline._passes.sums import Sums
 from scalespline._solvers.dense import DenseSolver

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from scalespline._basis.uncertainty import Uncertainty
+from scalespline._covariance.uncertainty import Uncertainty
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout
 from scalespline._solvers.path import Condensed, along_path

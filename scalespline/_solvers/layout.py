@@ -99,7 +99,7 @@ class Layout:
         return [parameter for each in self.sparse for _, parameter in each.free]
 
     @property
-    def restrained(self) -> bool:
+    def has_parameter_priors(self) -> bool:
         """Whether some are held near their starts, so that the criterion has one valley."""
         return any(math.isfinite(each.spread) for each in self.free)
 

@@ -12,10 +12,10 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from scalespline._basis.uncertainty import Uncertainty
 from scalespline._cholesky import Spread
 from scalespline._cluster.memory import Memory
 from scalespline._cluster.spread import spread_here
+from scalespline._covariance.uncertainty import Uncertainty
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout
 

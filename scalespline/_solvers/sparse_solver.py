@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from scalespline._basis.conditional import SparsePrecision
-from scalespline._basis.uncertainty import SparseUncertainty, Uncertainty
 from scalespline._cholesky import Factor, factorise
+from scalespline._covariance.conditional import SparsePrecision
+from scalespline._covariance.uncertainty import SparseUncertainty, Uncertainty
 from scalespline._passes.sums import Sums
 from scalespline._solvers.assembly import Assembly, assembly_of
 from scalespline._solvers.dense import DenseSolver

@@ -11,8 +11,8 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import sparse
 
-from scalespline._basis.tiled_conditional import TiledPrecision
-from scalespline._basis.uncertainty import SparseUncertainty, Uncertainty
+from scalespline._covariance.tiled_conditional import TiledPrecision
+from scalespline._covariance.uncertainty import SparseUncertainty, Uncertainty
 from scalespline._multigrid import tile_steps, tile_variances
 from scalespline._multigrid.nest import added_up
 from scalespline._multigrid.system import Right, Solution, TiledSystem

@@ -8,12 +8,12 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
 
-from scalespline._basis.uncertainty import SparseUncertainty, Uncertainty
+from scalespline._covariance.uncertainty import SparseUncertainty, Uncertainty
 from scalespline._errors import Notice
-from scalespline._passes.census import RowFilter
-from scalespline._posterior.fitted import Fitted
-from scalespline._posterior.joint_fit import JointFit
+from scalespline._fitted.fitted import Fitted
+from scalespline._fitted.joint_fit import JointFit
 from scalespline._store.schema import Document, describe
+from scalespline._survey.census import RowFilter
 
 
 def describe_joint(joint: JointFit) -> Document:

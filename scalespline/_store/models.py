@@ -13,9 +13,9 @@ from scalespline._cluster.shelf import Held
 from scalespline._data.storage.outputs import write_store
 from scalespline._data.storage.plain_zarr import has_lost_chunks, open_store
 from scalespline._errors import ScalesplineError
+from scalespline._fitted.fitted import FineScale, Fitted
+from scalespline._fitted.joint_fit import JointFit
 from scalespline._kernels.radial import RadialFunction
-from scalespline._posterior.fitted import FineScale, Fitted
-from scalespline._posterior.joint_fit import JointFit
 from scalespline._store.codec import array_digest, decode, encode, tree_digest
 from scalespline._store.format_1.migration import migrated
 from scalespline._store.joint_schema import rebuild_joint

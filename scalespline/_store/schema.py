@@ -18,34 +18,34 @@ from scipy import sparse
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.blocks import Block, Joint, Piece, SparseBlock
-from scalespline._basis.conditional import CONDITIONALS, Conditional
-from scalespline._basis.lattice import Lattice
-from scalespline._basis.response_copies import OneCopy
-from scalespline._basis.uncertainty import SparseUncertainty, Uncertainty
+from scalespline._basis.lattice.lattice import Lattice
 from scalespline._cluster.blas import single_threaded_blas
+from scalespline._covariance.conditional import CONDITIONALS, Conditional
+from scalespline._covariance.response_copies import OneCopy
+from scalespline._covariance.uncertainty import SparseUncertainty, Uncertainty
 from scalespline._errors import Notice
 from scalespline._estimate.constraints.constraint import Constraint
 from scalespline._estimate.measuring.noise_model import NoiseModel
-from scalespline._estimate.posterior import Posterior, posterior_of
-from scalespline._estimate.smoothing.rule import Rule, fixed_variances
+from scalespline._estimate.smoothing.rule import SmoothingSpec, fixed_variances
 from scalespline._families.family import Family
 from scalespline._families.family_kinds import FAMILIES
 from scalespline._families.measurement import Measurement
+from scalespline._fitted.delta import Delta
+from scalespline._fitted.fitted import FineScale, Fitted, Report
+from scalespline._fitted.model_choice import ModelChoice
+from scalespline._fitted.place import Place
 from scalespline._formula.formula import Formula
 from scalespline._kernels.radial import RadialFunction
-from scalespline._passes.rows import Encoder
 from scalespline._passes.step_sums import StepSums
 from scalespline._passes.sums import Sums
 from scalespline._passes.tiled_sums import TiledSums
-from scalespline._posterior.delta import Delta
-from scalespline._posterior.fitted import FineScale, Fitted, Report
-from scalespline._posterior.model_choice import ModelChoice
-from scalespline._posterior.place import Place
+from scalespline._posterior.posterior import Posterior, posterior_of
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver_kinds import UNLIMITED, solved
 from scalespline._solvers.tiled_solver import Shadows
 from scalespline._store.kriged.kriged_field import Detail
 from scalespline._store.stored_tiles import describe_tiles, rebuild_tiles
+from scalespline._survey.encoder import Encoder
 from scalespline._terms.chart import Chart
 from scalespline._terms.domain import Domain
 from scalespline._terms.term_kinds import marginal_class
@@ -221,7 +221,9 @@ def rebuild(
     if noise := document.get("noise"):
         own = noise["basis"] and _rebuild_basis(noise["basis"], encoder.dispersion_formula, kernels)
         noise = NoiseModel(**picked(noise, NOISE), basis=own)
-    rule = Rule(**picked(document["rule"], RULE), variances=fixed_variances(encoder.formula))
+    rule = SmoothingSpec(
+        **picked(document["rule"], RULE), variances=fixed_variances(encoder.formula)
+    )
     rule = replace(rule, scale=measurement.held_scale if kind.quadratic else None)
     notices: Any = {
         name: tuple(Notice(**picked(each, NOTICE)) for each in document["report"][name])

@@ -11,12 +11,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import sparse
 
-from scalespline._terms.parametric import Factor
+from scalespline._terms.parametric import FactorTerm
 from scalespline._terms.sparse_marginal import SparseMarginal
 
 
 @dataclass(frozen=True)
-class CopiedFactor(Factor, SparseMarginal):
+class CopiedFactor(FactorTerm, SparseMarginal):
     """With `even`, Π is the identity, as where the smooth has no main effect.
 
     With `random`, the levels' constants and slopes are such copies too, and so are penalised.

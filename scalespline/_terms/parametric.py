@@ -36,7 +36,7 @@ class Linear(Marginal):
 
 
 @dataclass(frozen=True)
-class Factor(Grouping):
+class FactorTerm(Grouping):
     kind: ClassVar[str] = "factor"
     parametric: ClassVar[bool] = True
 
@@ -58,11 +58,11 @@ class Factor(Grouping):
         return {"levels": self.levels, "shares": self.shares}
 
 
-def _design_factor(atom: Atom, context: Context) -> Factor:
+def _design_factor(atom: Atom, context: Context) -> FactorTerm:
     levels, counts = observed_levels(atom.label, context), context.summary.levels[atom.label]
     check_memory(len(levels), context.memory, f"The factor {atom.label} (try re())")
     shares = np.array([counts[each] for each in levels]) / context.summary.n
-    return Factor(atom.label, levels, shares)
+    return FactorTerm(atom.label, levels, shares)
 
 
 def _design_plain(atom: Atom, context: Context) -> Marginal:
@@ -82,4 +82,4 @@ def _design_plain(atom: Atom, context: Context) -> Marginal:
 
 
 LINEAR = TermKind(PLAIN, Syntax(Traits("either"), axes=1), _design_plain, Linear)
-FACTOR = TermKind("factor", Syntax(Traits("labels"), axes=1), _design_factor, Factor)
+FACTOR = TermKind("factor", Syntax(Traits("labels"), axes=1), _design_factor, FactorTerm)

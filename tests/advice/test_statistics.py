@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from scalespline._estimate.checks.pairs import likeness
 from scalespline._estimate.checks.small_fit import thin_plate_score
-from scalespline._passes.excerpt import Drawn, excerpt_of
-from scalespline._passes.rows import Rows
-from scalespline._passes.sampling import hash_points
+from scalespline._survey.excerpt import Drawn, excerpt_of
+from scalespline._survey.rows import Rows
+from scalespline._survey.sampling import hash_points
 
 
 @pytest.mark.parametrize("parts", [1, 7, 90])

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 from scalespline._basis.blocks import row_products
-from scalespline._basis.lattice import Lattice
+from scalespline._basis.lattice.lattice import Lattice
 from scalespline._kernels.stationary import Convolution, matern
-from scalespline._passes.sampling import Sample, Strata, hash_points
+from scalespline._survey.sampling import Sample, Strata, hash_points
 from scalespline._terms.splines.knots import farthest_points
 
 

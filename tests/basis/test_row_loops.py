@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from scalespline._basis.lattice import Lattice
-from scalespline._passes import scan
-from scalespline._passes.extent import extent_of
-from scalespline._passes.rows import Encoder
-from scalespline._passes.sampling import Sample, Strata, hash_points
-from scalespline._passes.sieve import contenders
+from scalespline._basis.lattice.lattice import Lattice
 from scalespline._passes.sums import Weighted
 from scalespline._passes.surface_moments import add_runs, sort_by_cell
+from scalespline._survey import scan
+from scalespline._survey.encoder import Encoder
+from scalespline._survey.extent import extent_of
+from scalespline._survey.sampling import Sample, Strata, hash_points
+from scalespline._survey.sieve import contenders
 
 
 @pytest.mark.parametrize("n", [1, 3, 4, 37, 1000])

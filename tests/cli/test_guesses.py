@@ -18,7 +18,7 @@ from scalespline._data.options import ReadOptions
 from scalespline._data.places.plausibility import position_doubt
 from scalespline._data.sources import open_source
 from scalespline._maps.collar import EmptyCells
-from scalespline._maps.region import Box
+from scalespline._maps.region import GridBox
 
 UTM, WEST, SOUTH = "EPSG:32632", 500_000, 5_000_000
 QUICK = "--no-picture --no-se --folds 0 --overwrite"
@@ -146,7 +146,7 @@ def test_latitude_first_in_a_formula_does_not_turn_the_map():
     ],
 )
 def test_the_range_of_longitudes(span, start, expected):
-    assert Box(span[0], 0, span[1], 1).in_longitudes_from(start)[::2] == expected
+    assert GridBox(span[0], 0, span[1], 1).in_longitudes_from(start)[::2] == expected
 
 
 def test_polygons_set_the_extent_in_every_role(capsys):

@@ -21,7 +21,7 @@ from scalespline._cholesky import supernodes
 from scalespline._cli import main
 from scalespline._cluster.runner import Runner
 from scalespline._estimate.smoothing import search
-from scalespline._posterior import term_tests
+from scalespline._fitted import term_tests
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*saturated")
 NEW = survey(50, 1)

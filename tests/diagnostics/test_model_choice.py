@@ -11,8 +11,8 @@ from surveys import survey
 
 import scalespline as ss
 from scalespline._estimate.scores.validation import Blocks
-from scalespline._passes.rows import Rows
-from scalespline._posterior import term_tests
+from scalespline._fitted import term_tests
+from scalespline._survey.rows import Rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*saturated")
 

@@ -14,8 +14,8 @@ from scipy.spatial.distance import cdist
 from surveys import gentle, surface, survey
 
 import scalespline as ss
-from scalespline._basis.field_map import FieldMap
 from scalespline._estimate.tuning import Tuner
+from scalespline._posterior.field_map import FieldMap
 
 pytestmark = pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
 FORMULA = "z ~ u + field(x, y, resolution=0.125, adaptive=False)"
@@ -260,7 +260,7 @@ def test_a_covariate_as_rough_as_the_field_gets_an_honest_error():
 
 @pytest.mark.parametrize(("waves", "levels"), [(0.0, 1), (0.3, 2)])
 def test_a_dense_survey_gets_a_fine_level_only_if_it_needs_one(waves, levels, monkeypatch):
-    monkeypatch.setattr("scalespline._passes.scan.candidates_needed", lambda _: {("x", "y"): 2000})
+    monkeypatch.setattr("scalespline._survey.scan.candidates_needed", lambda _: {("x", "y"): 2000})
     data = survey(5000, 7).assign(z=lambda d: d.z + waves * np.sin(70 * d.x) * np.sin(80 * d.y))
     assert len(ss.fit("z ~ field(x, y, adaptive=False)", data).smoothing) == levels
 

@@ -9,7 +9,7 @@ from scalespline._cluster.memory import Allowance, Memory
 from scalespline._estimate import procedure
 from scalespline._estimate.fields import adaptation
 from scalespline._terms.field import plan, route, tile_plan
-from scalespline._terms.field.plan import Wishes, scatter_of
+from scalespline._terms.field.plan import MeshOptions, scatter_of
 from scalespline._terms.field.route import plan_field
 
 pytestmark = pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
@@ -19,7 +19,7 @@ ROOM = Memory(Allowance(16e9, "this test"))
 
 def planned(points, rows, resolution=None, memory=ROOM, **wishes):
     scatter = scatter_of("field(x, y)", points, rows, np.ones(2), 40)
-    return plan_field("field(x, y)", scatter, memory, Wishes(resolution, 40, **wishes))
+    return plan_field("field(x, y)", scatter, memory, MeshOptions(resolution, 40, **wishes))
 
 
 def test_a_small_survey_is_solved_directly():

@@ -15,10 +15,10 @@ from scipy.spatial.distance import cdist
 import scalespline as ss
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._cluster import shelf
-from scalespline._estimate.posterior import posterior_of
 from scalespline._estimate.smoothing.criteria import Criterion
 from scalespline._multigrid import system as multigrid
 from scalespline._passes.sums import Sums
+from scalespline._posterior.posterior import posterior_of
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver_kinds import solved
 from scalespline._terms.field import field_design, plan, quincunx, route, tile_plan

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from surveys import gap_in_standard_errors, surface, survey
 
 import scalespline as ss
-from scalespline._basis import nodes, unwhitened
+from scalespline._basis.lattice import nodes, unwhitened
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*saturated")
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from surveys import gap_in_standard_errors, survey
 
 import scalespline as ss
-from scalespline._basis.crossed import Crossed
+from scalespline._posterior.lattice_map import LatticeMap
 from scalespline._predict import dense_grids
 from scalespline._predict.request import Request
 
@@ -60,10 +60,10 @@ def test_a_map_holds_the_pointwise_predictions(engine, tmp_path):
 def test_a_surface_placed_by_axis_equals_one_placed_by_pixel(
     monkeypatch, formula, settings, options
 ):
-    data, calls, original = survey(1000), [], Crossed.mean_and_variance
+    data, calls, original = survey(1000), [], LatticeMap.mean_and_variance
     model = ss.fit(formula, data.assign(positive=data.z > 0), engine="lattice", **settings)
     grid = ss.grid(x=(-0.6, 1.6, 0.007), y=(1.5, -0.2, -0.008))
-    monkeypatch.setattr(Crossed, "mean_and_variance", lambda *a: calls.append(1) or original(*a))
+    monkeypatch.setattr(LatticeMap, "mean_and_variance", lambda *a: calls.append(1) or original(*a))
     assert_is_pointwise(model.predict(grid, **options).compute(), model, grid, **options)
     assert calls
 

@@ -25,7 +25,7 @@ _BATCH_FEATURES = 1 << 16
 
 
 @dataclass
-class Layer:
+class FeatureLayer:
     """One layer, divided into ranges of its features. GeoJSON can be read only from its start."""
 
     file: File
@@ -115,7 +115,7 @@ class FeatureSource(DividedSource):
 
     def __init__(self, files: Sequence[File], options: ReadOptions, title: str) -> None:
         super().__init__(files, _describe, options, title)
-        self.layer: Layer = self.parts[0]
+        self.layer: FeatureLayer = self.parts[0]
         if self.layer.geometry:
             self.points = points_in(self.layer.geometry, self.dtypes, self._crs)
 
@@ -143,7 +143,7 @@ def _may_be_points(shape: str | None) -> bool:
     return shape is not None and ("Point" in shape or "Unknown" in shape)
 
 
-def _describe(file: File, options: ReadOptions) -> Layer:
+def _describe(file: File, options: ReadOptions) -> FeatureLayer:
     dataset, name, shape = _choose(layers_in(file, form_of(file)), options.layer, file)
     with dataset.opening() as (pyogrio, path):
         dataset.check_whole()
@@ -162,7 +162,7 @@ def _describe(file: File, options: ReadOptions) -> Layer:
     known = info["crs"] and not as_crs(info["crs"]).name.lower().startswith("undefined")
     crs = crs_text(info["crs"]) if known else None
     count = info["features"]
-    return Layer(file, crs, dtypes, dataset, name, how, geometry, shape or "", count)
+    return FeatureLayer(file, crs, dtypes, dataset, name, how, geometry, shape or "", count)
 
 
 def layers_in(file: File, form: str) -> list[tuple[VectorFile, str, str | None]]:

@@ -9,7 +9,7 @@ import numpy as np
 from scalespline._errors import ScalesplineError
 
 if TYPE_CHECKING:
-    from scalespline._data.readers.pixels import Raster
+    from scalespline._data.readers.pixels import TiffFile
 
 _SLACK = 0.01  # of a cell, for corners that were written with few digits
 _LEAST_COVER = 1 / 16  # of the box round the tiles
@@ -19,14 +19,14 @@ _LEAST_COVER = 1 / 16  # of the box round the tiles
 class Mosaic:
     """`starts` and `stops` hold each tile's rows and columns. `corner` and `steps` are (y, x)."""
 
-    tiles: Sequence["Raster"]
+    tiles: Sequence["TiffFile"]
     starts: np.ndarray
     stops: np.ndarray
     corner: np.ndarray
     steps: np.ndarray
 
     @classmethod
-    def of(cls, tiles: Sequence["Raster"]) -> "Mosaic":
+    def of(cls, tiles: Sequence["TiffFile"]) -> "Mosaic":
         first = tiles[0]
         affines, shapes = np.array([k.affine for k in tiles]), np.array([k.shape for k in tiles])
         steps, corners = affines[:, [4, 0]], affines[:, [5, 2]]

@@ -31,7 +31,7 @@ _Window = tuple[tuple[int, int], tuple[int, int]]
 
 
 @dataclass
-class Raster:
+class TiffFile:
     """One GeoTIFF, divided into windows of whole stored blocks."""
 
     file: File
@@ -99,7 +99,7 @@ class PixelSource(DividedSource):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Dataset has no geotransform")
             super().__init__(files, _describe, options, title)
-        self.raster: Raster = self.parts[0]
+        self.raster: TiffFile = self.parts[0]
 
     def as_dataset(self) -> "xr.Dataset":
         import xarray as xr
@@ -161,7 +161,7 @@ def _opened(disk: OnDisk) -> Iterator[Any]:
             raise OSError(error.__cause__ or error) from error  # GDAL's message is in the cause.
 
 
-def _describe(file: File, options: ReadOptions) -> Raster:
+def _describe(file: File, options: ReadOptions) -> TiffFile:
     disk = OnDisk(file, ".tif", sidecars=(".aux.xml", ".msk"), siblings=_WORLD_FILES)
     with _opened(disk) as raster:
         _check(raster, file)
@@ -170,7 +170,7 @@ def _describe(file: File, options: ReadOptions) -> Raster:
         # own keys come first.
         tagged = tags.pop(CRS_TAG, None)
         wkt = raster.crs.to_wkt(version="WKT2_2019") if raster.crs else tagged
-        return Raster(
+        return TiffFile(
             file,
             crs_text(wkt) if wkt else None,
             dict.fromkeys(["x", "y", *bands], np.dtype(float)),

@@ -18,7 +18,7 @@ from scalespline._estimate.checks.structure import (
 )
 from scalespline._estimate.checks.units import Stretch, better_stretch
 from scalespline._estimate.estimate import Estimate
-from scalespline._passes.excerpt import FEW_ROWS, Excerpt
+from scalespline._survey.excerpt import FEW_ROWS, Excerpt
 from scalespline._terms.field.field_term import Field
 
 _BLUR_BESIDE_OVERDISPERSION = 0.25

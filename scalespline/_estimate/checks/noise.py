@@ -12,7 +12,7 @@ from scalespline._estimate.checks.sampled import Residuals
 from scalespline._estimate.iteration.likelihood import row_weights, size_of
 from scalespline._estimate.smoothing.criteria import Criterion
 from scalespline._estimate.smoothing.newton import Problem, minimise, position_of
-from scalespline._passes.sampling import hash_points
+from scalespline._survey.sampling import hash_points
 from scalespline._terms.splines.spline import Spline
 
 _FEWEST_COPIES = 0.05  # of the rows

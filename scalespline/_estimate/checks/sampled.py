@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from scalespline._basis.blocks import Block, Inputs, SparseBlock
-from scalespline._basis.evaluate import combine
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.iteration.likelihood import information, offset_of, scores
-from scalespline._passes.excerpt import Excerpt
+from scalespline._posterior.evaluate import combine
+from scalespline._survey.excerpt import Excerpt
 
 _FAINT_LEVERAGE = 0.005
 _ROUNDING = 1e-6  # of the response's spread

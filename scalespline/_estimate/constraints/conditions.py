@@ -15,10 +15,10 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.evaluate import combine
 from scalespline._basis.functionals import functionals, group_weights
 from scalespline._basis.model_matrix import ModelMatrix
-from scalespline._passes.rows import take
+from scalespline._posterior.evaluate import combine
+from scalespline._survey.rows import take
 from scalespline._terms.domain import Domain
 from scalespline._terms.term import Variables
 

@@ -23,9 +23,10 @@ from scalespline._estimate.constraints.regions import (
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.iteration.irls import Proposal, WorkingModel, iterate
 from scalespline._passes.accumulator import Accumulator
-from scalespline._passes.rows import Encoder, Rows
 from scalespline._passes.sums import Sums
 from scalespline._solvers.solver_kinds import solved
+from scalespline._survey.encoder import Encoder
+from scalespline._survey.rows import Rows
 
 _ITERATIONS = 40
 _SETTLED = 1e-4  # the last step's squared length in standard errors, for every edf

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.model_matrix import ModelMatrix
-from scalespline._basis.uncertainty import Uncertainty
+from scalespline._covariance.uncertainty import Uncertainty
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.constraints.conditions import Breaches, Condition
 from scalespline._estimate.constraints.multipliers import least_multipliers, rough_multipliers

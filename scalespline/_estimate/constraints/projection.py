@@ -8,7 +8,7 @@ import numpy as np
 
 from scalespline._estimate.constraints.conditions import FINER, Condition
 from scalespline._estimate.constraints.multipliers import least_multipliers
-from scalespline._estimate.posterior import Posterior
+from scalespline._posterior.posterior import Posterior
 
 _MARGIN = 0.02  # standard errors, which keeps the shapes between the nodes too
 _MOST_ROUNDS, _MOST_ADDED = 60, 100

@@ -16,7 +16,8 @@ from scalespline._errors import ScalesplineError
 from scalespline._estimate.constraints.conditions import Condition
 from scalespline._estimate.constraints.constraint import Bounds, shapes_of
 from scalespline._formula.formula import Atom, Formula
-from scalespline._passes.rows import Encoder, Rows, take
+from scalespline._survey.encoder import Encoder
+from scalespline._survey.rows import Rows, take
 from scalespline._terms.splines.spline import Spline
 from scalespline._terms.term import Marginal, Variables
 

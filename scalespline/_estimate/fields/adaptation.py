@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.design import Design, Shape
-from scalespline._basis.evaluate import combine
+from scalespline._basis.design import Design, KernelParameters
 from scalespline._estimate.engines import Checked, basis_on
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.fields.calibrating import Calibrator
@@ -22,10 +21,11 @@ from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.smoothing.criteria import Criterion
 from scalespline._estimate.smoothing.trust_region import first_promise
 from scalespline._estimate.tuning import UnscorableError
-from scalespline._passes.row_source import RowSource, added
-from scalespline._passes.rows import Rows
+from scalespline._posterior.evaluate import combine
 from scalespline._solvers.solver import Solver
 from scalespline._solvers.tiled_solver import TiledSolver
+from scalespline._survey.row_source import RowSource, added
+from scalespline._survey.rows import Rows
 from scalespline._terms.field.field_term import Field
 from scalespline._terms.term import Marginal
 
@@ -37,7 +37,7 @@ _MOST_DRAFTED_ROWS = 1_000_000  # beyond which a draft's own passes and sums are
 _FEW_FOR_A_TENTH, _FEW_FOR_PARAMETERS = 5000, 300  # rows
 _MOST_CHECKED_IN_TILES = 1_000_000  # rows, beyond which one more solve must be asked for
 
-Estimator = Callable[[Design, Callable[[Shape], Basis], Estimate], Estimate]
+Estimator = Callable[[Design, Callable[[KernelParameters], Basis], Estimate], Estimate]
 
 
 @dataclass(frozen=True)

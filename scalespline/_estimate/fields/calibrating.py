@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 
 from scalespline._estimate.fields.trial import Attempt, Choice
 from scalespline._estimate.scores.distance_bands import DistanceCurve, HeldErrors
-from scalespline._passes.row_source import RowSource, joined
-from scalespline._passes.rows import Rows
+from scalespline._survey.row_source import RowSource, joined
+from scalespline._survey.rows import Rows
 from scalespline._terms.field.calibration import Calibration
 from scalespline._terms.field.field_mesh import OpenMesh
 from scalespline._terms.field.field_term import Field

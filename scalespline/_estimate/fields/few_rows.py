@@ -7,11 +7,11 @@ is about v + 2·g'Σg (Harville and Jeske, 1992). An estimated scale then makes 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from scalespline._basis.evaluate import combine
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.posterior import posterior_of
 from scalespline._estimate.smoothing.criteria import Criterion
 from scalespline._parameter import restraint
+from scalespline._posterior.evaluate import combine
+from scalespline._posterior.posterior import posterior_of
 from scalespline._terms.field.calibration import Calibration
 from scalespline._terms.field.field_term import Field
 from scalespline._terms.field.modulation import Modulation

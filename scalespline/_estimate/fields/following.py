@@ -22,8 +22,8 @@ from scalespline._estimate.fields.trial import (
 )
 from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.smoothing.criteria import Criterion
-from scalespline._passes.row_source import RowSource
 from scalespline._solvers.solver import Solver
+from scalespline._survey.row_source import RowSource
 from scalespline._terms.field.grain import Grain, lattice_of
 from scalespline._terms.field.level import Level
 

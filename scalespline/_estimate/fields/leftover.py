@@ -10,8 +10,8 @@ from scalespline._basis.basis import Basis
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.fields.adaptation import residuals_of_rows
 from scalespline._estimate.least_squares import Centred
-from scalespline._passes.row_source import RowSource, added
-from scalespline._passes.rows import Rows
+from scalespline._survey.row_source import RowSource, added
+from scalespline._survey.rows import Rows
 from scalespline._terms.term import Marginal
 
 # Windows are quadratic B-splines. Their squared correlations with a window sum to the first figure,

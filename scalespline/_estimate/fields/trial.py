@@ -8,19 +8,19 @@ from typing import Self
 import numpy as np
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.evaluate import combine
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.least_squares import Centred
-from scalespline._estimate.posterior import posterior_of
 from scalespline._passes.exact import ExactCollector
-from scalespline._passes.row_source import RowSource, joined
-from scalespline._passes.rows import Rows, concatenate
 from scalespline._passes.sums import Sums
 from scalespline._passes.tile_collector import TileCollector
 from scalespline._passes.tiled_sums import TiledSums
+from scalespline._posterior.evaluate import combine
+from scalespline._posterior.posterior import posterior_of
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver import Solver
 from scalespline._solvers.solver_kinds import solved
+from scalespline._survey.row_source import RowSource, joined
+from scalespline._survey.rows import Rows, concatenate
 
 _FEWEST_ROWS, _SCORED_ROWS = 40, 20_000
 UNSOLVABLE = (np.linalg.LinAlgError, FloatingPointError)

@@ -8,7 +8,7 @@ import numpy as np
 from scalespline._estimate.iteration.likelihood import information, log_likelihood, scores
 from scalespline._families.family import Family
 from scalespline._parameter import from_line, to_line
-from scalespline._passes.rows import Rows
+from scalespline._survey.rows import Rows
 
 _NUDGE = 1e-2
 _LONGEST_STEP = 2.0

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.evaluate import combine
 from scalespline._estimate.iteration.family_steps import family_totals
 from scalespline._estimate.iteration.likelihood import (
     Curvature,
@@ -19,9 +18,10 @@ from scalespline._estimate.iteration.likelihood import (
     starting_eta,
 )
 from scalespline._families.family import Family
-from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
+from scalespline._posterior.evaluate import combine
 from scalespline._solvers.solver import Solver
+from scalespline._survey.rows import Rows
 
 _HALVINGS = 16
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scalespline._basis.basis import Basis, consecutive
-from scalespline._basis.design import Shape
+from scalespline._basis.design import KernelParameters
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.iteration.family_steps import by_pearson, family_totals, moved_by
@@ -27,15 +27,15 @@ from scalespline._estimate.iteration.likelihood import (
     scores,
 )
 from scalespline._estimate.smoothing.newton import HIGHEST, LOWEST
-from scalespline._estimate.smoothing.rule import Rule
+from scalespline._estimate.smoothing.rule import SmoothingSpec
 from scalespline._families.family import Family
 from scalespline._parameter import Parameter, from_line, to_line
-from scalespline._passes.rows import Rows
 from scalespline._passes.step_sums import sums_of
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout, layout_of
 from scalespline._solvers.solver import Solver
 from scalespline._solvers.solver_kinds import solved
+from scalespline._survey.rows import Rows
 
 _DIFFERENCE = 1e-4
 _ROUGHLY = 0.03
@@ -46,7 +46,7 @@ _CONTRACTION = 0.4
 
 @dataclass(frozen=True)
 class BasisAtRows:
-    shape: Shape
+    shape: KernelParameters
     basis: Basis
     columns: ModelMatrix
     weights: np.ndarray
@@ -102,9 +102,9 @@ class Laplace:
     def __init__(
         self,
         rows: Rows,
-        basis_at: Callable[[Shape], Basis],
+        basis_at: Callable[[KernelParameters], Basis],
         free: dict[tuple[str, str], Parameter],
-        rule: Rule,
+        rule: SmoothingSpec,
         start: Estimate,
     ) -> None:
         self.rows, self.basis_at, self.free = rows, basis_at, free
@@ -128,7 +128,7 @@ class Laplace:
             to_line(self.family.free.values(), self.family.values),
         ]
         self.bounds = [(LOWEST, HIGHEST)] * subspaces + [each.bounds for each in self.others]
-        self.restrained = layout.restrained
+        self.has_parameter_priors = layout.has_parameter_priors
         self.rough = False
         """Whether modes need be found only roughly."""
         self.analytic = np.r_[self.moving, np.ones(len(layout.free), bool)]
@@ -141,14 +141,14 @@ class Laplace:
     def start(self) -> np.ndarray:
         return np.r_[np.minimum(self.start_rho, 0), self._first_others]
 
-    def matrix(self, shape: Shape) -> BasisAtRows:
+    def matrix(self, shape: KernelParameters) -> BasisAtRows:
         if self._matrix is None or self._matrix.shape != shape:
             basis = self.basis_at(shape)
             columns = basis.matrix(basis.locate(self.rows.variables), len(self.rows))
             self._matrix = BasisAtRows(shape, basis, columns, self._unit_weights)
         return self._matrix
 
-    def shape_at(self, x: np.ndarray) -> Shape:
+    def shape_at(self, x: np.ndarray) -> KernelParameters:
         return dict(zip(self.free, from_line(self.free.values(), x[self.at_shape]), strict=True))
 
     def unpack(self, x: np.ndarray) -> tuple[BasisAtRows, Hyperparameters]:

@@ -9,7 +9,7 @@ from scipy import optimize
 from scipy.linalg import block_diag
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.design import Shape
+from scalespline._basis.design import KernelParameters
 from scalespline._errors import Notice
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.iteration.family_steps import family_slopes
@@ -17,10 +17,10 @@ from scalespline._estimate.iteration.irls import is_separated
 from scalespline._estimate.iteration.laplace import Laplace, Mode
 from scalespline._estimate.smoothing.criteria import Criterion
 from scalespline._estimate.smoothing.newton import tolerance_for
-from scalespline._estimate.smoothing.rule import Rule
+from scalespline._estimate.smoothing.rule import SmoothingSpec
 from scalespline._estimate.smoothing.trust_region import Point, descend
 from scalespline._parameter import Parameter, restraint
-from scalespline._passes.rows import Rows
+from scalespline._survey.rows import Rows
 
 Steps = list[tuple[np.ndarray, float]]
 
@@ -125,7 +125,7 @@ def optimise(laplace: Laplace) -> tuple[np.ndarray, bool, Steps]:
     """The best x, whether it is a minimum, and the nλ and score of each improvement."""
     if not len(laplace.start):
         return laplace.start, True, []
-    if laplace.restrained:
+    if laplace.has_parameter_priors:
         return _by_information(laplace)
     dropped = np.flatnonzero(laplace.start_rho > _FAINT)
     # The way to λ = ∞ takes a dozen steps. So what the start dropped is first left there, and
@@ -182,9 +182,9 @@ def _by_gradients(
 
 def estimate_laplace(
     rows: Rows,
-    basis_at: Callable[[Shape], Basis],
+    basis_at: Callable[[KernelParameters], Basis],
     free: dict[tuple[str, str], Parameter],
-    rule: Rule,
+    rule: SmoothingSpec,
     start: Estimate,
 ) -> Estimate:
     return optimum_of(Laplace(rows, basis_at, free, rule, start), start)

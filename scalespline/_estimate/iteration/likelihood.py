@@ -7,7 +7,7 @@ import numpy as np
 
 from scalespline._families.censoring import log_probability, tail_derivatives
 from scalespline._families.family import Derivatives, Family
-from scalespline._passes.rows import Rows
+from scalespline._survey.rows import Rows
 
 Curvature = Literal["observed", "expected", "bounding"]
 """The working weights: −l″, kept positive; Fisher's; or the family's `bounding_weights`."""

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.design import Shape
+from scalespline._basis.design import KernelParameters
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.iteration.family_steps import moved_by, next_family
 from scalespline._estimate.iteration.irls import (
@@ -21,7 +21,7 @@ from scalespline._estimate.iteration.irls import (
 from scalespline._estimate.iteration.likelihood import Curvature
 from scalespline._estimate.null_space import check_null_space
 from scalespline._estimate.smoothing.newton import MODERATE, ROUGH_TOLERANCE, position_of
-from scalespline._estimate.smoothing.rule import Rule
+from scalespline._estimate.smoothing.rule import SmoothingSpec
 from scalespline._estimate.tuning import Tuned, Tuner
 from scalespline._families.family import Family
 from scalespline._parameter import Parameter, to_line
@@ -53,9 +53,9 @@ class Pql:
 
     def __init__(
         self,
-        basis_at: Callable[[Shape], Basis],
+        basis_at: Callable[[KernelParameters], Basis],
         free: dict[tuple[str, str], Parameter],
-        rule: Rule,
+        rule: SmoothingSpec,
         accumulator: Accumulator,
         tolerance: float,
         near: Estimate | None,
@@ -74,7 +74,7 @@ class Pql:
         self._last_family_step: np.ndarray | None = None
 
     def _tuner(self, model: WorkingModel, sums: Sums) -> Tuner:
-        def sums_at(wanted: Shape) -> tuple[Basis, Sums]:
+        def sums_at(wanted: KernelParameters) -> tuple[Basis, Sums]:
             if wanted == self._shape:
                 return self._basis, sums
             other = self.basis_at(wanted)
@@ -92,7 +92,7 @@ class Pql:
             warm = (
                 self.near
                 or iteration not in (1, self._cooled_at)
-                or self._tuned.problem.layout.restrained
+                or self._tuned.problem.layout.has_parameter_priors
             )
             return self._tuned.best.rho if warm else None
         layout = layout_of(self._basis)

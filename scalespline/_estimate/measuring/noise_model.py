@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.evaluate import combine
 from scalespline._families.family import Family
-from scalespline._passes.rows import Rows
+from scalespline._posterior.evaluate import combine
+from scalespline._survey.rows import Rows
 from scalespline._terms.term import Variables
 
 _WIDEST = 300.0  # a log dispersion beyond which precisions would overflow

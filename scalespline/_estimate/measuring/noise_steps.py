@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 
 from scalespline._basis.basis import Basis, batches
-from scalespline._basis.design import Design, Shape
-from scalespline._basis.evaluate import combine
-from scalespline._basis.uncertainty import Uncertainty
+from scalespline._basis.design import Design, KernelParameters
+from scalespline._covariance.uncertainty import Uncertainty
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.engines import Engine, basis_on
 from scalespline._estimate.estimate import Estimate
@@ -28,13 +27,14 @@ from scalespline._estimate.iteration.likelihood import (
 )
 from scalespline._estimate.least_squares import estimate_gaussian
 from scalespline._estimate.measuring.noise_model import NoiseModel, with_dispersion, with_noise
-from scalespline._estimate.smoothing.rule import Rule, fixed_variances
+from scalespline._estimate.smoothing.rule import SmoothingSpec, fixed_variances
 from scalespline._families.family import Family
 from scalespline._passes.accumulator import Accumulator
-from scalespline._passes.row_source import RowSource
-from scalespline._passes.rows import Rows
-from scalespline._passes.scan import SAMPLE_SIZE
 from scalespline._passes.sums import Sums, Weighted
+from scalespline._posterior.evaluate import combine
+from scalespline._survey.row_source import RowSource
+from scalespline._survey.rows import Rows
+from scalespline._survey.scan import SAMPLE_SIZE
 
 _ETA, _LEVERAGE = "\0eta", "\0leverage"  # no variable's keys
 _FAINT_LEVERAGE, _PROBES = 0.005, 4
@@ -157,7 +157,7 @@ class NoiseRegression:
         self.design = design
         self.estimate: Estimate | None = None
         criterion = "reml" if restricted else "ml"
-        self._rule = Rule(criterion, 1.0, {}, {}, fixed_variances(design.formula))
+        self._rule = SmoothingSpec(criterion, 1.0, {}, {}, fixed_variances(design.formula))
 
     def constant(self, level: float) -> NoiseModel:
         basis = self.design.basis()
@@ -171,7 +171,9 @@ class NoiseRegression:
         """A step that may have to be shortened keeps its kernels, and so its columns."""
         design = self.design
 
-        def estimator(basis_at: Callable[[Shape], Basis], near: Estimate | None) -> Estimate:
+        def estimator(
+            basis_at: Callable[[KernelParameters], Basis], near: Estimate | None
+        ) -> Estimate:
             @functools.lru_cache(maxsize=1)
             def sums_at(items: tuple) -> tuple[Basis, Sums]:
                 return (basis := basis_at(dict(items))), accumulator.sums(basis, scoring)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.design import Choices, Design, Shape
+from scalespline._basis.design import Choices, Design, KernelParameters
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.measuring.noise_model import NoiseModel, Preparation
 from scalespline._estimate.measuring.noise_steps import (
@@ -18,15 +18,15 @@ from scalespline._estimate.measuring.noise_steps import (
     distance,
     moved_towards,
 )
-from scalespline._estimate.posterior import coefficient_table, posterior_of
 from scalespline._estimate.smoothing.newton import tolerance_for
-from scalespline._estimate.survey import Survey
 from scalespline._families.family import Family
 from scalespline._passes.accumulator import Accumulator
-from scalespline._passes.excerpt import Excerpt
-from scalespline._passes.rows import Rows
+from scalespline._posterior.posterior import coefficient_table, posterior_of
+from scalespline._survey.excerpt import Excerpt
+from scalespline._survey.rows import Rows
+from scalespline._survey.survey import Survey
 
-Estimator = Callable[[Design, Callable[[Shape], Basis], Estimate | None], Estimate]
+Estimator = Callable[[Design, Callable[[KernelParameters], Basis], Estimate | None], Estimate]
 
 _ROUNDS = 30
 _SETTLED = 2e-4  # an rms change in the rows' log weights
@@ -103,7 +103,7 @@ class Measuring:
         """The estimator, repeated as often as the noise needs. `level` is that of its response."""
 
         def settled(
-            design: Design, basis_at: Callable[[Shape], Basis], near: Estimate | None
+            design: Design, basis_at: Callable[[KernelParameters], Basis], near: Estimate | None
         ) -> Estimate:
             estimate, last, steady = estimator(design, basis_at, near), None, True
             for rounds in range(1, _ROUNDS + 1 if self.regression else 0):

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.design import Design, Shape
-from scalespline._basis.resolution import Gap
+from scalespline._basis.design import Design, KernelParameters
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.engines import Engine, basis_on
 from scalespline._estimate.estimate import Estimate
@@ -19,11 +18,12 @@ from scalespline._estimate.least_squares import estimate_gaussian
 from scalespline._estimate.responses.covariances import Covariances
 from scalespline._estimate.responses.joint_likelihood import JointSystem
 from scalespline._estimate.smoothing.newton import tolerance_for
-from scalespline._estimate.smoothing.rule import Rule, resources_of
+from scalespline._estimate.smoothing.rule import SmoothingSpec, resources_of
 from scalespline._estimate.smoothing.trust_region import Point, descend
 from scalespline._parameter import from_line, restraint, to_line
 from scalespline._passes.pattern_sums import PatternAccumulator, PatternSums
 from scalespline._passes.sums import Sums
+from scalespline._posterior.lattice_gap import Gap
 from scalespline._solvers.layout import layout_of
 
 _WIDEST_ANGLE = 6.0  # that of a correlation of 0.99999
@@ -39,7 +39,7 @@ class Cokriging:
 
     system: JointSystem
     levels: np.ndarray
-    shape: Shape
+    shape: KernelParameters
     converged: bool
     gap: Gap | None
 
@@ -84,7 +84,7 @@ class _Search:
         self.coarse = bool(design.free and self.lattice and self.lattice.d > 1)
         self._summed = functools.lru_cache(maxsize=1)(self._sum)
 
-    def shape(self, x: np.ndarray) -> Shape:
+    def shape(self, x: np.ndarray) -> KernelParameters:
         values = from_line(self.design.free.values(), x[self.dependence.stop :])
         return dict(zip(self.design.free, values, strict=True))
 
@@ -181,12 +181,14 @@ class _Search:
         return point, converged
 
 
-def cokrige(design: Design, patterns: PatternAccumulator, rule: Rule, engine: str) -> Cokriging:
+def cokrige(
+    design: Design, patterns: PatternAccumulator, rule: SmoothingSpec, engine: str
+) -> Cokriging:
     """The densest response leads: it chooses the lattice, and the ranges at which all start."""
     names, runner = design.formula.response_names, patterns.accumulator.source.runner
     leading = int(patterns.densest)
 
-    def lead(basis_at: Callable[[Shape], Basis], near: Estimate | None) -> Estimate:
+    def lead(basis_at: Callable[[KernelParameters], Basis], near: Estimate | None) -> Estimate:
         @functools.lru_cache(maxsize=1)
         def cached(shape: tuple) -> tuple[Basis, Sums]:
             basis = basis_at(dict(shape))

@@ -8,7 +8,7 @@ from scalespline._basis.basis import Basis
 from scalespline._cluster.memory import Memory
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.responses.covariances import Covariances
-from scalespline._passes.census import Census, members
+from scalespline._survey.census import Census, members
 
 _DEPENDENT = 1e-9  # the least eigenvalue of some responses' correlations
 _BEYOND_CHANCE = 4  # more rows than responses, since a few rounded readings may lie on a line

@@ -20,10 +20,10 @@ from scipy import sparse
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.blocks import SparseBlock
-from scalespline._basis.response_copies import CopiedBlock
 from scalespline._basis.sparse_loops import parts_of, place_of_pair
-from scalespline._basis.uncertainty import Uncertainty
 from scalespline._compiled import compiled
+from scalespline._covariance.response_copies import CopiedBlock
+from scalespline._covariance.uncertainty import Uncertainty
 from scalespline._estimate.responses.covariances import Covariances
 from scalespline._passes.pattern_sums import PatternSums
 from scalespline._solvers.layout import Layout

@@ -18,9 +18,9 @@ from scalespline._estimate.iteration.likelihood import (
 )
 from scalespline._families.family import Family
 from scalespline._passes.pooling import pooled_values
-from scalespline._passes.row_source import RowSource, added
-from scalespline._passes.rows import Rows
 from scalespline._solvers.solver import Solver
+from scalespline._survey.row_source import RowSource, added
+from scalespline._survey.rows import Rows
 
 _LONGEST_STEP = 3.0
 _LEFT_TO_NEWTON = 1e-3  # the share of the null deviance that the last step may predict

@@ -13,8 +13,8 @@ from scalespline._estimate.iteration.irls import WorkingModel
 from scalespline._estimate.iteration.likelihood import information, offset_of, row_weights, scores
 from scalespline._families.family import Family
 from scalespline._passes.accumulator import Accumulator
-from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
+from scalespline._survey.rows import Rows
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ import pandas as pd
 
 from scalespline._estimate.iteration.likelihood import row_weights
 from scalespline._estimate.measuring.noise_model import NoiseModel, precision_of, with_noise
-from scalespline._estimate.posterior import Posterior
 from scalespline._families.family import Family
-from scalespline._passes.rows import Rows
+from scalespline._posterior.posterior import Posterior
+from scalespline._survey.rows import Rows
 
 _DRAWS = 199  # the fifth from each end then bounds a 95% interval
 

@@ -5,8 +5,8 @@ from scipy.special import ndtr
 
 from scalespline._estimate.iteration.likelihood import row_weights, size_of
 from scalespline._families.family import Family, bounded_probit
-from scalespline._passes.rows import Rows
-from scalespline._passes.sampling import hash_points
+from scalespline._survey.rows import Rows
+from scalespline._survey.sampling import hash_points
 
 _FARTHEST = 40.0  # a normal score that stands for infinity
 

@@ -27,15 +27,15 @@ from scalespline._estimate.iteration.likelihood import (
     size_of,
 )
 from scalespline._estimate.least_squares import Centred
-from scalespline._estimate.posterior import Posterior, posterior_of
 from scalespline._estimate.scores.gaps import gaps_between, held_out_gap
 from scalespline._estimate.scores.quantile_residuals import sample_order
-from scalespline._estimate.survey import Survey
 from scalespline._passes.accumulator import Accumulator
-from scalespline._passes.rows import Rows
 from scalespline._passes.sums import Sums, Weighted
+from scalespline._posterior.posterior import Posterior, posterior_of
 from scalespline._solvers.solver import Solver
 from scalespline._solvers.solver_kinds import solved
+from scalespline._survey.rows import Rows
+from scalespline._survey.survey import Survey
 from scalespline._terms.chart import Geography, earth_centred
 
 _BLOCKS_PER_FOLD = 20

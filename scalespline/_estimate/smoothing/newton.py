@@ -107,7 +107,7 @@ def has_ample_rows(sums: Sums) -> bool:
 
 def tolerance_for(system: Solver) -> float:
     """The gain in −2·log-likelihood that is no longer worth a step."""
-    if system.layout.restrained:  # a small share of a standard error, in most predictions
+    if system.layout.has_parameter_priors:  # a small share of a standard error, in most predictions
         return 0.05 + system.edf / 2500 + min((system.edf / AMPLE_EDF) ** 2, system.edf / 500)
     if system.exact_curvature:
         return 1e-2 if has_ample_rows(system.sums) else 1e-9
@@ -235,7 +235,7 @@ def minimise(problem: Problem, rho: np.ndarray) -> Minimum:
     """From `rho`. If it lacks the dependence parameters, they start where the layout has them."""
     count = problem.layout.count
     rho = np.clip(np.r_[rho, problem.layout.dependence[len(rho) - count :]], *problem.bounds)
-    if problem.layout.restrained:
+    if problem.layout.has_parameter_priors:
         return _minimise_restrained(problem, rho)
     value, system = problem.evaluate(rho, math.inf)
     while not math.isfinite(value) and (rho[:count][problem.free] < HIGHEST).any():

@@ -31,7 +31,7 @@ def subspaces_in_order(formula: Formula, basis: Basis) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Rule:
+class SmoothingSpec:
     """By subspace label: fixed λ, starting λ, and fixed prior variances.
 
     `scale` is a Gaussian fit's noise variance, where that is known.
@@ -77,7 +77,7 @@ def fixed_variances(formula: Formula) -> dict[str, float]:
 
 def make_rule(
     formula: Formula, basis: Basis, criterion: str, alpha: float, smoothing: Any, start: Any
-) -> Rule:
+) -> SmoothingSpec:
     check_choice("criterion", criterion, CRITERIA)
     if not isinstance(alpha, int | float | np.number) or not 0 < alpha < math.inf:
         raise ScalesplineError(f"alpha must be a positive number, not {alpha!r}.")
@@ -88,7 +88,9 @@ def make_rule(
     if variances and criterion == "gcv":
         raise ScalesplineError('A fixed variance= needs criterion="reml" or "ml".')
     smoothing, start = (_without_detail(each, basis, labels) for each in (smoothing, start))
-    rule = Rule(criterion, float(alpha), _by_label(smoothing, labels, "smoothing"), {}, variances)
+    rule = SmoothingSpec(
+        criterion, float(alpha), _by_label(smoothing, labels, "smoothing"), {}, variances
+    )
     for label in rule.smoothing.keys() & variances.keys():
         raise ScalesplineError(f"{label} has both variance= and a fixed smoothing; give one.")
     return replace(rule, start=_by_label(start, labels, "start"))

@@ -64,7 +64,7 @@ def _offsets(problem: Problem, moving: np.ndarray) -> np.ndarray:
     fewest = 4 if work <= 4 * layout.dense_width**3 else 1
     count = int(np.clip(_GRID_WORK / work, fewest, 16 * max(varied.sum(), 1)))
     count = min(count, 2) if has_ample_rows(problem.sums) else count
-    count = 1 if layout.restrained else count
+    count = 1 if layout.has_parameter_priors else count
     design = _design(int(varied.sum()), min(count, 96))
     offsets = np.zeros((len(design), layout.count))
     offsets[:, varied] = _THETA_SPAN * design
@@ -162,7 +162,7 @@ def search(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid | None
     thetas, lambdas = np.nonzero(dips)
     order = np.argsort(scores[thetas, lambdas], kind="stable")
     allowed = 4 if len(problem.sums.moment) <= _SMALL and _work(problem) <= _SMALL_WORK else 1
-    allowed = 1 if problem.layout.restrained else allowed
+    allowed = 1 if problem.layout.has_parameter_priors else allowed
     starts: list[tuple[int, int]] = []
     for i, j in zip(thetas[order], lambdas[order], strict=True):
         unlike = all(abs(math.log(edf[i, j] / edf[each])) > 0.25 for each in starts)

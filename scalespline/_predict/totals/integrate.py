@@ -20,9 +20,9 @@ from scalespline._data.options import checked_options
 from scalespline._data.sources import open_source
 from scalespline._data.table import Kind
 from scalespline._errors import Notice, ScalesplineError, warn
+from scalespline._fitted.fitted import Fitted
 from scalespline._maps.georeference import crs_of, horizontal_axes
-from scalespline._maps.tiling import Tiling, map_placing
-from scalespline._posterior.fitted import Fitted
+from scalespline._maps.tiling import MapTiling, map_placing
 from scalespline._predict.dense_grids import for_grid
 from scalespline._predict.request import Request
 from scalespline._predict.totals.cell_areas import area_factors, box_of_cells
@@ -114,7 +114,7 @@ def _over_grid(fitted: Fitted, grid: xr.Dataset, by: list[Any], area: Any) -> _W
                 _warn_of_cut_zones(shares_within(shapes, box, crs))
         else:
             raise ScalesplineError("The grid has no x and y axes to lay polygons over.")
-    tiling = Tiling(tallier.predictors[0], grid, None, None, position | areas | zones)
+    tiling = MapTiling(tallier.predictors[0], grid, None, None, position | areas | zones)
     unit = float(area) if isinstance(area, Real) else 1.0
     zoning = Zoning(tuple(parts), tuple(position), tuple(areas), unit)
     shared = share(TileTallier(tallier, zoning, tiling.painter.names, tiling.painter.conversion))

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from scalespline._data.table import Frame
 from scalespline._families.gamma import Gamma
-from scalespline._posterior.fitted import Fitted
+from scalespline._fitted.fitted import Fitted
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.product import Product
 from scalespline._predict.request import Request

@@ -13,7 +13,7 @@ import numpy as np
 
 from scalespline._basis.blocks import Block, Inputs
 from scalespline._basis.functionals import joint_codes
-from scalespline._estimate.posterior import Posterior
+from scalespline._posterior.posterior import Posterior
 
 _SHIFT = np.sqrt(0.1)  # of a box, so that no border follows the boxes' own
 _SIDE = 0.8  # of the spacing: a long border then adds what the spectrum beyond the knots would

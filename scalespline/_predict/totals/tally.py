@@ -14,13 +14,13 @@ from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._cluster.memory import available_memory
 from scalespline._data.table import Frame
 from scalespline._estimate.constraints.constraint import UNBOUNDED, on_link_scale
-from scalespline._estimate.posterior import Posterior
-from scalespline._passes.rows import take
-from scalespline._posterior.fitted import Fitted
+from scalespline._fitted.fitted import Fitted
+from scalespline._posterior.posterior import Posterior
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
 from scalespline._predict.totals.cell_sample import CellSample, sample_size
 from scalespline._predict.totals.rough_sums import RoughSums, rough_sums
+from scalespline._survey.rows import take
 
 Key = tuple[Any, ...]
 Shortcut = Callable[[Predictor], dict[str, np.ndarray] | None]
@@ -30,7 +30,7 @@ _COPIES = 4  # of the functionals, while they are merged and their variances are
 
 
 @dataclass(frozen=True)
-class Sums:
+class ZoneSums:
     """Under one member of the mixture, a zone's total has the mean `level`, and to first order
     the error `linear`·(the coefficients' errors). `variances` sums area × slope × variance."""
 
@@ -42,7 +42,9 @@ class Sums:
     rough: list[RoughSums]
 
     @classmethod
-    def merged(cls, parts: Sequence["Sums"], places: Sequence[np.ndarray], count: int) -> "Sums":
+    def merged(
+        cls, parts: Sequence["ZoneSums"], places: Sequence[np.ndarray], count: int
+    ) -> "ZoneSums":
         zones = np.concatenate(places)
         adding = group_weights(zones, np.ones(len(zones)), count).tocsr()
         dense = np.zeros((count, parts[0].linear.dense.shape[1]))
@@ -72,7 +74,7 @@ class Tally:
     cells: np.ndarray
     left_out: np.ndarray
     area: np.ndarray
-    members: list[Sums]
+    members: list[ZoneSums]
 
 
 def _check_room(zones: int, width: int, members: int) -> None:
@@ -96,7 +98,7 @@ def merge(*given: Tally) -> Tally:
     members = []
     for same in zip(*(each for each, _ in filled), strict=True):
         _check_room(count, same[0].linear.dense.shape[1], len(filled[0][0]))
-        sums = Sums.merged(same, [own for _, own in filled], count)
+        sums = ZoneSums.merged(same, [own for _, own in filled], count)
         members.append(
             replace(sums, sample=sums.sample.thinned(sample_size(count * len(filled[0][0]))))
         )
@@ -177,7 +179,7 @@ class Tallier:
         inputs: Inputs,
         count: int,
         seed: Sequence[int],
-    ) -> Sums:
+    ) -> ZoneSums:
         posterior, zones, area = self.posteriors[index], cells["zone"], cells["area"]
         slopes: Any = np.zeros(count)
         weights, variances = area, slopes
@@ -206,7 +208,7 @@ class Tallier:
             cells,
             take(inputs, rows),
         )
-        return Sums(
+        return ZoneSums(
             np.bincount(zones, area * level, count),
             functionals(posterior.basis, inputs, group_weights(zones, weights, count)),
             slopes,

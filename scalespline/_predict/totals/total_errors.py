@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from scalespline._basis.missed_prior import MissedPrior
-from scalespline._estimate.posterior import Posterior
+from scalespline._posterior.missed_prior import MissedPrior
+from scalespline._posterior.posterior import Posterior
 from scalespline._predict.mixture import Mixture
 from scalespline._predict.totals.cell_sample import CellSample, sample_size
-from scalespline._predict.totals.tally import Sums, Tally
+from scalespline._predict.totals.tally import Tally, ZoneSums
 
 Calls = Callable[[Sequence[Callable[[], Any]]], list[Any]]
 
@@ -53,7 +53,9 @@ def _curved(posterior: Posterior, sample: CellSample, size: int, paired: int) ->
     return _pair_sum(curved, cells["area"], sample.multiples(paired))
 
 
-def _variances(posterior: Posterior, sums: Sums, size: int, totals: int, run: Calls) -> np.ndarray:
+def _variances(
+    posterior: Posterior, sums: ZoneSums, size: int, totals: int, run: Calls
+) -> np.ndarray:
     count, sample = len(sums.level), sums.sample
     exact = replace(posterior, basis=replace(posterior.basis, lattice=None))
     width = max(posterior.basis.sparse_width, 1)

@@ -12,10 +12,10 @@ from scalespline._data.places.position import Conversion
 from scalespline._data.table import Frame
 from scalespline._errors import ScalesplineError
 from scalespline._maps.tiling import Painter
-from scalespline._passes.rows import take
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.totals.polygons import Polygons
 from scalespline._predict.totals.tally import Key, Tallier, Tally, merge, zones_of
+from scalespline._survey.rows import take
 
 Rows = np.ndarray | slice
 

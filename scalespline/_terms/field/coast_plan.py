@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from scalespline._terms.field.coast_mesh import CoastMesh
-from scalespline._terms.field.plan import Plan
+from scalespline._terms.field.plan import MeshPlan
 
 # A coarse B-spline reaches round the tip of a headland, so it must be small beside the survey.
 FEWEST_COAST_CELLS = 120
@@ -14,7 +14,7 @@ _MOST_ADDED_CELLS = 24  # of the coarse level on each side, towards a coast beyo
 _CELLS_A_POINT = 0.6  # about so many are occupied, where a cell holds one point on average
 
 
-def within_coast(plan: Plan, shape: Any, points: np.ndarray | None) -> Plan:
+def within_coast(plan: MeshPlan, shape: Any, points: np.ndarray | None) -> MeshPlan:
     """Given the distinct `points`, finer levels are left out if the coarse one resolves those.
 
     They would only take a share of the noise.

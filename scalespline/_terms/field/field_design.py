@@ -18,7 +18,7 @@ from scalespline._terms.field.field_term import TRUTHS, Field, adaptive_option
 from scalespline._terms.field.globe_plan import Cap, too_wide_for_a_plane
 from scalespline._terms.field.level import Level
 from scalespline._terms.field.matern_match import MATERN
-from scalespline._terms.field.plan import FEWEST_CELLS, Plan, Scatter, Wishes, scatter_of
+from scalespline._terms.field.plan import FEWEST_CELLS, MeshOptions, MeshPlan, Scatter, scatter_of
 from scalespline._terms.field.route import plan_field
 from scalespline._terms.field.tiled_level import TiledLevel
 from scalespline._terms.scan_summary import ScanSummary
@@ -55,7 +55,7 @@ def _telling_rows(axes: tuple[str, ...], summary: ScanSummary) -> int | None:
     return min(rows or len(summary.candidates[axes]), telling)
 
 
-def _plan(atom: Atom, context: Context, chart: Chart, copy: CopyCells) -> Plan:
+def _plan(atom: Atom, context: Context, chart: Chart, copy: CopyCells) -> MeshPlan:
     label, summary, held = atom.label, context.summary, atom.options.get("held")
     points, domain = summary.candidates[atom.axes], summary.domains.get(label)
     resolution = atom.options.get("resolution")
@@ -63,7 +63,7 @@ def _plan(atom: Atom, context: Context, chart: Chart, copy: CopyCells) -> Plan:
     rows = 1 if copy.fine_cells else _telling_rows(atom.axes, summary)
     fewest = copy.fine_cells or (FEWEST_COAST_CELLS if domain else FEWEST_CELLS)
     own = {"within= or breaks=": domain, "its fixed Matérn parameters": held}
-    wishes = Wishes(
+    wishes = MeshOptions(
         resolution,
         fewest,
         bool(held),
@@ -88,7 +88,7 @@ def _plan(atom: Atom, context: Context, chart: Chart, copy: CopyCells) -> Plan:
     return plan
 
 
-def _levels(atom: Atom, plan: Plan, copy: CopyCells) -> tuple[Level, ...]:
+def _levels(atom: Atom, plan: MeshPlan, copy: CopyCells) -> tuple[Level, ...]:
     label, axes, held = atom.label, atom.axes, atom.options.get("held")
     coarse, *finer = plan.meshes
     order = 2 if copy.lone else 3  # The narrower stencil halves the copies' cost.
@@ -131,7 +131,7 @@ def _design(atom: Atom, context: Context) -> Field:
         _levels(atom, plan, copy),
         adaptive,
         plan.strays,
-        costly=not (resolution or plan.tiling or summary.complete[axes]),
+        screen_coarse_first=not (resolution or plan.tiling or summary.complete[axes]),
         route=plan.route,
         cramped=copy.cramped,
         gap=_typical_gap(chart, points, plan.meshes[-1]) if plan.refinement else 0.0,

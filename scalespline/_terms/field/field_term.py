@@ -29,8 +29,8 @@ TRUTHS |= {"False": False, "false": False, "FALSE": False, 0.0: False}
 class Field(Marginal):
     """Its `parts` are independent levels, from coarse to fine, each a subspace of its own.
 
-    Roughness and `noise` vary if it is `adaptive`, or if that is None and it pays. A `costly` one
-    has so many positions that its coarse level is first tried alone. Where the rows lie along
+    Roughness and `noise` vary if it is `adaptive`, or if that is None and it pays. With very many
+    positions it will `screen_coarse_first`: its coarse level is tried alone. Where rows lie along
     tracks, a typical place is `gap` fine cells from the nearest. A `cramped` one has so many copies
     that its cells are too wide for the rows. Its `calibration` scales the errors of predictions.
     Models of earlier releases have a `widening` instead, which their σ already holds.
@@ -50,7 +50,7 @@ class Field(Marginal):
     noise: Modulation | None = None
     widening: float = 1.0
     calibration: Calibration | None = field(default=None, kw_only=True)
-    costly: bool = False
+    screen_coarse_first: bool = False
     cramped: bool = False
     gap: float = 0.0
     held: Mapping[str, float] | None = None
@@ -99,9 +99,9 @@ class Field(Marginal):
         return self.fine.footprint(points)
 
     def simplified(self) -> Self | None:
-        if not self.costly or self.adaptive or self.held or len(self.parts) == 1:
+        if not self.screen_coarse_first or self.adaptive or self.held or len(self.parts) == 1:
             return None
-        return replace(self, parts=self.parts[:1], adaptive=False, costly=False)
+        return replace(self, parts=self.parts[:1], adaptive=False, screen_coarse_first=False)
 
     def relative_noise(self, where: np.ndarray) -> np.ndarray | None:
         return self.noise.at(where) ** 2 if self.noise else None

@@ -12,8 +12,8 @@ from scalespline._terms.field.folded_mesh import FoldedMesh
 from scalespline._terms.field.globe_mesh import GlobeMesh
 from scalespline._terms.field.plan import (
     MARGIN,
-    Plan,
-    Wishes,
+    MeshOptions,
+    MeshPlan,
     cell_ratios,
     ratios_above,
     tiled_size,
@@ -143,7 +143,7 @@ class Cap(NamedTuple):
         mesh = FoldedMesh.of(fold, self.centre, mean_radius(chart.ellipsoid), chart.lon_lat)
         return replace(mesh, loose=True), ratios
 
-    def planned(self, step: np.ndarray, factor: int, _: Wishes) -> Plan:
+    def planned(self, step: np.ndarray, factor: int, _: MeshOptions) -> MeshPlan:
         """The coarse level covers a cap about the survey, or the whole sphere."""
         chart, places, reach = self.chart, self.places, self.reach
 
@@ -165,4 +165,4 @@ class Cap(NamedTuple):
             rings = Rings(rings.count * factor)
             keys, values = rings.splines(places, 1)
             refinement = mesh(rings, 1, np.unique(keys[values != 0]))
-        return Plan(tuple(meshes), refinement, self.strays)
+        return MeshPlan(tuple(meshes), refinement, self.strays)

@@ -46,7 +46,7 @@ class Route:
 
 
 @dataclass(frozen=True)
-class Plan:
+class MeshPlan:
     """The meshes from coarse to fine, any refinement, and how many points they leave out."""
 
     meshes: tuple[Any, ...]
@@ -56,7 +56,7 @@ class Plan:
     route: Route = Route()
 
 
-class Wishes(NamedTuple):
+class MeshOptions(NamedTuple):
     """An `obstacle` is what keeps a field from tiles. `gauge` finds the cell that the rows support.
 
     A field that is `tied` to a given covariance always has a refinement, and keeps its edges far
@@ -240,7 +240,7 @@ class Scatter(NamedTuple):
         """The coarse mesh of a field in tiles, and the ratios of its levels' cells."""
         return _coarse(self.points, step, self.scale, last, _ROOM_IN_TILES)
 
-    def planned(self, step: np.ndarray, factor: int, wishes: Wishes) -> Plan:
+    def planned(self, step: np.ndarray, factor: int, wishes: MeshOptions) -> MeshPlan:
         """For one factor, with a fine level of this `step` that is refined by `factor`."""
         coarse, ratios = _coarse(
             self.points, step, self.scale, None, _ROOM_IF_TIED if wishes.tied else _ROOM
@@ -252,7 +252,7 @@ class Scatter(NamedTuple):
             lattice = Mesh(above.origin, above.step / ratio, above.ground / ratio, shape, 2)
             meshes.append(_around(self.points, lattice, MARGIN * ratio))
         refinement = _touched(self.points, meshes[-1], factor) if factor > 1 else None
-        return Plan(tuple(meshes), refinement, self.strays)
+        return MeshPlan(tuple(meshes), refinement, self.strays)
 
 
 def tiled_size(occupied: Callable[[float], float], side: float) -> tuple[float, int]:
@@ -300,7 +300,7 @@ def scatter_of(
 
 
 def settled_step(
-    label: str, scatter: Any, memory: Memory, wishes: Wishes
+    label: str, scatter: Any, memory: Memory, wishes: MeshOptions
 ) -> tuple[np.ndarray, int]:
     """The step of a fine level that one factor can take, and the factor of its refinement."""
     ground, sides, step, scale = scatter.ground, scatter.sides, scatter.step, scatter.scale

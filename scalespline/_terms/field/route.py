@@ -11,10 +11,10 @@ from scalespline._terms.field.globe_plan import Cap
 from scalespline._terms.field.plan import (
     BYTES_A_NODE,
     MOST_NODES,
-    Plan,
+    MeshOptions,
+    MeshPlan,
     Route,
     Scatter,
-    Wishes,
     refinement_factor,
     round_up,
     settled_step,
@@ -30,7 +30,9 @@ _GAUGED_PLACES, _FEWEST_TILED_NODES = 400, 300_000
 _BYTES_FOR_TILES, _BYTES_A_TILED_NODE, _DISK_A_TILED_NODE = 600e6, 40, 450
 
 
-def _direct(label: str, scatter: Scatter | Cap, memory: Memory, wishes: Wishes, why: str) -> Plan:
+def _direct(
+    label: str, scatter: Scatter | Cap, memory: Memory, wishes: MeshOptions, why: str
+) -> MeshPlan:
     """Its refusals give the reason that there are no tiles."""
     try:
         step, factor = settled_step(label, scatter, memory, wishes)
@@ -39,15 +41,20 @@ def _direct(label: str, scatter: Scatter | Cap, memory: Memory, wishes: Wishes, 
     return scatter.planned(step, factor, wishes)
 
 
-def _with_shortfall(plan: Plan, label: str, ratio: float, cause: str, remedy: str) -> Plan:
+def _with_shortfall(plan: MeshPlan, label: str, ratio: float, cause: str, remedy: str) -> MeshPlan:
     cause = f"{label} has cells {ratio:.1f} times as wide as {cause}"
     cost = "So the map is blurred, and its intervals are too narrow where the surface is rough."
     return replace(plan, route=replace(plan.route, shortfall=f"{cause} {cost}", remedy=remedy))
 
 
 def _tiled(
-    label: str, scatter: Scatter | Cap, memory: Memory, wishes: Wishes, step: np.ndarray, why: str
-) -> Plan:
+    label: str,
+    scatter: Scatter | Cap,
+    memory: Memory,
+    wishes: MeshOptions,
+    step: np.ndarray,
+    why: str,
+) -> MeshPlan:
     by_memory = max(memory.process.size - _BYTES_FOR_TILES, 0) / _BYTES_A_TILED_NODE
     by_disk, ratio = wishes.disk / _DISK_A_TILED_NODE, 1.0
     most = max(min(by_memory, by_disk) / wishes.burden, _FEWEST_TILED_NODES)
@@ -76,7 +83,7 @@ def _tiled(
     )
 
 
-def plan_field(label: str, scatter: Scatter | Cap, memory: Memory, wishes: Wishes) -> Plan:
+def plan_field(label: str, scatter: Scatter | Cap, memory: Memory, wishes: MeshOptions) -> MeshPlan:
     """One factor is exact, so it serves while it can have the cells that are wanted."""
     barred = wishes.obstacle and f"It cannot be solved in tiles, because of {wishes.obstacle}."
     remedy = f"Fit without {wishes.obstacle}, or fit the survey in parts."

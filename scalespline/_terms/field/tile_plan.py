@@ -8,7 +8,7 @@ import numpy as np
 from scalespline._terms.field.field_mesh import as_runs, from_runs
 from scalespline._terms.field.globe_plan import Cap
 from scalespline._terms.field.mesh import Mesh
-from scalespline._terms.field.plan import MARGIN, Plan, Scatter
+from scalespline._terms.field.plan import MARGIN, MeshPlan, Scatter
 from scalespline._terms.field.tiled_level import Tiling
 
 _LEAST_MIDDLE_MARGIN = 6  # cells, so that it has every node that reaches the finest level
@@ -63,7 +63,7 @@ def _tile_side(cells: np.ndarray, nodes: int, rows: int) -> int:
     return side
 
 
-def plan_tiles(scatter: Scatter | Cap, step: np.ndarray, ratio: int) -> Plan:
+def plan_tiles(scatter: Scatter | Cap, step: np.ndarray, ratio: int) -> MeshPlan:
     """For a finest level of this `step`, whose cells are `ratio` to one of the outline."""
     coarse, ratios = scatter.outline(step, ratio)
     lattice, meshes = coarse, [coarse]
@@ -76,4 +76,4 @@ def plan_tiles(scatter: Scatter | Cap, step: np.ndarray, ratio: int) -> Plan:
     tiling = Tiling(0, ratio, SQUARE_SIDE, squares)
     fine = _near(lattice.lattice(1 / ratio), cells, MARGIN * ratio + tiling.block, tiling.block)
     side = _tile_side(cells, fine.size, scatter.rows or len(cells))
-    return Plan((*meshes, fine), None, scatter.strays, replace(tiling, side=side))
+    return MeshPlan((*meshes, fine), None, scatter.strays, replace(tiling, side=side))

@@ -1,0 +1,1 @@
+"""The course of a fit, from its options and a scanned survey to a `Fitted`."""

@@ -1,0 +1,1 @@
+"""What a fit tells its user: the figures, the summary, the warnings and the notes."""
