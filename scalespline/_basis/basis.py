@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from scalespline._basis.blocks import Block, Features, Inputs, Piece, SparseBlock
+from scalespline._basis.blocks import Block, Features, Inputs, Piece, SparseBlock, marginals_of
 from scalespline._basis.copies import is_stepwise
 from scalespline._basis.lattice.lattice import Lattice
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._basis.step_matrix import StepMatrix, site_batches
+from scalespline._terms.field.field_term import Field
 from scalespline._terms.splines.spline import Spline
 from scalespline._terms.term import Marginal, Variables
 
@@ -102,8 +103,12 @@ class Basis:
         return StepMatrix.of(self.blocks, self.sparse_blocks, inputs, n, self.features)
 
     @property
+    def all_blocks(self) -> list[Block | SparseBlock]:
+        return [*self.blocks, *self.sparse_blocks]
+
+    @property
     def penalised_blocks(self) -> list[Block | SparseBlock]:
-        return [*(block for block in self.blocks if block.penalised), *self.sparse_blocks]
+        return [block for block in self.all_blocks if block.penalised]
 
     @property
     def subspaces(self) -> list[str]:
@@ -114,23 +119,34 @@ class Basis:
     def penalised_widths(self) -> tuple[int, ...]:
         return tuple(block.width for block in self.blocks if block.penalised)
 
+    @cached_property
+    def splines(self) -> dict[str, Spline]:
+        """The marginals on knots, which alone can have a lattice, a kernel or a rank."""
+        return {label: each for label, each in self.marginals.items() if isinstance(each, Spline)}
+
+    @cached_property
+    def fields(self) -> dict[str, Field]:
+        """The marginals that `field` makes, which alone adapt to a fit and calibrate it."""
+        return {label: each for label, each in self.marginals.items() if isinstance(each, Field)}
+
+    @property
+    def adaptive_fields(self) -> list[Field]:
+        return [each for each in self.fields.values() if each.adaptive is not False]
+
     def spline(self, label: str) -> Spline:
-        marginal = self.marginals[label]
-        assert isinstance(marginal, Spline)
-        return marginal
+        return self.splines[label]
 
     def main_smooth(self, block: Block) -> Spline | None:
         """The spline whose smooth part alone makes up the block, if there is one."""
-        lone = self.marginals[block.pieces[0].marginal] if len(block.all_pieces) == 1 else None
-        return lone if block.penalised and isinstance(lone, Spline) else None
+        lone = block.penalised and len(block.all_pieces) == 1
+        return self.splines.get(block.pieces[0].marginal) if lone else None
 
     def roughness(self, block: Block | SparseBlock) -> float:
-        """`Marginal.roughness` for a smooth or its stationary copies, and 0 for any other block."""
-        if isinstance(block, Block):
-            return spline.roughness if (spline := self.main_smooth(block)) else 0.0
+        """`Spline.roughness` for a smooth or its stationary copies, and 0 for any other block."""
         stationary = all(each.has_variance and each.is_chain for each in block.marginals)
-        spline = self.main_smooth(block.carrier) if stationary else None
-        return spline.roughness_beyond(block.carrier.width) if spline else 0.0
+        if not (stationary and (spline := self.main_smooth(block.carrier))):
+            return 0.0
+        return spline.roughness_beyond(block.carrier.width) if block.marginals else spline.roughness
 
     def indices(self, chosen: Callable[[Block], bool]) -> np.ndarray:
         return np.flatnonzero(
@@ -141,10 +157,9 @@ class Basis:
         self, blocks: Collection[Block], sparse_blocks: Collection[SparseBlock] = ()
     ) -> "Basis":
         """The basis of some blocks alone, which needs only their marginals' variables."""
-        used = {piece.marginal for block in blocks for piece in block.all_pieces}
+        used = {label for block in blocks for label in marginals_of(block)}
         lattice = self.lattice if self.lattice and self.lattice.marginal in used else None
-        used |= {piece.marginal for block in sparse_blocks for piece in block.carrier.all_pieces}
-        used |= {marginal.label for block in sparse_blocks for marginal in block.marginals}
+        used |= {label for other in sparse_blocks for label in marginals_of(other)}
         marginals = {label: each for label, each in self.marginals.items() if label in used}
         return Basis(marginals, tuple(blocks), tuple(sparse_blocks), lattice)
 
@@ -157,15 +172,14 @@ class Basis:
         return replace(self, sparse_blocks=tuple(block.at(values) for block, values in pairs))
 
     def noise_weights(self, variables: Variables) -> np.ndarray | None:
-        """What multiplies the rows' weights, if a marginal makes the noise vary."""
-        adaptive = [each for each in self.marginals.values() if each.adaptive is not False]
-        factors = [each.relative_noise(each.locate(variables)) for each in adaptive]
+        """What multiplies the rows' weights, if a field makes the noise vary."""
+        factors = [each.relative_noise(each.locate(variables)) for each in self.adaptive_fields]
         given = [each for each in factors if each is not None]
         return 1 / np.prod(given, axis=0) if given else None
 
     def error_factors(self, inputs: Inputs) -> np.ndarray | None:
-        """What multiplies the errors of predictions, if a marginal calibrates those."""
-        factors = (each.error_factors(inputs[label]) for label, each in self.marginals.items())
+        """What multiplies the errors of predictions, if a field calibrates those."""
+        factors = (each.error_factors(inputs[label]) for label, each in self.fields.items())
         return next((each for each in factors if each is not None), None)
 
     def has_columns_of(self, other: "Basis") -> bool:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -48,12 +48,22 @@ class Joint:
 
 @dataclass(frozen=True)
 class Block:
-    """A dense subspace of a term: every product of its pieces' features, the first slowest."""
+    """A dense subspace of a term: every product of its pieces' features, the first slowest.
+
+    It can be read as a `SparseBlock` that has no sparse marginals, and is its own carrier.
+    """
+
+    marginals: ClassVar[tuple[SparseMarginal, ...]] = ()
+    fitted: ClassVar[tuple[SparseMarginal, ...]] = ()
 
     term: str
     label: str
     pieces: tuple[Piece, ...]
     joint: Joint | None = None
+
+    @property
+    def carrier(self) -> Self:
+        return self
 
     @property
     def all_pieces(self) -> tuple[Piece, ...]:
@@ -71,6 +81,11 @@ class Block:
     def columns(self, features: Features, n: int) -> np.ndarray:
         parts = [features(piece) for piece in self.pieces]
         return row_products(parts + ([self.joint.columns(features)] if self.joint else []), n)
+
+
+def marginals_of(block: "Block | SparseBlock") -> set[str]:
+    """Their labels."""
+    return {p.marginal for p in block.carrier.all_pieces} | {each.label for each in block.marginals}
 
 
 def row_products(parts: list[np.ndarray], n: int) -> np.ndarray:
@@ -107,6 +122,8 @@ class SparseBlock:
     Its penalty is the Kronecker product of their precisions and the carrier's identity, at the
     values `dependence` of their free parameters. It is a solver's `Penalty`.
     """
+
+    penalised: ClassVar[bool] = True
 
     marginals: tuple[SparseMarginal, ...]
     carrier: Block

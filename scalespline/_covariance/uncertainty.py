@@ -63,9 +63,8 @@ class SparseUncertainty:
         given = self.conditional.summed_variances if summed else self.conditional.variances
         return np.einsum("ij,ij->i", spread, moved) + given(rows)
 
-    def variances_by_step(self, matrix: StepMatrix) -> np.ndarray:
+    def variances_by_step(self, matrix: StepMatrix, chain: ChainPrecision) -> np.ndarray:
         """The whole variances. At a time, the local columns' errors are `moved`·β + `spread`·e."""
-        assert isinstance(self.conditional, ChainPrecision)
         used = np.flatnonzero(matrix.local.any(axis=0))  # a new station has no column of its own
         width, out = matrix.local.shape[1], np.empty(len(matrix.sites))
         shared = np.zeros((width, len(self.dense)))
@@ -75,7 +74,7 @@ class SparseUncertainty:
             places, entries = self.sparse_kept[places], (multiples, columns, range(len(places) + 1))
             spread = sparse.csc_array(entries, shape=(width, len(places)))
             moved = (shared + spread @ self.regression[places])[used]
-            own = (spread @ (spread @ self.conditional.among(places))[used].T)[used]
+            own = (spread @ (spread @ chain.among(places))[used].T)[used]
             if len(rows) < len(used):
                 out[rows] = _forms(part @ moved, self.dense) + _forms(part, own)
             else:
@@ -118,13 +117,15 @@ class Uncertainty:
             self.sparse.conditional.settle()
 
     @property
-    def by_step(self) -> bool:
-        return self.sparse is not None and isinstance(self.sparse.conditional, ChainPrecision)
+    def chain(self) -> ChainPrecision | None:
+        """The sparse coefficients' covariance, if that can be had step by step."""
+        conditional = self.sparse and self.sparse.conditional
+        return conditional if isinstance(conditional, ChainPrecision) else None
 
     def variances(self, matrix: ModelMatrix, summed: bool = False) -> np.ndarray:
         """x'Vx for each row x. Rows that are `summed` over many points take a solve each."""
-        if self.sparse and self.by_step and isinstance(matrix, StepMatrix):
-            return self.sparse.variances_by_step(matrix)
+        if self.sparse and self.chain and isinstance(matrix, StepMatrix):
+            return self.sparse.variances_by_step(matrix, self.chain)
         every = np.arange(len(self.covariance))
         total = np.einsum("ij,ij->i", self.times(matrix.dense, every, every), matrix.dense)
         if self.sparse and matrix.sparse.nnz:

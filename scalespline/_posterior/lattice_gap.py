@@ -10,7 +10,7 @@ import numpy as np
 from scalespline._basis.basis import Basis
 from scalespline._basis.blocks import Inputs
 from scalespline._covariance.uncertainty import Uncertainty
-from scalespline._posterior.evaluate import combine, mean_and_variance
+from scalespline._posterior.evaluate import evaluator_for
 
 _CHECKED_KNOTS, _CHECKED_VARIANCES = 2000, 12
 
@@ -48,15 +48,16 @@ def interpolation_gap(
     `results_of` makes some calls, which may run side by side.
     """
     assert basis.lattice is not None
-    label, exact_basis = basis.lattice.marginal, replace(basis, lattice=None)
+    label, on_lattice = basis.lattice.marginal, evaluator_for(basis)
+    on_kernel = evaluator_for(replace(basis, lattice=None))
     knots, rows = basis.spline(label).knots[:_CHECKED_KNOTS], len(typical[label])
     n = rows + len(knots)
     inputs = {key: values[np.arange(n) % rows] for key, values in typical.items()}
     inputs[label] = np.vstack([typical[label], knots])
     (exact, variance), interpolated = results_of(
         [
-            partial(mean_and_variance, exact_basis, inputs, n, mean, uncertainty),
-            partial(combine, basis, inputs, n, mean[:, None]),
+            partial(on_kernel.mean_and_variance, inputs, n, mean, uncertainty),
+            partial(on_lattice.values, inputs, n, mean[:, None]),
         ]
     )
     floor = 1e-24 * np.mean(exact**2) + 1e-300
@@ -66,7 +67,7 @@ def interpolation_gap(
 
     def interpolated_variance(rows: np.ndarray) -> np.ndarray:
         own = {key: values[rows] for key, values in inputs.items()}
-        return mean_and_variance(basis, own, len(rows), mean, uncertainty)[1]
+        return on_lattice.mean_and_variance(own, len(rows), mean, uncertainty)[1]
 
     halves = [partial(interpolated_variance, each) for each in np.array_split(worst, 2)]
     near = np.concatenate(results_of(halves))

@@ -1,6 +1,6 @@
 """A lone surface on the lattice at every pair of two axes' values, as on most maps.
 
-The cells' polynomials are those of `evaluate`. Only the placing differs: by axis, not by pixel.
+The cells' polynomials are those that serve any rows. Only the placing differs: it is by axis.
 """
 
 import itertools
@@ -14,7 +14,7 @@ from scalespline._basis.lattice.cells import evaluate_crossed
 from scalespline._basis.lattice.lattice import PATCH_SIDE, Lattice
 from scalespline._basis.lattice.split import split_basis
 from scalespline._covariance.uncertainty import Uncertainty
-from scalespline._posterior.evaluate import Combination, PatchVariances
+from scalespline._posterior.cell_polynomials import Combination, PatchVariances
 
 _PIXELS_A_CELL = 2  # along each axis; with fewer, the nodes cost more than the pixels
 _STRIP = 2**15  # pixels at a time, so that they stay in the cache
@@ -92,7 +92,7 @@ class LatticeMap:
     def mean_and_variance(
         self, mean: np.ndarray, uncertainty: Uncertainty | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As in `evaluate`, row by row. With no `uncertainty`, the variances are zero."""
+        """As `Evaluator.on_grid`. With no `uncertainty`, the variances are zero."""
         split, shape = split_basis(self.basis), (len(self.down.runs), len(self.across.runs))
         estimate, variance = np.empty(shape), np.zeros(shape)
         for (rows, down), (columns, across) in itertools.product(

@@ -1,6 +1,5 @@
 """A normal posterior for the coefficients of one basis."""
 
-import itertools
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -14,17 +13,15 @@ from scalespline._basis.blocks import Block, Inputs, SparseBlock
 from scalespline._basis.coding import parametric_coding
 from scalespline._covariance.uncertainty import Uncertainty
 from scalespline._families.family import Family
-from scalespline._posterior.evaluate import combine, mean_and_variance
-from scalespline._posterior.field_map import FieldMap
-from scalespline._posterior.lattice_map import LatticeMap
+from scalespline._posterior.evaluate import evaluator_for
+from scalespline._posterior.evaluator import MeanAndVariance, Pixels
 from scalespline._solvers.solver import Solver
 
 
 def _is_lone_grouping(block: SparseBlock) -> bool:
     """Whether a new level of it adds nothing but a constant variance."""
-    return (
-        not block.carrier.all_pieces and len(block.marginals) == 1 and not block.marginals[0].axes
-    )
+    first, *others = block.marginals
+    return not (block.carrier.all_pieces or others or first.axes)
 
 
 def _is_among(labels: Collection[str], block: Block | SparseBlock) -> bool:
@@ -42,14 +39,14 @@ class Posterior:
     family: Family
 
     def columns_of(self, labels: Collection[str]) -> np.ndarray:
-        blocks: list[Block | SparseBlock] = [*self.basis.blocks, *self.basis.sparse_blocks]
+        blocks = self.basis.all_blocks
         chosen = [_is_among(labels, block) for block in blocks]
         return np.flatnonzero(np.repeat(chosen, [block.width for block in blocks] or 0))
 
     def only(self, labels: Collection[str]) -> "Posterior":
         """The marginal posterior of the blocks whose term or subspace is among the labels."""
         basis, others, chosen = self.basis, self.basis.sparse_blocks, partial(_is_among, labels)
-        if all(map(chosen, basis.blocks)) and all(map(chosen, others)):
+        if all(map(chosen, basis.all_blocks)):
             return self  # A large field's coefficients are not copied.
         columns = self.columns_of(labels)
         dense, kept = columns[columns < basis.width], columns[columns >= basis.width] - basis.width
@@ -75,74 +72,44 @@ class Posterior:
 
     def beyond_roughness(self, noise: np.ndarray | float) -> np.ndarray:
         """What a new response adds to the variance from `at`."""
-        factor = math.prod(each.noise_factor for each in self.basis.marginals.values())
+        factor = math.prod(each.noise_factor for each in self.basis.fields.values())
         return np.maximum(factor**2 * noise - self.roughness, 0)
 
-    def at(self, inputs: Inputs, n: int, spread: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The linear predictor's mean and, with `spread`, its variance (else zeros)."""
-        mean, variance = self._uncalibrated(inputs, n, spread)
-        factors = self.basis.error_factors(inputs) if spread else None
-        return mean, variance if factors is None else variance * factors**2
+    def require_columns(self, what: str) -> None:
+        """Refuse something that needs all of the model to be columns and coefficients."""
 
-    def _uncalibrated(self, inputs: Inputs, n: int, spread: bool) -> tuple[np.ndarray, np.ndarray]:
+    def at(self, inputs: Inputs, n: int, spread: bool) -> MeanAndVariance:
+        """The linear predictor's mean and, with `spread`, its variance (else zeros)."""
         # Where every row has new levels, the dense columns keep their fast paths.
         new_levels = all(
             _is_lone_grouping(block) and not block.effect_columns(inputs).nnz
             for block in self.basis.sparse_blocks
         )
         own = self.dense_part if new_levels else self
+        evaluator = evaluator_for(own.basis)
         if not spread:
-            return combine(own.basis, inputs, n, own.mean[:, None])[:, 0], np.zeros(n)
-        mean, variance = mean_and_variance(own.basis, inputs, n, own.mean, own.uncertainty)
-        return mean, self._completed(variance, new_levels)
+            return evaluator.values(inputs, n, own.mean[:, None])[:, 0], np.zeros(n)
+        mean, variance = evaluator.mean_and_variance(inputs, n, own.mean, own.uncertainty)
+        variance, factors = self._completed(variance, new_levels), self.basis.error_factors(inputs)
+        return mean, variance if factors is None else variance * factors**2
 
-    def on_grid(
-        self, down: np.ndarray, across: np.ndarray, swapped: bool, spread: bool
-    ) -> tuple[np.ndarray, np.ndarray] | None:
+    def on_grid(self, pixels: Pixels, spread: bool) -> MeanAndVariance | None:
         """`at` for a new level of every grouping, or None where no quick way applies."""
-        if not all(map(_is_lone_grouping, self.basis.sparse_blocks)):
-            return self._field_on_grid(down, across, swapped, spread)
-        own = self.dense_part
-        if (grid := LatticeMap.of(own.basis, down, across, swapped)) is None:
-            return None
-        mean, variance = grid.mean_and_variance(own.mean, own.uncertainty if spread else None)
-        return mean, self._completed(variance, new_levels=True) if spread else variance
+        own = self._without_groupings
+        evaluator = evaluator_for(own.basis)
+        found = evaluator.on_grid(pixels, own.mean, own.uncertainty, spread)
+        if found is None or not spread:
+            return found
+        mean, variance = found[0], self._completed(found[1], new_levels=True)
+        if (squared_factors := evaluator.squared_error_factors(pixels)) is not None:
+            variance *= squared_factors
+        return mean, variance
 
     @cached_property
     def _without_groupings(self) -> "Posterior":
-        blocks: list[Block | SparseBlock] = [
-            *self.basis.blocks,
-            *itertools.filterfalse(_is_lone_grouping, self.basis.sparse_blocks),
-        ]
-        return self.only([block.label for block in blocks])
-
-    def _field_on_grid(
-        self, down: np.ndarray, across: np.ndarray, swapped: bool, spread: bool
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        own = self._without_groupings
-        if (grid := FieldMap.of(own.basis, own.uncertainty, swapped)) is None:
-            return None
-        rows, columns = grid.inside(down, 0), grid.inside(across, 1)
-        i, j = np.nonzero(~np.outer(rows, columns))
-        points = np.column_stack([across[j], down[i]] if swapped else [down[i], across[j]])
-        outside, within = dict.fromkeys(own.basis.marginals, points), np.ix_(rows, columns)
-        if not len(i):
-            mean, variance = grid.mean_and_variance(down, across, own.mean, own.uncertainty, spread)
-        else:
-            mean, variance = np.empty((2, len(down), len(across)))
-            if rows.any() and columns.any():
-                mean[within], variance[within] = grid.mean_and_variance(
-                    down[rows], across[columns], own.mean, own.uncertainty, spread
-                )
-            mean[i, j], variance[i, j] = own._uncalibrated(outside, len(i), spread)
-        if spread:
-            variance = self._completed(variance, new_levels=True)
-            if (factors := own.basis.error_factors(outside)) is not None:
-                variance[i, j] *= factors**2
-                if rows.any() and columns.any():
-                    inner = within if len(i) else slice(None)
-                    variance[inner] *= grid.squared_error_factors(down[rows], across[columns])
-        return mean.ravel(), variance.ravel()
+        if not (others := [b.label for b in self.basis.sparse_blocks if not _is_lone_grouping(b)]):
+            return self.dense_part
+        return self.only([*(block.label for block in self.basis.blocks), *others])
 
     def _completed(self, variance: np.ndarray, new_levels: bool) -> np.ndarray:
         left_out = filter(_is_lone_grouping, self.basis.sparse_blocks) if new_levels else ()

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from scalespline._basis.basis import Basis, batches
-from scalespline._basis.blocks import Block, Inputs, SparseBlock
+from scalespline._basis.blocks import Inputs, marginals_of
 from scalespline._basis.functionals import functionals
 from scalespline._basis.lattice.lattice import CUBIC, pieces
 from scalespline._data.places.crs import as_crs
@@ -18,14 +18,13 @@ from scalespline._estimate.constraints.constraint import UNBOUNDED, Bounds, on_l
 from scalespline._families.family import Family
 from scalespline._fitted.fitted import INTERVAL_DRAWS, Fitted
 from scalespline._formula.formula import Atom
-from scalespline._posterior.missed_prior import MissedPrior
+from scalespline._posterior.missed_pairs import MissedPairs
 from scalespline._posterior.posterior import Posterior
 from scalespline._predict.draws import Draws
 from scalespline._predict.mixture import Mixture
 from scalespline._predict.shaped import ShapedInterval
 from scalespline._survey.rows import take
 from scalespline._terms.chart import EARTH, metres_a_degree
-from scalespline._terms.sparse_marginal import SparseMarginal
 from scalespline._terms.term import Variables
 
 _RATE, _UNIT = "\0rate", "\0unit"
@@ -70,6 +69,7 @@ class Slope:
         with_offset: bool,
         bounds: Bounds,
     ) -> None:
+        posteriors[0].require_columns("slopes")
         encoder, basis = fitted.encoder, posteriors[0].basis
         numeric = [atom for atom in encoder.formula.atoms if not encoder.is_grouping(atom)]
         if column not in (known := encoder.columns_of(numeric, offsets=True)):
@@ -92,14 +92,13 @@ class Slope:
         self.linear = scale.link_name == "identity" and bounds == UNBOUNDED
         moving = {atom.label for atom in self.atoms}
         # Without a link or bounds, the terms that do not move have no part in the slope.
-        blocks: list[Block | SparseBlock] = [*basis.blocks, *basis.sparse_blocks]
-        kept = [b.label for b in blocks if _labels(b) & moving]
+        kept = [block.label for block in basis.all_blocks if marginals_of(block) & moving]
         self.posteriors = [each.only(kept) if self.linear else each for each in posteriors]
         self.near: dict[str, Any] = {}
         self.far: dict[str, Any] = {}
         for atom in self.atoms:
             marginal = basis.marginals[atom.label]
-            if isinstance(marginal, SparseMarginal) and marginal.is_chain:
+            if atom.traits.reads == "steps":
                 raise ScalesplineError(
                     f"{atom.label} moves in steps, so there is no derivative along {column!r}. "
                     "Leave it out with terms=."
@@ -258,18 +257,13 @@ class Slope:
             steps = part.steps(self.far, n)
             a, b = level - slope / (2 * steps), level + slope / (2 * steps)
             before, after = (
-                MissedPrior(basis, uncertainty.prior, part.moved(sign * steps), with_roughness=True)
+                MissedPairs(basis, uncertainty.prior, part.moved(sign * steps), with_roughness=True)
                 for sign in (-1, 1)
             )
             missed = a * a * before.paired(before) + b * b * after.paired(after)
             out[rows] += np.maximum(missed + 2 * a * b * before.paired(after), 0)
         factors = basis.error_factors(path.inputs)
         return np.maximum(out, 0) * (1 if factors is None else factors**2)
-
-
-def _labels(block: Block | SparseBlock) -> set[str]:
-    dense, effects = (block, ()) if isinstance(block, Block) else (block.carrier, block.marginals)
-    return {piece.marginal for piece in dense.all_pieces} | {each.label for each in effects}
 
 
 def _straddles(basis: Basis, before: Inputs, after: Inputs, n: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from scalespline._basis.blocks import Inputs, SparseBlock, as_sparse, sparse_row
 from scalespline._basis.copies import sparse_form
 from scalespline._cluster.memory import available_memory
 from scalespline._posterior.evaluate import combine
+from scalespline._posterior.missed_prior import missed_by_product
 from scalespline._posterior.posterior import Posterior
 
 _COPIES = 3  # of the coefficients while they are drawn, and of the values on their way out
@@ -67,6 +68,7 @@ class Draws:
         seed: int,
         sample: Callable[[], np.ndarray] | None = None,
     ) -> None:
+        posteriors[0].require_columns("posterior draws")
         self._count, basis = int(count), posteriors[0].basis
         self._require(basis.width + basis.sparse_width, "", "Ask for fewer.")
         generator = np.random.default_rng(seed)
@@ -102,11 +104,10 @@ class Draws:
             for block, where in zip(blocks, slices, strict=True):
                 seed = self._seed, int(own[0]), zlib.crc32(block.label.encode())
                 _add_departures(values, basis, block, inputs, np.sqrt(prior[block.label]), seed)
-                parts = [each.prior_variances(inputs[each.label]) for each in block.fitted]
-                whole, spanned = np.sum(parts, axis=1), np.array(parts)[:, 0]
-                drawn = [i for i, each in enumerate(block.fitted) if each.draws_departures][:1]
-                spanned[drawn] = whole[drawn]
-                missed = whole.prod(axis=0) - spanned.prod(axis=0)
+                shares = [each.prior_variances(inputs[each.label]) for each in block.fitted]
+                for i in [i for i, each in enumerate(block.fitted) if each.draws_departures][:1]:
+                    shares[i] = shares[i][0] + shares[i][1], np.zeros(n)  # It has been drawn whole.
+                missed = missed_by_product(shares)
                 if (rows := np.flatnonzero(missed > 0)).size:
                     features = basis.features({k: v[rows] for k, v in inputs.items()})
                     carried = block.carrier.columns(features, len(rows)) @ unseen[where]

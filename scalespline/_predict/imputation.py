@@ -30,7 +30,7 @@ from scalespline._data.table import Frame, Kind
 from scalespline._errors import ScalesplineError
 from scalespline._fitted.joint_fit import JointFit
 from scalespline._maps.surface import Layer
-from scalespline._posterior.prior_variances import PriorVariances
+from scalespline._posterior.missed_prior import MissedPrior
 from scalespline._predict.containers import by_row
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
@@ -100,9 +100,9 @@ class Imputer(Predictor):
     def _fit_at(self, inputs: Inputs, n: int) -> tuple[np.ndarray, np.ndarray]:
         """The fitted values and V. Its covariances follow from the variances of sums of two."""
         joint, basis, count = self.joint, self.joint.first.basis, len(self.joint.sides)
-        priors = PriorVariances(basis, inputs, {})
-        dense = basis.columns(inputs, n, priors.smooth)
-        others = basis.sparse_columns(inputs, n, priors.features)
+        missed = MissedPrior(basis, inputs)
+        dense = basis.columns(inputs, n, missed.smooth)
+        others = basis.sparse_columns(inputs, n, missed.features)
         covariance = np.empty((n, count, count))
         for group in [*((r,) for r in range(count)), *itertools.combinations(range(count), 2)]:
             at = [
@@ -115,7 +115,7 @@ class Imputer(Predictor):
             )
             prior = joint.covariances[:-1].take(group, 1).take(group, 2).sum(axis=(1, 2))
             total = joint.uncertainty.only(*at).variances(copies)
-            total += priors.unspanned(dict(zip(basis.subspaces, prior, strict=True)))
+            total += missed.variances(dict(zip(basis.subspaces, prior, strict=True)))
             a, b = group[0], group[-1]
             if a != b:
                 total = (total - covariance[:, a, a] - covariance[:, b, b]) / 2

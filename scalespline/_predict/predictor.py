@@ -20,6 +20,7 @@ from scalespline._families.gaussian import Gaussian
 from scalespline._fitted.fitted import Fitted
 from scalespline._formula.formula import find_label, term_label
 from scalespline._maps.surface import Layer
+from scalespline._posterior.evaluator import Pixels
 from scalespline._predict.derivatives import Slope
 from scalespline._predict.draws import Draws
 from scalespline._predict.layers import Layers, Reading
@@ -65,25 +66,17 @@ class Predictor:
         self.request, self.encoder, self.place = request, fitted.encoder, fitted.place
         self.family, formula = fitted.family, fitted.encoder.formula
         self.posteriors, self.with_offset = fitted.posteriors, bool(formula.offsets)
-        self.detail, self.detail_shift = fitted.detail, 0.0
-        if request.terms is not None or request.excluded or fitted.detail:
+        if request.terms is not None or request.excluded:
             self._choose_terms(fitted)
         bounds = fitted.bounds if request.terms is None else UNBOUNDED
         cut = bounds if request.derivative is None else UNBOUNDED
         self._layers = Layers(request, self.family, self.posteriors, cut)
-        if request.draws and self.detail:
-            raise ScalesplineError("This model's detail gives no posterior draws. Fit it again.")
         basis, present = self.posteriors[0].basis, {folded(str(name)) for name in available}
-        detailed = self.detail.term if self.detail else None
-        used = [atom for atom in formula.atoms if atom.label in (*basis.marginals, detailed)]
+        used = [atom for atom in formula.atoms if atom.label in basis.marginals]
         self.new_levels = absent_groupings(used, present) if request.terms is None else []
         self.atoms = [atom for atom in used if atom.label not in self.new_levels]
         self._slope = None
         if request.derivative is not None:
-            if self.detail:
-                raise ScalesplineError(
-                    "This model's detail has no slopes. Fit it again with field(x, y)."
-                )
             scale = Gaussian() if self._layers.on_link else self.family
             self._slope = Slope(
                 fitted,
@@ -112,7 +105,6 @@ class Predictor:
         if request.max_distance is not None and spatial is None:
             raise ScalesplineError("max_distance needs a smooth term to measure distance in.")
         self._spatial = (spatial.label, spatial.axes, spatial.chart) if spatial else None
-        self._detail_axes = fitted.basis.spline(detailed).axes if detailed else ()
 
     def _sampled(self, fitted: Fitted) -> tuple[Draws | None, ShapedInterval | None]:
         request, count, first = self.request, self.request.draws, self.posteriors[0]
@@ -136,11 +128,6 @@ class Predictor:
             )
         labels = {find_label(each, [*every, *basis.subspaces], "term") for each in asked}
         self.with_offset = OFFSET in labels
-        if self.detail and self.detail.term in labels:  # the field holds the intercept too
-            self.detail_shift = 0.0 if INTERCEPT in labels else -fitted.posteriors[0].mean[0]
-            labels -= {self.detail.term, INTERCEPT}
-        else:
-            self.detail = None
         self.posteriors = tuple(each.only(labels) for each in fitted.posteriors)
 
     @property
@@ -270,15 +257,11 @@ class Predictor:
             return None
         request, own = self.request, {**down, **across}
         names = [each.column or "" for atom in self.atoms for each in atom.arguments]
-        adaptive = any(
-            each.adaptive is not False for each in self.posteriors[0].basis.marginals.values()
-        )
-        local_noise = adaptive and request.interval == "prediction"
-        by_pixel = (
-            any([self.detail, self._draws, self._interval, self.encoder.domains, local_noise])
-            or self.noise.by_row
-        )
-        if by_pixel or self.with_offset or sorted(names) != sorted(own) or self._spatial is None:
+        local_noise = self.posteriors[0].basis.adaptive_fields and request.interval == "prediction"
+        by_pixel = self._draws or self._interval or self.encoder.domains or self.noise.by_row
+        if by_pixel or local_noise or self.with_offset:
+            return None
+        if sorted(names) != sorted(own) or self._spatial is None:
             return None
         longest = max(map(len, own.values()))
         frame = {name: np.resize(values, longest) for name, values in own.items()}
@@ -289,7 +272,7 @@ class Predictor:
         rows, columns = (variables[keys[name]][: len(values)] for name, values in own.items())
         members = []
         for each in self.posteriors:
-            member = each.on_grid(rows, columns, names[0] in across, request.needs_variance)
+            member = each.on_grid(Pixels(rows, columns, names[0] in across), request.needs_variance)
             if member is None:
                 return None
             members.append(member)
@@ -329,8 +312,7 @@ class Predictor:
         inputs = self.locate(variables, n)
         members = [each.at(inputs, n, self.request.needs_variance) for each in self.posteriors]
         eta = self._mixture(members)
-        eta = eta if offset is None else replace(eta, means=eta.means + offset)
-        return self._with_detail(eta, variables)
+        return eta if offset is None else replace(eta, means=eta.means + offset)
 
     def _mixture(self, members: list[tuple[np.ndarray, np.ndarray]]) -> Mixture:
         means, variances = (
@@ -338,12 +320,3 @@ class Predictor:
             for each in zip(*members, strict=True)
         )
         return Mixture(np.array([each.weight for each in self.posteriors]), means, variances)
-
-    def _with_detail(self, eta: Mixture, variables: Variables) -> Mixture:
-        """The other terms are centred, so their errors are taken as independent of the field's."""
-        if self.detail is None:
-            return eta
-        points = self.detail.chart.embed(np.column_stack([variables[k] for k in self._detail_axes]))
-        mean, variance = self.detail.field.predict(points, se=self.request.needs_variance)
-        variances = eta.variances + (0 if variance is None else variance)
-        return replace(eta, means=eta.means + (mean + self.detail_shift), variances=variances)

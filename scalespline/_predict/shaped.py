@@ -6,8 +6,8 @@ from scalespline._basis.basis import batches
 from scalespline._basis.blocks import Inputs
 from scalespline._estimate.constraints.constraint import shapes_of
 from scalespline._fitted.fitted import INTERVAL_DRAWS, Fitted
+from scalespline._posterior.missed_prior import MissedPrior
 from scalespline._posterior.posterior import Posterior
-from scalespline._posterior.prior_variances import PriorVariances
 from scalespline._predict.draws import Draws
 
 
@@ -43,7 +43,7 @@ class ShapedInterval:
         ends, own = np.empty((2, n)), self._component
         noise = np.random.default_rng(1).standard_normal((INTERVAL_DRAWS, 1))
         for rows, part, count in batches(inputs, n, INTERVAL_DRAWS + own.basis.row_width):
-            missed = PriorVariances(self._others, part, {}).unspanned(own.uncertainty.prior)
+            missed = MissedPrior(self._others, part).variances(own.uncertainty.prior)
             values = self.draws.at(part, count) + noise * np.sqrt(missed + own.roughness)
             ends[:, rows] = np.quantile(values, self.levels, axis=0, method="median_unbiased")
         return ends

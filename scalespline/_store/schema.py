@@ -44,6 +44,7 @@ from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver_kinds import UNLIMITED, solved
 from scalespline._solvers.tiled_solver import Shadows
 from scalespline._store.kriged.kriged_field import Detail
+from scalespline._store.kriged.kriged_posterior import KrigedPosterior
 from scalespline._store.stored_tiles import describe_tiles, rebuild_tiles
 from scalespline._survey.encoder import Encoder
 from scalespline._terms.chart import Chart
@@ -255,6 +256,7 @@ def rebuild(
     if detail:
         field = open_detail(detail["fingerprint"])
         detail = FineScale(detail["term"], Chart.restored(detail["chart"]), field)
+        members = [KrigedPosterior.of(each, detail) for each in members]
     place = Place(**picked(document["place"], PLACE))
     return Fitted(
         encoder,

@@ -15,7 +15,7 @@ from surveys import gentle, surface, survey
 
 import scalespline as ss
 from scalespline._estimate.tuning import Tuner
-from scalespline._posterior.field_map import FieldMap
+from scalespline._posterior.field_evaluator import FieldEvaluator
 
 pytestmark = pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
 FORMULA = "z ~ u + field(x, y, resolution=0.125, adaptive=False)"
@@ -207,8 +207,8 @@ def test_a_map_holds_the_pointwise_predictions(tracks, options, swapped, monkeyp
         model = ss.Model(
             replace(model._fitted, place=replace(model._fitted.place, coords=("y", "x")))
         )
-    used, original = [], FieldMap.mean_and_variance
-    monkeypatch.setattr(FieldMap, "mean_and_variance", lambda *a: used.append(1) or original(*a))
+    used, original = [], FieldEvaluator._by_cell
+    monkeypatch.setattr(FieldEvaluator, "_by_cell", lambda *a: used.append(1) or original(*a))
     mapped = model.predict(grid, se=True, **options).to_dataframe().reset_index()
     assert used
     assert_allclose(

@@ -280,10 +280,7 @@ def integrate(
 ) -> pd.DataFrame:
     """As `Model.integrate`."""
     Request(level=level)
-    if fitted.detail:
-        raise ScalesplineError(
-            "This model's detail gives no totals. Fit it again with field(x, y)."
-        )
+    fitted.heaviest.require_columns("totals")
     number = isinstance(area, Real) and not isinstance(area, bool) and 0 < area < math.inf  # type: ignore[operator]
     if not (number or area is None or isinstance(area, str | xr.DataArray)):
         raise ScalesplineError(f"area must be a positive number or a column's name, not {area!r}.")

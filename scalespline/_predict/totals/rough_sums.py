@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scalespline._basis.blocks import Block, Inputs
+from scalespline._basis.blocks import Inputs
 from scalespline._basis.functionals import joint_codes
 from scalespline._posterior.posterior import Posterior
 
@@ -61,9 +61,7 @@ def rough_sums(
     for block in basis.penalised_blocks:
         if (roughness := basis.roughness(block)) < _NEGLIGIBLE:
             continue
-        dense, effects = (
-            (block, ()) if isinstance(block, Block) else (block.carrier, block.marginals)
-        )
+        dense = block.carrier
         spline = basis.spline(dense.pieces[0].marginal)
         # Fewer columns than knots resolve as much as that many knots would.
         sides = _SIDE * spline.spacing * (spline.width("s") / dense.width) ** (1 / len(spline.axes))
@@ -76,6 +74,6 @@ def rough_sums(
             )
         ]
         variance = posterior.uncertainty.prior[block.label] * roughness
-        copies = [inputs[each.label] for each in effects]
+        copies = [inputs[each.label] for each in block.marginals]
         found.append(RoughSums(variance, zones, copies, quarters, weights).pooled())
     return found

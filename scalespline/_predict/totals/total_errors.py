@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from scalespline._posterior.missed_prior import MissedPrior
+from scalespline._posterior.missed_pairs import MissedPairs
 from scalespline._posterior.posterior import Posterior
 from scalespline._predict.mixture import Mixture
 from scalespline._predict.totals.cell_sample import CellSample, sample_size
@@ -32,7 +32,7 @@ def _pair_sum(covariances: Any, weights: np.ndarray, multiples: np.ndarray) -> f
 
 def _missed(posterior: Posterior, sample: CellSample, size: int) -> float:
     """What the prior that the columns do not span adds, to first order."""
-    missed = MissedPrior(posterior.basis, posterior.uncertainty.prior, sample.inputs).matrix()
+    missed = MissedPairs(posterior.basis, posterior.uncertainty.prior, sample.inputs).matrix()
     return _pair_sum(missed, sample.cells["weight"], sample.multiples(size))
 
 
@@ -46,7 +46,7 @@ def _curved(posterior: Posterior, sample: CellSample, size: int, paired: int) ->
     cells = (sample := sample.thinned(paired)).cells
     matrix = posterior.basis.matrix(sample.inputs, len(cells["zone"]))
     covariances = posterior.uncertainty.covariances(matrix)
-    covariances += MissedPrior(posterior.basis, posterior.uncertainty.prior, sample.inputs).matrix()
+    covariances += MissedPairs(posterior.basis, posterior.uncertainty.prior, sample.inputs).matrix()
     if (factors := posterior.basis.error_factors(sample.inputs)) is not None:
         covariances *= np.outer(factors, factors)
     curved = family.curved_covariances(cells["eta"], covariances)

@@ -4,17 +4,21 @@ The levels' lattices nest. So within a cell of the finest, the estimate is a biq
 variance a biquartic, whose coefficients are worked out once for all the cell's pixels.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from scalespline._basis.basis import Basis
+from scalespline._basis.blocks import Inputs
 from scalespline._basis.sparse_loops import parts_of, place_of_pair
 from scalespline._compiled import compiled
 from scalespline._covariance.conditional import SparsePrecision
 from scalespline._covariance.uncertainty import Uncertainty
+from scalespline._posterior.evaluator import Evaluator, MeanAndVariance, Pixels
+from scalespline._terms.field.field_term import Field
 from scalespline._terms.field.level import Level
 from scalespline._terms.field.mesh import Mesh
 
@@ -117,28 +121,26 @@ def _fill_cells(
 
 @dataclass(frozen=True)
 class _Window:
-    """The nodes of a mesh that some rows and columns of pixels touch. `order` gives their axes."""
+    """The nodes of a mesh that some rows and columns of pixels touch."""
 
     mesh: Mesh
-    order: tuple[int, int]
     cells: tuple[np.ndarray, ...]  # each pixel's position, in cells
     lines: tuple[np.ndarray, ...]  # the nodes' indices
     places: np.ndarray  # each node's place in the mesh, or −1
 
     @classmethod
-    def of(cls, mesh: Any, order: tuple[int, int], values: tuple[np.ndarray, ...]) -> "_Window":
-        cells = tuple(
-            (v - mesh.origin[k]) / mesh.step[k] for k, v in zip(order, values, strict=True)
-        )
+    def of(cls, mesh: Any, pixels: Pixels) -> "_Window":
+        axes = zip((1, 0) if pixels.swapped else (0, 1), (pixels.down, pixels.across), strict=True)
+        cells = tuple((values - mesh.origin[k]) / mesh.step[k] for k, values in axes)
         # One more node at each end allows for rounding on the edge of a cell.
         span = np.arange(-1, mesh.degree + 2)
         lines = tuple(
             np.unique(np.unique(np.floor(u)).astype(np.int64)[:, None] + span) for u in cells
         )
-        i, j = np.ix_(*lines)[:: 1 if order == (0, 1) else -1]
+        i, j = np.ix_(*lines)[:: -1 if pixels.swapped else 1]
         keys = np.where((j >= 0) & (j < mesh.shape[1]), i * mesh.shape[1] + j, -1)
         places = np.searchsorted(mesh.keys, keys).clip(max=mesh.size - 1)
-        return cls(mesh, order, cells, lines, np.where(mesh.keys[places] == keys, places, -1))
+        return cls(mesh, cells, lines, np.where(mesh.keys[places] == keys, places, -1))
 
     def splines(self, side: int) -> sparse.csr_array:
         u, span = self.cells[side], self.mesh.degree + 1
@@ -160,9 +162,8 @@ class _Window:
         )
         a, b, zero = offsets / ratio, np.full(len(cells), 1 / ratio), np.zeros(len(cells))
         powers = np.array([[zero + 1, zero, zero], [a, b, zero], [a * a, 2 * a * b, b * b]])
-        return np.searchsorted(self.lines[side], cells), _PIECES[
-            self.mesh.degree
-        ] @ powers.transpose(2, 0, 1)
+        pieces = _PIECES[self.mesh.degree] @ powers.transpose(2, 0, 1)
+        return np.searchsorted(self.lines[side], cells), pieces
 
 
 def _missed(level: Level, window: _Window) -> np.ndarray | None:
@@ -177,44 +178,85 @@ def _missed(level: Level, window: _Window) -> np.ndarray | None:
 
 
 @dataclass(frozen=True)
-class FieldMap:
-    """A basis that is a field, with perhaps an intercept. `swapped` if its first axis is across."""
+class FieldEvaluator(Evaluator):
+    """For a basis that is a field on plane lattices, with perhaps an intercept."""
 
-    basis: Basis
+    field: Field
     levels: list[Level]
-    swapped: bool
 
     @classmethod
-    def of(cls, basis: Basis, uncertainty: Uncertainty, swapped: bool) -> "FieldMap | None":
-        own, blocks = uncertainty.sparse, basis.sparse_blocks
-        levels = [
-            k for b in blocks for k in b.fitted if isinstance(k, Level) and isinstance(k.mesh, Mesh)
-        ]
-        if not levels or len(levels) < len(blocks) or len(basis.marginals) > 1:
+    def serving(cls, basis: Basis) -> Self | None:
+        if len(basis.marginals) > 1 or not basis.fields:
             return None
-        simple = own and len(own.dense) <= 1 and isinstance(own.conditional, SparsePrecision)
-        return cls(basis, levels, swapped) if simple and levels[0].mesh.whole else None
+        (field,) = basis.fields.values()
+        levels: list[Any] = [block.fitted[0] for block in basis.sparse_blocks]
+        plane = all(isinstance(each.mesh, Mesh) for each in levels)
+        return cls(basis, field, levels) if plane and levels[0].mesh.whole else None
 
-    def inside(self, values: np.ndarray, side: int) -> np.ndarray:
-        """Which of the rows (side 0) or columns lie within the coarse mesh."""
+    def on_grid(
+        self, pixels: Pixels, mean: np.ndarray, uncertainty: Uncertainty, spread: bool
+    ) -> MeanAndVariance | None:
+        own = uncertainty.sparse
+        if not (own and len(own.dense) <= 1 and isinstance(own.conditional, SparsePrecision)):
+            return None
+
+        def at_points(inputs: Inputs, n: int) -> MeanAndVariance:
+            if spread:
+                return self.mean_and_variance(inputs, n, mean, uncertainty)
+            return self.values(inputs, n, mean[:, None])[:, 0], np.zeros(n)
+
+        estimate, variance = self._everywhere(
+            pixels, lambda inside: self._by_cell(inside, mean, uncertainty, spread), at_points
+        )
+        return estimate, variance
+
+    def squared_error_factors(self, pixels: Pixels) -> np.ndarray | None:
+        calibration = self.field.calibration
+        if calibration is None or (relative := calibration.relative) is None:
+            return None
+
+        def by_cell(inside: Pixels) -> list[np.ndarray]:
+            window = _Window.of(relative.mesh, inside)
+            logs = window.spread(2 * (relative.logs[window.places] + np.log(calibration.far)))
+            return [np.exp(logs, out=logs)]
+
+        def at_points(inputs: Inputs, n: int) -> list[np.ndarray]:
+            return [(calibration.far * relative.at(inputs[self.field.label])) ** 2]
+
+        return self._everywhere(pixels, by_cell, at_points)[0]
+
+    def _everywhere(
+        self, pixels: Pixels, by_cell: Callable[[Pixels], Any], at_points: Callable[..., Any]
+    ) -> list[np.ndarray]:
+        """Some layers, `by_cell` within the coarse mesh and `at_points` beyond it."""
+        down, across, swapped = pixels
         mesh: Any = self.levels[0].mesh
-        axis = side ^ self.swapped
-        cells = (values - mesh.origin[axis]) / mesh.step[axis]
-        return (cells > 1e-6) & (cells < mesh.shape[axis] - mesh.degree - 1e-6)
 
-    def mean_and_variance(
-        self,
-        down: np.ndarray,
-        across: np.ndarray,
-        mean: np.ndarray,
-        uncertainty: Uncertainty,
-        spread: bool,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For rows and columns that are all `inside`. Without `spread`, the variances are zero."""
-        order, own = (1, 0) if self.swapped else (0, 1), uncertainty.sparse
+        def inside(values: np.ndarray, axis: int) -> np.ndarray:
+            cells = (values - mesh.origin[axis]) / mesh.step[axis]
+            return (cells > 1e-6) & (cells < mesh.shape[axis] - mesh.degree - 1e-6)
+
+        rows, columns = inside(down, int(swapped)), inside(across, int(not swapped))
+        if rows.all() and columns.all():
+            return [each.ravel() for each in by_cell(pixels)]
+        i, j = np.nonzero(~np.outer(rows, columns))
+        points = np.column_stack([across[j], down[i]] if swapped else [down[i], across[j]])
+        beyond = at_points({self.field.label: points}, len(i))
+        layers = np.empty((len(beyond), len(down), len(across)))
+        layers[:, i, j] = beyond
+        if rows.any() and columns.any():
+            layers[:, *np.ix_(rows, columns)] = by_cell(
+                Pixels(down[rows], across[columns], swapped)
+            )
+        return [each.ravel() for each in layers]
+
+    def _by_cell(
+        self, pixels: Pixels, mean: np.ndarray, uncertainty: Uncertainty, spread: bool
+    ) -> MeanAndVariance:
+        own, shape = uncertainty.sparse, (len(pixels.down), len(pixels.across))
         assert own is not None
         conditional: Any = own.conditional
-        windows = [_Window.of(each.mesh, order, (down, across)) for each in self.levels]
+        windows = [_Window.of(each.mesh, pixels) for each in self.levels]
         error, p = np.sqrt(own.dense.diagonal()), self.basis.width
         columns, values = [], []
         for window, where in zip(windows, self.basis.sparse_slices, strict=True):
@@ -229,7 +271,7 @@ class FieldMap:
             values.append(np.column_stack(by_node))
         constant = np.array([mean[:p].sum(), error.sum() * p])
         inverse = *parts_of(conditional.lower)[:2], conditional.inverse if spread else np.zeros(0)
-        estimate, variance = np.empty((len(down), len(across))), np.zeros((len(down), len(across)))
+        estimate, variance = np.empty(shape), np.zeros(shape)
         strides = np.array([each.places.shape[1] for each in windows])
         offsets = np.cumsum([0, *map(len, columns)])
         spans = np.array([each.mesh.degree + 1 for each in self.levels])
@@ -242,23 +284,11 @@ class FieldMap:
             nodes = spans[:count], strides[:count], *laid
             _fill_cells((rows, runs), nodes, constant, inverse, count > smooth, estimate, variance)
         if spread:
-            self._add_missed(windows, (down, across), uncertainty, variance)
+            self._add_missed(windows, pixels, uncertainty, variance)
         return estimate, variance
 
-    def squared_error_factors(self, down: np.ndarray, across: np.ndarray) -> np.ndarray:
-        """Of a field that is calibrated, for rows and columns that are all `inside`."""
-        field: Any = self.basis.marginals[self.levels[0].label]
-        far, relative = field.calibration.far, field.calibration.relative
-        window = _Window.of(relative.mesh, (1, 0) if self.swapped else (0, 1), (down, across))
-        logs = window.spread(2 * (relative.logs[window.places] + np.log(far)))
-        return np.exp(logs, out=logs)
-
     def _add_missed(
-        self,
-        windows: list[_Window],
-        values: tuple[np.ndarray, ...],
-        uncertainty: Uncertainty,
-        variance: np.ndarray,
+        self, windows: list[_Window], pixels: Pixels, uncertainty: Uncertainty, variance: np.ndarray
     ) -> None:
         logs = None
         for level, window, block in zip(
@@ -269,7 +299,7 @@ class FieldMap:
             missed *= uncertainty.prior[block.label]
             if level.varying:
                 if logs is None:  # the levels share it
-                    own = _Window.of(level.varying.mesh, window.order, values)
+                    own = _Window.of(level.varying.mesh, pixels)
                     logs = own.spread(2 * level.varying.logs[own.places])
                 missed *= np.exp(level.power * logs)
             variance += missed
