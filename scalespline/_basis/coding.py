@@ -8,7 +8,7 @@ import numpy as np
 from scalespline._basis.basis import INTERCEPT, Basis
 from scalespline._basis.blocks import Block, Piece, row_products
 from scalespline._errors import ScalesplineError
-from scalespline._terms.parametric import FactorTerm, Linear
+from scalespline._terms.parametric import Linear
 
 
 @dataclass(frozen=True)
@@ -39,15 +39,14 @@ def parametric_coding(basis: Basis) -> Coding:
     for label, marginal in inner.marginals.items():
         if isinstance(marginal, Linear):
             inputs[label] = marginal.centre + marginal.scale * generator.standard_normal(n)
-        elif isinstance(marginal, FactorTerm):
+        else:
             inputs[label] = generator.permutation(n) % len(marginal.levels)
 
     def raw(piece: Piece) -> tuple[list[str], np.ndarray]:
         marginal = inner.marginals[piece.marginal]
         values = marginal.features(inputs[piece.marginal], "r")[:, -piece.width :]
-        if isinstance(marginal, FactorTerm):
-            return [f"{marginal.label}[{each}]" for each in marginal.levels[-piece.width :]], values
-        return [marginal.label], values
+        names = [f"{marginal.label}[{each}]" for each in marginal.levels[-piece.width :]]
+        return names or [marginal.label], values
 
     names, columns = [], []
     for block in inner.blocks:

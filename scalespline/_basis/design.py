@@ -28,8 +28,8 @@ from scalespline._terms.splines.ranks import (
     interaction_ranks,
 )
 from scalespline._terms.splines.smooths import Smooth
-from scalespline._terms.splines.spline import Spline, whiten
-from scalespline._terms.term import Context, Marginal, Recipe, check_memory
+from scalespline._terms.splines.spline import whiten
+from scalespline._terms.term import Context, Marginal, Variables, check_memory
 from scalespline._terms.term_kinds import TERMS
 
 KernelParameters = dict[tuple[str, str], float]
@@ -172,9 +172,8 @@ class Design:
             atom.label: TERMS[atom.kind or atom.function].design(atom, context)
             for atom in formula.atoms
         }
-        self._fixed = {label: each for label, each in made.items() if isinstance(each, Marginal)}
-        self._recipes = {label: each for label, each in made.items() if isinstance(each, Recipe)}
         self.smooths = {label: each for label, each in made.items() if isinstance(each, Smooth)}
+        self._fixed: dict[str, Any] = {k: each for k, each in made.items() if k not in self.smooths}
         self._built: dict[str, tuple[dict[str, float], Marginal]] = {}
         for term in formula.terms:
             self._fixed |= self._copied_factor(term)
@@ -201,17 +200,17 @@ class Design:
     def free(self) -> dict[tuple[str, str], Parameter]:
         return {
             (label, name): parameter
-            for label, recipe in self._recipes.items()
-            for name, parameter in recipe.free.items()
+            for label, smooth in self.smooths.items()
+            for name, parameter in smooth.free.items()
         }
 
     def _marginals(self, shape: KernelParameters) -> dict[str, Marginal]:
         marginals = dict(self._fixed)
-        for label, recipe in self._recipes.items():
-            values = {k: shape.get((label, k), v.start) for k, v in recipe.free.items()}
+        for label, smooth in self.smooths.items():
+            values = {k: shape.get((label, k), v.start) for k, v in smooth.free.items()}
             built = self._built.get(label)
             if built is None or built[0] != values:
-                built = self._built[label] = (values, recipe.build(values))
+                built = self._built[label] = (values, smooth.build(values))
             marginals[label] = built[1]
         return marginals
 
@@ -288,11 +287,12 @@ class Design:
         products = list(itertools.product(*options))[::-1]
         for pieces in sorted(products, key=lambda each: sum(p.part == "s" for p in each)):
             letters = "".join("s" if piece.part == "s" else "p" for piece in pieces)
-            pieces = _with_copies(pieces, marginals)
+            smooth = [p for p in pieces if p.part == "s" and p.marginal in self.smooths]
+            pieces = _with_copies(pieces, marginals, bool(smooth))
             block = Block(label, f"{label}[{letters}]" if len(term) > 1 else label, pieces)
-            yield (
-                block if joint_points is None else _on_joint_points(block, marginals, joint_points)
-            )
+            if joint_points is not None:
+                block = _on_joint_points(block, tuple(smooth), marginals, joint_points)
+            yield block
 
     def _has_margin(self, term: Term, atom: Atom, marginals: Mapping[str, Marginal]) -> bool:
         """As in R: contrasts where the term's margin is in the model, else raw columns.
@@ -351,9 +351,10 @@ class Design:
         return ranks
 
 
-def _with_copies(pieces: tuple[Piece, ...], marginals: Mapping[str, Marginal]) -> tuple[Piece, ...]:
-    """A copied factor's indicators in place of its contrasts, where it multiplies a smooth."""
-    smooth = any(p.part == "s" and isinstance(marginals[p.marginal], Spline) for p in pieces)
+def _with_copies(
+    pieces: tuple[Piece, ...], marginals: Mapping[str, Marginal], smooth: bool
+) -> tuple[Piece, ...]:
+    """A copied factor's indicators in place of its contrasts, where it multiplies a `smooth`."""
     return tuple(
         Piece(each.label, "s", each.size)
         if isinstance(each := marginals[piece.marginal], CopiedFactor) and (smooth or each.random)
@@ -370,14 +371,9 @@ def _sparse_blocks(effects: list[Any], carrier: Block) -> Iterator[SparseBlock]:
 
 
 def _on_joint_points(
-    block: Block, marginals: Mapping[str, Marginal], points: dict[str, np.ndarray]
+    block: Block, pieces: tuple[Piece, ...], marginals: Mapping[str, Marginal], points: Variables
 ) -> Block:
-    """Swap a Kronecker product of smooth parts for its span at the data, where that is smaller."""
-    pieces = tuple(
-        piece
-        for piece in block.pieces
-        if piece.part == "s" and isinstance(marginals[piece.marginal], Spline)
-    )
+    """Swap a Kronecker product of smooth `pieces` for its span at the data, if that is smaller."""
     count = len(next(iter(points.values())))
     if len(pieces) < 2 or math.prod(piece.width for piece in pieces) <= count:
         return block

@@ -17,7 +17,7 @@ from scalespline._maps.georeference import regular_step
 from scalespline._maps.grid import check_resolution
 from scalespline._maps.region import GridBox, axes_over, region_of
 from scalespline._terms.field.field_term import Field
-from scalespline._terms.field.plan import within_bulk
+from scalespline._terms.strays import within_bulk
 
 _ROUND = np.array([1, 2, 2.5, 5, 10])
 _MOST_CELLS = 2e7
@@ -45,7 +45,7 @@ def _survey_box(model: ss.Model) -> GridBox:
     if isinstance(term, Field) and term.strays:
         points = model._common.place.footprints[term.label]
         for name, values, step in zip(
-            term.axes, points[within_bulk(points)].T, _step(term), strict=True
+            term.axes, points[within_bulk(points)].T, term.spacing, strict=True
         ):
             low, high = extent[name]
             extent[name] = max(low, values.min() - step), min(high, values.max() + step)
@@ -53,16 +53,12 @@ def _survey_box(model: ss.Model) -> GridBox:
     return GridBox(west, south, east, north)
 
 
-def _step(field: Field) -> np.ndarray:
-    return [each.mesh.step for each in field.parts if each.order][-1]
-
-
 def _round_resolution(model: ss.Model, box: GridBox) -> float:
     """Two cells to each of a field's fine cells and one to each refined cell, if affordable."""
     sides, term = box.sides, _spatial(model)
     wanted = sides.max() / _ALONG_FOR_SPLINES
     if isinstance(term, Field):
-        finest = min(_step(term).min() / 2, term.parts[-1].mesh.step.min())
+        finest = min(term.spacing.min() / 2, term.parts[-1].mesh.step.min())
         wanted = min(finest, sides.max() / _FEWEST_ALONG)
     affordable = math.sqrt(max(sides.prod(), sides.max() * wanted) / _MOST_CELLS)
     return max(rounded(wanted, up=False), rounded(affordable, up=True))

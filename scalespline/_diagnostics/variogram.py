@@ -9,7 +9,7 @@ from scipy.spatial.distance import pdist
 from scalespline._diagnostics.residuals import ResidualPredictor
 from scalespline._errors import ScalesplineError
 from scalespline._fitted.fitted import Fitted
-from scalespline._kernels.stationary import Stationary, matern
+from scalespline._kernels.stationary import matern
 from scalespline._posterior.posterior import Posterior
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
@@ -47,10 +47,8 @@ def variogram(fitted: Fitted, sample: Rows, bins: int) -> pd.DataFrame:
         np.vstack([spline.locate(sample.variables).T, sample.response]), 1
     ).argsort()
     rows = sample[order[:_PAIRED_ROWS]]
-    misfit, variances = (
-        ResidualPredictor(fitted).misfit(rows),
-        fitted.covariance_parameters["variance"],
-    )
+    misfit = ResidualPredictor(fitted).misfit(rows)
+    variances = fitted.covariance_parameters["variance"]
     groups = [atom.label for atom in lone if atom.function == "re"]
     kept = groups + ([spline.label] if detail or spline.has_variance else [])
     residual = misfit.residual
@@ -58,9 +56,8 @@ def variogram(fitted: Fitted, sample: Rows, bins: int) -> pd.DataFrame:
         part = Predictor(fitted, Request(terms=kept), ())
         residual = residual + part.linear_predictor(rows.variables, None, len(rows)).mean
 
-    distance = pdist(
-        (detail.chart if detail else spline.chart).embed(spline.locate(rows.variables))
-    )
+    points = spline.locate(rows.variables)
+    distance = pdist((detail or spline).chart.embed(points))
     first, second = np.triu_indices(len(rows), 1)
     noise = misfit.scale / misfit.weights
     expected = (noise[first] + noise[second]) / 2
@@ -71,7 +68,7 @@ def variogram(fitted: Fitted, sample: Rows, bins: int) -> pd.DataFrame:
         expected += sum(
             s.variance * (1 - matern(distance / s.range, s.nu)) for s in detail.field.scales
         )
-    elif isinstance(getattr(spline, "kernel", None), Stationary):
+    elif spline.has_variance and not spline.sparse:
         expected += variances[spline.label] * (1 - spline.kernel.correlation(distance))
     pairs = pd.DataFrame(
         {
@@ -85,10 +82,7 @@ def variogram(fitted: Fitted, sample: Rows, bins: int) -> pd.DataFrame:
     binned = near.groupby(np.minimum(near["distance"] / (reach or 1) * bins, bins - 1).astype(int))
     table = binned.mean().assign(pairs=binned.size())
     for key, members in binned.groups.items() if spline.sparse else ():
-        chosen, points = (
-            members[:: 1 + len(members) // _SOLVED_PAIRS],
-            spline.locate(rows.variables),
-        )
+        chosen = members[:: 1 + len(members) // _SOLVED_PAIRS]
         ends = points[first[chosen]], points[second[chosen]]
         table.loc[key, "fitted"] += _sparse_semivariance(fitted.heaviest, spline.label, *ends)
     return table.reset_index(drop=True)

@@ -129,7 +129,7 @@ class Engine:
         repeats = self.iterative or any(
             lattice is None or k != lattice.marginal or k in carried for k, _ in design.free
         )
-        repeats |= any(each.adaptive is not False for each in self._basis.marginals.values())
+        repeats |= bool(self._basis.adaptive_fields)
         budget = KEPT_FOR_ITERATION if repeats else _KEPT_FOR_REFINEMENT * bool(lattice or anchor)
         may_pass_again = source.keep(design.summary.n, budget) or self.iterative
         if lattice is None:

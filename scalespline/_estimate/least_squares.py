@@ -74,7 +74,7 @@ def estimate_gaussian(
     tuned = tuner.best_from(shape, rho, nearby=bool(near))
     system, criterion = tuned.system(), tuned.problem.criterion
     likelihood = replace(criterion, name="reml") if criterion.name == "gcv" else criterion
-    widening = math.prod(each.widening for each in tuned.basis.marginals.values())
+    widening = math.prod(each.widening for each in tuned.basis.fields.values())
     variance = criterion.noise_variance(system) * widening**2
     return Estimate(
         method="penalised least squares",

@@ -188,7 +188,7 @@ class Procedure:
         source, rule = self.accumulator.source, self.rule
         if not self.family.quadratic or source.supports or rule.smoothing or rule.start:
             return None
-        for label, marginal in design.basis().marginals.items():
+        for label, marginal in design.basis().fields.items():
             simpler = marginal.simplified()
             if simpler and source.keep(design.summary.n, KEPT_FOR_ITERATION):
                 checked = self.at_rank(simple := design.with_marginals({label: simpler}), anchor)

@@ -12,7 +12,6 @@ from scalespline._fitted.fitted import Fitted
 from scalespline._fitted.model_choice import ModelChoice
 from scalespline._fitted.term_tests import edf_by_term
 from scalespline._formula.formula import term_label
-from scalespline._terms.splines.spline import Spline
 
 _NOT_STORED = "This model was saved in format 1, which does not hold {}. Fit it again."
 
@@ -155,10 +154,9 @@ class Attributes:
     @property
     def knots(self) -> dict[str, np.ndarray]:
         """Each smooth's knots, by label. With ``detail=True``, its coarse level's nodes."""
-        marginals = self._fitted.basis.marginals
-        knots = {k: each.knots.copy() for k, each in marginals.items() if isinstance(each, Spline)}
-        fields = detailed_terms(self._fitted.basis)
-        return knots | {label: marginals[label].parts[0].mesh.centres() for label in fields}
+        basis = self._fitted.basis
+        knots = {label: each.knots.copy() for label, each in basis.splines.items()}
+        return knots | {k: basis.fields[k].parts[0].mesh.centres() for k in detailed_terms(basis)}
 
     @property
     def coords(self) -> tuple[str, str] | None:

@@ -1,6 +1,5 @@
 """A model of several responses as users see it."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,10 +11,9 @@ from scalespline._errors import Notice, ScalesplineError, ScalesplineWarning, wa
 from scalespline._fitted.fitted import Fitted
 from scalespline._fitted.joint_fit import JointFit
 from scalespline._formula.formula import find_label
-from scalespline._maps.lazy import predict_dataset
 from scalespline._maps.read import open_covariates
 from scalespline._model.model import Model
-from scalespline._predict.containers import by_row, covariates_for
+from scalespline._predict.containers import covariates_for
 from scalespline._predict.imputation import impute
 from scalespline._predict.request import Request
 from scalespline._predict.side_by_side import SideBySide, check_shared
@@ -135,14 +133,6 @@ class JointModel(Model):
         check_shared(request)
         sides = {k: self.response(k)._surface(request, grid, rasters) for k in self.responses}
         return SideBySide(self.formula, sides)
-
-    def _predicted(
-        self, request: Request, data: Any, opening: Mapping[str, Any], rasters: Mapping[str, Raster]
-    ) -> Any:
-        if isinstance(data, xr.Dataset):
-            return predict_dataset(self._surface(request, data, rasters), data)
-        make = functools.partial(self._predictor, request, rasters)
-        return by_row(make, self._common.place, data, opening)
 
     def _predictor(
         self, request: Request, rasters: Mapping[str, Raster], columns: list[str]

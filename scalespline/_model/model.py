@@ -1,10 +1,12 @@
 """The fitted model as users see it."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import pandas as pd
+import xarray as xr
 
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
@@ -18,7 +20,12 @@ from scalespline._maps.read import open_covariates
 from scalespline._model.checking import Checks
 from scalespline._model.responding import Responses
 from scalespline._model.writing import Writing
-from scalespline._predict.containers import covariates_for, model_matrix, predict_any
+from scalespline._predict.containers import (
+    by_row,
+    covariates_for,
+    model_matrix,
+    on_grid,
+)
 from scalespline._predict.product import predictor_of
 from scalespline._predict.request import Request
 from scalespline._predict.totals.integrate import integrate
@@ -132,14 +139,11 @@ class Model(Checks, Responses, Writing):
         request = Request(
             se, interval, level, terms, scale, exceed, draws, seed, *masks, derivative, exclude
         )
+        rasters = open_covariates(covariates, storage_options)
+        if isinstance(data, xr.Dataset):
+            return on_grid(self._surface(request, data, rasters), data)
         opening = {"read_options": read_options, "storage_options": storage_options}
-        return self._predicted(request, data, opening, open_covariates(covariates, storage_options))
-
-    def _predicted(
-        self, request: Request, data: Any, opening: Mapping[str, Any], rasters: Mapping[str, Raster]
-    ) -> Any:
-        sampled = covariates_for(self._fitted, rasters)
-        return predict_any(self._fitted, request, data, opening, sampled)
+        return by_row(partial(self._predictor, request, rasters), self._common.place, data, opening)
 
     def _predictor(
         self, request: Request, rasters: Mapping[str, Raster], columns: list[str]

@@ -6,13 +6,16 @@ from typing import Any
 
 import xarray as xr
 
+from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
 from scalespline._data.covariates import Raster
 from scalespline._errors import ScalesplineError, check_choice
 from scalespline._maps.read import open_covariates
 from scalespline._maps.write import write_map
 from scalespline._model.attributes import Attributes
-from scalespline._predict.containers import covariates_for, grid_predictor
+from scalespline._predict.containers import covariates_for
+from scalespline._predict.dense_grids import for_grid
+from scalespline._predict.product import predictor_of
 from scalespline._predict.request import Request
 
 _WRITING = ("resume", "overwrite", "zarr_format", "mask", "tile", "dtype", "storage_options")
@@ -105,7 +108,10 @@ class Writing(Attributes):
         self._write(grid, store, "netcdf", options)
 
     def _surface(self, request: Request, grid: xr.Dataset, rasters: Mapping[str, Raster]) -> Any:
-        return grid_predictor(self._fitted, request, grid, covariates_for(self._fitted, rasters))
+        fitted, sampled = self._fitted, covariates_for(self._fitted, rasters)
+        with single_threaded_blas():  # so that a resumed map rounds as it did before
+            rearranged = for_grid(fitted, request, grid)
+            return predictor_of(fitted, request, list(grid.variables), rearranged, sampled)
 
     def _write(
         self, grid: xr.Dataset, store: Any, form: str | None, options: Mapping[str, Any]

@@ -14,10 +14,6 @@ _PIXELS, _STROKES = 300, 45  # along the longer side
 _SHOWN_CELLS = 4  # from the data
 
 
-def _fields(fitted: Fitted) -> list[Field]:
-    return [each for each in fitted.basis.marginals.values() if isinstance(each, Field)]
-
-
 def _grid(fitted: Fitted, field: Field, count: int) -> tuple[np.ndarray, np.ndarray, float]:
     """Points in a raster's shape, which of them are near the data, and the panel's aspect."""
     ends, ground = np.array([fitted.place.extent[key] for key in field.axes]), field.fine.ground
@@ -46,7 +42,8 @@ def _strokes(axes: Any, fitted: Fitted, field: Field) -> None:
 def plot_local_prior(fitted: Fitted) -> Any:
     from matplotlib.colors import CenteredNorm
 
-    field = next((k for k in _fields(fitted) if k.grain or k.parts[-1].varying), None)
+    fields = fitted.basis.fields.values()
+    field = next((k for k in fields if k.grain or k.parts[-1].varying), None)
     if field is None:
         raise ScalesplineError("The model has no field whose prior varies from place to place.")
     points, near, aspect = _grid(fitted, field, _PIXELS)
@@ -73,7 +70,7 @@ def plot_local_prior(fitted: Fitted) -> Any:
 
 
 def plot_coverage(fitted: Fitted) -> Any:
-    found = [(k.label, k.calibration.bands) for k in _fields(fitted) if k.calibration]
+    found = [(k.label, k.calibration.bands) for k in fitted.basis.fields.values() if k.calibration]
     if not found or not found[0][1]:
         raise ScalesplineError(
             "The model has no field whose intervals were checked on held-out rows. That takes an "

@@ -245,9 +245,8 @@ class FieldEvaluator(Evaluator):
         layers = np.empty((len(beyond), len(down), len(across)))
         layers[:, i, j] = beyond
         if rows.any() and columns.any():
-            layers[:, *np.ix_(rows, columns)] = by_cell(
-                Pixels(down[rows], across[columns], swapped)
-            )
+            i, j = np.ix_(rows, columns)
+            layers[:, i, j] = by_cell(Pixels(down[rows], across[columns], swapped))
         return [each.ravel() for each in layers]
 
     def _by_cell(

@@ -1,6 +1,5 @@
 """Predictions in the kind of container that the rows came in."""
 
-import functools
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -12,7 +11,6 @@ import pandas as pd
 import xarray as xr
 
 from scalespline._basis.basis import Basis
-from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner, share, task
 from scalespline._data.columns import frame_from, named_columns
 from scalespline._data.covariates import Covariates, Raster
@@ -24,10 +22,7 @@ from scalespline._data.table import Frame
 from scalespline._fitted.fitted import Fitted
 from scalespline._fitted.place import Place
 from scalespline._maps.lazy import predict_dataset
-from scalespline._predict.dense_grids import for_grid
 from scalespline._predict.predictor import Predictor
-from scalespline._predict.product import predictor_of
-from scalespline._predict.request import Request
 from scalespline._survey.encoder import Encoder
 from scalespline._survey.rows import take
 
@@ -71,29 +66,11 @@ def covariates_for(fitted: Fitted, rasters: Mapping[str, Raster]) -> Covariates 
     return Covariates.placed(rasters, place.coords, place.crs, fitted.encoder.kinds)
 
 
-def grid_predictor(
-    fitted: Fitted, request: Request, grid: xr.Dataset, covariates: Covariates | None = None
-) -> Predictor:
-    with single_threaded_blas():  # so that a resumed map rounds as it did before
-        rearranged = for_grid(fitted, request, grid)
-        return predictor_of(fitted, request, list(grid.variables), rearranged, covariates)
-
-
-def predict_any(
-    fitted: Fitted,
-    request: Request,
-    data: Any,
-    opening: Mapping[str, Any],
-    covariates: Covariates | None = None,
-) -> Any:
-    if isinstance(data, xr.Dataset):
-        predictor = grid_predictor(fitted, request, data, covariates)
-        if predictor.inputs:
-            return predict_dataset(predictor, data)
-        constant = predictor({}, 1)
-        return xr.Dataset({k: (("draw",) * (v.ndim - 1), v[..., 0]) for k, v in constant.items()})
-    make = functools.partial(predictor_of, fitted, request, covariates=covariates)
-    return by_row(make, fitted.place, data, opening)
+def on_grid(surface: Any, grid: xr.Dataset) -> xr.Dataset:
+    if surface.inputs:
+        return predict_dataset(surface, grid)
+    constant = surface({}, 1)
+    return xr.Dataset({k: (("draw",) * (v.ndim - 1), v[..., 0]) for k, v in constant.items()})
 
 
 def by_row(

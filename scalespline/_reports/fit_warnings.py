@@ -14,8 +14,6 @@ from scalespline._fitted.place import Place
 from scalespline._posterior.posterior import Posterior
 from scalespline._survey.no_data import no_data_warnings
 from scalespline._survey.scan import Scan
-from scalespline._terms.field.field_term import Field
-from scalespline._terms.splines.spline import Spline
 
 _GAP_WORTH_A_WARNING = 4  # times the tolerance: one standard error at worst
 
@@ -25,7 +23,7 @@ def warnings_of(checked: Checked, rule: SmoothingSpec, place: Place) -> Iterator
     yield from (*_of_search(estimate), *estimate.warnings)
     yield from _interpolation(estimate, rule)
     yield from _of_ranges(estimate, place)
-    yield from _of_cells(estimate)
+    yield from (notice for each in estimate.basis.marginals.values() for notice in each.warnings())
     if gap and gap.excess > _GAP_WORTH_A_WARNING:
         yield Notice(
             "lattice_gap",
@@ -81,12 +79,6 @@ def _of_search(estimate: Estimate) -> Iterator[Notice]:
     elif not estimate.converged:
         cause = f"The fit did not converge ({estimate.method}); these are its last estimates."
         yield Notice("not_converged", cause)
-
-
-def _of_cells(estimate: Estimate) -> Iterator[Notice]:
-    for label, each in estimate.basis.marginals.items():
-        if isinstance(each, Field) and each.route.shortfall:
-            yield Notice("field_blurred", each.route.shortfall, each.route.remedy, label)
 
 
 def _interpolation(estimate: Estimate, rule: SmoothingSpec) -> Iterator[Notice]:
@@ -148,8 +140,8 @@ def unresolved_fields(estimate: Estimate, posterior: Posterior) -> Iterator[Noti
     weight = sums.gram[constant, constant].sum() or sums.n / estimate.family.link_noise**2
     typical = estimate.family.scale * estimate.system.edf / weight
     for label, prior in posterior.uncertainty.prior.items():
-        spline = estimate.basis.marginals.get(label)
-        if isinstance(spline, Spline) and spline.kernel.stationary:
+        spline = estimate.basis.splines.get(label)
+        if spline and spline.kernel.stationary:
             missed = prior * spline.most_missed[-1]
             if missed > typical / 4 > 0:
                 yield Notice(

@@ -17,7 +17,7 @@ from scalespline._fitted.place import Place
 from scalespline._fitted.term_tests import SumsAbout
 from scalespline._formula.formula import Formula
 from scalespline._posterior.posterior import Posterior
-from scalespline._reports.copy_notices import copy_notes, copy_warnings
+from scalespline._reports.copy_notices import copy_notes
 from scalespline._reports.fit_warnings import unresolved_fields, warnings_of
 
 
@@ -50,7 +50,7 @@ def make_report(
         method=estimate.method,
         lattice_gap=(gap.rms, gap.worst, gap.se) if gap else None,
         search=_search_dataset(estimate, rule, subspaces_in_order(formula, basis), score),
-        warnings=(*warnings_of(checked, rule, place), *copy_warnings(basis)),
+        warnings=tuple(warnings_of(checked, rule, place)),
         notes=(
             *estimate.notes,
             *(note for each in basis.marginals.values() for note in each.notes()),

@@ -5,12 +5,14 @@ every row has every column. Independent copies have b·Π⁻¹, and a row has on
 main effect takes up the difference, which is the same function at every level.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
 
+from scalespline._errors import Notice
 from scalespline._terms.parametric import FactorTerm
 from scalespline._terms.sparse_marginal import SparseMarginal
 
@@ -58,6 +60,16 @@ class CopiedFactor(FactorTerm, SparseMarginal):
 
     def prior_variances(self, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return 1 / self._diagonal[where], np.zeros(len(where))
+
+    def warnings(self) -> Iterator[Notice]:
+        if self.random:
+            yield Notice(
+                "levels_as_random",
+                f"{self.label} has too many levels ({self.size:,}) for each to have an unpenalised "
+                "constant and slopes, so they are random effects with estimated variances.",
+                "Write re() in its place to say so.",
+                self.label,
+            )
 
     def stored(self) -> dict[str, Any]:
         return super().stored() | {"even": self.even, "random": self.random}

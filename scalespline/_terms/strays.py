@@ -1,4 +1,10 @@
-"""Points that lie far from all the rest, as a missing position written as (0, 0) does."""
+"""Points that lie far from all the rest, as a missing position written as (0, 0) does.
+
+A fit warns of all that `remoteness` finds. A field's mesh leaves out only the one point in a
+thousand that is beyond `within_bulk` or `within_reach`, since a remote cluster may be real.
+"""
+
+import math
 
 import numpy as np
 
@@ -23,3 +29,16 @@ def remoteness(points: np.ndarray) -> np.ndarray:
     if not len(radii):
         return np.zeros(len(points))
     return np.where(distances > radii[0], distances / radii[0], 0.0)
+
+
+def within_bulk(points: np.ndarray) -> np.ndarray:
+    """False for the odd point that lies farther from the rest than they reach across."""
+    spared = math.ceil(len(points) / 1000) if len(points) >= 20 else 0
+    low, high = np.sort(points, axis=0)[[spared, -1 - spared]]
+    reach = np.where(high > low, high - low, math.inf)
+    return ((points >= low - reach) & (points <= high + reach)).all(axis=1)
+
+
+def within_reach(angles: np.ndarray) -> np.ndarray:
+    """The same on the sphere, from the points' angles to their centre."""
+    return angles <= 3 * np.quantile(angles, 0.999 if len(angles) >= 20 else 1, method="lower")

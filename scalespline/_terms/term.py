@@ -18,7 +18,6 @@ from scalespline._errors import Notice, ScalesplineError, suggest
 from scalespline._formula.formula import Atom
 from scalespline._formula.syntax import Syntax
 from scalespline._kernels.radial import RadialFunction
-from scalespline._parameter import Parameter
 from scalespline._terms.chart import Chart, Geography
 from scalespline._terms.scan_summary import ScanSummary
 
@@ -34,11 +33,8 @@ class _Defaults:
     axes: tuple[str, ...] = ()
     levels: tuple[str, ...] = ()
     chart: Chart | None = None
-    roughness: float = 0.0
     parts: tuple[Any, ...] = ()
     part: str = ""
-    adaptive: bool | None = False
-    widening: float = 1.0
 
     @property
     def has_variance(self) -> bool:
@@ -55,11 +51,6 @@ class _Defaults:
         """Whether its prior has no slope at a point. Then it has a `spacing`."""
         return False
 
-    @property
-    def stands_in(self) -> bool:
-        """Whether detail=True put it in the place of a smooth, whose label it has."""
-        return False
-
 
 @dataclass(frozen=True)
 class Marginal(_Defaults, ABC):
@@ -67,7 +58,6 @@ class Marginal(_Defaults, ABC):
 
     `kind` names it in a stored model. The coefficients of a `parametric` one are reported by name.
     It is placed by numeric `axes`, among which a `chart` measures distance, or by `levels`.
-    `roughness` is the mean prior variance that its features miss among the data.
 
     A `sparse` one is a `SparseMarginal`, or is the sum of several: its `parts`, each with its own
     smoothing parameter and its own name `part`.
@@ -121,42 +111,9 @@ class Marginal(_Defaults, ABC):
         """Points that cover these, for masks by distance, if it has a `chart` and no knots."""
         return None
 
-    def simplified(self) -> Self | None:
-        """A far cheaper form to try first. The residuals in its own `windows` then decide."""
-        return None
-
-    def relative_noise(self, where: np.ndarray) -> np.ndarray | None:
-        """What multiplies each row's noise variance, if it makes that vary."""
-        return None
-
-    def windows(self, where: np.ndarray) -> Any:
-        """For an `adaptive` one: each row's share in the places where it pools residuals."""
-        raise NotImplementedError
-
-    def error_factors(self, where: np.ndarray) -> np.ndarray | None:
-        """What multiplies the error of a prediction at each row, if it calibrates that."""
-        return None
-
-    @property
-    def noise_factor(self) -> float:
-        """Likewise for the noise of a new reading."""
-        return 1.0
-
-    def held_out(self, where: np.ndarray, one_in: int) -> np.ndarray:
-        """For an `adaptive` one: some rows on which to check what it has adapted."""
-        raise NotImplementedError
-
-    def adapted(
-        self, shares: Mapping[str, np.ndarray], misfit: np.ndarray | None
-    ) -> tuple[Self, float, float]:
-        """Itself, changed to suit a fit better; that change's degrees of freedom, and its promise.
-
-        `shares` holds, by part, each coefficient's edf and its penalty over the noise variance.
-        `misfit` holds each window's rows and their standardised squares, if the noise may vary.
-        The promise is the gain in 2·log-likelihood that it expects.
-        Where `adaptive` is None, a fit keeps the answer only if it pays.
-        """
-        return self, 0.0, 0.0
+    def warnings(self) -> Iterator[Notice]:
+        """Where it had to fall short of what was asked."""
+        yield from ()
 
     def notes(self) -> Iterator[Notice]:
         """What it chose for itself."""
@@ -175,15 +132,6 @@ class Marginal(_Defaults, ABC):
         cls, atom: Atom, stored: Mapping[str, Any], kernels: Mapping[str, RadialFunction]
     ) -> Self:
         return cls(atom.label, **stored)
-
-
-class Recipe(ABC):
-    """A marginal whose features depend on `free` parameters, so that new values need new sums."""
-
-    free: dict[str, Parameter]
-
-    @abstractmethod
-    def build(self, values: Mapping[str, float]) -> Marginal: ...
 
 
 @dataclass(frozen=True)
@@ -228,11 +176,14 @@ def named_object(objects: Mapping[str, Any], atom: Atom, option: str) -> Any:
 
 @dataclass(frozen=True)
 class TermKind:
-    """A function that formulas may name, and the class of the `marginal` that it makes."""
+    """A function that formulas may name, and the class of the `marginal` that it makes.
+
+    `design` returns that marginal, or a `Smooth`, which builds one for any kernel parameters.
+    """
 
     name: str
     syntax: Syntax
-    design: Callable[[Atom, Context], Marginal | Recipe]
+    design: Callable[[Atom, Context], Any]
     marginal: type[Marginal]
 
 

@@ -22,8 +22,8 @@ def lattice_spline(basis: Basis) -> Spline | None:
     columns: dict[str, int] = {}
     for block in () if basis.stepwise or basis.tiled else basis.blocks:
         for piece in block.pieces:
-            spline = basis.marginals[piece.marginal]
-            if piece.part == "s" and not block.joint and isinstance(spline, Spline):
+            spline = basis.splines.get(piece.marginal)
+            if spline and piece.part == "s" and not block.joint:
                 fits = len(spline.axes) <= MAX_DIMENSION and len(spline.knots) > 1
                 columns[spline.label] = (columns.get(spline.label, 0) + block.width) * fits
     best = max(columns, key=columns.__getitem__, default=None)
@@ -63,7 +63,7 @@ def touched_nodes(lattice: Lattice, points: np.ndarray, complete: bool) -> float
 
 def cost(basis: Basis, lattice: Lattice, nodes: float, n: int) -> Cost:
     split, d = split_basis(basis, lattice), lattice.d
-    knots = [len(each.knots) for each in basis.marginals.values() if isinstance(each, Spline)]
+    knots = [len(each.knots) for each in basis.splines.values()]
     k, dense, pairs = len(split.spline.knots), split.dense.width, len(split.pairs[0])
 
     def evaluation(sizes: list[int]) -> float:

@@ -43,21 +43,13 @@ def _is_well_conditioned(spline: Spline) -> bool:
 
 def lone_spline(basis: Basis) -> tuple[Spline, slice] | None:
     """The widest block and its columns, if it is a main effect that no interaction draws on."""
-    block, at = max(
-        zip(basis.blocks, basis.slices, strict=True),
-        key=lambda pair: pair[0].width,
-        default=(None, None),
-    )
-    if block is None or at is None or not block.penalised:
+    block = max(basis.blocks, key=lambda each: each.width, default=None)
+    if block is None or not block.penalised or block.term not in basis.splines:
         return None
-    spline = basis.marginals.get(block.term)
-    uses = [
-        piece
-        for each in (*basis.blocks, *(other.carrier for other in basis.sparse_blocks))
-        for piece in each.all_pieces
-        if (piece.marginal, piece.part) == (block.term, "s")
-    ]
-    return (spline, at) if isinstance(spline, Spline) and len(uses) == 1 else None
+    pieces = (piece for each in basis.all_blocks for piece in each.carrier.all_pieces)
+    uses = sum((piece.marginal, piece.part) == (block.term, "s") for piece in pieces)
+    at = basis.slices[basis.blocks.index(block)]
+    return (basis.splines[block.term], at) if uses == 1 else None
 
 
 def unwhitened(basis: Basis, evaluations: int) -> tuple[Basis, np.ndarray | None]:

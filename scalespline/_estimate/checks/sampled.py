@@ -97,7 +97,7 @@ def residuals_of(estimate: Estimate, excerpt: Excerpt, level: float, probed: boo
     eta = combined[:, 0] + level + offset_of(estimate.family, rows)
     weights = np.maximum(information(estimate.family, rows, eta), 1e-100)
     values = scores(estimate.family, rows, eta) / np.sqrt(weights)
-    widening = math.prod(each.widening for each in basis.marginals.values())
+    widening = math.prod(each.widening for each in basis.fields.values())
     values, weights = values * widening, weights * widening**2
     # The leverages sum to the edf, which fixes the probes' scale and removes most of their noise.
     probes = combined[:, 1:]

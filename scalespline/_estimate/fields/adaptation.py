@@ -27,7 +27,6 @@ from scalespline._solvers.tiled_solver import TiledSolver
 from scalespline._survey.row_source import RowSource, added
 from scalespline._survey.rows import Rows
 from scalespline._terms.field.field_term import Field
-from scalespline._terms.term import Marginal
 
 # Where nothing varies, adapting gains about 2 in −2·log-likelihood for each degree of freedom.
 _GAIN_A_DEGREE, _LEAST_GAIN, _BEYOND_DOUBT = 4.0, 10.0, 1.5
@@ -42,17 +41,17 @@ Estimator = Callable[[Design, Callable[[KernelParameters], Basis], Estimate], Es
 
 @dataclass(frozen=True)
 class HeldOut:
-    """As a fold, it gives 0 to the rows that an adaptive marginal does not hold out."""
+    """As a fold, it gives 0 to the rows that an adaptive field does not hold out."""
 
-    marginal: Marginal
+    field: Field
     one_in: int = 10
 
     @classmethod
     def of(cls, basis: Basis) -> "HeldOut":
-        return cls(next(each for each in basis.marginals.values() if each.adaptive is not False))
+        return cls(basis.adaptive_fields[0])
 
     def __call__(self, rows: Rows) -> np.ndarray:
-        return self.marginal.held_out(self.marginal.locate(rows.variables), self.one_in)
+        return self.field.held_out(self.field.locate(rows.variables), self.one_in)
 
 
 def _shares(estimate: Estimate, label: str) -> dict[str, np.ndarray]:
@@ -93,9 +92,9 @@ def _pooled(
 ) -> Any:
     total: Any = 0.0
     for batch in batches:
-        rows = batch if whole else batch[~HeldOut(basis.marginals[label])(batch)]
+        rows = batch if whole else batch[~HeldOut(basis.fields[label])(batch)]
         residuals, weights = residuals_of_rows(rows, basis, coefficients, weigh)
-        marginal, both = basis.marginals[label], [np.ones(len(rows)), weights * residuals**2]
+        marginal, both = basis.fields[label], [np.ones(len(rows)), weights * residuals**2]
         total += marginal.windows(marginal.locate(rows.variables)).T @ np.column_stack(both)
     return total
 
@@ -130,11 +129,11 @@ def _checked_on_held_out_rows(
     estimate: Estimate, label: str, source: RowSource, weigh: Centred
 ) -> Estimate:
     """With the grain, if that pays, and with calibrated intervals."""
-    field = estimate.basis.marginals[label]
+    field = estimate.basis.fields[label]
     n, direct, calibration = estimate.system.sums.n, estimate.system.direct, None
     able = _has_plain_rows(estimate, source) and not estimate.noise
     affordable = direct or n <= _MOST_CHECKED_IN_TILES or field.adaptive
-    if not (able and isinstance(field, Field) and affordable):
+    if not (able and affordable):
         return estimate
     # Tiles take no grain, and can afford only the calibration's own trial.
     choice, attempts = HeldOut(field, 5 if n < _FEW_FOR_A_TENTH else 10), []
@@ -147,7 +146,7 @@ def _checked_on_held_out_rows(
         calibration = Calibrator(field, source).calibration(attempts, attempt_for)
     if direct and n < _FEW_FOR_PARAMETERS and not (calibration and calibration.relative):
         calibration = with_parameter_errors(estimate, field)
-    changed: Any = estimate.basis.marginals[label]
+    changed = estimate.basis.fields[label]
     marginals = {**estimate.basis.marginals, label: replace(changed, calibration=calibration)}
     return replace(estimate, basis=replace(estimate.basis, marginals=marginals))
 
@@ -155,7 +154,7 @@ def _checked_on_held_out_rows(
 def starts_from_draft(design: Design) -> bool:
     """Whether a search is so dear that it should wait until the priors have adapted."""
     basis = design.basis()
-    adaptive = [each for each in basis.marginals.values() if each.adaptive is not False]
+    adaptive = basis.adaptive_fields
     dear = basis.sparse_width > _COSTLY_WIDTH and design.summary.n <= _MOST_DRAFTED_ROWS
     return len(adaptive) == 1 and not (design.free or basis.stepwise) and (dear or basis.tiled)
 
@@ -194,7 +193,7 @@ class Adaptation:
 
     def _proposed(self, design: Design, estimate: Estimate, label: str) -> _Proposal:
         misfit = _misfit(estimate, label, self.source, self.weigh, design.summary.n)
-        marginal = estimate.basis.marginals[label]
+        marginal = estimate.basis.fields[label]
         other, degrees, promise = marginal.adapted(_shares(estimate, label), misfit)
         least = _LEAST_GAIN + _GAIN_A_DEGREE * degrees
         return _Proposal(
@@ -208,7 +207,7 @@ class Adaptation:
         estimate, gap = checked.estimate, checked.gap
         del checked
         adapted = []
-        for label, marginal in estimate.basis.marginals.items():
+        for label, marginal in estimate.basis.fields.items():
             wanted = estimate.family.quadratic if marginal.adaptive is None else marginal.adaptive
             if not wanted or estimate.separated:
                 continue

@@ -38,8 +38,8 @@ def described_as_matern(
 ) -> tuple[Design, Checked]:
     """A Matérn with fixed parameters is `estimated` again. The first fit gave its others."""
     estimate = checked.estimate
-    for label, marginal in estimate.basis.marginals.items():
-        if isinstance(marginal, Field) and marginal.held is not None:
+    for label, marginal in estimate.basis.fields.items():
+        if marginal.held is not None:
             matched = {label: _matched(estimate, marginal)}
             design = design.with_marginals(matched)
             if marginal.held:

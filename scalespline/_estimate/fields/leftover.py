@@ -12,7 +12,7 @@ from scalespline._estimate.fields.adaptation import residuals_of_rows
 from scalespline._estimate.least_squares import Centred
 from scalespline._survey.row_source import RowSource, added
 from scalespline._survey.rows import Rows
-from scalespline._terms.term import Marginal
+from scalespline._terms.field.field_term import Field
 
 # Windows are quadratic B-splines. Their squared correlations with a window sum to the first figure,
 # and a smooth degree of freedom takes at least about the second from their standardised squares.
@@ -24,7 +24,7 @@ def _scores(
     basis: Basis,
     coefficients: np.ndarray,
     weigh: Centred,
-    whole: Marginal,
+    whole: Field,
     windows_at: Callable[[np.ndarray], Any],
 ) -> Any:
     """By window: Σ b·w·r, and its variance Σ b²·w."""
@@ -36,9 +36,7 @@ def _scores(
     return total
 
 
-def leaves_only_noise(
-    estimate: Estimate, whole: Marginal, source: RowSource, weigh: Centred
-) -> bool:
+def leaves_only_noise(estimate: Estimate, whole: Field, source: RowSource, weigh: Centred) -> bool:
     """By χ² tests of the residuals in the windows of `whole`, and in its finer parts' columns."""
     arguments, system = (
         (estimate.basis, estimate.system.coefficients, weigh, whole),

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from scalespline._terms.field.plan import within_bulk
+from scalespline._terms.strays import within_bulk
 
 Embedding = Callable[[np.ndarray], np.ndarray]
 

@@ -98,7 +98,7 @@ def make_rule(
 
 def detailed_terms(basis: Basis) -> list[str]:
     """The smooths that detail=True has made fields."""
-    return [label for label, each in basis.marginals.items() if each.stands_in]
+    return [label for label, each in basis.fields.items() if each.stands_in]
 
 
 def _without_detail(given: Any, basis: Basis, labels: list[str]) -> Any:

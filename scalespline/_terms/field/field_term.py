@@ -35,8 +35,8 @@ class Field(Marginal):
     that its cells are too wide for the rows. Its `calibration` scales the errors of predictions.
     Models of earlier releases have a `widening` instead, which their σ already holds.
 
-    One that `stands_in` for a smooth has a `matern` that describes it, of which the user may have
-    `held` some parameters.
+    One that `stands_in` for a smooth, as detail=True asks, has its label. A `matern` describes it,
+    of which the user may have `held` some parameters.
     """
 
     kind: ClassVar[str] = "field"
@@ -45,7 +45,7 @@ class Field(Marginal):
     axes: tuple[str, ...] = field()
     chart: Chart = field()
     parts: tuple[Level, ...] = field()
-    adaptive: bool | None = field()
+    adaptive: bool | None
     strays: int
     noise: Modulation | None = None
     widening: float = 1.0
@@ -99,19 +99,28 @@ class Field(Marginal):
         return self.fine.footprint(points)
 
     def simplified(self) -> Self | None:
+        """A far cheaper form to try first. The residuals in its own `windows` then decide."""
         if not self.screen_coarse_first or self.adaptive or self.held or len(self.parts) == 1:
             return None
         return replace(self, parts=self.parts[:1], adaptive=False, screen_coarse_first=False)
 
     def relative_noise(self, where: np.ndarray) -> np.ndarray | None:
+        """What multiplies each row's noise variance, if that varies."""
         return self.noise.at(where) ** 2 if self.noise else None
 
     def windows(self, where: np.ndarray) -> Any:
+        """Each row's share in the places where it pools residuals."""
         return self.fine.windows.columns(where)
 
     def adapted(
         self, shares: Mapping[str, np.ndarray], misfit: np.ndarray | None
     ) -> tuple[Self, float, float]:
+        """Itself, changed to suit a fit better; that change's degrees of freedom, and its promise.
+
+        `shares` holds, by part, each coefficient's edf and its penalty over the noise variance.
+        `misfit` holds each window's rows and their standardised squares, if the noise may vary.
+        The promise is the gain in 2·log-likelihood that it expects.
+        """
         # A level of long range would be bent by a factor, and not only made rougher.
         local = [each.part for each in self.parts if each.mesh.cell_size <= self.fine.cell_size]
         totals: Any = sum(
@@ -131,10 +140,12 @@ class Field(Marginal):
         return replace(self, parts=parts, noise=noise), degrees, promise
 
     def error_factors(self, where: np.ndarray) -> np.ndarray | None:
+        """What multiplies the error of a prediction at each row, if that is calibrated."""
         return self.calibration.at(where) if self.calibration else None
 
     @property
     def noise_factor(self) -> float:
+        """Likewise for the noise of a new reading."""
         return self.calibration.noise if self.calibration else 1.0
 
     @property
@@ -157,6 +168,18 @@ class Field(Marginal):
 
     def described(self, atom: Atom) -> dict[str, float]:
         return dict(self.matern or {})
+
+    def warnings(self) -> Iterator[Notice]:
+        if self.route.shortfall:
+            yield Notice("field_blurred", self.route.shortfall, self.route.remedy, self.label)
+        if self.cramped:
+            yield Notice(
+                "copies_coarse",
+                f"{self.label} has so many copies that its cells were made wide for the gaps "
+                "between the positions. It may blur them, or overshoot between them.",
+                "Use matern() in its place, whose copies cost less, or set resolution=.",
+                self.label,
+            )
 
     def notes(self) -> Iterator[Notice]:
         def cell(mesh: FieldMesh) -> str:

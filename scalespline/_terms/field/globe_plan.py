@@ -15,17 +15,17 @@ from scalespline._terms.field.plan import (
     MeshOptions,
     MeshPlan,
     cell_ratios,
+    covered_area,
     ratios_above,
     tiled_size,
-    within_bulk,
 )
 from scalespline._terms.field.quincunx import RADIANS_A_SIDE
 from scalespline._terms.field.rings import FEWEST_RINGS, Rings
+from scalespline._terms.strays import within_bulk, within_reach
 
 _MOST_STRETCH = 1.3  # of the longest degree of longitude in a survey over the shortest
 _MOST_LONGITUDES = 90.0
 _LEAST_MARGIN, _MARGIN_SHARE = 5, 0.25  # of the coarse level: in its cells, and of the reach
-_POINTS_A_SQUARE = 60
 _MOST_RINGS = 2**30  # so that keys fit 64 bits
 # In tiles the cells differ: their mean area over the widest's, and the widest over the one wanted.
 _MEAN_AREA, _WIDEST = 2 * math.pi / RADIANS_A_SIDE**2, 1.3
@@ -59,13 +59,6 @@ def _occupied_area(places: np.ndarray, step: float) -> float:
     return len(np.unique(rings.holding(places))) * rings.degrees**2
 
 
-def _covered_area(places: np.ndarray, side: float) -> float:
-    step = side / 2
-    while _occupied_area(places, step / 1.3) * _POINTS_A_SQUARE < len(places) * (step / 1.3) ** 2:
-        step /= 1.3
-    return min(_occupied_area(places, step), side**2)
-
-
 class Cap(NamedTuple):
     """As `Scatter`.
 
@@ -84,15 +77,15 @@ class Cap(NamedTuple):
     def of(
         cls, label: str, points: np.ndarray, rows: int | None, chart: Chart, fewest_cells: int
     ) -> "Cap":
-        angles = _cap(points[:, chart.lon_lat])[1]
-        inside = angles <= 3 * np.quantile(
-            angles, 0.999 if len(angles) >= 20 else 1, method="lower"
-        )
+        inside = within_reach(_cap(points[:, chart.lon_lat])[1])
         centre, angles = _cap(places := points[inside][:, chart.lon_lat])
         if len(places) < 4 or (reach := float(angles.max())) < 1e-9:
             raise ScalesplineError(f"{label} needs at least 4 distinct positions.")
         cap = cls(points[inside], rows, chart, centre, reach, np.ones(2), int((~inside).sum()))
-        natural = math.sqrt(_covered_area(places, cap.side) / (rows or len(places)))
+        area = covered_area(
+            lambda step: _occupied_area(places, step) / step**2, len(places), cap.side, cap.side**2
+        )
+        natural = math.sqrt(area / (rows or len(places)))
         return cap._replace(step=np.full(2, min(natural, cap.side / fewest_cells)))
 
     @property

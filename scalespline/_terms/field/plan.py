@@ -13,9 +13,11 @@ from scalespline._cluster.memory import Memory
 from scalespline._errors import ScalesplineError
 from scalespline._terms.field.mesh import Mesh
 from scalespline._terms.field.tiled_level import SHADOWS_A_CELL, Tiling
+from scalespline._terms.strays import within_bulk
 
 MARGIN = 1.25  # of a level around the rows, in cells of the next coarser one
 BYTES_A_NODE, _BYTES_A_REFINED_POINT = 9000, 15_000  # at the peak of a fit
+_POINTS_A_SQUARE = 60
 _WITH_FOLDS = 1.5  # times those, for the folds' own sums and systems
 MOST_NODES = 200_000  # for one factor, where tiles could serve
 FEWEST_CELLS = 40  # along the fine level's longer side
@@ -79,14 +81,6 @@ class MeshOptions(NamedTuple):
         return _WITH_FOLDS if self.validated else 1.0
 
 
-def within_bulk(points: np.ndarray) -> np.ndarray:
-    """False for the odd point that lies farther from the rest than they reach across."""
-    spared = math.ceil(len(points) / 1000) if len(points) >= 20 else 0
-    low, high = np.sort(points, axis=0)[[spared, -1 - spared]]
-    reach = np.where(high > low, high - low, math.inf)
-    return ((points >= low - reach) & (points <= high + reach)).all(axis=1)
-
-
 def _distinct_cells(cells: np.ndarray) -> np.ndarray:
     cells = np.floor(cells).astype(np.int64)
     low, height = cells.min(axis=0), np.ptp(cells[:, 1]) + 1
@@ -94,19 +88,15 @@ def _distinct_cells(cells: np.ndarray) -> np.ndarray:
     return low + np.column_stack(np.divmod(keys, height))
 
 
-def _covered_area(ground: np.ndarray) -> float:
-    """Of the occupied squares, at the size that gives them about 60 points each."""
-    side = np.ptp(ground, axis=0).max() / 2
-    while len(_distinct_cells(ground / (side / 1.3))) * 60 < len(ground) and side > 1e-9 * np.ptp(
-        ground
-    ):
+def covered_area(occupied: Callable[[float], float], count: int, width: float, box: float) -> float:
+    """Of the squares that `count` points occupy, at the side that gives them about 60 points each.
+
+    `occupied` counts the squares of any side. The points lie in a `box` of this area and `width`.
+    """
+    side = width / 2
+    while occupied(side / 1.3) * _POINTS_A_SQUARE < count and side > 1e-9 * width:
         side /= 1.3
-    return float(
-        min(
-            len(_distinct_cells(ground / side)) * side**2,
-            max(np.ptp(ground, axis=0).prod(), side**2),
-        )
-    )
+    return float(min(occupied(side) * side**2, max(box, side**2)))
 
 
 def _pixel(points: np.ndarray, count: int) -> np.ndarray | None:
@@ -293,7 +283,9 @@ def scatter_of(
     if len(points) < 4 or not (side := np.ptp(ground, axis=0).max()):
         raise ScalesplineError(f"{label} needs at least 4 distinct positions.")
     pixel = _pixel(points, rows or len(points))
-    natural = math.sqrt(_covered_area(ground) / (rows or len(points)))
+    box = np.ptp(ground, axis=0).prod()
+    area = covered_area(lambda each: len(_distinct_cells(ground / each)), len(points), side, box)
+    natural = math.sqrt(area / (rows or len(points)))
     step = np.full(2, natural) / scale if pixel is None else pixel
     step = step / math.ceil(fewest_cells * np.sqrt((step * scale).prod()) / side)
     return Scatter(points, rows, scale, step, int((~inside).sum()), pixel is not None)

@@ -30,7 +30,7 @@ from scalespline._terms.splines import knots as designs
 from scalespline._terms.splines.ranks import auto_ranks, default_rank
 from scalespline._terms.splines.spline import Spline, build_spline
 from scalespline._terms.strays import remoteness
-from scalespline._terms.term import Context, Recipe, check_memory
+from scalespline._terms.term import Context, check_memory
 
 _PROBES, _TYPICAL = 64, 128
 _LEAST_NOISE_CELLS = 400
@@ -39,7 +39,7 @@ _FIELDS = ("matern", "powexp")
 
 
 @dataclass(frozen=True)
-class Smooth(Recipe):
+class Smooth:
     """Everything fixed about a smooth; `build` adds values for its `free` parameters."""
 
     atom: Atom

@@ -43,7 +43,7 @@ class Spline(Marginal):
     whitening: np.ndarray
     centring: np.ndarray
     most_missed: np.ndarray
-    roughness: float = field()
+    roughness: float
 
     @cached_property
     def embedded_knots(self) -> np.ndarray:
