@@ -1,11 +1,14 @@
 """A parameter that a fit estimates: of a kernel, of a sparse prior, or of a family."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from scipy.special import expit, logit
+
+Key = TypeVar("Key")
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,20 @@ def to_line(parameters: Iterable[Parameter], values: Iterable[float]) -> np.ndar
 
 def from_line(parameters: Iterable[Parameter], x: Iterable[float]) -> tuple[float, ...]:
     return tuple(each.from_line(value) for each, value in zip(parameters, x, strict=True))
+
+
+def bounds_of(parameters: Iterable[Parameter]) -> np.ndarray:
+    """Two rows: the lower limits on their lines, and the upper."""
+    return np.reshape([each.bounds for each in parameters], (-1, 2)).T
+
+
+def point_of(free: Mapping[Key, Parameter], values: Mapping[Key, float]) -> np.ndarray:
+    """`to_line`, for parameters that have names."""
+    return to_line(free.values(), (values[key] for key in free))
+
+
+def values_at(free: Mapping[Key, Parameter], x: Iterable[float]) -> dict[Key, float]:
+    return dict(zip(free, from_line(free.values(), x), strict=True))
 
 
 def restraint(

@@ -9,7 +9,8 @@ from scipy import linalg
 from scalespline._cluster.runner import Runner
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.smoothing.criteria import Criterion, floored
-from scalespline._estimate.smoothing.newton import Problem, minimise
+from scalespline._estimate.smoothing.newton import minimise
+from scalespline._estimate.smoothing.problem import Problem
 from scalespline._estimate.smoothing.rule import resources_of
 from scalespline._estimate.smoothing.search import search
 from scalespline._fitted.fitted import Fitted

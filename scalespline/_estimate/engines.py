@@ -33,7 +33,7 @@ _CHECKED_ROWS = 300
 _REFINEMENTS = 3
 
 Estimator = Callable[[Callable[[KernelParameters], Basis], Estimate | None], Estimate]
-"""Estimates a model, given its basis by shape and perhaps an estimate to start from."""
+"""Estimates a model, given its basis by kernel and perhaps an estimate to start from."""
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class Checked:
     gap: Gap | None = None
 
 
-def basis_on(design: Design, lattice: Lattice | None, shape: KernelParameters) -> Basis:
-    return replace(design.basis(shape), lattice=lattice)
+def basis_on(design: Design, lattice: Lattice | None, kernel: KernelParameters) -> Basis:
+    return replace(design.basis(kernel), lattice=lattice)
 
 
 def lattice_for(design: Design, label: str) -> Lattice:

@@ -8,7 +8,7 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.design import KernelParameters
 from scalespline._errors import Notice
 from scalespline._estimate.measuring.noise_model import NoiseModel
-from scalespline._estimate.smoothing.newton import Minimum
+from scalespline._estimate.smoothing.problem import Minimum
 from scalespline._estimate.smoothing.search import Grid
 from scalespline._families.family import Family
 from scalespline._solvers.solver import Solver
@@ -25,7 +25,7 @@ class Estimate:
 
     method: str
     basis: Basis
-    shape: KernelParameters
+    kernel: KernelParameters
     system: Solver
     family: Family
     value: float

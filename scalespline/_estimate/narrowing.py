@@ -20,14 +20,9 @@ from scalespline._cluster.runner import Runner
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.iteration.laplace import Hyperparameters, Laplace
 from scalespline._estimate.iteration.laplace_search import estimate_laplace, optimum_of
-from scalespline._estimate.smoothing.newton import (
-    MODERATE,
-    ROUGH_TOLERANCE,
-    Minimum,
-    Problem,
-    minimise,
-    position_of,
-)
+from scalespline._estimate.smoothing.newton import minimise
+from scalespline._estimate.smoothing.objective import ROUGH_TOLERANCE
+from scalespline._estimate.smoothing.problem import MODERATE, Minimum, Problem, position_of
 from scalespline._estimate.smoothing.rule import SmoothingSpec
 from scalespline._estimate.smoothing.search import Grid, distinct, grid_at, search
 from scalespline._parameter import Parameter
@@ -49,10 +44,10 @@ _MID_PATH = 12.0
 def with_leading_columns(
     basis_at: Callable[[KernelParameters], Basis],
     widths: Mapping[str, int],
-    shape: KernelParameters,
+    kernel: KernelParameters,
 ) -> Basis:
     """The basis, with some smooths cut to these widths."""
-    basis = basis_at(shape)
+    basis = basis_at(kernel)
     marginals, blocks = dict(basis.marginals), list(basis.blocks)
     for j, block in enumerate(basis.blocks):
         if block.penalised and (width := widths.get(block.label, block.width)) < block.width:
@@ -151,23 +146,23 @@ def _sufficient_widths(problem: Problem) -> list[int] | None:
     return widths.tolist() if worth else None
 
 
-def search_narrowly(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid | None]:
-    """As `search`. The grid that it returns is of all the columns, but only at a few θ."""
+def search_narrowly(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid] | None:
+    """As `search`, or None if that is needed. Its grid is of all the columns, but at only two θ."""
     layout, criterion = problem.layout, problem.criterion
     # Plain GCV has minima near interpolation, which need every column.
     plain_gcv = criterion.name == "gcv" and criterion.alpha < 1.4
     several = problem.free.sum() > 1 and not layout.sparse and not plain_gcv
     widths = _sufficient_widths(problem) if several else None
     if widths is None:
-        return search(problem, runner)
+        return None
     drafts = [each.system for each in search(_narrowed(problem, widths), runner)[0] if each.system]
     starts = [np.nan_to_num(position_of(each, problem.strengths)) for each in drafts]
     if not (minima := distinct([minimise(problem, each) for each in starts])):
-        return search(problem, runner)
+        return None
     offsets = np.array([np.zeros(layout.count), minima[0].rho + _MID_PATH])
     grid = grid_at(problem, offsets, problem.free, runner)
     missed = grid.scores.min() < minima[0].value - 1e-3
-    return search(problem, runner) if missed else (minima, grid)
+    return None if missed else (minima, grid)
 
 
 def laplace_narrowly(
@@ -188,7 +183,7 @@ def laplace_narrowly(
         return None
     laplace, old = Laplace(rows, basis_at, free, rule, draft), draft.system
     given = Hyperparameters(old.penalties, old.layout.dependence, draft.family)
-    mode = laplace.mode(laplace.matrix(draft.shape), given)
+    mode = laplace.mode(laplace.matrix(draft.kernel), given)
     system, seen = mode.system, np.minimum(old.layout.widths, pilot.system.layout.widths).tolist()
     if needs_more(system.sums, system.layout, system.coefficients, 1.0, seen).any():
         return None

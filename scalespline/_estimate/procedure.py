@@ -68,15 +68,11 @@ class Procedure:
     ) -> Estimate:
         near = near or self._on_few_steps(design, basis_at)
 
-        @functools.lru_cache(maxsize=1)
-        def cached(items: tuple) -> tuple[Basis, Sums]:
-            basis = basis_at(dict(items))
-            return basis, self.accumulator.sums(basis, self.weigh)
+        def sums_at(kernel: KernelParameters) -> tuple[Basis, Sums]:
+            return (basis := basis_at(kernel)), self.accumulator.sums(basis, self.weigh)
 
         runner = self.accumulator.source.runner
-        return estimate_gaussian(
-            lambda at: cached(tuple(at.items())), design.free, self.rule, runner, near, draft
-        )
+        return estimate_gaussian(sums_at, design.free, self.rule, runner, near, draft)
 
     def _draft(
         self, design: Design, basis_at: Callable[[KernelParameters], Basis], near: Estimate | None
@@ -97,7 +93,7 @@ class Procedure:
             return None
         few = replace(self, accumulator=Accumulator(self.accumulator.source, 0, pilot))
         try:
-            found = few._gaussian(design, lambda shape: pilot.thinned(basis_at(shape)), None)
+            found = few._gaussian(design, lambda kernel: pilot.thinned(basis_at(kernel)), None)
         except ScalesplineError:  # those steps may lack a factor's level; the whole fit decides
             return None
         return replace(found, steps=[], minima=[], grid=None)

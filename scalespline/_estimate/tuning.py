@@ -1,37 +1,41 @@
-"""Minimise a criterion of penalised least squares: Newton in λ, inside a search over the kernel."""
+"""Minimise a criterion of penalised least squares: in the λ, and in the kernels' parameters."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
 
 from scalespline._basis.basis import Basis
 from scalespline._basis.design import KernelParameters
 from scalespline._cluster.runner import Runner
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.narrowing import search_narrowly
-from scalespline._estimate.smoothing.joint import minimise_jointly
-from scalespline._estimate.smoothing.newton import (
-    NEGLIGIBLE_EDF,
-    Minimum,
-    Problem,
-    minimise,
+from scalespline._estimate.smoothing.criteria import Slopes
+from scalespline._estimate.smoothing.newton import minimise
+from scalespline._estimate.smoothing.objective import (
+    ROUGH_TOLERANCE,
+    Objective,
+    Point,
     tolerance_for,
 )
+from scalespline._estimate.smoothing.one_valley import Smoothing, minimise_in_one_valley
+from scalespline._estimate.smoothing.problem import NEGLIGIBLE_EDF, Minimum, Problem
 from scalespline._estimate.smoothing.rule import SmoothingSpec
-from scalespline._estimate.smoothing.search import Grid, first_guess
+from scalespline._estimate.smoothing.search import Grid, first_guess, search
 from scalespline._estimate.smoothing.tile_sample import minimise_on_sample
-from scalespline._parameter import Parameter
+from scalespline._estimate.smoothing.trust_region import descend
+from scalespline._parameter import Parameter, bounds_of, point_of, values_at
 from scalespline._passes.sums import Sums
 from scalespline._solvers.solver import Solver
+
+SumsAt = Callable[[KernelParameters], tuple[Basis, Sums]]
 
 SCALE = ("", "scale")
 """The noise variance as a free parameter: a fixed prior variance stops it being profiled out."""
 
-_DIFFERENCE = 1e-3
-_UNSCORABLE = 1e100
+_SCANNED = 6  # values of a parameter that may have several valleys
+_WIDE_DIFFERENCE = 0.2  # for a profile whose own searches stop early, which leaves it rough
 
 
 class UnscorableError(ScalesplineError):
@@ -40,12 +44,12 @@ class UnscorableError(ScalesplineError):
 
 @dataclass(frozen=True)
 class Tuned:
-    shape: KernelParameters
+    kernel: KernelParameters
     basis: Basis
     problem: Problem
     minima: list[Minimum]
     grid: Grid | None = None
-    shape_converged: bool = True
+    kernel_converged: bool = True
 
     @property
     def best(self) -> Minimum:
@@ -75,9 +79,9 @@ class Tuned:
 
 @dataclass(frozen=True)
 class Tuner:
-    """`sums_at` gives the basis and its sums for a shape. `scale` is None unless it is known."""
+    """`sums_at` gives the basis and its sums for a kernel. `scale` is None unless it is known."""
 
-    sums_at: Callable[[KernelParameters], tuple[Basis, Sums]]
+    sums_at: SumsAt
     free: dict[tuple[str, str], Parameter]
     rule: SmoothingSpec
     runner: Runner
@@ -85,136 +89,111 @@ class Tuner:
     brief: bool = False
     tolerance: float = 0.0
 
-    def _problem(self, shape: KernelParameters) -> tuple[Basis, Problem]:
-        basis, sums = self.sums_at({key: value for key, value in shape.items() if key != SCALE})
-        return basis, self.rule.problem(basis, sums, shape.get(SCALE, self.scale), self.runner)
+    def problem_at(self, kernel: KernelParameters) -> tuple[Basis, Problem]:
+        basis, sums = self.sums_at({key: value for key, value in kernel.items() if key != SCALE})
+        return basis, self.rule.problem(basis, sums, kernel.get(SCALE, self.scale), self.runner)
 
-    def _is_joint(self, basis: Basis) -> bool:
+    def _is_through_time(self, basis: Basis) -> bool:
+        """Such a model's systems are too dear for a grid, and its likelihood needs none."""
         return basis.stepwise and self.rule.criterion != "gcv"
 
-    def _has_dear_profile(self, start: Tuned) -> bool:
-        """Whether each trial shape would need a search over a field's dozen parameters."""
-        restrained = start.problem.layout.has_parameter_priors and not start.basis.tiled
-        return restrained and self.rule.criterion != "gcv"
-
-    def _jointly(
-        self, shape: KernelParameters, rho: np.ndarray | None, keys: list[tuple[str, str]]
-    ) -> Tuned:
-        """Choose the λ and some of the shape in one search."""
-
-        def shape_of(x: np.ndarray) -> KernelParameters:
-            return shape | dict(zip(keys, np.exp(x).tolist(), strict=True))
-
-        start = np.log([shape[key] for key in keys])
-        basis, first = self._problem(shape)
-
-        def problem_at(x: np.ndarray) -> Problem:
-            return first if np.array_equal(x, start) else self._problem(shape_of(x))[1]
-
-        rho = self.rule.first_rho(basis, first) if rho is None else rho
-        rho = first_guess(first) if rho is None else rho
-        bounds = np.log([(self.free[key].low, self.free[key].high) for key in keys]).reshape(-1, 2)
-        x, problem, found = minimise_jointly(problem_at, rho, start, bounds.T)
-        if problem is not first:
-            shape = shape_of(x)
-            basis = self._problem(shape)[0]
-        if not found.system or tolerance_for(found.system) < 1e-3:  # cheap enough to polish
-            polished = minimise(problem, found.rho)
-            steps = found.steps + polished.steps[1:]
-            return Tuned(
-                shape, basis, problem, [replace(polished, steps=steps)], None, found.converged
-            )
-        return Tuned(shape, basis, problem, [found])
-
-    def best_from(self, shape: KernelParameters, rho: np.ndarray | None, nearby: bool) -> Tuned:
-        """`tune`, from a shape whose λ have yet to be chosen."""
-        if self.free and self._is_joint(self._problem(shape)[0]):
-            return self._jointly(shape, rho, list(self.free))
-        return self.tune(self.smooth(shape, rho), nearby)
-
-    def smooth(self, shape: KernelParameters, rho: np.ndarray | None = None) -> Tuned:
-        """Choose the λ at one shape: by Newton from `rho` or the user's start, else by the grid."""
-        basis, problem = self._problem(shape)
-        problem = replace(problem, brief=self.brief and not self.free, tolerance=self.tolerance)
-        if self._is_joint(basis) and problem.searched:
-            return self._jointly(shape, rho, [])
-        rho = self.rule.first_rho(basis, problem) if rho is None else rho
-        if basis.tiled:
-            return Tuned(shape, basis, problem, [minimise_on_sample(problem, rho)])
-        minima, grid = (
-            search_narrowly(problem, self.runner)
-            if rho is None
-            else ([minimise(problem, rho)], None)
+    def _has_dear_profile(self, basis: Basis, problem: Problem) -> bool:
+        """Whether each trial kernel would need a search over a field's dozen parameters."""
+        return (
+            problem.layout.has_parameter_priors and not basis.tiled and self.rule.criterion != "gcv"
         )
-        if self.free:  # a search over shapes holds several at once
-            minima = [each.without_system() for each in minima]
-        return Tuned(shape, basis, problem, minima, grid)
 
-    def tune(self, start: Tuned, nearby: bool = False) -> Tuned:
-        """Choose the shape too. With `nearby`, the start is trusted to be in the right valley."""
-        if not self.free:
-            return start
-        if self._is_joint(start.basis) or self._has_dear_profile(start):
-            return self._jointly(start.shape, start.best.rho, list(self.free))
-        keys, best = list(self.free), start
-        bounds = np.log([(each.low, each.high) for each in self.free.values()])
-
-        def shape_of(x: np.ndarray) -> KernelParameters:
-            return start.shape | dict(zip(keys, np.exp(x).tolist(), strict=True))
-
-        def position() -> np.ndarray:
-            return np.log([best.shape[key] for key in keys])
-
-        def profile(x: np.ndarray) -> Tuned:
-            nonlocal best
-            tuned = self.smooth(shape_of(x), best.best.rho)
-            best = min(best, tuned, key=lambda each: each.best.value)
-            return tuned
-
-        def height(value: float) -> float:
-            return min(value - start.best.value, _UNSCORABLE)
-
-        def with_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
-            # At the inner minimum, λ's own change adds nothing to the gradient.
-            inner, steps = profile(x).best, _DIFFERENCE * np.eye(len(x))
-            ends = [
-                [
-                    height(self._problem(shape_of(x + sign * h))[1].evaluate(inner.rho)[0])
-                    for h in steps
-                ]
-                for sign in (1, -1)
-            ]
-            return height(inner.value), np.subtract(ends[0], ends[1]) / (2 * _DIFFERENCE)
-
-        if not math.isfinite(start.best.value):
-            return start
-        reach = 1.5 if nearby else max(np.ptp(bounds) / 7, 0.5)
-        for axis in range(0 if nearby else len(keys)):
-            if keys[axis][1] in ("range", "stretch", "scale") or len(keys) == 1:
-                origin = position()
-                for value in np.linspace(bounds[axis, 0], bounds[axis, 1], 8)[1:-1]:
-                    profile(np.where(np.arange(len(keys)) == axis, value, origin))
-        if len(keys) == 1:
-            window = np.clip(position()[0] + np.array([-reach, reach]), *bounds[0])
-            result = optimize.minimize_scalar(
-                lambda x: height(profile(np.array([x])).best.value),
-                bounds=window,
-                options={"xatol": 0.02 if nearby else 0.004},
-            )
+    def smooth(self, kernel: KernelParameters, rho: np.ndarray | None = None) -> Tuned:
+        """Choose the λ alone: by Newton from `rho` or the user's start, else by the grid."""
+        basis, problem = self.problem_at(kernel)
+        problem = replace(problem, brief=self.brief and not self.free, tolerance=self.tolerance)
+        rho, grid = self.rule.first_rho(basis, problem) if rho is None else rho, None
+        if basis.tiled:
+            minima = [minimise_on_sample(problem, rho)]
+        elif rho is None and not self._is_through_time(basis):
+            minima, grid = search_narrowly(problem, self.runner) or search(problem, self.runner)
         else:
-            options = {"ftol": 1e-6, "gtol": 1e-3, "maxiter": 60, "maxls": 8}
-            result = optimize.minimize(
-                with_gradient,
-                position(),
-                jac=True,
-                method="L-BFGS-B",
-                bounds=bounds,
-                options=options,
-            )
-        # A line search that ends in rounding noise is no failure; running out of steps is.
-        best = replace(best, shape_converged=result.status != 1)
-        if nearby or start.grid is None:
+            minima = [minimise(problem, first_guess(problem) if rho is None else rho)]
+        return Tuned(kernel, basis, problem, minima, grid)
+
+    def tune(self, kernel: KernelParameters, rho: np.ndarray | None, nearby: bool) -> Tuned:
+        """Choose the kernel too. With `nearby`, the start is trusted to be in the right valley."""
+        basis, problem = self.problem_at(kernel)
+        if not (self._is_through_time(basis) or self._has_dear_profile(basis, problem)):
+            return _Profile(self, self.smooth(kernel, rho)).minimum(nearby)
+        rho = self.rule.first_rho(basis, problem) if rho is None else rho
+        objective = _Together(self, kernel, problem, first_guess(problem) if rho is None else rho)
+        found, best = minimise_in_one_valley(objective)
+        if found.system and tolerance_for(found.system) >= ROUGH_TOLERANCE:
+            return replace(best.state, minima=[found])
+        polished = minimise(best.state.problem, found.rho)  # Newton's steps are cheap here.
+        polished = replace(polished, steps=found.steps + polished.steps[1:])
+        return replace(best.state, minima=[polished], kernel_converged=found.converged)
+
+
+class _Together(Smoothing):
+    """The kernels' parameters follow ρ in x, so that one search moves them all."""
+
+    def __init__(
+        self, tuner: Tuner, kernel: KernelParameters, problem: Problem, rho: np.ndarray
+    ) -> None:
+        super().__init__(problem, rho)
+        self.tuner, self.kernel, self.at_kernel = tuner, kernel, slice(len(self.start), None)
+        self.start = np.r_[self.start, point_of(tuner.free, kernel)]
+        self.bounds = np.hstack([self.bounds, bounds_of(tuner.free.values())])
+
+    def evaluate(self, x: np.ndarray, bar: float = -math.inf) -> Point:
+        kernel = self.kernel
+        if not np.array_equal(x[self.at_kernel], self.start[self.at_kernel]):  # else, the same sums
+            kernel = kernel | values_at(self.tuner.free, x[self.at_kernel])
+        tuned = Tuned(kernel, *self.tuner.problem_at(kernel), minima=[])
+        return Point(x, *tuned.problem.evaluate(x[self.at_rho], bar), tuned)
+
+    def problem_at(self, point: Point) -> Problem:
+        return point.state.problem
+
+
+class _Profile(Objective):
+    """The criterion's minimum over ρ, as a function of the kernels' parameters alone."""
+
+    at_kernel = slice(None)
+
+    def __init__(self, tuner: Tuner, start: Tuned) -> None:
+        self.tuner, self.bounds = tuner, bounds_of(tuner.free.values())
+        self.lowest = self._point(point_of(tuner.free, start.kernel), start)
+
+    @staticmethod
+    def _point(x: np.ndarray, tuned: Tuned) -> Point:
+        return Point(x, tuned.best.value, tuned.best.system, tuned)
+
+    def evaluate(self, x: np.ndarray) -> Point:
+        near = self.lowest.state
+        kernel = near.kernel | values_at(self.tuner.free, x)
+        point = self._point(x, self.tuner.smooth(kernel, near.best.rho))
+        self.lowest = min(self.lowest, point, key=lambda each: each.value)
+        return point
+
+    def slopes(self, point: Point) -> Slopes:
+        return Slopes(np.zeros(len(point.x)), np.zeros((len(point.x),) * 2))
+
+    def _scan(self) -> None:
+        for axis, (_, name) in enumerate(free := self.tuner.free):
+            if name in ("range", "stretch", "scale") or len(free) == 1:
+                for value in np.linspace(*self.bounds[:, axis], _SCANNED + 2)[1:-1]:
+                    self.evaluate(np.where(np.arange(len(free)) == axis, value, self.lowest.x))
+
+    def minimum(self, nearby: bool) -> Tuned:
+        if not math.isfinite(self.lowest.value):
+            return self.lowest.state
+        if tolerance_for(self.lowest.system) >= ROUGH_TOLERANCE:
+            self.width = _WIDE_DIFFERENCE
+        had_grid = self.lowest.state.grid is not None
+        if not nearby:
+            self._scan()
+        converged = descend(self, self.lowest)[1]
+        best = replace(self.lowest.state, kernel_converged=converged)
+        if nearby or not had_grid:
             return best
-        again = self.smooth(best.shape)
+        again = self.tuner.smooth(best.kernel)
         minima = again.minima if again.best.value < best.best.value + 1e-3 else best.minima
         return replace(best, minima=minima, grid=again.grid)

@@ -8,7 +8,7 @@ import pandas as pd
 from scalespline._estimate.measuring.noise_model import NoiseModel
 from scalespline._estimate.scores.deviances import Deviances
 from scalespline._estimate.smoothing.criteria import Criterion
-from scalespline._estimate.smoothing.newton import AMPLE_EDF
+from scalespline._estimate.smoothing.objective import AMPLE_EDF
 from scalespline._estimate.smoothing.rule import SmoothingSpec
 from scalespline._fitted.term_tests import SumsAbout, anova_table
 from scalespline._formula.formula import Formula

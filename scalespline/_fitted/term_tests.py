@@ -18,7 +18,8 @@ from scipy import linalg, special
 
 from scalespline._basis.basis import Basis
 from scalespline._estimate.smoothing.criteria import Criterion
-from scalespline._estimate.smoothing.newton import Problem, minimise, position_of
+from scalespline._estimate.smoothing.newton import minimise
+from scalespline._estimate.smoothing.problem import Problem, position_of
 from scalespline._families.family import Family
 from scalespline._formula.formula import Formula, term_label
 from scalespline._passes.sums import Sums

@@ -67,7 +67,7 @@ def _alone(found: Cokriging, r: int) -> Estimate:
     coding = (system.count - 1) * parametric_coding(basis).log_determinant
     scores = system.value, coding - system.value / 2
     return Estimate(
-        JOINT_METHOD, basis, found.shape, solver, Gaussian(noise), *scores, found.converged, []
+        JOINT_METHOD, basis, found.kernel, solver, Gaussian(noise), *scores, found.converged, []
     )
 
 

@@ -18,14 +18,13 @@ from scalespline._estimate.iteration.likelihood import linearise, log_likelihood
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout, layout_of
 from scalespline._solvers.solver_kinds import solved
-from scalespline._terms.splines.spline import Spline
 
 _INTERCEPT_PRECISION = 1e-4  # of each standardised unpenalised coefficient: N(0, 100²)
 
 
 @dataclass(frozen=True)
 class Frame:
-    """The model matrix at one shape, with each field turned back to one column a knot.
+    """The model matrix at one kernel, with each field turned back to one column a knot.
 
     Whitening's eigenvectors jump about as the range changes; these columns change smoothly.
     """
@@ -44,11 +43,11 @@ class Latent:
         self._widths: tuple[int, ...] | None = None
 
     def frame(self, matrix: BasisAtRows) -> Frame:
-        basis, shaped, turns = matrix.basis, {label for label, _ in matrix.shape}, []
+        basis, tuned, turns = matrix.basis, {label for label, _ in matrix.kernel}, []
         for block in basis.blocks:
-            spline = basis.marginals.get(block.term)
-            if block.penalised and block.term in shaped and isinstance(spline, Spline):
-                turns.append((spline.whitening / np.linalg.norm(spline.whitening, axis=0)).T)
+            if block.penalised and block.term in tuned:
+                whitening = basis.spline(block.term).whitening
+                turns.append((whitening / np.linalg.norm(whitening, axis=0)).T)
             else:
                 turns.append(np.eye(block.width))
         widths = tuple(

@@ -13,7 +13,7 @@ from scalespline._estimate.iteration.laplace import Laplace
 from scalespline._inference.chain_mixture import Draw, as_mixture
 from scalespline._inference.chains import effective_size, r_hat
 from scalespline._inference.latent import Frame, Hamiltonian, Latent, Whitened
-from scalespline._inference.parameters import log_prior, named, within_bounds
+from scalespline._inference.parameters import log_prior, named
 from scalespline._inference.result import Result
 from scalespline._inference.settings import KEPT_BASES, Settings
 
@@ -24,25 +24,25 @@ _STEPS = 3
 def run_chain(
     prepared: tuple[Laplace, np.ndarray, np.ndarray], settings: Settings, seed: list[int]
 ) -> list[Draw]:
-    """A new shape costs O(k³ + n·k²), so the likelihood is held constant within small cells."""
+    """A new kernel costs O(k³ + n·k²), so the likelihood is held constant within small cells."""
     (laplace, centre, root), generator = prepared, np.random.default_rng(seed)
-    laplace, shaped = copy.copy(laplace), laplace.at_shape
-    cell_size = _CELL * np.linalg.norm(root[shaped], axis=1)
+    laplace, at_kernel = copy.copy(laplace), laplace.at_kernel
+    cell_size = _CELL * np.linalg.norm(root[at_kernel], axis=1)
     latent = Latent(laplace, laplace.mode(*laplace.unpack(centre)))
 
     @functools.lru_cache(maxsize=KEPT_BASES)
     def frame(cell: tuple[int, ...]) -> Frame:
         x = centre.copy()
-        x[shaped] += cell_size * cell
-        return latent.frame(laplace.unpack(within_bounds(laplace, x))[0])
+        x[at_kernel] += cell_size * cell
+        return latent.frame(laplace.unpack(laplace.within_bounds(x))[0])
 
     def state(x: np.ndarray) -> tuple[Whitened, float, tuple[int, ...]]:
-        cell = tuple(np.round((x - centre)[shaped] / cell_size).astype(int).tolist())
+        cell = tuple(np.round((x - centre)[at_kernel] / cell_size).astype(int).tolist())
         matrix = frame(cell).matrix
         target = Whitened(latent, frame(cell), laplace.hyperparameters(x, matrix))
         return target, log_prior(laplace, settings, x, matrix), cell
 
-    x = within_bounds(laplace, centre + 1.5 * root @ generator.standard_normal(len(centre)))
+    x = laplace.within_bounds(centre + 1.5 * root @ generator.standard_normal(len(centre)))
     target, prior, cell = state(x)
     xi, mover, reach, draws = (
         np.zeros(target.size),
@@ -55,7 +55,7 @@ def run_chain(
         xi, value = mover.move(target, xi, warming)
         for _ in range(_STEPS * bool(len(x))):
             trial, chance = x + reach * root @ generator.standard_normal(len(x)), 0.0
-            if (within_bounds(laplace, trial) == trial).all():
+            if (laplace.within_bounds(trial) == trial).all():
                 other = state(trial)
                 other_value = float(other[0].log_density(xi[:, None])[0])
                 chance = float(np.exp(min(other_value + other[1] - value - prior, 0)))
@@ -64,7 +64,7 @@ def run_chain(
             reach *= np.exp(0.05 * (chance - 0.33) * warming)
         if not warming:
             # The kernel's parameters are reported as drawn, not as their cell has them.
-            given, drawn = target.given, replace(target.frame.matrix, shape=laplace.shape_at(x))
+            given, drawn = target.given, replace(target.frame.matrix, kernel=laplace.kernel_at(x))
             coefficients, values = (
                 target.coefficients(xi[:, None])[:, 0],
                 named(laplace, drawn, given),

@@ -20,7 +20,6 @@ from scalespline._inference.parameters import (
     named,
     root_of_inverse,
     sigma_points,
-    within_bounds,
 )
 from scalespline._inference.result import Result
 from scalespline._inference.settings import Settings
@@ -49,13 +48,13 @@ class _Likelihood:
             self.root[: len(x), : len(x)] = root_of_inverse(hessian)
         self._frame = functools.lru_cache(maxsize=4)(self._new_frame)
 
-    def _new_frame(self, shape: tuple[tuple[tuple[str, str], float], ...]) -> Frame:
-        return self.latent.frame(self.laplace.matrix(dict(shape)))
+    def _new_frame(self, kernel: tuple[tuple[tuple[str, str], float], ...]) -> Frame:
+        return self.latent.frame(self.laplace.matrix(dict(kernel)))
 
     def target(self, z: np.ndarray) -> Whitened:
         laplace, values = self.laplace, self.centre + self.root @ z
-        x = within_bounds(laplace, values[: self.count])
-        frame = self._frame(tuple(laplace.shape_at(x).items()))
+        x = laplace.within_bounds(values[: self.count])
+        frame = self._frame(tuple(laplace.kernel_at(x).items()))
         given = laplace.hyperparameters(x, frame.matrix)
         return Whitened(self.latent, frame, given, values[self.count :])
 
@@ -72,7 +71,7 @@ class _Likelihood:
         In the logarithm of a small variance it is flat downwards, but steep upwards.
         """
         for _ in range(12 * bool(radius)):
-            x = within_bounds(self.laplace, (self.centre + self.root @ step)[: self.count])
+            x = self.laplace.within_bounds((self.centre + self.root @ step)[: self.count])
             if self.laplace.mode(*self.laplace.unpack(x)).value <= self._lowest + 1.5 * radius**2:
                 break
             step = 0.8 * step

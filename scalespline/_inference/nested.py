@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from scalespline._estimate.iteration.laplace import Laplace, Mode
-from scalespline._inference.parameters import log_prior, named, within_bounds
+from scalespline._inference.parameters import log_prior, named
 from scalespline._inference.result import Result
 from scalespline._inference.settings import Settings
 from scalespline._posterior.posterior import Posterior, posterior_of
@@ -41,7 +41,7 @@ def evaluate_node(
 ) -> Node:
     laplace, centre, root = prepared
     laplace, x = copy.copy(laplace), centre + root @ point  # it remembers its last mode
-    inside = within_bounds(laplace, x)
+    inside = laplace.within_bounds(x)
     matrix, given = laplace.unpack(inside)
     mode = laplace.mode(matrix, given)
     density = log_prior(laplace, settings, inside, matrix) - mode.value / 2

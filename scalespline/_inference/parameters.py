@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize
 
 from scalespline._basis.basis import Basis
-from scalespline._estimate.iteration.laplace import BasisAtRows, Hyperparameters, Laplace
+from scalespline._estimate.iteration.laplace import BasisAtRows, Hyperparameters, Laplace, Mode
+from scalespline._estimate.iteration.laplace_search import LaplaceObjective
+from scalespline._estimate.smoothing.trust_region import descend
 from scalespline._inference.settings import Settings
 from scalespline._solvers.layout import layout_of
 
@@ -19,19 +20,28 @@ def _has_variance(basis: Basis, label: str) -> bool:
     return marginal is not None and marginal.has_variance
 
 
-def log_prior(laplace: Laplace, settings: Settings, x: np.ndarray, matrix: BasisAtRows) -> float:
-    """Each component's standard deviation s is exponential, with P(s > prior_sd) = 5%.
+def _prior(
+    laplace: Laplace, settings: Settings, x: np.ndarray, matrix: BasisAtRows
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """−2 × the log-density of x, with its gradient and its curvatures at these columns.
 
-    A spline has no variance of its own, so its s is its rms size among the rows. The kernel's
-    parameters and all others are normal on their lines, which is log-normal for a positive one.
+    Each component's standard deviation s is exponential, with P(s > prior_sd) = 5%. A spline has no
+    variance of its own, so its s is its rms size among the rows. The kernel's parameters and all
+    others are normal on their lines, which is log-normal for a positive one.
     """
-    count, basis = int(laplace.moving.sum()), matrix.basis
+    count, basis = laplace.at_rho.stop, matrix.basis
     own = [_has_variance(basis, label) for label in basis.subspaces]
     unit = np.where(own, matrix.strengths, laplace.total_weight)[laplace.moving]
     log_s = -(x[:count] + np.log(unit)) / 2 - math.log(laplace.family.link_spread)
-    density = (log_s - np.exp(log_s) * math.log(20) / settings.prior_sd).sum()
-    centres = [each.to_line(each.typical or each.start) for each in laplace.others]
-    return float(density - (((x[count:] - centres) / settings.prior_spread) ** 2).sum() / 2)
+    rated = np.exp(log_s) * math.log(20) / settings.prior_sd
+    offsets = x[count:] - [each.to_line(each.typical or each.start) for each in laplace.others]
+    held = np.full(len(offsets), 2 / settings.prior_spread**2)
+    value = 2 * (rated - log_s).sum() + held @ offsets**2 / 2
+    return float(value), np.r_[1 - rated, held * offsets], np.r_[rated / 2, held]
+
+
+def log_prior(laplace: Laplace, settings: Settings, x: np.ndarray, matrix: BasisAtRows) -> float:
+    return -_prior(laplace, settings, x, matrix)[0] / 2
 
 
 def named(laplace: Laplace, matrix: BasisAtRows, given: Hyperparameters) -> dict[str, float]:
@@ -46,7 +56,7 @@ def named(laplace: Laplace, matrix: BasisAtRows, given: Hyperparameters) -> dict
     for block in layout_of(basis).at(given.dependence).sparse:
         pairs = zip(block.free, block.dependence, strict=True)
         values |= {f"{block.label} {name}": value for (name, _), value in pairs}
-    values |= {f"{label} {name}": value for (label, name), value in matrix.shape.items()}
+    values |= {f"{label} {name}": value for (label, name), value in matrix.kernel.items()}
     return values | given.family.parameters
 
 
@@ -64,28 +74,29 @@ def root_of_inverse(hessian: np.ndarray) -> np.ndarray:
     return vectors / np.sqrt(np.maximum(values, _WIDEST**-2))
 
 
+class _UnderPriors(LaplaceObjective):
+    def __init__(self, laplace: Laplace, settings: Settings) -> None:
+        super().__init__(laplace)
+        self.settings = settings
+
+    def prior(self, x: np.ndarray, mode: Mode) -> tuple[float, np.ndarray, np.ndarray]:
+        return _prior(self.laplace, self.settings, x, mode.matrix)
+
+
 def posterior_mode(laplace: Laplace, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     """Of x, under the Laplace approximation; and a root of the covariance there."""
-
-    def prior(x: np.ndarray) -> float:
-        return log_prior(laplace, settings, x, laplace.unpack(x)[0])
-
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = laplace.value_and_gradient(x)
-        return value / 2 - prior(x), gradient / 2 - differences(prior, x, 1e-3)
-
     if not len(laplace.start):
         return laplace.start, np.zeros((0, 0))
-    options = {"ftol": 1e-9, "gtol": 2e-2, "maxiter": 60}
-    x = optimize.minimize(
-        objective,
-        laplace.start,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=laplace.bounds,
-        options=options,
-    ).x
-    return x, root_of_inverse(differences(lambda at: objective(at)[1], x, 0.1))
+    objective = _UnderPriors(laplace, settings)
+    x = descend(objective, objective.evaluate(laplace.start))[0].x
+
+    def gradient(at: np.ndarray) -> np.ndarray:
+        prior = differences(
+            lambda k: log_prior(laplace, settings, k, laplace.unpack(k)[0]), at, 1e-3
+        )
+        return laplace.value_and_gradient(at)[1] / 2 - prior
+
+    return x, root_of_inverse(differences(gradient, x, 0.1))
 
 
 def sigma_points(dimensions: int) -> tuple[np.ndarray, np.ndarray]:
@@ -95,8 +106,3 @@ def sigma_points(dimensions: int) -> tuple[np.ndarray, np.ndarray]:
         [np.zeros(dimensions), radius * np.eye(dimensions), -radius * np.eye(dimensions)]
     )
     return points, np.r_[1, np.full(2 * dimensions, 0.5)] / (dimensions + 1)
-
-
-def within_bounds(laplace: Laplace, x: np.ndarray) -> np.ndarray:
-    low, high = np.reshape(laplace.bounds, (-1, 2)).T
-    return np.clip(x, low, high)

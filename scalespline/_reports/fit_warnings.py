@@ -101,7 +101,7 @@ def _interpolation(estimate: Estimate, rule: SmoothingSpec) -> Iterator[Notice]:
 
 
 def _of_ranges(estimate: Estimate, place: Place) -> Iterator[Notice]:
-    for (label, name), value in estimate.shape.items():
+    for (label, name), value in estimate.kernel.items():
         if name != "range":
             continue
         spline = estimate.basis.spline(label)

@@ -6,7 +6,8 @@ from scipy import sparse
 from scalespline._basis.blocks import Block, SparseBlock
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._estimate.smoothing.criteria import Criterion
-from scalespline._estimate.smoothing.newton import Problem, minimise
+from scalespline._estimate.smoothing.newton import minimise
+from scalespline._estimate.smoothing.problem import Problem
 from scalespline._estimate.smoothing.search import score_path
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout

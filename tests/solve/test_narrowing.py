@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 
 import scalespline as ss
 from scalespline._estimate import narrowing
-from scalespline._estimate.iteration import laplace_search
 
 pytestmark = pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
 FORMULA = "z ~ tps(a) + tps(b) + cubic(c)"
@@ -37,7 +36,6 @@ def test_the_answer_is_that_of_all_the_columns(formula, family, pace, monkeypatc
     data = curves(family, pace)
     quick = ss.fit(formula, data, family=family)
     monkeypatch.setattr(narrowing, "_FEWEST_COLUMNS", np.inf)
-    monkeypatch.setattr(laplace_search, "_FAINT", np.inf)
     whole = ss.fit(formula, data, family=family)
     assert quick.converged
     assert_allclose(quick.edf, whole.edf, atol=0.01)

@@ -15,7 +15,8 @@ from scalespline._basis.blocks import Block, Piece, SparseBlock
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._estimate.smoothing.criteria import Criterion
-from scalespline._estimate.smoothing.newton import Problem, minimise
+from scalespline._estimate.smoothing.newton import minimise
+from scalespline._estimate.smoothing.problem import Problem
 from scalespline._estimate.smoothing.search import score_path
 from scalespline._formula.formula import Traits
 from scalespline._formula.syntax import Syntax

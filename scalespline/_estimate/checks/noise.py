@@ -11,7 +11,8 @@ from scalespline._estimate.checks.pairs import codes_of
 from scalespline._estimate.checks.sampled import Residuals
 from scalespline._estimate.iteration.likelihood import row_weights, size_of
 from scalespline._estimate.smoothing.criteria import Criterion
-from scalespline._estimate.smoothing.newton import Problem, minimise, position_of
+from scalespline._estimate.smoothing.newton import minimise
+from scalespline._estimate.smoothing.problem import Problem, position_of
 from scalespline._survey.sampling import hash_points
 from scalespline._terms.splines.spline import Spline
 
@@ -95,7 +96,7 @@ def _models_the_excess(residuals: Residuals, label: str) -> bool:
         return False
     points = np.unique(spline.chart.embed(residuals.inputs[label]), axis=0)
     spacing = np.median(KDTree(points).query(points, 2)[0][:, 1])
-    return residuals.estimate.shape.get((label, "range"), math.inf) > spacing
+    return residuals.estimate.kernel.get((label, "range"), math.inf) > spacing
 
 
 def absorbed_dispersion(residuals: Residuals, smooths: Collection[str]) -> float | None:

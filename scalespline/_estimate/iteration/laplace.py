@@ -26,10 +26,11 @@ from scalespline._estimate.iteration.likelihood import (
     offset_of,
     scores,
 )
-from scalespline._estimate.smoothing.newton import HIGHEST, LOWEST
+from scalespline._estimate.smoothing.objective import tolerance_for
+from scalespline._estimate.smoothing.problem import HIGHEST, LOWEST
 from scalespline._estimate.smoothing.rule import SmoothingSpec
 from scalespline._families.family import Family
-from scalespline._parameter import Parameter, from_line, to_line
+from scalespline._parameter import Parameter, bounds_of, from_line, point_of, to_line, values_at
 from scalespline._passes.step_sums import sums_of
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout, layout_of
@@ -37,7 +38,7 @@ from scalespline._solvers.solver import Solver
 from scalespline._solvers.solver_kinds import solved
 from scalespline._survey.rows import Rows
 
-_DIFFERENCE = 1e-4
+_DIFFERENCE, _WIDER = 1e-4, 1e-3  # in a family's parameters, and in a kernel's
 _ROUGHLY = 0.03
 _SETTLED = 1e-5  # a change in η after which the weights are exact to second order
 _EXACT = 1e-8  # an error in η that the weights may keep
@@ -46,14 +47,14 @@ _CONTRACTION = 0.4
 
 @dataclass(frozen=True)
 class BasisAtRows:
-    shape: KernelParameters
+    kernel: KernelParameters
     basis: Basis
     columns: ModelMatrix
     weights: np.ndarray
 
     @cached_property
     def strengths(self) -> np.ndarray:
-        """The units of nλ at this shape."""
+        """The units of nλ at this kernel."""
         return layout_of(self.basis).strengths(sums_of(self.columns, self.weights, self.weights))
 
 
@@ -120,39 +121,40 @@ class Laplace:
         layout, subspaces = start.system.layout, int(self.moving.sum())
         self.others = [*layout.free, *free.values(), *self.family.free.values()]
         counts = [subspaces, len(layout.free), len(free), len(self.family.free)]
-        self.at_rho, self.at_dependence, self.at_shape, self.at_family = consecutive(counts)
-        self._first_penalties, self._first_shape = start.system.penalties, start.shape
+        self.at_rho, self.at_dependence, self.at_kernel, self.at_family = consecutive(counts)
+        self._first_penalties, self._first_kernel = start.system.penalties, start.kernel
         self._first_others = np.r_[
             layout.dependence,
-            to_line(free.values(), (start.shape[key] for key in free)),
+            point_of(free, start.kernel),
             to_line(self.family.free.values(), self.family.values),
         ]
-        self.bounds = [(LOWEST, HIGHEST)] * subspaces + [each.bounds for each in self.others]
-        self.has_parameter_priors = layout.has_parameter_priors
-        self.rough = False
+        self.bounds = np.hstack(
+            [np.outer([LOWEST, HIGHEST], np.ones(subspaces)), bounds_of(self.others)]
+        )
+        self.tolerance, self.rough = tolerance_for(start.system), False
         """Whether modes need be found only roughly."""
         self.analytic = np.r_[self.moving, np.ones(len(layout.free), bool)]
 
     @cached_property
-    def start_rho(self) -> np.ndarray:
-        return np.log(self._first_penalties / self.matrix(self._first_shape).strengths)[self.moving]
-
-    @cached_property
     def start(self) -> np.ndarray:
-        return np.r_[np.minimum(self.start_rho, 0), self._first_others]
+        rho = np.log(self._first_penalties / self.matrix(self._first_kernel).strengths)[self.moving]
+        return self.within_bounds(np.r_[np.minimum(rho, 0), self._first_others])
 
-    def matrix(self, shape: KernelParameters) -> BasisAtRows:
-        if self._matrix is None or self._matrix.shape != shape:
-            basis = self.basis_at(shape)
+    def matrix(self, kernel: KernelParameters) -> BasisAtRows:
+        if self._matrix is None or self._matrix.kernel != kernel:
+            basis = self.basis_at(kernel)
             columns = basis.matrix(basis.locate(self.rows.variables), len(self.rows))
-            self._matrix = BasisAtRows(shape, basis, columns, self._unit_weights)
+            self._matrix = BasisAtRows(kernel, basis, columns, self._unit_weights)
         return self._matrix
 
-    def shape_at(self, x: np.ndarray) -> KernelParameters:
-        return dict(zip(self.free, from_line(self.free.values(), x[self.at_shape]), strict=True))
+    def within_bounds(self, x: np.ndarray) -> np.ndarray:
+        return np.clip(x, *self.bounds)
+
+    def kernel_at(self, x: np.ndarray) -> KernelParameters:
+        return values_at(self.free, x[self.at_kernel])
 
     def unpack(self, x: np.ndarray) -> tuple[BasisAtRows, Hyperparameters]:
-        matrix = self.matrix(self.shape_at(x))
+        matrix = self.matrix(self.kernel_at(x))
         return matrix, self.hyperparameters(x, matrix)
 
     def hyperparameters(self, x: np.ndarray, matrix: BasisAtRows) -> Hyperparameters:
@@ -305,38 +307,24 @@ class Laplace:
         steps = _DIFFERENCE * np.eye(len(self.family.free))
         return [(part(step) - part(-step)) / (2 * _DIFFERENCE) for step in steps]
 
-    def _beside(self, x: np.ndarray, mode: Mode, variances: np.ndarray) -> float:
-        """The criterion close to a mode, to first order and less a constant.
-
-        One step of IRLS finds the new mode, and log|M| follows its weights through `variances`.
-        """
-        matrix, given = self.unpack(x)
-        if not (self.restricted and given.family.concave):
-            return self.mode(matrix, given).value
-        weights, target, _ = linearise(given.family, self.rows, mode.eta)
-        layout = layout_of(matrix.basis).at(given.dependence)
-        sums = sums_of(matrix.columns, weights, target)
-        system = solved(sums, layout, given.penalties, self.resources)
-        eta = matrix.columns.times(system.coefficients) + offset_of(given.family, self.rows)
-        fit = system.penalty - 2 * log_likelihood(given.family, self.rows, eta)
-        return laplace_value(system, fit, True) + (variances * mode.slope) @ (eta - mode.eta)
-
-    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        mode = self.mode(*self.unpack(x))
-        return mode.value, self.gradient(mode, x)
-
-    def gradient(self, mode: Mode, x: np.ndarray) -> np.ndarray:
-        """Only the kernels' parameters need differences."""
+    def gradient(self, mode: Mode) -> np.ndarray:
+        """With zeros for the kernels' parameters, which need differences."""
         system = mode.system
         _, moved, variances = self._skew(mode.matrix, system, mode.slope)
         # The second part is log|M|'s change through the weights, as the mode moves.
         gradient = (system.v - 2 * moved) @ system.pulls(self.restricted)
         gradient = (gradient + system.determinant_gradient(self.restricted))[self.analytic]
-        others = []
-        for step in _DIFFERENCE * np.eye(len(x))[self.at_shape]:
-            ends = [self._beside(x + sign * step, mode, variances) for sign in (1, -1)]
-            others.append((ends[0] - ends[1]) / (2 * _DIFFERENCE))
-        return np.r_[gradient, others, self._family_gradient(mode, moved, variances)]
+        return np.r_[
+            gradient, np.zeros(len(self.free)), self._family_gradient(mode, moved, variances)
+        ]
+
+    def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        mode = self.mode(*self.unpack(x))
+        gradient = self.gradient(mode)
+        for step in np.eye(len(x))[self.at_kernel]:
+            up, down = (self.mode(*self.unpack(x + h * step)).value for h in (_WIDER, -_WIDER))
+            gradient += step * (up - down) / (2 * _WIDER)
+        return mode.value, gradient
 
     def without_faint(self, mode: Mode) -> Mode:
         """Set λ = ∞ for the subspaces that the criterion does not miss."""

@@ -20,7 +20,8 @@ from scalespline._estimate.iteration.irls import (
 )
 from scalespline._estimate.iteration.likelihood import Curvature
 from scalespline._estimate.null_space import check_null_space
-from scalespline._estimate.smoothing.newton import MODERATE, ROUGH_TOLERANCE, position_of
+from scalespline._estimate.smoothing.objective import ROUGH_TOLERANCE
+from scalespline._estimate.smoothing.problem import MODERATE, position_of
 from scalespline._estimate.smoothing.rule import SmoothingSpec
 from scalespline._estimate.tuning import Tuned, Tuner
 from scalespline._families.family import Family
@@ -62,10 +63,10 @@ class Pql:
     ) -> None:
         self.basis_at, self.free, self.rule = basis_at, free, rule
         self.accumulator, self.tolerance, self.near = accumulator, tolerance, near
-        self._shape = near.shape if near else {key: each.start for key, each in free.items()}
-        self._basis = basis_at(self._shape)
-        self._tune_shape = bool(free) and not (near and self._basis.lattice)
-        self._shape_passes, self._grid = int(near is not None), near.grid if near else None
+        self._kernel = near.kernel if near else {key: each.start for key, each in free.items()}
+        self._basis = basis_at(self._kernel)
+        self._tune_kernel = bool(free) and not (near and self._basis.lattice)
+        self._kernel_passes, self._grid = int(near is not None), near.grid if near else None
         self._is_start = tolerance >= 1 and not free and not self._basis.sparse_blocks
         self._tuned: Tuned | None = None
         self._steps: list[tuple[np.ndarray, float]] = []
@@ -75,7 +76,7 @@ class Pql:
 
     def _tuner(self, model: WorkingModel, sums: Sums) -> Tuner:
         def sums_at(wanted: KernelParameters) -> tuple[Basis, Sums]:
-            if wanted == self._shape:
+            if wanted == self._kernel:
                 return self._basis, sums
             other = self.basis_at(wanted)
             return other, self.accumulator.sums(other, model)
@@ -123,7 +124,7 @@ class Pql:
 
     def _propose(self, model: WorkingModel, sums: Sums, iteration: int) -> Proposal:
         basis, tuner, family = self._basis, self._tuner(model, sums), model.family
-        tuned = tuner.smooth(self._shape, self._start(sums, iteration))
+        tuned = tuner.smooth(self._kernel, self._start(sums, iteration))
         self._grid, system = tuned.grid or self._grid, tuned.system()
         self._steps.append((system.penalties, tuned.best.value))
         distance = _step_length(model, basis, system)
@@ -138,19 +139,19 @@ class Pql:
         if self._is_start:
             # Laplace's own steps converge much faster from here.
             settled |= iteration >= _ENOUGH_FOR_A_START and distance + length < sums.n
-        due = settled or (iteration == 2 and not self._shape_passes)
+        due = settled or (iteration == 2 and not self._kernel_passes)
         if curvature == "bounding":  # these weights only find the right maximum
             family, settled = model.family.annealed(family), False
             cooled = np.allclose(family.values, model.family.values, rtol=0.3, atol=0)
             due = (cooled and distance < 4 * enough) or iteration >= _ITERATIONS // 2
             if due:
                 curvature, self._cooled_at = "expected", iteration + 1
-        if self._tune_shape and due and not self._separated:
-            moved = tuner.tune(tuned, nearby=self._shape_passes > 0)
-            self._shape_passes += 1
-            if tuned.best.value - moved.best.value > self.tolerance and self._shape_passes < 10:
+        if self._tune_kernel and due and not self._separated:
+            moved = tuner.tune(tuned.kernel, tuned.best.rho, nearby=self._kernel_passes > 0)
+            self._kernel_passes += 1
+            if tuned.best.value - moved.best.value > self.tolerance and self._kernel_passes < 10:
                 tuned, system, settled = moved, moved.system(), False
-        self._tuned, self._basis, self._shape = tuned, tuned.basis, tuned.shape
+        self._tuned, self._basis, self._kernel = tuned, tuned.basis, tuned.kernel
         # New parameters of the family shift the likelihood, so then only a gross loss counts.
         size = abs(2 * sums.totals[0]) if family.discrete else 4.0 * sums.n  # in any units
         slack = 1e-2 + size * (1e-10 if family == model.family else 0.5)
@@ -183,7 +184,7 @@ class Pql:
         return Estimate(
             method="PQL",
             basis=self._basis,
-            shape=self._shape,
+            kernel=self._kernel,
             system=last.system,
             family=model.family,
             value=self._tuned.best.value if gcv else value,

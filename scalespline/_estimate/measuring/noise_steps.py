@@ -174,15 +174,11 @@ class NoiseRegression:
         def estimator(
             basis_at: Callable[[KernelParameters], Basis], near: Estimate | None
         ) -> Estimate:
-            @functools.lru_cache(maxsize=1)
-            def sums_at(items: tuple) -> tuple[Basis, Sums]:
-                return (basis := basis_at(dict(items))), accumulator.sums(basis, scoring)
+            def sums_at(kernel: KernelParameters) -> tuple[Basis, Sums]:
+                return (basis := basis_at(kernel)), accumulator.sums(basis, scoring)
 
             free, runner = design.free if tuned else {}, accumulator.source.runner
-            near = near and replace(near, shape={k: v.start for k, v in free.items()} | near.shape)
-            return estimate_gaussian(
-                lambda at: sums_at(tuple(at.items())), free, self._rule, runner, near
-            )
+            return estimate_gaussian(sums_at, free, self._rule, runner, near)
 
         try:
             if (last := self.estimate) is None:

@@ -18,7 +18,7 @@ from scalespline._estimate.measuring.noise_steps import (
     distance,
     moved_towards,
 )
-from scalespline._estimate.smoothing.newton import tolerance_for
+from scalespline._estimate.smoothing.objective import tolerance_for
 from scalespline._families.family import Family
 from scalespline._passes.accumulator import Accumulator
 from scalespline._posterior.posterior import coefficient_table, posterior_of

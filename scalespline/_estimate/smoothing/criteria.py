@@ -35,6 +35,13 @@ class Slopes(NamedTuple):
     def plus(self, other: "Slopes") -> "Slopes":
         return Slopes(self.gradient + other.gradient, self.hessian + other.hessian)
 
+    def padded(self, size: int) -> "Slopes":
+        """With zeros for further parameters."""
+        added = 0, size - len(self.gradient)
+        return (
+            Slopes(np.pad(self.gradient, added), np.pad(self.hessian, added)) if added[1] else self
+        )
+
     def with_information(self, count: int) -> "Slopes":
         """The Hessian less what the logarithms of the first `count` variances add to it.
 

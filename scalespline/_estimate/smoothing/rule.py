@@ -12,7 +12,7 @@ from scalespline._cluster.runner import Runner
 from scalespline._cluster.spread import TaskSpread
 from scalespline._errors import ScalesplineError, check_choice
 from scalespline._estimate.smoothing.criteria import CRITERIA, Criterion
-from scalespline._estimate.smoothing.newton import Problem
+from scalespline._estimate.smoothing.problem import Problem
 from scalespline._formula.formula import Formula, find_label, term_label
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import layout_of

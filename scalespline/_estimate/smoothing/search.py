@@ -7,7 +7,9 @@ import numpy as np
 
 from scalespline._cluster.runner import Runner, share, task
 from scalespline._estimate.smoothing.criteria import Criterion
-from scalespline._estimate.smoothing.newton import Minimum, Problem, has_ample_rows, minimise
+from scalespline._estimate.smoothing.newton import minimise
+from scalespline._estimate.smoothing.objective import has_ample_rows
+from scalespline._estimate.smoothing.problem import Minimum, Problem
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import Layout
 from scalespline._solvers.solver import Resources
@@ -36,9 +38,8 @@ def _design(dimensions: int, count: int) -> np.ndarray:
     """Space-filling points in [−1, 1]^dimensions, the centre first."""
     if dimensions <= 1:
         half = min(count // 2, 6) * dimensions
-        return np.array(sorted(np.linspace(-1, 1, 2 * half + 1) * bool(half), key=abs))[:, None][
-            :, :dimensions
-        ]
+        line = sorted(np.linspace(-1, 1, 2 * half + 1) * bool(half), key=abs)
+        return np.array(line)[:, None][:, :dimensions]
     # Multiples of the generalised golden ratio's powers: a low-discrepancy sequence.
     ratio = 2.0
     for _ in range(40):
@@ -56,16 +57,27 @@ def _moving(problem: Problem) -> np.ndarray:
     return problem.free & (np.arange(problem.layout.count) < len(problem.layout.widths))
 
 
-def _offsets(problem: Problem, moving: np.ndarray) -> np.ndarray:
-    """ρ at the origin of each path."""
-    layout, work = problem.layout, _work(problem)
-    varied = problem.free & (moving.cumsum() * moving != 1)  # θ is relative to the first subspace
+def _varied(problem: Problem, moving: np.ndarray) -> np.ndarray:
+    """The subspaces that have a θ, which is relative to the first that moves."""
+    return problem.free & (moving.cumsum() * moving != 1)
+
+
+def _effort(problem: Problem, moving: np.ndarray) -> tuple[int, int]:
+    """How many paths the grid has, and from how many of their dips Newton may start."""
+    if problem.layout.has_parameter_priors:
+        return 1, 1
+    work, most = _work(problem), min(16 * max(_varied(problem, moving).sum(), 1), 96)
     # Where a sparse factor is most of the work, Newton's steps are no dearer than the grid's.
-    fewest = 4 if work <= 4 * layout.dense_width**3 else 1
-    count = int(np.clip(_GRID_WORK / work, fewest, 16 * max(varied.sum(), 1)))
-    count = min(count, 2) if has_ample_rows(problem.sums) else count
-    count = 1 if layout.has_parameter_priors else count
-    design = _design(int(varied.sum()), min(count, 96))
+    fewest = 4 if work <= 4 * problem.layout.dense_width**3 else 1
+    paths = int(np.clip(_GRID_WORK / work, fewest, most))
+    small = len(problem.sums.moment) <= _SMALL and work <= _SMALL_WORK
+    return min(paths, 2) if has_ample_rows(problem.sums) else paths, 4 if small else 1
+
+
+def _offsets(problem: Problem, moving: np.ndarray, count: int) -> np.ndarray:
+    """ρ at the origin of each path."""
+    layout, varied = problem.layout, _varied(problem, moving)
+    design = _design(int(varied.sum()), count)
     offsets = np.zeros((len(design), layout.count))
     offsets[:, varied] = _THETA_SPAN * design
     # A sparse subspace is centred where a coefficient's own rows weigh as much as its prior.
@@ -112,7 +124,7 @@ def _lowest_near(scores: np.ndarray, dip: int) -> float:
     return _PATH[dip] + nearest * (_PATH[1] - _PATH[0]) if abs(nearest) < 1 else _PATH[dip]
 
 
-def _descend(problem: Problem, grid: Grid, origin: np.ndarray, theta: int, dip: int) -> Minimum:
+def _from_dip(problem: Problem, grid: Grid, origin: np.ndarray, theta: int, dip: int) -> Minimum:
     """Newton from a dip of the grid, which is the first of the steps."""
     found = minimise(problem, origin + grid.moving * _lowest_near(grid.scores[theta], dip))
     first = problem.penalties(origin + grid.moving * _PATH[dip]), float(grid.scores[theta, dip])
@@ -123,7 +135,7 @@ def _descend(problem: Problem, grid: Grid, origin: np.ndarray, theta: int, dip: 
 def first_guess(problem: Problem) -> np.ndarray:
     """The best ρ on the grid's central path."""
     moving = _moving(problem)
-    origin = _offsets(problem, moving)[0]
+    origin = _offsets(problem, moving, 1)[0]
     if not moving.any():
         return origin
     return origin + moving * _PATH[_path_at(problem, origin, moving)[0].argmin()]
@@ -152,7 +164,8 @@ def distinct(found: list[Minimum]) -> list[Minimum]:
 def search(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid | None]:
     """The distinct local minima that were found, the lowest first."""
     moving = _moving(problem)
-    offsets = _offsets(problem, moving)
+    paths, allowed = _effort(problem, moving)
+    offsets = _offsets(problem, moving, paths)
     if problem.layout.sparse and len(offsets) == 1 and not moving.any():
         return [minimise(problem, offsets[0])], None
     grid = grid_at(problem, offsets, moving, runner)
@@ -161,12 +174,10 @@ def search(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid | None
     dips = (scores < padded[:, :-2]) & (scores <= padded[:, 2:])
     thetas, lambdas = np.nonzero(dips)
     order = np.argsort(scores[thetas, lambdas], kind="stable")
-    allowed = 4 if len(problem.sums.moment) <= _SMALL and _work(problem) <= _SMALL_WORK else 1
-    allowed = 1 if problem.layout.has_parameter_priors else allowed
     starts: list[tuple[int, int]] = []
     for i, j in zip(thetas[order], lambdas[order], strict=True):
         unlike = all(abs(math.log(edf[i, j] / edf[each])) > 0.25 for each in starts)
         if len(starts) < allowed and unlike and scores[i, j] < scores.min() + 30:
             starts.append((i, j))
-    found = [_descend(problem, grid, offsets[i], i, j) for i, j in starts]
+    found = [_from_dip(problem, grid, offsets[i], i, j) for i, j in starts]
     return distinct(found or [minimise(problem, offsets[0])]), grid

@@ -15,13 +15,8 @@ from scipy import sparse
 from scalespline._basis.blocks import SparseBlock
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.smoothing.criteria import Criterion, floored
-from scalespline._estimate.smoothing.newton import (
-    HIGHEST,
-    NEGLIGIBLE_EDF,
-    Minimum,
-    Problem,
-    minimise,
-)
+from scalespline._estimate.smoothing.newton import minimise
+from scalespline._estimate.smoothing.problem import HIGHEST, NEGLIGIBLE_EDF, Minimum, Problem
 from scalespline._estimate.smoothing.search import first_guess
 from scalespline._passes.tiled_sums import TiledSums
 from scalespline._solvers.layout import Layout
