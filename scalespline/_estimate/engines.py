@@ -68,12 +68,8 @@ class Engine:
     def __init__(
         self, name: str, design: Design, accumulator: Accumulator, iterative: bool
     ) -> None:
-        self.name, self.design, self.accumulator, self.iterative = (
-            name,
-            design,
-            accumulator,
-            iterative,
-        )
+        self.name, self.design = name, design
+        self.accumulator, self.iterative = accumulator, iterative
         self._basis = design.basis()
         spline = lattice_spline(self._basis)
         self.lattice_label = spline.label if spline else None
@@ -133,7 +129,7 @@ class Engine:
         budget = KEPT_FOR_ITERATION if repeats else _KEPT_FOR_REFINEMENT * bool(lattice or anchor)
         may_pass_again = source.keep(design.summary.n, budget) or self.iterative
         if lattice is None:
-            return Checked(on(None, None))
+            return Checked(estimator(functools.partial(basis_on, design, None), None))
         near = None
         if (self.iterative or design.free) and lattice.d > 1:  # search where steps are cheap
             if not self.iterative and anchor is None:

@@ -1,12 +1,13 @@
 """Whether the rows determine a model's unpenalised coefficients."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import lapack
 
 from scalespline._basis.basis import Basis
 from scalespline._errors import ScalesplineError
 from scalespline._passes.sums import Sums
-from scalespline._terms.parametric import FactorTerm
 
 
 def check_null_space(basis: Basis, sums: Sums) -> None:
@@ -33,7 +34,7 @@ def check_null_space(basis: Basis, sums: Sums) -> None:
     partners = dict.fromkeys(owners[:column][np.abs(weights) > 1e-4])
     block = next(b for b, at in zip(basis.blocks, basis.slices, strict=True) if column < at.stop)
     crossed = [basis.marginals[piece.marginal] for piece in block.pieces]
-    factors = [each for each in crossed if isinstance(each, FactorTerm)]
+    factors: Any = [each for each in crossed if each.parametric and each.levels]
     if block.term in partners and len(factors) == 1 < len(crossed):
         rarest = int(factors[0].shares.argmin())
         raise ScalesplineError(

@@ -180,7 +180,7 @@ class Procedure:
         )
 
     def _simplified(self, design: Design, anchor: Design | None) -> tuple[Design, Checked] | None:
-        """The fit with a simpler form of a costly term, if that leaves nothing but noise."""
+        """The fit with a simpler form of a field, if that leaves nothing but noise."""
         source, rule = self.accumulator.source, self.rule
         if not self.family.quadratic or source.supports or rule.smoothing or rule.start:
             return None

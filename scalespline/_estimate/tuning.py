@@ -179,7 +179,8 @@ class _Profile(Objective):
     def _scan(self) -> None:
         for axis, (_, name) in enumerate(free := self.tuner.free):
             if name in ("range", "stretch", "scale") or len(free) == 1:
-                for value in np.linspace(*self.bounds[:, axis], _SCANNED + 2)[1:-1]:
+                low, high = self.bounds[:, axis]
+                for value in np.linspace(low, high, _SCANNED + 2)[1:-1]:
                     self.evaluate(np.where(np.arange(len(free)) == axis, value, self.lowest.x))
 
     def minimum(self, nearby: bool) -> Tuned:

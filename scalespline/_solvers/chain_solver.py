@@ -16,7 +16,6 @@ from scalespline._cholesky import ChainFactor
 from scalespline._covariance.conditional import ChainPrecision
 from scalespline._covariance.uncertainty import SparseUncertainty, Uncertainty
 from scalespline._passes.step_sums import StepSums
-from scalespline._passes.sums import Sums
 from scalespline._solvers.dense import DenseSolver
 from scalespline._solvers.layout import Layout
 from scalespline._solvers.path import Condensed, Eliminated, along_path
@@ -37,8 +36,7 @@ def _row_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 class _Chain:
     """The factor of A, and what is left of the dense part. B = B_J·`mixing`, with fewer columns."""
 
-    def __init__(self, sums: Sums, layout: Layout, penalties: np.ndarray) -> None:
-        assert isinstance(sums, StepSums)
+    def __init__(self, sums: StepSums, layout: Layout, penalties: np.ndarray) -> None:
         self.sums, m = sums, sum(sums.widths)
         self.scale = np.repeat(np.sqrt(1 / penalties[len(layout.widths) :]), sums.widths)
         pairs = zip(layout.sparse, sums.widths, strict=True)
@@ -100,10 +98,10 @@ class _Chain:
 
 
 class ChainSolver(Solver):
-    exact_curvature = False
+    takes, exact_curvature = StepSums, False
 
     def __init__(
-        self, sums: Sums, layout: Layout, penalties: np.ndarray, resources: Resources
+        self, sums: StepSums, layout: Layout, penalties: np.ndarray, resources: Resources
     ) -> None:
         super().__init__(sums, layout, penalties, resources)
         self._chain = chain = _Chain(sums, layout, penalties)
@@ -120,12 +118,7 @@ class ChainSolver(Solver):
         self._slopes: dict[bool, tuple[np.ndarray, np.ndarray]] = {}
 
     @classmethod
-    def serves(cls, sums: Sums, layout: Layout, resources: Resources) -> bool:
-        return isinstance(sums, StepSums)
-
-    @classmethod
-    def work(cls, sums: Sums, layout: Layout, resources: Resources) -> float:
-        assert isinstance(sums, StepSums)
+    def work(cls, sums: StepSums, layout: Layout, resources: Resources) -> float:
         m, q = float(sum(sums.widths)), float(len(sums.spanning[0]))
         by_step = 6 * m**3 + 6 * m**2 * q + 3 * m * q**2 + _STEP_OVERHEAD
         return len(sums.blocks) * by_step + float(layout.dense_width) ** 3
@@ -133,7 +126,7 @@ class ChainSolver(Solver):
     @classmethod
     def path(
         cls,
-        sums: Sums,
+        sums: StepSums,
         layout: Layout,
         penalties: np.ndarray,
         resources: Resources,

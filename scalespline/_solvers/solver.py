@@ -8,7 +8,7 @@ block of E. Derivatives are in ρ = log λ, followed by the dependence parameter
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -53,6 +53,8 @@ class Solver(ABC):
     Where a method takes `restricted`, False holds the unpenalised coefficients fixed, as ML does.
     """
 
+    takes: ClassVar[type[Sums]] = Sums
+    """The form of the sums that it solves, and that `work` and `path` are given."""
     scale: np.ndarray
     v: np.ndarray
     penalised_rss: float
@@ -67,19 +69,19 @@ class Solver(ABC):
         self.sums, self.layout, self.penalties, self.resources = sums, layout, penalties, resources
 
     @classmethod
-    @abstractmethod
-    def serves(cls, sums: Sums, layout: Layout, resources: Resources) -> bool: ...
+    def serves(cls, sums: Sums, layout: Layout, resources: Resources) -> bool:
+        return isinstance(sums, cls.takes)
 
     @classmethod
     @abstractmethod
-    def work(cls, sums: Sums, layout: Layout, resources: Resources) -> float:
+    def work(cls, sums: Any, layout: Layout, resources: Resources) -> float:
         """About how many operations one system takes, with its traces."""
 
     @classmethod
     @abstractmethod
     def path(
         cls,
-        sums: Sums,
+        sums: Any,
         layout: Layout,
         penalties: np.ndarray,
         resources: Resources,

@@ -107,13 +107,11 @@ class Elimination:
 
 
 class SparseSolver(Solver):
-    eliminate = Elimination
-
     def __init__(
         self, sums: Sums, layout: Layout, penalties: np.ndarray, resources: Resources
     ) -> None:
         super().__init__(sums, layout, penalties, resources)
-        self.elimination = own = self.eliminate(sums, layout, penalties, resources)
+        self.elimination = own = Elimination(sums, layout, penalties, resources)
         dense_layout, count = Layout(layout.null, layout.widths), len(layout.widths)
         self.dense = dense = DenseSolver(
             sums, dense_layout, penalties[:count], resources, own.condensed
@@ -125,10 +123,6 @@ class SparseSolver(Solver):
         self.exact_curvature = small and not layout.free
         self._traces: dict[bool, np.ndarray] = {}
         self._slopes: dict[bool, tuple[np.ndarray, np.ndarray]] = {}
-
-    @classmethod
-    def serves(cls, sums: Sums, layout: Layout, resources: Resources) -> bool:
-        return True
 
     @classmethod
     def work(cls, sums: Sums, layout: Layout, resources: Resources) -> float:

@@ -19,7 +19,6 @@ from scalespline._estimate.checks.structure import (
 from scalespline._estimate.checks.units import Stretch, better_stretch
 from scalespline._estimate.estimate import Estimate
 from scalespline._survey.excerpt import FEW_ROWS, Excerpt
-from scalespline._terms.field.field_term import Field
 
 _BLUR_BESIDE_OVERDISPERSION = 0.25
 _SWAMPING = 0.8  # of the residual sum of squares, beyond which spikes mimic every other cause
@@ -75,7 +74,7 @@ def _findings(
         return Findings(spikes=spiked)
     basis = estimate.basis
     mains = {block.term for block in basis.penalised_blocks}
-    fields = [m for m in basis.marginals.values() if isinstance(m, Field) and m.label in mains]
+    fields = [each for label, each in basis.fields.items() if label in mains]
     # Local noise already discounts the noisy places, and Student's t would give that up.
     slight = spiked and not spiked.skew and spiked.squares < _BESIDE_LOCAL_NOISE
     if slight and any(each.noise for each in fields):

@@ -14,7 +14,6 @@ from scalespline._estimate.smoothing.criteria import Criterion
 from scalespline._estimate.smoothing.newton import minimise
 from scalespline._estimate.smoothing.problem import Problem, position_of
 from scalespline._survey.sampling import hash_points
-from scalespline._terms.splines.spline import Spline
 
 _FEWEST_COPIES = 0.05  # of the rows
 _OVERDISPERSED = 1.3
@@ -91,8 +90,8 @@ def overdispersion(residuals: Residuals, structure: float) -> float | None:
 
 def _models_the_excess(residuals: Residuals, label: str) -> bool:
     """A random field is meant to, unless its range is too short to link neighbouring rows."""
-    spline = residuals.estimate.basis.marginals.get(label)
-    if not (isinstance(spline, Spline) and spline.kernel.stationary):
+    spline = residuals.estimate.basis.splines.get(label)
+    if not (spline and spline.kernel.stationary):
         return False
     points = np.unique(spline.chart.embed(residuals.inputs[label]), axis=0)
     spacing = np.median(KDTree(points).query(points, 2)[0][:, 1])

@@ -48,8 +48,8 @@ def station_biases(residuals: Residuals, smooth: Spline | Field) -> Biases | Non
     columns = weights * np.array([np.ones(len(codes)), residuals.partial([smooth.label])])
     precisions, sums = totals(codes, columns)[:, stations]
     kernels = _usual_kernels(points)
-    if isinstance(smooth, Spline) and smooth.kernel.stationary:
-        kernels.append(smooth.kernel.between(points, points))
+    if (spline := residuals.estimate.basis.splines.get(smooth.label)) and spline.kernel.stationary:
+        kernels.append(spline.kernel.between(points, points))
     gain, nugget = nugget_of(points, sums / precisions, float(np.mean(1 / precisions)), kernels)
     if gain > _WORTH_A_NUGGET and nugget > _HARMLESS / weights.mean():
         return Biases(smooth.label, float(np.sqrt(nugget)))

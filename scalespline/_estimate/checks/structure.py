@@ -64,8 +64,8 @@ def smoothed_terms(
     copied_by = {block.term: [m.label for m in block.marginals] for block in basis.sparse_blocks}
 
     def splines(block: Block) -> list[tuple[int, Spline]]:
-        pieces = [(p.width, basis.marginals[p.marginal]) for p in block.all_pieces if p.part == "s"]
-        return [(width, each) for width, each in pieces if isinstance(each, Spline)]
+        pieces = [p for p in block.all_pieces if p.part == "s" and p.marginal in basis.splines]
+        return [(p.width, basis.splines[p.marginal]) for p in pieces]
 
     for label in dict.fromkeys(block.term for block in blocks if splines(block)):
         own = [j for j, block in enumerate(blocks) if block.term == label]
@@ -110,8 +110,8 @@ class _Neighbourhoods:
         for label in term.marginals:
             marginal = residuals.estimate.basis.marginals[label]
             where = residuals.inputs[label][kept]
-            if isinstance(marginal, Spline):
-                embedded = marginal.chart.embed(where)
+            if spline := residuals.estimate.basis.splines.get(label):
+                embedded = spline.chart.embed(where)
                 some = np.sort(embedded[:: 1 + len(embedded) // 512], axis=0)
                 low, high = some[len(some) // 50], some[-1 - len(some) // 50]
                 points.append((embedded - low) / ((high - low).max() or 1.0))
@@ -325,7 +325,7 @@ def has_strong_tail(estimate: Estimate, term: Smoothed) -> bool:
         widths = [piece.width for piece in block.pieces]
         finest = np.zeros(block.width, bool)
         for piece, rank in zip(block.pieces, np.indices(widths), strict=True):
-            if piece.part == "s" and isinstance(basis.marginals[piece.marginal], Spline):
+            if piece.part == "s" and piece.marginal in basis.splines:
                 finest |= rank.ravel() >= 0.75 * piece.width
         if len(tail := where.start + np.flatnonzero(finest)):
             covariance = system.uncertainty(1.0).covariance[np.ix_(tail, tail)]

@@ -43,7 +43,9 @@ def better_stretch(residuals: Residuals, smooth: Spline | Field) -> Stretch | No
     ground = list(chart.lon_lat)  # Longitude and latitude are alike, and keep their metres.
     spreads[ground] = spreads[ground].max(initial=0)
     ratio = float(spreads.max() / spreads.min())
-    if ratio < (_UNLIKE if isinstance(smooth, Spline) else _UNLIKE_FOR_A_FIELD):
+    if ratio < (
+        _UNLIKE_FOR_A_FIELD if smooth.label in residuals.estimate.basis.fields else _UNLIKE
+    ):
         return None
     nearest = np.unique(KDTree(points / widths).query(every / widths)[1], return_inverse=True)[1]
     columns = [np.ones(len(every)), residuals.partial([smooth.label])[chosen], *every.T]

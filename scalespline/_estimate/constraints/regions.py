@@ -18,7 +18,6 @@ from scalespline._estimate.constraints.constraint import Bounds, shapes_of
 from scalespline._formula.formula import Atom, Formula
 from scalespline._survey.encoder import Encoder
 from scalespline._survey.rows import Rows, take
-from scalespline._terms.splines.spline import Spline
 from scalespline._terms.term import Marginal, Variables
 
 Extent = Mapping[str, tuple[float, float]]
@@ -78,11 +77,11 @@ def _variables(table: pd.DataFrame) -> Variables:
     return {k: v.to_numpy() if numeric(v) else pd.Categorical(v) for k, v in table.items()}
 
 
-def _own_lines(marginal: Marginal, extent: Extent) -> list[tuple[np.ndarray, float]]:
+def _own_lines(basis: Basis, marginal: Marginal, extent: Extent) -> list[tuple[np.ndarray, float]]:
     """For each axis: breakpoints, and how many nodes to spread evenly among them."""
     ends = np.array([extent[key] for key in marginal.axes])
-    if isinstance(marginal, Spline) and len(ends) == 1:
-        breaks = np.unique(np.r_[marginal.knots[:, 0].clip(*ends[0]), ends[0]])
+    if len(ends) == 1 and (spline := basis.splines.get(marginal.label)):
+        breaks = np.unique(np.r_[spline.knots[:, 0].clip(*ends[0]), ends[0]])
         gaps = len(breaks) - 1
         return [(breaks, gaps * math.ceil(max(_NODES_A_GAP, _FEWEST_NODES / gaps)))]
     sides = np.ptp(ends, axis=1)
@@ -98,7 +97,7 @@ def _lines(basis: Basis, axes: tuple[str, ...], extent: Extent, sheets: int) -> 
     plans: dict[str, tuple[np.ndarray, float]] = {key: (np.array(extent[key]), 1) for key in axes}
     for marginal in basis.marginals.values():
         if set(marginal.axes) & set(axes) and set(marginal.axes) <= set(extent):
-            for key, plan in zip(marginal.axes, _own_lines(marginal, extent), strict=True):
+            for key, plan in zip(marginal.axes, _own_lines(basis, marginal, extent), strict=True):
                 if key in plans and plan[1] > plans[key][1]:
                     plans[key] = plan
     # A product of curves has far fewer columns than the product of their knots.

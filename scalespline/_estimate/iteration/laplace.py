@@ -131,7 +131,8 @@ class Laplace:
         self.bounds = np.hstack(
             [np.outer([LOWEST, HIGHEST], np.ones(subspaces)), bounds_of(self.others)]
         )
-        self.tolerance, self.rough = tolerance_for(start.system), False
+        self.tolerance = tolerance_for(start.system)
+        self.rough = False
         """Whether modes need be found only roughly."""
         self.analytic = np.r_[self.moving, np.ones(len(layout.free), bool)]
 

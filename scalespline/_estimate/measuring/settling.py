@@ -122,7 +122,7 @@ class Measuring:
                 estimate, noise=self._described(estimate), converged=estimate.converged and steady
             )
 
-        return settled
+        return settled if self.noise else estimator
 
     def _described(self, estimate: Estimate) -> NoiseModel | None:
         """The noise, with its coefficients and the standard errors of their last regression."""
