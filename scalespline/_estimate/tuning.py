@@ -35,7 +35,7 @@ SCALE = ("", "scale")
 """The noise variance as a free parameter: a fixed prior variance stops it being profiled out."""
 
 _SCANNED = 6  # values of a parameter that may have several valleys
-_WIDE_DIFFERENCE = 0.2  # for a profile whose own searches stop early, which leaves it rough
+_DIFFERENCES, _MOST_STEPS = (0.01, 0.2), 60
 
 
 class UnscorableError(ScalesplineError):
@@ -186,13 +186,18 @@ class _Profile(Objective):
     def minimum(self, nearby: bool) -> Tuned:
         if not math.isfinite(self.lowest.value):
             return self.lowest.state
-        if tolerance_for(self.lowest.system) >= ROUGH_TOLERANCE:
-            self.width = _WIDE_DIFFERENCE
         had_grid = self.lowest.state.grid is not None
         if not nearby:
             self._scan()
-        converged = descend(self, self.lowest)[1]
-        best = replace(self.lowest.state, kernel_converged=converged)
+        # Rounding, or a search for ρ that stops early, leaves the profile rough at small scales.
+        rough = tolerance_for(self.lowest.system) >= ROUGH_TOLERANCE
+        for width in _DIFFERENCES[rough:]:
+            self.width = width
+            converged, steps = descend(self, self.lowest, _MOST_STEPS)[1:]
+            if converged:
+                break
+        # A search that ends in rounding noise is no failure; running out of steps is.
+        best = replace(self.lowest.state, kernel_converged=len(steps) <= _MOST_STEPS)
         if nearby or not had_grid:
             return best
         again = self.tuner.smooth(best.kernel)
