@@ -12,24 +12,28 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDE = 8
+WIDE_BYTES = 64
 _INT = ir.IntType(32)
 
 
 class _LanesType(types.Type):
-    def __init__(self, count: int) -> None:
-        self.count = count
-        super().__init__(f"lanes{count}")
+    def __init__(self, count: int, scalar: Any) -> None:
+        self.count, self.scalar = count, scalar
+        super().__init__(f"lanes{count}_{scalar}")
 
 
-_LANES, _WIDE_LANES = _LanesType(4), _LanesType(WIDE)
-_VECTOR, _WIDE_VECTOR = (ir.VectorType(ir.DoubleType(), count) for count in (4, WIDE))
+_LANES, _VECTOR = _LanesType(4, types.float64), ir.VectorType(ir.DoubleType(), 4)
+
+
+def _wide(scalar: Any) -> _LanesType:
+    return _LanesType(8 * WIDE_BYTES // scalar.bitwidth, scalar)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, ir.VectorType(ir.DoubleType(), numba_type.count))
+        scalar = manager.lookup(numba_type.scalar).get_value_type()
+        super().__init__(manager, numba_type, ir.VectorType(scalar, numba_type.count))
 
 
 def _instruction(typing: Callable[..., Any]) -> Callable[..., Any]:
@@ -90,30 +94,42 @@ def add_lanes(_: Any, array: Any, start: Any, values: Any, count: Any) -> Any:
     return types.none(array, types.int64, _LANES, count), build
 
 
+def _wide_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind = context.get_value_type(_wide(signature.args[0].dtype))
+    return builder.gep(_address(context, builder, signature, [arguments[0], _INT(0)], kind), [arguments[1]])
+
+
 @_instruction
-def load(_: Any, array: Any, start: Any) -> Any:
-    """The `WIDE` floats from array.flat[start]. Unchecked."""
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Of a contiguous array that is taken as wide values of `WIDE_BYTES` each. Unchecked."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments, _WIDE_VECTOR), align=8)
+        return builder.load(_wide_address(context, builder, signature, arguments), align=4)
 
-    return _WIDE_LANES(array, types.int64), build
+    return _wide(array.dtype)(array, types.int64), build
 
 
 @_instruction
-def store(_: Any, array: Any, start: Any, values: Any) -> Any:
+def store(_: Any, array: Any, index: Any, values: Any) -> Any:
     """The reverse of `load`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments, _WIDE_VECTOR)
-        builder.store(arguments[2], address, align=8)
+        builder.store(arguments[2], _wide_address(context, builder, signature, arguments), align=4)
 
-    return types.none(array, types.int64, _WIDE_LANES), build
+    return types.none(array, types.int64, _wide(array.dtype)), build
 
 
 @_instruction
-def zeros(_: Any) -> Any:
-    return _WIDE_LANES(), lambda *_: ir.Constant(_WIDE_VECTOR, [0.0] * WIDE)
+def almost_zeros(_: Any, like: Any) -> Any:
+    """Sums that start from these keep clear of the slow, subnormal numbers."""
+    wide = _wide(like.dtype)
+    tiny = [2.0 ** (-2 * like.dtype.bitwidth)] * wide.count
+    return wide(like), lambda context, *_: ir.Constant(context.get_value_type(wide), tiny)
+
+
+@_instruction
+def total(_: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda _, builder, __, pair: builder.fadd(*pair)
 
 
 @_instruction
@@ -122,14 +138,14 @@ def product(_: Any, a: Any, b: Any) -> Any:
 
 
 @_instruction
-def less_product(_: Any, total: Any, a: Any, b: Any) -> Any:
-    """total − a·b, lane by lane."""
+def less_product(_: Any, start: Any, a: Any, b: Any) -> Any:
+    """start − a·b, lane by lane."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         own = builder.fmul(*arguments[1:], flags=["contract"])
         return builder.fsub(arguments[0], own, flags=["contract"])
 
-    return total(total, a, b), build
+    return start(start, a, b), build
 
 
 @_instruction

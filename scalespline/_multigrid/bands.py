@@ -11,10 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from scalespline._compiled import compiled
-from scalespline._terms.field.mesh_loops import cell_splines
+from scalespline._lanes import add_lanes, lanes
+from scalespline._terms.field.mesh_loops import quadratics
 
 REACH, SLOTS = 2, 13  # of the products of quadratic B-splines
 OFFSETS = [each for each in itertools.product(range(-2, 3), repeat=2) if each >= (0, 0)]
+_PAIRS = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # of a cell's B-splines along one axis
+_RUN = 48  # cells, whose sums fit in the nearest cache
 
 
 @compiled
@@ -82,32 +85,52 @@ def scale_in_place(band: np.ndarray, factors: np.ndarray) -> None:
 
 
 @compiled
+def _add_line(cells: np.ndarray, first: int, last: int, out: np.ndarray) -> None:
+    """Spread the sums of some cells of one line over their nodes, and clear them."""
+    for start in range(first, last + 1, _RUN):
+        own = cells[start : min(start + _RUN, last + 1)]
+        for node in range(9):
+            a, b = divmod(node, 3)
+            for other in range(node, 9 + out.shape[1] - SLOTS):
+                c, d = divmod(other, 3)
+                slot, entry = SLOTS + other - 9, 36 + 9 * (other - 9) + node
+                if other < 9:
+                    slot, entry = 5 * (c - a) + d - b, 6 * _PAIRS[a, c] + _PAIRS[b, d]
+                target = out[a, slot, start + b :]
+                for j in range(len(own)):
+                    target[j] += own[j, np.uint64(entry)]
+        own.fill(0)
+
+
+@compiled
 def add_rows(
     u: np.ndarray, v: np.ndarray, weights: np.ndarray, columns: np.ndarray, out: np.ndarray
 ) -> None:
     """Add Z'WZ to the first slots of `out`, and Z'W·columns to the rest.
 
-    The positions (u, v) are in cells from the box's corner. Rows should come cell by cell.
+    The positions (u, v) are in cells from the box's corner. Rows should come line by line, since
+    each cell's sums are first gathered side by side: the products of a pair of B-splines along
+    each axis, and then nine for each column.
     """
-    along, across, z = np.empty(3), np.empty(3), np.empty(9)
+    width = 36 + 9 * columns.shape[1]
+    cells, first, last = np.zeros((out.shape[2], width)), out.shape[2], 0
     for row in range(len(weights)):
-        i, j = np.uint64(u[row]), np.uint64(v[row])
-        cell_splines(u[row] - i, 2, 0.0, along)
-        cell_splines(v[row] - j, 2, 0.0, across)
-        for a in range(9):
-            z[a] = along[a // 3] * across[a % 3]
-        for a in range(9):
-            line, column, weighted = (
-                i + np.uint64(a // 3),
-                j + np.uint64(a % 3),
-                weights[row] * z[a],
-            )
-            for b in range(9):
-                if b >= a:
-                    slot = np.uint64(5 * (b // 3 - a // 3) + b % 3 - a % 3)
-                    out[line, slot, column] += weighted * z[b]
-            for k in range(columns.shape[1]):
-                out[line, np.uint64(SLOTS + k), column] += weighted * columns[row, k]
+        i, j, weight = int(u[row]), int(v[row]), weights[row]
+        (a, b, c), (d, e, f) = quadratics(u[row] - i), quadratics(v[row] - j)
+        head, tail = lanes(d * d, d * e, d * f, e * e), lanes(e * f, f * f, 0.0, 0.0)
+        for k, pair in enumerate((a * a, a * b, a * c, b * b, b * c, c * c)):
+            add_lanes(cells, j * width + 6 * k, head * (weight * pair), 4)
+            add_lanes(cells, j * width + 6 * k + 4, tail * (weight * pair), 2)
+        head, tail = lanes(a * d, a * e, a * f, b * d), lanes(b * e, b * f, c * d, c * e)
+        for k in range(columns.shape[1]):
+            value, at = weight * columns[row, k], 36 + 9 * k
+            add_lanes(cells, j * width + at, head * value, 4)
+            add_lanes(cells, j * width + at + 4, tail * value, 4)
+            cells[np.uint64(j), np.uint64(at + 8)] += c * f * value
+        first, last = min(first, j), max(last, j)
+        if row + 1 == len(weights) or int(u[row + 1]) != i:
+            _add_line(cells, first, last, out[i:])
+            first, last = out.shape[2], 0
 
 
 def _pairs(places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scalespline._compiled import compiled
 from scalespline._multigrid.bands import REACH, SLOTS, scale_in_place, times
 from scalespline._multigrid.boxes import Box, Patch, add_patches
 from scalespline._multigrid.cycle import Cycle
@@ -108,9 +107,10 @@ class Direction(NamedTuple):
     product: Patch
 
 
-@compiled
 def _moved(start: np.ndarray, length: float, direction: np.ndarray) -> np.ndarray:
-    return start + length * direction
+    moved = length * direction
+    moved += start
+    return moved
 
 
 def prepare(

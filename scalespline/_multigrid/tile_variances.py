@@ -12,7 +12,7 @@ from scalespline._multigrid.nest import TileSums
 from scalespline._multigrid.telescope import Windows, add_wider_errors
 from scalespline._multigrid.tile_steps import Fine
 from scalespline._multigrid.transfer import Transfer
-from scalespline._terms.field.mesh_loops import cell_splines
+from scalespline._terms.field.mesh_loops import quadratics
 
 WINDOW_REACH = 40  # cells beyond a tile, within which its windows lie
 _DRAFT_MARGIN = 2  # enough for the edf among rows
@@ -115,11 +115,10 @@ def forms_of_rows(
 @compiled
 def forms_at_points(band: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
     """The same for the B-splines at positions in cells from the band's corner."""
-    out, along, across, z = np.empty(len(u)), np.empty(3), np.empty(3), np.empty(9)
+    out, z = np.empty(len(u)), np.empty(9)
     for row in range(len(u)):
         i, j, total = np.uint64(u[row]), np.uint64(v[row]), 0.0
-        cell_splines(u[row] - i, 2, 0.0, along)
-        cell_splines(v[row] - j, 2, 0.0, across)
+        along, across = quadratics(u[row] - i), quadratics(v[row] - j)
         for a in range(9):
             z[a] = along[a // 3] * across[a % 3]
         for a in range(9):

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from scalespline._compiled import compiled
+from scalespline._lanes import add_lanes, lanes
 from scalespline._multigrid.bands import OFFSETS, SLOTS
 from scalespline._multigrid.boxes import Box
 
@@ -111,10 +112,10 @@ def _terms(axis: Axis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @compiled
-def _coarsen_half(down: Axis, across: Axis, band: np.ndarray) -> np.ndarray:
-    """P'·H·P at all 25 offsets, where the band is H + H'."""
+def _coarsen(down: Axis, across: Axis, band: np.ndarray, out: np.ndarray) -> None:
+    """With the band as H + H', each line of P'·H·P has all 25 offsets. Half go to other lines."""
     lines, columns = band.shape[0], band.shape[2]
-    out, line = np.zeros((down.size, across.size * 5, 5)), np.empty((5, 5 * columns))
+    sums, line = np.empty((across.size, 5, 5)), np.empty((5, 5 * columns))
     sources, targets, weights = _terms(across)
     for coarse in range(down.size):
         line.fill(0)
@@ -127,21 +128,27 @@ def _coarsen_half(down: Axis, across: Axis, band: np.ndarray) -> np.ndarray:
                     for q in range(3):
                         weight = down.weights[i, 2, p] * down.weights[i, 2 + a, q]
                         if weight > 0:
-                            own = line[
-                                down.nodes[i, 2 + a, q] - coarse + 2, (slot - 5 * a + 2) * columns :
-                            ][:columns]
+                            own = line[down.nodes[i, 2 + a, q] - coarse + 2]
+                            own = own[(slot - 5 * a + 2) * columns :][:columns]
                             add_multiple(own, weight if slot else weight / 2, band[i, slot])
-        sums = out[coarse]
+        sums.fill(0)
         for k in range(len(weights)):
-            weight, source, target = weights[k], sources[k], targets[k]
-            for a in range(5):
-                sums[target, a] += weight * line[a, source]
-    return out.reshape(down.size, across.size, 5, 5)
+            at, target = sources[k], 5 * np.int64(targets[k])
+            head = lanes(line[0, at], line[1, at], line[2, at], line[3, at])
+            add_lanes(sums, target, head * weights[k], 4)
+            add_lanes(sums, target + 4, lanes(line[4, at], 0.0, 0.0, 0.0) * weights[k], 1)
+        for slot in range(SLOTS):
+            a = (slot + 2) // 5
+            b, own, mirrored = slot - 5 * a, out[coarse, slot], out[max(coarse - a, 0), slot]
+            for j in range(across.size):
+                own[j] += sums[j, 2 + b, 2 + a]
+            for j in range(max(-b, 0), across.size - max(b, 0) if coarse >= a else 0):
+                mirrored[np.uint64(j)] += sums[np.uint64(j + b), 2 - b, 2 - a]
 
 
 @compiled
 def _add_refined(down: Axis, across: Axis, whole: np.ndarray, out: np.ndarray) -> None:
-    """`whole` has all 25 offsets, laid out as `_coarsen_half` gives them."""
+    """`whole` has each node's 25 offsets, by column and then by line. Many nodes have none."""
     columns = out.shape[2]
     recent, held = np.empty((4, 5, 5, columns)), np.full(4, -1)
     for i in range(len(out)):
@@ -151,14 +158,17 @@ def _add_refined(down: Axis, across: Axis, whole: np.ndarray, out: np.ndarray) -
             coarse = down.nodes[i, 2, p]
             line = recent[coarse % 4]
             if held[coarse % 4] != coarse:
-                held[coarse % 4], line[:] = coarse, 0
+                held[coarse % 4] = coarse
+                line.fill(0)
                 for j in range(columns):
-                    for b in range(5):
-                        for r in range(3):
+                    for r in range(3):
+                        column = across.nodes[j, 2, r]
+                        if not (across.weights[j, 2, r] and whole[coarse, column, 2, 2]):
+                            continue
+                        for b in range(5):
                             for q in range(3):
                                 weight = across.weights[j, 2, r] * across.weights[j, b, q]
                                 if weight > 0:
-                                    column = across.nodes[j, 2, r]
                                     offset = np.uint64(across.nodes[j, b, q] - column + 2)
                                     for a in range(5):
                                         own = whole[coarse, np.uint64(column), offset, a]
@@ -197,12 +207,7 @@ class Transfer(NamedTuple):
 
     def coarsened(self, band: np.ndarray) -> np.ndarray:
         """P'·band·P."""
-        half = np.pad(_coarsen_half(*self, band), ((0, 2), (2, 2), (0, 0), (0, 0)))
-        lines, columns = self.down.size, self.across.size
-        out = np.empty((lines, SLOTS, columns))
-        for slot, (a, b) in enumerate(OFFSETS):
-            mirrored = half[a:, 2 + b :, 2 - b, 2 - a][:lines, :columns]
-            np.add(half[:lines, 2:-2, 2 + b, 2 + a], mirrored, out=out[:, slot])
+        _coarsen(*self, band, out := np.zeros((self.down.size, SLOTS, self.across.size)))
         return out
 
     def add_refined(self, band: np.ndarray, out: np.ndarray) -> None:

@@ -12,13 +12,15 @@ Lookup = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @compiled
-def cell_splines(t: float, degree: int, sharpening: float, out: np.ndarray) -> None:
-    """Write the B-splines of one axis, at the share `t` of the way across a cell."""
-    if degree == 1:
-        out[0], out[1] = 1 - t, t
-    else:
-        out[0], out[1], out[2] = (1 - t) ** 2 / 2, 0.5 + t * (1 - t), t * t / 2
-        out[0], out[1], out[2] = out[0] - sharpening, out[1] + 2 * sharpening, out[2] - sharpening
+def quadratics(t: float) -> tuple[float, float, float]:
+    """The B-splines of one axis, at the share `t` of the way across a cell."""
+    return (1 - t) * (1 - t) / 2, 0.5 + t * (1 - t), t * t / 2
+
+
+@compiled
+def _write_splines(t: float, degree: int, sharpening: float, out: np.ndarray) -> None:
+    a, b, c = (1 - t, t, 0.0) if degree == 1 else quadratics(t)
+    out[0], out[1], out[2] = a - sharpening, b + 2 * sharpening, c - sharpening
 
 
 @compiled
@@ -37,8 +39,8 @@ def spline_columns(
     for row in range(len(u)):
         if -span < u[row] < width and -span < v[row] < 2.0**62:
             i, j = int(np.floor(u[row])), int(np.floor(v[row]))
-            cell_splines(u[row] - i, degree, sharpening, along)
-            cell_splines(v[row] - j, degree, sharpening, across)
+            _write_splines(u[row] - i, degree, sharpening, along)
+            _write_splines(v[row] - j, degree, sharpening, across)
             for line in range(max(i, 0), min(i + span, width)):
                 run = first_at_least(afters, lines[line], lines[line + 1], j + 1)
                 while run < lines[line + 1] and firsts[run] < j + span:
@@ -57,26 +59,34 @@ def spline_values(
 ) -> None:
     """Add a quadratic surface at positions in cells, without making its columns."""
     firsts, afters, places, lines = lookup
-    along, across, width = np.empty(3), np.empty(3), len(lines) - 1
+    width, known = len(lines) - 1, -3
+    # While rows stay within the same runs of three lines, those need no search.
+    first = after = 0
+    starts = np.zeros(3, np.int64)
     for row in range(len(u)):
         if not (-3 < u[row] < width and -3 < v[row] < 2.0**62):
             continue
-        i, j, total = int(np.floor(u[row])), int(np.floor(v[row])), 0.0
-        cell_splines(u[row] - i, 2, 0.0, along)
-        cell_splines(v[row] - j, 2, 0.0, across)
-        for line in range(max(i, 0), min(i + 3, width)):
-            run, end, own = np.uint64(lines[line]), np.uint64(lines[line + 1]), 0.0
-            if run + np.uint64(1) < end:
-                run = np.uint64(first_at_least(afters, lines[line], lines[line + 1], j + 1))
-            if run < end and firsts[run] <= j and j + 3 <= afters[run]:
-                for k in range(3):
-                    own += across[k] * coefficients[np.uint64(places[run] + j - firsts[run] + k)]
-            else:
+        i, j, total = int(u[row] + 3) - 3, int(v[row] + 3) - 3, 0.0
+        along, across = quadratics(u[row] - i), quadratics(v[row] - j)
+        if i == known and first <= j and j + 3 <= after:
+            for a in range(3):
+                at = np.uint64(starts[a] + j)
+                own = across[0] * coefficients[at] + across[1] * coefficients[at + np.uint64(1)]
+                total += along[a] * (own + across[2] * coefficients[at + np.uint64(2)])
+        else:
+            known, first, after = i if 0 <= i <= width - 3 else -3, 0, 2**62
+            for line in range(max(i, 0), min(i + 3, width)):
+                run, end = first_at_least(afters, lines[line], lines[line + 1], j + 1), lines[line + 1]
+                if run < end:
+                    first, after = max(first, firsts[run]), min(after, afters[run])
+                    starts[line - i] = places[run] - firsts[run]
+                else:
+                    known = -3
                 while run < end and firsts[run] < j + 3:
                     for column in range(max(firsts[run], j), min(afters[run], j + 3)):
-                        own += across[column - j] * coefficients[places[run] + column - firsts[run]]
-                    run += np.uint64(1)
-            total += along[line - i] * own
+                        own = coefficients[np.uint64(places[run] + column - firsts[run])]
+                        total += along[line - i] * across[column - j] * own
+                    run += 1
         out[row] += total
 
 
