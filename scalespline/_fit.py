@@ -235,7 +235,7 @@ def fit(
             validated=bool(folds),
             gauge=None
             if errors or dispersion
-            else partial(supported_cell, survey.source, survey.scan.level),
+            else partial(supported_cell, survey.source, survey.scan),
             disk=room_for_shelf(runner, folder),
         )
         if parsed.is_joint:

@@ -96,7 +96,8 @@ def add_lanes(_: Any, array: Any, start: Any, values: Any, count: Any) -> Any:
 
 def _wide_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     kind = context.get_value_type(_wide(signature.args[0].dtype))
-    return builder.gep(_address(context, builder, signature, [arguments[0], _INT(0)], kind), [arguments[1]])
+    first = _address(context, builder, signature, [arguments[0], _INT(0)], kind)
+    return builder.gep(first, [arguments[1]])
 
 
 @_instruction

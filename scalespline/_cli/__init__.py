@@ -1,10 +1,12 @@
 """The command. Nothing heavy is imported until the arguments have been parsed."""
 
+import contextlib
+import gc
 import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from scalespline._cli.arguments import make_parser
@@ -19,15 +21,30 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     _say("warning", message)
 
 
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """The libraries' objects last to the end, and searching them for garbage costs a second."""
+    first = gc.isenabled() and "scalespline._cli.commands" not in sys.modules
+    if first:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if first:
+            gc.freeze()
+            gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exits with 0, with 2 for a fault that the user can mend, or with 130 after Ctrl-C."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     options = make_parser().parse_args(argv)
     try:
-        from scalespline._cli import commands
-        from scalespline._cli.one_command import run_map
-        from scalespline._compiled import announcing_compilation
+        with _without_collections():
+            from scalespline._cli import commands
+            from scalespline._cli.one_command import run_map
+            from scalespline._compiled import announcing_compilation
 
         run = run_map if options.command == "map" else getattr(commands, options.command)
         with warnings.catch_warnings(), announcing_compilation(not vars(options).get("quiet")):

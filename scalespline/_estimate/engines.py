@@ -23,12 +23,13 @@ from scalespline._estimate.estimate import Estimate
 from scalespline._passes.accumulator import Accumulator
 from scalespline._posterior.lattice_gap import Gap, interpolation_gap
 from scalespline._posterior.posterior import posterior_of
+from scalespline._survey.row_source import KEPT_FOR_ITERATION
 
 ENGINES = ("auto", "exact", "lattice")
 ALWAYS_EXACT_ROWS = 32_768
 _AFFORDABLE = 1.5e12  # operations: about half a minute on two cores
 _COMFORTABLE_BYTES, _MOST_BYTES = 120e6, 500e6  # of one task's moments
-KEPT_FOR_ITERATION, _KEPT_FOR_REFINEMENT = 500e6, 100e6  # bytes of rows
+_KEPT_FOR_REFINEMENT = 100e6  # bytes of rows
 _CHECKED_ROWS = 300
 _REFINEMENTS = 3
 

@@ -12,7 +12,7 @@ from scalespline._basis.design import Choices, Design, KernelParameters
 from scalespline._cluster.runner import share, task
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.checks.findings import Findings, examine
-from scalespline._estimate.engines import KEPT_FOR_ITERATION, Checked, Engine, lattice_for
+from scalespline._estimate.engines import Checked, Engine, lattice_for
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.fields.adaptation import Adaptation, HeldOut, starts_from_draft
 from scalespline._estimate.fields.as_matern import described_as_matern
@@ -34,6 +34,7 @@ from scalespline._families.family import Family
 from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.sums import Sums
 from scalespline._survey.excerpt import Excerpt
+from scalespline._survey.row_source import KEPT_FOR_ITERATION
 from scalespline._terms.splines.ranks import auto_ranks
 
 LAPLACE_ROWS, LAPLACE_WORK = 100_000, 5e9  # n, and n·p²

@@ -99,6 +99,7 @@ def write_geotiff(dataset: xr.Dataset, path: str) -> None:
             file.descriptions = descriptions
             digests = _write_layers(file, layers)
         options = {"compress": "deflate", "predictor": "yes", "bigtiff": "if_safer"}
+        options |= {"level": "1", "num_threads": "all_cpus"}  # Harder work packs floats no better.
         copy(plain, path, driver="COG", overview_resampling="average", blocksize=block, **options)
         os.remove(plain)
         _check_written(path, layers, digests)

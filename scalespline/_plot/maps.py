@@ -14,7 +14,7 @@ from scalespline._maps.names import kind_of_layer
 from scalespline._plot.canvas import colour_bar, label, literal, panels, tidy_ticks
 from scalespline._plot.relief import shade_of
 
-_PIXELS, _SLICES = 1000, 3
+_PIXELS, _SLICES = 640, 3
 _VEIL = 0.6  # the opacity of the deepest shade
 _PLACE = r" (?=\S+=)"  # A cube's GeoTIFF has bands such as "estimate year=2020".
 _COLOURS = {"se": "magma", "exceedance": "RdYlBu_r"}

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from scalespline._compiled import compiled
-from scalespline._survey.row_source import RowSource, added
+from scalespline._survey.row_source import KEPT_FOR_ITERATION, RowSource, added
 from scalespline._survey.rows import Rows
+from scalespline._survey.scan import Scan
 from scalespline._terms.field.field_mesh import places_among
 
 _LEAST_SIDE = 8  # cells, so that a quarter has about 16 rows
@@ -115,17 +116,18 @@ def _strength(moments: np.ndarray) -> float:
 
 def supported_cell(
     source: RowSource,
-    level: float,
+    scan: Scan,
     axes: tuple[str, ...],
     points: np.ndarray,
     step: np.ndarray,
     widest: float,
 ) -> float:
     """In multiples of the `step` that holds one row, and `widest` at most. It takes one pass."""
+    source.keep(scan.summary.n, KEPT_FOR_ITERATION)  # The fit will pass over them again.
     count = max(math.ceil(math.log2(2 * widest * _CELLS_A_SIDE / _LEAST_SIDE)), 1)
     sides, origin = _LEAST_SIDE * 2.0 ** np.arange(count)[::-1], points.min(axis=0)
     squares = [np.unique(_keys(*((points - origin) / (side * step)).T)) for side in sides]
-    ladder = _Ladder(axes, origin, sides[:, None] * step, squares, level)
+    ladder = _Ladder(axes, origin, sides[:, None] * step, squares, scan.level)
     strengths = np.array([*map(_strength, source.fold(_moments, added, "gauging detail", ladder))])
     # Detail is taken to fade as the cube of the cell, but only until the next size, which was
     # tried.

@@ -14,6 +14,7 @@ from scalespline._survey.encoder import Encoder
 from scalespline._survey.rows import Rows, concatenate
 from scalespline._survey.supports import Supports
 
+KEPT_FOR_ITERATION = 500e6  # bytes of rows
 _LONG_BATCH = 2**20
 
 

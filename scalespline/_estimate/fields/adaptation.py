@@ -95,7 +95,8 @@ def _pooled(
         rows = batch if whole else batch[~HeldOut(basis.fields[label])(batch)]
         residuals, weights = residuals_of_rows(rows, basis, coefficients, weigh)
         marginal, both = basis.fields[label], [np.ones(len(rows)), weights * residuals**2]
-        total += marginal.windows(marginal.locate(rows.variables)).T @ np.column_stack(both)
+        points = marginal.locate(rows.variables)
+        total += marginal.fine.windows.totals(points, np.column_stack(both))
     return total
 
 
@@ -213,6 +214,9 @@ class Adaptation:
                 continue
             proposal = self._proposed(design, estimate, label)
             if self.drafter and estimate.basis.tiled:  # It can afford no trial and no second round.
+                if not (proposal.certain or estimate.system.resources.draft):
+                    adapted.append(label)
+                    continue
                 proposal = _Proposal(proposal.design if proposal.certain else design, -math.inf, 0)
             elif self.drafter and _is_urgent(proposal, estimate.system):
                 estimate = _again(self.drafter, proposal.design, estimate)

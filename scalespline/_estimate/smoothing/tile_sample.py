@@ -26,6 +26,7 @@ from scalespline._solvers.solver_kinds import solved
 from scalespline._terms.field.level import Level
 
 _FEWEST_SAMPLED = 100
+_GAIN_A_SQUARE = 4.0  # in −2·log-likelihood. Chance alone gives at most 1.
 _RIDGE = 1e-3  # of a row's weight, since the sample may lack some levels of a factor
 # The least penalty on a checkerboard, over the rows' weight on a node. Below it the solve slows
 # down, while the map only comes closer to rows that it passes through already.
@@ -61,8 +62,19 @@ def _sample_problem(problem: Problem, sums: TiledSums) -> Problem:
     return replace(problem, sums=sample, layout=layout, pinned=pinned, tolerance=0.0)
 
 
+def _varies(system: Solver, variance: float) -> bool:
+    """Whether the sampled squares differ in roughness, by a likelihood ratio of their variances."""
+    level: Any = system.layout.sparse[-1].fitted[0]  # type: ignore[attr-defined]
+    squares = (level.mesh.indices - 1) // level.tiling.square_side @ [2**26, 1]
+    owners = np.unique(squares, return_inverse=True)[1]
+    shares = system.edf_by_coefficient(), system.v * system.layout.penalise(system.v) / variance
+    edf, energy = (np.bincount(owners, each[-level.size :]).clip(0) + 1 for each in shares)
+    gain = (energy - edf - edf * np.log(energy / edf)).sum()
+    return bool(gain > _GAIN_A_SQUARE * len(level.tiling.squares))
+
+
 def _of_finest(problem: Problem, sums: TiledSums, start: np.ndarray | None) -> tuple[Any, ...]:
-    """Its nλ and block, the noise's variance, and whether the search converged."""
+    """Its nλ and block; the noise's variance; whether it converged; whether a draft is to come."""
     if sums.sample.n < min(_FEWEST_SAMPLED, sums.n / 4):
         raise ScalesplineError(
             f"The cells of {problem.layout.sparse[-1].label} are so small that the squares on "
@@ -85,7 +97,8 @@ def _of_finest(problem: Problem, sums: TiledSums, start: np.ndarray | None) -> t
         found, system = _minimum(replace(own, pinned=np.r_[own.pinned[:-1], least]), found.rho)
     block = problem.layout.sparse[-1].at(system.layout.sparse[-1].dependence)
     noise = problem.criterion.scale or floored(system.penalised_rss, own.sums) / own.sums.n
-    return system.penalties[-1], block, noise, found.converged
+    draft = math.isinf(problem.tolerance) and _varies(system, noise)
+    return system.penalties[-1], block, noise, found.converged, draft
 
 
 def _solved(
@@ -104,7 +117,9 @@ def minimise_on_sample(problem: Problem, start: np.ndarray | None) -> Minimum:
     assert isinstance(sums, TiledSums)
     if start is not None:
         start = np.r_[start, problem.layout.dependence[len(start) - problem.layout.count :]]
-    penalty, finest, noise, converged = _of_finest(small, sums, start)
+    penalty, finest, noise, converged, draft = _of_finest(small, sums, start)
+    if math.isinf(problem.tolerance) and not draft:  # This solve will probably be the last.
+        problem, small = replace(problem, tolerance=0.0), replace(small, tolerance=0.0)
     shadowed, pinned = Shadowed.of(sums, finest), np.r_[problem.pinned[:-1], penalty]
     own = replace(small, sums=shadowed.sums, layout=shadowed.layout(problem.layout), pinned=pinned)
     # At this ρ a coefficient's prior weighs as much as its rows. The outline begins far more

@@ -60,6 +60,10 @@ class FieldMesh(ABC):
         """`columns` times the coefficients."""
         return self.columns(points) @ coefficients
 
+    def totals(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The transpose of `columns` times the values, which have a row for each point."""
+        return self.columns(points).T @ values
+
     @property
     @abstractmethod
     def operators(self) -> Operators: ...

@@ -108,10 +108,6 @@ class Field(Marginal):
         """What multiplies each row's noise variance, if that varies."""
         return self.noise.at(where) ** 2 if self.noise else None
 
-    def windows(self, where: np.ndarray) -> Any:
-        """Each row's share in the places where it pools residuals."""
-        return self.fine.windows.columns(where)
-
     def adapted(
         self, shares: Mapping[str, np.ndarray], misfit: np.ndarray | None
     ) -> tuple[Self, float, float]:
@@ -126,7 +122,7 @@ class Field(Marginal):
         totals: Any = sum(
             shares[each.part]
             if each.tiled
-            else self.windows(each.mesh.centres()).T @ shares[each.part]
+            else self.fine.windows.totals(each.mesh.centres(), shares[each.part])
             for each in self.parts
             if each.part in local
         )

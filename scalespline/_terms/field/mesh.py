@@ -23,6 +23,7 @@ from scalespline._terms.field.mesh_loops import (
     node_places,
     nodes_in_boxes,
     spline_columns,
+    spline_totals,
     spline_values,
 )
 from scalespline._terms.field.operators import Operators
@@ -182,6 +183,14 @@ class Mesh(OpenMesh):
         u, v, fading = self._clipped(points)
         out = self.values_in_cells(u, v, coefficients.reshape(-1))
         return (out if fading is None else out * fading).reshape(-1, *coefficients.shape[1:])
+
+    def totals(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        if self.degree != 2 or self.fold or not self.whole:
+            return super().totals(points, values)
+        u, v, fading = self._clipped(points)
+        out = np.zeros((*self.shape, values.shape[1]))
+        spline_totals(u, v, values if fading is None else values * fading[:, None], out)
+        return out.reshape(self.size, -1)
 
     def values_in_cells(self, u: np.ndarray, v: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         spline_values(u, v, self.lookup, read_only(coefficients), out := np.zeros(len(u)))

@@ -76,7 +76,8 @@ def spline_values(
         else:
             known, first, after = i if 0 <= i <= width - 3 else -3, 0, 2**62
             for line in range(max(i, 0), min(i + 3, width)):
-                run, end = first_at_least(afters, lines[line], lines[line + 1], j + 1), lines[line + 1]
+                end = lines[line + 1]
+                run = first_at_least(afters, lines[line], end, j + 1)
                 if run < end:
                     first, after = max(first, firsts[run]), min(after, afters[run])
                     starts[line - i] = places[run] - firsts[run]
@@ -88,6 +89,19 @@ def spline_values(
                         total += along[line - i] * across[column - j] * own
                     run += 1
         out[row] += total
+
+
+@compiled
+def spline_totals(u: np.ndarray, v: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """Spread each row of values over the quadratic B-splines of a whole lattice."""
+    for row in range(len(u)):
+        i, j = int(u[row]), int(v[row])
+        along, across = quadratics(u[row] - i), quadratics(v[row] - j)
+        for k in range(values.shape[1]):
+            for a in range(3):
+                for b in range(3):
+                    share = along[a] * across[b] * values[row, k]
+                    out[np.uint64(i + a), np.uint64(j + b), k] += share
 
 
 @compiled
