@@ -22,7 +22,7 @@ _PAD = 3  # Rows go four at a time, so the last three read so many zeros before 
 Pair = tuple[int, int]
 
 
-class _Work(NamedTuple):
+class _Workspace(NamedTuple):
     """For windows whose lines have `side` nodes, and whose factors have the bandwidth `width`.
 
     `entries` holds each node's slots. Row k of `lower` holds `_PAD` zeros, then L's entries from
@@ -40,7 +40,7 @@ class _Work(NamedTuple):
     column: np.ndarray
 
     @classmethod
-    def of(cls, shape: Pair, dtype: type) -> "_Work":
+    def of(cls, shape: Pair, dtype: type) -> "_Workspace":
         def aligned(count: int) -> np.ndarray:
             """So many wide zeros, none of which straddles two lines of the cache."""
             raw = np.zeros((count + 1) * WIDE_BYTES, np.uint8)
@@ -67,7 +67,7 @@ def _four_products(matrix: np.ndarray, starts: tuple, vector: np.ndarray, at: in
 
 
 @compiled
-def _factorise(work: _Work, dependent: float, left_out: np.ndarray) -> None:
+def _factorise(work: _Workspace, dependent: float, left_out: np.ndarray) -> None:
     """Each node's first entry is replaced by 1/d. It counts the nodes that each lane leaves out."""
     side, width, entries, lower, pivots, _, scaled, column = work
     stride = width + 1 + _PAD
@@ -97,7 +97,7 @@ def _factorise(work: _Work, dependent: float, left_out: np.ndarray) -> None:
 
 
 @compiled
-def _invert(work: _Work, first: int) -> None:
+def _invert(work: _Workspace, first: int) -> None:
     """Replace the entries of the nodes from `first` by the inverse's."""
     side, width, entries, lower, _, recent, _, column = work
     stride, length, ring, size = width + 1 + _PAD, 2 * width + 3, width + 2, len(entries) // SLOTS
@@ -124,7 +124,7 @@ def _invert(work: _Work, first: int) -> None:
 
 
 @compiled
-def _gather(band: np.ndarray, corners: np.ndarray, unit: float, work: _Work) -> None:
+def _gather(band: np.ndarray, corners: np.ndarray, unit: float, work: _Workspace) -> None:
     side, entries = work.side, work.entries
     length = len(entries) // SLOTS // side
     for i in range(length):
@@ -138,7 +138,9 @@ def _gather(band: np.ndarray, corners: np.ndarray, unit: float, work: _Work) -> 
 
 
 @compiled
-def _scatter(work: _Work, corners: np.ndarray, margin: int, unit: float, out: np.ndarray) -> None:
+def _scatter(
+    work: _Workspace, corners: np.ndarray, margin: int, unit: float, out: np.ndarray
+) -> None:
     side, width, entries, _, pivots, _, _, _ = work
     for i in range(len(entries) // SLOTS // side - 2 * margin):
         node = (margin + i) * side + margin
@@ -166,7 +168,7 @@ def window_inverses(
     for dtype, dependent in _DEPENDENT.items():
         if not len(windows):
             break
-        work, left_out = _Work.of(shape, dtype), np.zeros(len(windows) + WIDE_BYTES, np.int32)
+        work, left_out = _Workspace.of(shape, dtype), np.zeros(len(windows) + WIDE_BYTES, np.int32)
         for start in range(0, len(windows), lanes := work.column.shape[1]):
             own, failed = windows[start : start + lanes], left_out[start : start + lanes]
             work.entries.fill(0)

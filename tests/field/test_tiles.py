@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 import scalespline as ss
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._cluster import shelf
+from scalespline._estimate.smoothing import tile_sample
 from scalespline._estimate.smoothing.criteria import Criterion
 from scalespline._multigrid import system as multigrid
 from scalespline._passes.sums import Sums
@@ -360,6 +361,17 @@ def test_rows_without_noise_are_followed():
     rows = survey(3000, 5, gaps=False).assign(z=lambda d: d.x)
     model = ss.fit("z ~ field(x, y, resolution=0.03)", rows)
     assert_allclose(model.predict(NEW).estimate, NEW.x, atol=1e-3)
+
+
+@pytest.mark.parametrize(("contrast", "solves"), [(0, [False]), (30, [True, False])])
+def test_a_draft_comes_first_only_where_roughness_varies(contrast, solves, monkeypatch):
+    drafts, solve = [], tile_sample.solved
+    monkeypatch.setattr(tile_sample, "solved", lambda *k: drafts.append(k[-1].draft) or solve(*k))
+    rows = survey(3000, 5, gaps=False)
+    rows["z"] += contrast * (rows.x - 0.5).clip(0) * rough(rows.y, rows.x) - 2 * rows.u
+    model = ss.fit("z ~ field(x, y, resolution=0.02)", rows, weights="w")
+    assert drafts[: len(solves)] == solves
+    assert ("roughness varies" in " ".join(model.summary().split())) == bool(contrast)
 
 
 def test_the_projection_is_undone_by_the_elliptic_functions():
