@@ -42,7 +42,7 @@ def leaves_only_noise(estimate: Estimate, whole: Field, source: RowSource, weigh
         (estimate.basis, estimate.system.coefficients, weigh, whole),
         estimate.system,
     )
-    for windows_at in (whole.windows, *(each.columns for each in whole.parts[1:])):
+    for windows_at in (whole.fine.windows.columns, *(each.columns for each in whole.parts[1:])):
         scores, variances = source.fold(_scores, added, "pooling", *arguments, windows_at)
         seen = variances > 1e-3 * variances.mean()
         squares, count = (scores[seen] ** 2 / variances[seen]).sum(), int(seen.sum())
