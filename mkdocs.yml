@@ -24,9 +24,10 @@ not_in_nav: |
   /gallery/
 
 markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}  # The hooks turn what it marks into MathML.
   - pymdownx.highlight
   - pymdownx.superfences
-  - toc: {permalink: true, toc_depth: 3}
+  - toc: {permalink: true, toc_depth: 4}
 
 hooks: [docs/site/hooks.py]
 plugins:
@@ -43,6 +44,7 @@ plugins:
             filters: ["!^_"]
             separate_signature: true
             line_length: 80
+            heading_level: 3
             show_bases: false
             show_root_heading: true
             show_root_full_path: false
@@ -53,6 +55,7 @@ nav:
   - Start:
       - getting-started.md
       - command.md
+      - summary.md
       - gallery.md
       - choosing-a-term.md
       - coming-from-gmt-and-verde.md
@@ -68,6 +71,7 @@ nav:
       - measurements.md
       - constraints-and-areas.md
       - inference.md
+      - What works together: combinations.md
   - Data and results:
       - input.md
       - maps.md
