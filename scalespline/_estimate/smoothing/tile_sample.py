@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from scalespline._basis.blocks import SparseBlock
 from scalespline._errors import ScalesplineError
@@ -65,12 +66,12 @@ def _sample_problem(problem: Problem, sums: TiledSums) -> Problem:
 def _varies(system: Solver, variance: float) -> bool:
     """Whether the sampled squares differ in roughness, by a likelihood ratio of their variances."""
     level: Any = system.layout.sparse[-1].fitted[0]  # type: ignore[attr-defined]
-    squares = (level.mesh.indices - 1) // level.tiling.square_side @ [2**26, 1]
-    owners = np.unique(squares, return_inverse=True)[1]
+    centres = (level.tiling.squares + 0.5) * level.tiling.square_side
+    owners = KDTree(centres).query(level.mesh.indices - 0.5)[1]
     shares = system.edf_by_coefficient(), system.v * system.layout.penalise(system.v) / variance
     edf, energy = (np.bincount(owners, each[-level.size :]).clip(0) + 1 for each in shares)
     gain = (energy - edf - edf * np.log(energy / edf)).sum()
-    return bool(gain > _GAIN_A_SQUARE * len(level.tiling.squares))
+    return bool(gain > _GAIN_A_SQUARE * len(centres))
 
 
 def _of_finest(problem: Problem, sums: TiledSums, start: np.ndarray | None) -> tuple[Any, ...]:
