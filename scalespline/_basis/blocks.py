@@ -220,6 +220,9 @@ class SparseBlock:
             values = np.moveaxis(solved.reshape(moved.shape), 0, axis)
         return values.reshape(right.shape)
 
+    def release(self) -> None:
+        vars(self).pop("fitted", None)
+
     def pattern(self) -> sparse.csr_array:
         # At values that are nothing special, no entry of Q is zero by accident.
         moved = (

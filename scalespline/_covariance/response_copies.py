@@ -54,6 +54,9 @@ class CopiedBlock:
         across = float(np.linalg.slogdet(self.across)[1])
         return len(self.across) * self.block.log_determinant + self.block.width * across
 
+    def release(self) -> None:
+        self.block.release()
+
     def pattern(self) -> sparse.csr_array:
         return _copied(self.block.pattern(), np.ones_like(self.across))
 

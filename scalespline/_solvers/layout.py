@@ -46,6 +46,9 @@ class Penalty(Protocol):
 
     def prior_solve(self, right: np.ndarray) -> np.ndarray: ...
 
+    def release(self) -> None:
+        """Free the factors of Q, which can be found again."""
+
     def pattern(self) -> sparse.csr_array:
         """Positive wherever Q can be other than zero."""
 

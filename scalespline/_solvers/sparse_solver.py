@@ -99,6 +99,8 @@ class Elimination:
 
     def release(self) -> None:
         self.held = None
+        for each in self.layout.sparse:
+            each.release()
 
     def eliminated(self) -> Eliminated:
         pairs = zip(self.layout.sparse, self.layout.sparse_slices, strict=True)

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
 import scalespline as ss
+from scalespline._estimate.fields.trial import Trial
 from scalespline._estimate.scores.distance_bands import DistanceCurve, HeldErrors
 from scalespline._terms.field import grain
 from scalespline._terms.field.bending import grain_of_patch
@@ -146,6 +147,25 @@ def test_the_factor_follows_the_errors_out_from_the_data(slope):
     )
     assert_allclose(curve.logs, slope * (curve.remoteness - 1), atol=0.06 if slope else 0)
     assert_allclose(curve.after, 0.95, atol=0.012)
+
+
+def test_held_out_blocks_do_not_narrow_the_intervals_in_gaps():
+    rng, n = np.random.default_rng(0), 5000
+    remoteness = rng.uniform(0, 2, n)
+    errors, variances = rng.normal(0, np.exp(0.5 - 0.6 * remoteness)), np.ones(n)
+    held = HeldErrors(errors, variances, 1e-3 * variances, remoteness, rng.uniform(0, 1e4, (n, 2)))
+    curve = DistanceCurve.of(held)
+    assert_allclose(curve.logs, np.maximum(0.5 - 0.6 * curve.remoteness, 0), atol=0.1)
+
+
+def test_a_survey_with_wide_gaps_takes_one_trial(monkeypatch):
+    sides, made = [], Trial.of
+    monkeypatch.setattr(Trial, "of", lambda *given: sides.append(given[-1].side) or made(*given))
+    data = DATA[(DATA.x - 0.5).abs() > 0.38].assign(y=lambda d: 3 * d.y)
+    field = ss.fit("z ~ field(x, y, resolution=0.06)", data)._fitted.basis.marginals[TERM]
+    assert len(sides) == 1
+    assert sides[0] > 3 * field.held_side
+    assert field.calibration.bands["distance"][-1] > field.calibration.bands["distance"][0]
 
 
 def test_maps_draws_totals_and_exceedances_take_the_same_factor(small):

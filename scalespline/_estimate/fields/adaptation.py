@@ -1,5 +1,6 @@
 """Let the terms that can do so adapt their priors to a fit, where that pays."""
 
+import contextlib
 import functools
 import math
 from collections import defaultdict
@@ -15,8 +16,8 @@ from scalespline._estimate.engines import Checked, basis_on
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.fields.calibrating import Calibrator
 from scalespline._estimate.fields.few_rows import with_parameter_errors
-from scalespline._estimate.fields.following import following_the_grain, with_own_grain
-from scalespline._estimate.fields.trial import attempt_without
+from scalespline._estimate.fields.following import following_the_grain
+from scalespline._estimate.fields.trial import UNSOLVABLE, first_attempt
 from scalespline._estimate.least_squares import Centred
 from scalespline._estimate.smoothing.criteria import Criterion
 from scalespline._estimate.smoothing.trust_region import first_promise
@@ -33,7 +34,7 @@ _GAIN_A_DEGREE, _LEAST_GAIN, _BEYOND_DOUBT = 4.0, 10.0, 1.5
 _BEYOND_SEARCH = 3.0  # times a step's promise, from which a draft will do to adapt to
 _COSTLY_WIDTH = 50_000  # sparse columns
 _MOST_DRAFTED_ROWS = 1_000_000  # beyond which a draft's own passes and sums are too dear
-_FEW_FOR_A_TENTH, _FEW_FOR_PARAMETERS = 5000, 300  # rows
+_FEW_FOR_A_TENTH, _FEW_FOR_PARAMETERS, _FEWEST_CHECKED = 5000, 300, 200  # rows
 _MOST_CHECKED_IN_TILES = 1_000_000  # rows, beyond which one more solve must be asked for
 
 Estimator = Callable[[Design, Callable[[KernelParameters], Basis], Estimate], Estimate]
@@ -136,15 +137,15 @@ def _checked_on_held_out_rows(
     affordable = direct or n <= _MOST_CHECKED_IN_TILES or field.adaptive
     if not (able and affordable):
         return estimate
-    # Tiles take no grain, and can afford only the calibration's own trial.
-    choice, attempts = HeldOut(field, 5 if n < _FEW_FOR_A_TENTH else 10), []
-    if direct and (plain := attempt_without(choice, estimate, source, weigh)):
-        estimate, plain = following_the_grain(plain, label)
-        attempts.append(plain)
-        del plain
-    if attempts or not direct:
-        attempt_for = functools.partial(with_own_grain, estimate, label, source, weigh)
-        calibration = Calibrator(field, source).calibration(attempts, attempt_for)
+    calibrator = Calibrator(field, source)
+    # Small blocks are there to judge the grain, which tiles do not take.
+    small = HeldOut(field, 5 if n < _FEW_FOR_A_TENTH else 10) if direct else None
+    choices = calibrator.choices(small) if n >= _FEWEST_CHECKED else []
+    if found := first_attempt(choices, estimate, source, weigh):
+        trial, attempt = found
+        with contextlib.suppress(*UNSOLVABLE):  # Rows without noise can take it beyond rounding.
+            estimate, attempt = following_the_grain(trial, attempt, label)
+        calibration = calibrator.calibration(trial, attempt)
     if direct and n < _FEW_FOR_PARAMETERS and not (calibration and calibration.relative):
         calibration = with_parameter_errors(estimate, field)
     changed = estimate.basis.fields[label]

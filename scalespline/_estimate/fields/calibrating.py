@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from scalespline._estimate.fields.trial import Attempt, Choice
+from scalespline._estimate.fields.trial import Attempt, Choice, Trial
 from scalespline._estimate.scores.distance_bands import DistanceCurve, HeldErrors
 from scalespline._survey.row_source import RowSource, joined
 from scalespline._survey.rows import Rows
@@ -41,20 +41,6 @@ def raster_for(field: Field) -> OpenMesh:
 
 
 @dataclass(frozen=True)
-class WideBlocks:
-    """It holds out a seventh of the blocks of one `side`, and a tenth of some smaller ones."""
-
-    field: Field
-    side: float
-
-    def __call__(self, rows: Rows) -> np.ndarray:
-        where, mesh = self.field.locate(rows.variables), self.field.fine
-        smaller = math.sqrt(self.side * self.field.held_side)
-        wide = mesh.blocks(where, self.side) @ [1, 3] % 7 == 0
-        return wide | (mesh.blocks(where, smaller) @ [3, 1] % 10 == 5)
-
-
-@dataclass(frozen=True)
 class Calibrator:
     field: Field
     source: RowSource
@@ -72,47 +58,45 @@ class Calibrator:
         tree = KDTree(embed(cells), balanced_tree=False, compact_nodes=False)
         return np.log1p(tree.query(embed(nodes), eps=0.05)[0] / self.field.fine.cell_size)
 
-    def _held_errors(self, attempt: Attempt) -> HeldErrors:
-        rest = self._cells(attempt.trial.choice)
-        where = self.field.locate(attempt.trial.rows.variables)
+    def _held_errors(self, trial: Trial, attempt: Attempt) -> HeldErrors:
+        rest, where = self._cells(trial.choice), self.field.locate(trial.rows.variables)
         columns = self._raster.columns(where)
         remoteness, used = np.zeros(self._raster.size), np.unique(columns.indices)
         remoteness[used] = self._remoteness(rest, self._raster.centres()[used])
-        cells = self.field.fine.blocks(where, 1)
-        return HeldErrors(attempt.errors, *attempt.variances(), columns @ remoteness, cells)
+        (own, noise), cells = attempt.variances, self.field.fine.blocks(where, 1)
+        return HeldErrors(attempt.errors, own, noise, columns @ remoteness, cells)
 
-    def _wide_side(self, cells: np.ndarray, remoteness: np.ndarray) -> float:
-        """In cells: of blocks that are as wide as the survey's wider gaps."""
+    @cached_property
+    def _survey(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cells that hold rows, and the remoteness of the raster's nodes from them."""
+        cells = self._cells()
+        return cells, self._remoteness(cells, self._raster.centres())
+
+    def choices(self, small: Callable[[Rows], np.ndarray] | None) -> list[Choice]:
+        """Any `small` blocks, with blocks as wide as the survey's wider gaps; and then without.
+
+        One trial serves all distances, since each costs as much as a step of the search.
+        """
+        cells, remoteness = self._survey
         hull = shapely.convex_hull(shapely.linestrings(cells))
         inside = remoteness[shapely.contains_xy(hull, *self._raster.centres().T)]
         gap = np.expm1(np.quantile(inside, _WIDE_GAPS)) if len(inside) else 0.0
         across = np.ptp(self.field.fine.blocks(cells, 1), axis=0).max()
-        return float(min(_SIDE_A_GAP * gap, across / _BLOCKS_ACROSS))
+        side = float(min(_SIDE_A_GAP * gap, across / _BLOCKS_ACROSS))
+        if small is None:
+            return [Choice(self.field, None, max(side, self.field.held_side))]
+        sides = [side, 0.0] if side > 3 * self.field.held_side else [0.0]
+        return [Choice(self.field, small, each) for each in sides]
 
-    def calibration(
-        self, attempts: list[Attempt], attempt_for: Callable[[Choice], Attempt | None]
-    ) -> Calibration | None:
-        """From any attempt on small blocks, and from one on blocks as wide as the survey's gaps.
-
-        The first is taken out of its list, so that it can be freed before the second is made.
-        """
-        field = self.field
-        parts = [self._held_errors(attempts.pop())] if attempts else []
-        remoteness = self._remoteness(cells := self._cells(), self._raster.centres())
-        side = max(self._wide_side(cells, remoteness), field.held_side)
-        wanted = not parts or side > 3 * field.held_side
-        if wanted and (attempt := attempt_for(WideBlocks(field, side))):
-            parts.append(self._held_errors(attempt))
-        if not parts:
-            return None
-        curve = DistanceCurve.of(HeldErrors(*map(np.concatenate, zip(*parts, strict=True))))
+    def calibration(self, trial: Trial, attempt: Attempt) -> Calibration:
+        curve = DistanceCurve.of(self._held_errors(trial, attempt))
         bands = {
-            "distance": np.expm1(curve.remoteness) * field.fine.cell_size,
+            "distance": np.expm1(curve.remoteness) * self.field.fine.cell_size,
             "factor": np.exp(curve.logs),
             "before": curve.before,
             "after": curve.after,
         }
         if not curve.logs.any():
             return Calibration(bands=bands)
-        relative = Modulation(self._raster, curve.at(remoteness) - curve.logs[-1])
+        relative = Modulation(self._raster, curve.at(self._survey[1]) - curve.logs[-1])
         return Calibration(relative, math.exp(curve.logs[-1]), curve.noise, bands)

@@ -12,18 +12,8 @@ import numpy as np
 
 from scalespline._basis.basis import Basis
 from scalespline._estimate.estimate import Estimate
-from scalespline._estimate.fields.trial import (
-    UNSOLVABLE,
-    Attempt,
-    Choice,
-    attempt_without,
-    fitted_basis,
-    solved_as,
-)
-from scalespline._estimate.least_squares import Centred
+from scalespline._estimate.fields.trial import Attempt, Trial, solved_as
 from scalespline._estimate.smoothing.criteria import Criterion
-from scalespline._solvers.solver import Solver
-from scalespline._survey.row_source import RowSource
 from scalespline._terms.field.grain import Grain, lattice_of
 from scalespline._terms.field.level import Level
 
@@ -62,18 +52,16 @@ def _with_finest(basis: Basis, label: str, **changes: Any) -> Basis:
     return replace(basis, marginals={**basis.marginals, label: field}, sparse_blocks=tuple(blocks))
 
 
-def _grained(basis: Basis, system: Solver, label: str, points: np.ndarray) -> Basis:
-    """With the grain of the field that the system has fitted."""
-    levels, coefficients = _levels(basis, label), system.coefficients[basis.width :]
+def _grained(basis: Basis, coefficients: np.ndarray, label: str, points: np.ndarray) -> Basis:
+    """With the grain of the field that has these coefficients."""
+    levels, own = _levels(basis, label), coefficients[basis.width :]
     coarse, *_, finest = levels.values()
-    system.release()
 
     def surface(where: np.ndarray) -> np.ndarray:
         values = sum(
-            level.columns(where) @ coefficients[basis.sparse_slices[place]]
-            for place, level in levels.items()
+            level.values(where, own[basis.sparse_slices[place]]) for place, level in levels.items()
         )
-        return np.where(coarse.columns(where).sum(axis=1) > 1 - 1e-6, values, np.nan)
+        return np.where(coarse.values(where, np.ones(coarse.size)) > 1 - 1e-6, values, np.nan)
 
     lattice = lattice_of(finest.mesh)
     assert lattice is not None
@@ -81,83 +69,61 @@ def _grained(basis: Basis, system: Solver, label: str, points: np.ndarray) -> Ba
     return _with_finest(basis, label, grain=grain, elongation=0.0, shear=0.0)
 
 
-def _misses(attempt: Attempt) -> np.ndarray:
-    weights = attempt.trial.rows.weights
-    return np.abs(attempt.errors) * (1 if weights is None else np.sqrt(weights))
+def _gain(new: np.ndarray, old: np.ndarray) -> float:
+    return 1 - float(new.mean() / (old.mean() + 1e-300))
 
 
-def _gain(new: Attempt, old: Attempt) -> float:
-    return 1 - float(_misses(new).mean() / (_misses(old).mean() + 1e-300))
-
-
-def _pays(new: Attempt, old: Attempt) -> bool:
+def _pays(new: np.ndarray, old: np.ndarray) -> bool:
     """Whether absolute errors clearly fall, and squared ones do not clearly rise."""
 
     def t_statistic(power: int) -> float:
-        gains = _misses(old) ** power - _misses(new) ** power
+        gains = old**power - new**power
         return float(gains.mean() / (gains.std() + 1e-300) * math.sqrt(len(gains)))
 
     return _gain(new, old) > _LEAST_GAIN and t_statistic(1) > 2 and t_statistic(2) > -1
 
 
-def _start(plain: Attempt, label: str, level: Level) -> Attempt:
-    """The attempt itself, or one whose finest level is nearly a thin plate.
+def following_the_grain(trial: Trial, plain: Attempt, label: str) -> tuple[Estimate, Attempt]:
+    """The estimate from all the rows, and the attempt that stands for it.
 
-    The likelihood may prefer a range that is too short to carry a grain from one survey line to the
-    next. Between lines the plate is taken even if it does worse at first, since it sags there.
+    It is judged on the trial's small blocks, since a grain does not reach far from the rows.
     """
-    if level.reach > level.longest / 2 and level.tension < 4 * _PLATE_TENSION:
-        return plain
-    stiff = {"reach": level.longest, "tension": min(level.tension, _PLATE_TENSION)}
-    plate = plain.trial.under(_with_finest(plain.basis, label, **stiff))
-    field: Any = plain.basis.marginals[label]
-    return plate if field.gap or _gain(plate, plain) > 0 else plain
-
-
-def following_the_grain(plain: Attempt, label: str) -> tuple[Estimate, Attempt]:
-    """The estimate from all the rows, and the attempt that stands for it."""
-    try:
-        return _followed(plain, label)
-    except UNSOLVABLE:  # Rows without noise can take a trial beyond rounding.
-        return plain.trial.estimate, plain
-
-
-def with_own_grain(
-    estimate: Estimate, label: str, source: RowSource, weigh: Centred, choice: Choice
-) -> Attempt | None:
-    """An attempt like the estimate, but whose grain, if any, owes nothing to its held-out rows."""
-    basis = fitted_basis(estimate)
-    if (level := _finest(basis, label)) is None or not level.grain:
-        return attempt_without(choice, estimate, source, weigh)
-    basis = _with_finest(basis, label, grain=None)
-    if (plain := attempt_without(choice, estimate, source, weigh, basis)) is None:
-        return None
-    points = level.locate(plain.trial.rows.variables)
-    return plain.trial.under(_grained(basis, plain.system, label, points))
-
-
-def _followed(plain: Attempt, label: str) -> tuple[Estimate, Attempt]:
-    trial, estimate = plain.trial, plain.trial.estimate
-    if (level := _finest(plain.basis, label)) is None:
+    estimate, rows, judged = trial.estimate, trial.rows, ~trial.choice.in_wide_blocks(trial.rows)
+    if (level := _finest(plain.basis, label)) is None or not judged.any():
         return estimate, plain
-    points = level.locate(trial.rows.variables)
-    best, before = _start(plain, label, level), None
+    points = level.locate(rows.variables)[judged]
+
+    def misses(attempt: Attempt) -> np.ndarray:
+        return np.abs(attempt.errors * (1 if rows.weights is None else rows.weights**0.5))[judged]
+
+    best, before = plain, None
+    # The likelihood may prefer a range that is too short to carry a grain from one survey line to
+    # the next. Between lines a plate is taken even if it does worse at first, since it sags there.
+    if level.reach <= level.longest / 2 or level.tension >= 4 * _PLATE_TENSION:
+        stiff = {"reach": level.longest, "tension": min(level.tension, _PLATE_TENSION)}
+        plate = trial.under(_with_finest(plain.basis, label, **stiff))
+        field: Any = plain.basis.marginals[label]
+        best = plate if field.gap or _gain(misses(plate), misses(plain)) > 0 else plain
     for _ in range(_MOST_ROUNDS):
-        attempt = trial.under(_grained(best.basis, best.system, label, points))
-        if (gain := _gain(attempt, best)) > 0:
+        attempt = trial.under(_grained(best.basis, best.coefficients, label, points))
+        if (gain := _gain(misses(attempt), misses(best))) > 0:
             best, before = attempt, best.basis
         if gain < _WORTH_A_ROUND:
             break
-    del attempt
-    if before is None or not _pays(best, plain):
+    if before is None or not _pays(misses(best), misses(plain)):
         return estimate, plain
-    # The last round is made again, with every row.
+    best = trial.under(best.basis, spread=True)
+    return _with_every_row(estimate, before, before is plain.basis, label, points), best
+
+
+def _with_every_row(
+    estimate: Estimate, before: Basis, solved: bool, label: str, points: np.ndarray
+) -> Estimate:
+    """The last round, from the basis `before` it, which may be the one that is `solved` already."""
     whole = estimate.system
-    system = whole if before is plain.basis else solved_as(estimate, before, whole.sums)
-    basis = _grained(before, system, label, points)
-    del system
+    coefficients = (whole if solved else solved_as(estimate, before, whole.sums)).coefficients
+    basis = _grained(before, coefficients, label, points)
     system = solved_as(estimate, basis, whole.sums)
     reml = Criterion("reml", scale=None if estimate.family.parameters else estimate.family.scale)
-    change = reml.value(system) - reml.value(whole)
-    likelihood = estimate.log_likelihood - change / 2
-    return replace(estimate, basis=basis, system=system, log_likelihood=likelihood), best
+    likelihood = estimate.log_likelihood - (reml.value(system) - reml.value(whole)) / 2
+    return replace(estimate, basis=basis, system=system, log_likelihood=likelihood)

@@ -1,13 +1,16 @@
 """A Gaussian fit solved again without some of its rows, and scored on those."""
 
+import contextlib
+import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Self
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from scalespline._basis.basis import Basis
+from scalespline._basis.blocks import SparseBlock
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.least_squares import Centred
 from scalespline._passes.exact import ExactCollector
@@ -21,11 +24,31 @@ from scalespline._solvers.solver import Solver
 from scalespline._solvers.solver_kinds import solved
 from scalespline._survey.row_source import RowSource, joined
 from scalespline._survey.rows import Rows, concatenate
+from scalespline._terms.field.field_term import Field
 
-_FEWEST_ROWS, _SCORED_ROWS = 40, 20_000
+_FEWEST_ROWS, _SCORED_ROWS = 40, 40_000
 UNSOLVABLE = (np.linalg.LinAlgError, FloatingPointError)
 
-Choice = Callable[[Rows], np.ndarray]
+
+@dataclass(frozen=True)
+class Choice:
+    """The rows to hold out: those that `small` picks, and those in wide blocks of some `side`."""
+
+    field: Field
+    small: Callable[[Rows], np.ndarray] | None
+    side: float = 0.0
+
+    def in_wide_blocks(self, rows: Rows) -> np.ndarray:
+        """They are a seventh of the blocks of that side, and a tenth of some smaller ones."""
+        if not self.side:
+            return np.zeros(len(rows), bool)
+        where, mesh = self.field.locate(rows.variables), self.field.fine
+        smaller = math.sqrt(self.side * self.field.held_side)
+        wide = mesh.blocks(where, self.side) @ [1, 3] % 7 == 0
+        return wide | (mesh.blocks(where, smaller) @ [3, 1] % 10 == 5)
+
+    def __call__(self, rows: Rows) -> np.ndarray:
+        return self.in_wide_blocks(rows) | (self.small(rows) if self.small else False)
 
 
 def _chosen(batches: Iterable[Rows], choice: Choice) -> list[Rows]:
@@ -36,8 +59,10 @@ def _spared(choice: Choice, rows: Rows) -> np.ndarray:
     return ~choice(rows)
 
 
-def fitted_basis(estimate: Estimate) -> Basis:
-    return estimate.basis.with_dependence(k.dependence for k in estimate.system.layout.sparse)
+class _Unnormalised(SparseBlock):
+    """A trial's likelihood is never read, so its priors need no factors of their own."""
+
+    log_determinant = 0.0
 
 
 def solved_as(estimate: Estimate, basis: Basis, sums: Sums) -> Solver:
@@ -46,6 +71,18 @@ def solved_as(estimate: Estimate, basis: Basis, sums: Sums) -> Solver:
     whole.release()
     with np.errstate(divide="raise", invalid="raise"):
         return solved(sums, layout_of(basis), whole.penalties, whole.resources)
+
+
+class Attempt(NamedTuple):
+    """A trial under one basis's priors. Its system, as large as the fit's, is not kept.
+
+    At each held-out row it has the error, and perhaps the `variances` of the fit and of the noise.
+    """
+
+    basis: Basis
+    coefficients: np.ndarray
+    errors: np.ndarray
+    variances: tuple[np.ndarray, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -71,54 +108,36 @@ class Trial:
         if isinstance(sums, TiledSums):
             rest = TileCollector.sums_of(source, basis, weigh, partial(_spared, choice), sums.shelf)
         else:
-            weighted, held = (
-                rows.reweighted(basis.noise_weights(rows.variables)),
-                ExactCollector(basis),
-            )
+            weighted = rows.reweighted(basis.noise_weights(rows.variables))
+            held = ExactCollector(basis)
             rest = sums.minus(held.add(held.empty(), weighted, weigh(weighted)))
         return cls(estimate, weigh, choice, rows[:: 1 + len(rows) // _SCORED_ROWS], rest)
 
-    def under(self, basis: Basis) -> "Attempt":
-        return Attempt(self, basis, solved_as(self.estimate, basis, self.rest))
+    def under(self, basis: Basis, spread: bool = False) -> Attempt:
+        """With `spread`, the attempt has variances, which more than double its cost."""
+        blocks = (_Unnormalised(k.marginals, k.carrier, k.dependence) for k in basis.sparse_blocks)
+        system = solved_as(self.estimate, replace(basis, sparse_blocks=tuple(blocks)), self.rest)
+        rows, family = self.rows, self.estimate.family
+        inputs, coefficients = basis.locate(rows.variables), system.coefficients
+        fitted = combine(basis, inputs, len(rows), coefficients[:, None])[:, 0]
+        attempt = Attempt(basis, coefficients, self.weigh(rows).target - fitted)
+        if not spread:
+            return attempt
+        posterior = posterior_of(basis, system, family)
+        del system
+        weights = rows.reweighted(basis.noise_weights(rows.variables)).weights
+        noise = family.scale / (np.ones(len(rows)) if weights is None else weights)
+        own = posterior.at(inputs, len(rows), spread=True)[1]
+        return attempt._replace(variances=(own, posterior.beyond_roughness(noise)))
 
 
-@dataclass(frozen=True)
-class Attempt:
-    """A trial under one basis's priors."""
-
-    trial: Trial
-    basis: Basis
-    system: Solver
-
-    @cached_property
-    def errors(self) -> np.ndarray:
-        rows, basis = self.trial.rows, self.basis
-        self.system.release()
-        coefficients = self.system.coefficients[:, None]
-        fitted = combine(basis, basis.locate(rows.variables), len(rows), coefficients)[:, 0]
-        return self.trial.weigh(rows).target - fitted
-
-    def variances(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the fit at each row, and of that row's noise."""
-        basis, family = self.basis, self.trial.estimate.family
-        rows = self.trial.rows.reweighted(basis.noise_weights(self.trial.rows.variables))
-        posterior = posterior_of(basis, self.system, family)
-        self.system.release()
-        variances = posterior.at(basis.locate(rows.variables), len(rows), spread=True)[1]
-        weights = np.ones(len(rows)) if rows.weights is None else rows.weights
-        return variances, posterior.beyond_roughness(family.scale / weights)
-
-
-def attempt_without(
-    choice: Choice,
-    estimate: Estimate,
-    source: RowSource,
-    weigh: Centred,
-    basis: Basis | None = None,
-) -> Attempt | None:
-    """Under the estimate's own priors, or a `basis`'s. None if those rows cannot be spared."""
-    trial = Trial.of(estimate, source, weigh, choice)
-    try:
-        return trial.under(basis or fitted_basis(estimate)) if trial else None
-    except UNSOLVABLE:  # They may be all the rows of a factor's level.
-        return None
+def first_attempt(
+    choices: Iterable[Choice], estimate: Estimate, source: RowSource, weigh: Centred
+) -> tuple[Trial, Attempt] | None:
+    """Under the estimate's own priors, without the first choice of rows that can be spared."""
+    basis = estimate.basis.with_dependence(k.dependence for k in estimate.system.layout.sparse)
+    for choice in choices:
+        if trial := Trial.of(estimate, source, weigh, choice):
+            with contextlib.suppress(*UNSOLVABLE):  # They may be all the rows of a factor's level.
+                return trial, trial.under(basis, spread=True)
+    return None

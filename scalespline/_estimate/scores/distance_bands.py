@@ -86,6 +86,9 @@ class DistanceCurve:
             shares = held.variances / (held.variances + held.noise + 1e-300)
             noise = max(float(whole[0]), 0.0)
             logs = noise + (whole - noise) / np.maximum([shares[k].mean() for k in bands], 0.5)
+            # Rows deep in a held-out block lie along the survey's own lines, where a real gap lies
+            # across them. So they cannot show that the model's intervals are too wide there.
+            logs = np.maximum(logs, min(logs[0], 0.0))
         factors = np.exp(np.interp(held.remoteness, places, logs))
         before, after = (
             np.array([np.mean(each[rows] <= 1) for rows in bands])
