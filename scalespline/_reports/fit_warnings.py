@@ -82,10 +82,11 @@ def _of_search(estimate: Estimate) -> Iterator[Notice]:
 
 
 def _interpolation(estimate: Estimate, rule: SmoothingSpec) -> Iterator[Notice]:
-    """Of the smooths on knots. An effect for each row or time may rightly hold all the noise."""
-    system, n = estimate.system, estimate.system.sums.n
-    edf = system.layout.null + system.edf_by_subspace[: len(system.layout.widths)].sum()
-    chosen = len(rule.smoothing) < len(estimate.basis.subspaces)
+    """Of smooths and fields. An effect for each row or time may rightly hold all the noise."""
+    basis, system, n = estimate.basis, estimate.system, estimate.system.sums.n
+    smooth = [not each.marginals or each.term in basis.fields for each in basis.penalised_blocks]
+    edf = system.layout.null + system.edf_by_subspace[np.flatnonzero(smooth)].sum()
+    chosen = len(rule.smoothing) < len(basis.subspaces)
     if not (chosen and estimate.family.link_name == "identity" and edf > INTERPOLATING * n):
         return
     cause = f"The fit nearly interpolates (edf {system.edf:.1f} of {n} rows)"

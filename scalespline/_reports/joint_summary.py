@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from scalespline._fitted.joint_fit import JointFit
-from scalespline._reports.summary import Section, Summary, plain_data, summarise
+from scalespline._reports.summary import Section, Summary, plain_data, summarise, table_sections
 
 
 def stacked(joint: JointFit, table: str) -> pd.DataFrame:
@@ -53,7 +53,7 @@ def _sections(joint: JointFit) -> Iterator[Section]:
         yield f"Correlations of {term}", table.map("{:z.3f}".format)
     for name in ("coefficients", "covariance_parameters"):
         if len(table := stacked(joint, name)):
-            yield name.replace("_", " ").capitalize(), table.dropna(axis="columns", how="all")
+            yield from table_sections(name.replace("_", " ").capitalize(), table)
     yield "", {"log-likelihood": f"{report.log_likelihood:.3f} (restricted)"}
     yield from (("Warning", str(each)) for each in joint.warnings)
     yield from (("Note", str(each)) for each in joint.notes)

@@ -20,6 +20,10 @@ def _number(value: float) -> str:
     return "" if math.isnan(value) else f"{value:.6g}"
 
 
+_NU_OF_ZERO = (
+    "A field's level shows the smoothness of the Matérn that it is most like. At 0 it is rougher "
+    "than any Matérn: it is pulled taut like a membrane, and only its cells keep it smooth."
+)
 _TABLE_STYLE: Any = {"float_format": _number, "na_rep": "", "max_rows": 60}
 
 
@@ -118,13 +122,19 @@ def _sections(fitted: Fitted) -> Iterator[Section]:
     yield "", dict(_model_facts(fitted))
     for title, table in tables.items():
         if len(table):
-            yield title, table.dropna(axis="columns", how="all")
+            yield from table_sections(title, table)
     yield "", dict(_fit_facts(fitted))
     yield from (("Warning", str(each)) for each in fitted.report.warnings)
     yield from (("Note", str(each)) for each in fitted.report.notes)
     yield "Internals", dict(_internals(fitted))
     if len(subspaces):
         yield "Penalised subspaces", subspaces
+
+
+def table_sections(title: str, table: pd.DataFrame) -> Iterator[Section]:
+    yield title, table.dropna(axis="columns", how="all")
+    if "nu" in table and (table["nu"] == 0).any():
+        yield "About nu", _NU_OF_ZERO
 
 
 def _model_facts(fitted: Fitted) -> Iterator[tuple[str, str]]:

@@ -393,6 +393,18 @@ def test_a_stray_is_named_as_the_cause_of_a_survey_too_wide():
         ss.fit(SURFACE, data, crs=4326)
 
 
+def test_a_field_says_that_it_interpolates_and_what_a_nu_of_zero_means():
+    exact = ss.simulate(300, nu=0.5, range=0.3, noise=0).compute()
+    model = ss.fit("z ~ field(x, y, adaptive=False)", exact)
+    assert model.edf > 0.75 * model.n
+    assert "interpolating" in codes(model)
+    assert (model.covariance_parameters.nu == 0).any()
+    assert "About nu" in model.summary()
+    grouped = ss.fit("z ~ re(g)", exact.assign(g=np.arange(300) % 280))
+    assert "interpolating" not in codes(grouped)
+    assert "About nu" not in grouped.summary()
+
+
 def test_advice_leaves_out_what_the_user_already_did():
     rough = series(60, 0.9)
     nugget = only(ss.fit("z ~ matern(t, nu=0.5)", rough), "interpolating")
