@@ -161,11 +161,12 @@ def _numeric_types(source: Source, columns: Mapping[str, Kind]) -> dict[str, pa.
 
 def _marks(source: Source, extension: str) -> tuple[str, str]:
     """The separator and decimal mark: a file with semicolons or decimal commas keeps them."""
-    is_text = isinstance(source, TextSource)
-    decimal = (source.options.decimal or source.decimal_elsewhere() or ".") if is_text else "."
+    decimal, semicolons = ".", False
+    if isinstance(source, TextSource):
+        decimal = source.options.decimal or source.decimal_elsewhere() or "."
+        semicolons = source.dialect.separator == ";"
     if extension.startswith("tsv"):
         return "\t", decimal
-    semicolons = isinstance(source, TextSource) and source.dialect.separator == ";"
     return ";" if decimal == "," or (semicolons and len(source.dtypes) > 1) else ",", decimal
 
 

@@ -13,7 +13,7 @@ from scalespline._fitted.fitted import Fitted
 from scalespline._formula.formula import term_label
 from scalespline._predict.predictor import Predictor
 from scalespline._predict.request import Request
-from scalespline._survey.row_source import RowSource
+from scalespline._survey.row_source import RowSource, added
 from scalespline._survey.rows import Rows
 
 
@@ -55,14 +55,10 @@ def _accumulate(
     return total
 
 
-def _add(*parts: np.ndarray) -> np.ndarray:
-    return np.sum(parts, axis=0)
-
-
 def diagnose(fitted: Fitted, source: RowSource, edf: pd.Series) -> Diagnostics:
     terms = [term_label(term) for term in fitted.encoder.formula.terms]
     components = [Predictor(fitted, Request(se=True, terms=term), ()) for term in terms]
-    total = source.fold(_accumulate, _add, "diagnosing", ResidualPredictor(fitted), components)
+    total = source.fold(_accumulate, added, "diagnosing", ResidualPredictor(fitted), components)
     counts, count = total[-1], len(terms)
     if not counts[0]:
         raise ScalesplineError("There are no usable rows.")

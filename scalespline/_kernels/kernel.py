@@ -40,6 +40,10 @@ class Kernel(ABC):
         """The unpenalised functions, the constant first."""
         return np.ones((len(points), 1))
 
+    def null_width(self, d: int) -> int:
+        """How many of those it has in d dimensions."""
+        return self.null(np.zeros((1, d))).shape[1]
+
 
 def monomials(points: np.ndarray, order: int) -> np.ndarray:
     """All monomials of total degree below `order`, by rising degree."""

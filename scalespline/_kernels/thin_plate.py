@@ -106,3 +106,7 @@ class ThinPlate(Kernel):
 
     def null(self, points: np.ndarray) -> np.ndarray:
         return monomials(points / self.unit, null_order(self.m, points.shape[1]))
+
+    def null_width(self, d: int) -> int:
+        """They are counted and not built, since there can be astronomically many."""
+        return math.comb(null_order(self.m, d) + d - 1, d)

@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 from scalespline._basis.basis import Basis
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._basis.step_matrix import StepMatrix
-from scalespline._passes.sums import Sums
+from scalespline._passes.sums import STORED_SUMS, Sums
 
 _COLLINEAR = 1e-13  # the squared sine of a column's angle with the span of the others
 
@@ -107,8 +107,7 @@ class StepSums(Sums):
         return _by_step(changed, self.blocks)
 
     def _combined(self, other: Self, sign: int) -> Self:
-        names = ("n", "totals", "square", "moment", "gram", "sparse_moment")
-        values = {name: getattr(self, name) + sign * getattr(other, name) for name in names}
+        values = {name: getattr(self, name) + sign * getattr(other, name) for name in STORED_SUMS}
         blocks = other.blocks
         if sign < 0:
             blocks = _by_step(lambda each: None if each is None else -each, blocks)
@@ -193,7 +192,8 @@ class StepSums(Sums):
         kept = {id(each): each for each in filled}
         places = {key: place for place, key in enumerate(kept)}
         which = np.array([places[id(each)] for each in filled])
-        return {"widths": self.widths, "blocks": np.array([*kept.values()]), "which": which}
+        steps = {"widths": self.widths, "blocks": np.array([*kept.values()]), "which": which}
+        return {name: getattr(self, name) for name in STORED_SUMS} | {"steps": steps}
 
 
 def empty_sums(basis: Basis) -> Sums:

@@ -10,6 +10,8 @@ from scipy import sparse
 from scalespline._basis.model_matrix import ModelMatrix
 from scalespline._basis.sparse_loops import add_transposed_product, parts_of
 
+STORED_SUMS = ("n", "totals", "square", "moment", "gram", "sparse_moment")
+
 
 class Weighted(NamedTuple):
     """Rows' weights (None for 1) and targets, and any further totals that the caller wants.
@@ -125,6 +127,12 @@ class Sums:
     def residual_square(self, coefficients: np.ndarray) -> float:
         fitted = coefficients @ (self.times(coefficients) - 2 * self.whole_moment)
         return max(float(self.square + fitted), 0.0)
+
+    def stored(self) -> dict[str, Any]:
+        """Their part of the model format."""
+        gram, own = self.sparse_gram, {name: getattr(self, name) for name in STORED_SUMS}
+        entries = {"starts": gram.indptr, "columns": gram.indices, "values": gram.data}
+        return own | {"sparse_cross": self.sparse_cross, "sparse_gram": entries}
 
     def add_rows(self, matrix: ModelMatrix, weights: np.ndarray | None, target: np.ndarray) -> None:
         """Add rows in place."""

@@ -88,6 +88,15 @@ class TiledSums(Sums):
             None if len(columns) == (p := len(self.moment)) else np.eye(p)[:, columns]
         )
 
+    def stored(self) -> dict[str, Any]:
+        def of_tile(held: Held) -> dict[str, Any]:
+            groups = held.get().groups
+            entries = groups.data, groups.indices, groups.indptr
+            return {"band": Held(lambda: held.get().band), "groups": entries}
+
+        own = {"sample": self.sample.stored(), "trace": self.trace}
+        return self.outline.stored() | {"multigrid": own | {"tiles": [*map(of_tile, self.tiles)]}}
+
     def sparse_traces(self, slices: list[slice]) -> list[float]:
         return [*self.outline.sparse_traces(slices[:-1]), self.trace]
 

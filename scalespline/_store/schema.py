@@ -20,7 +20,7 @@ from scalespline._basis.basis import Basis
 from scalespline._basis.blocks import Block, Joint, Piece, SparseBlock
 from scalespline._basis.lattice.lattice import Lattice
 from scalespline._cluster.blas import single_threaded_blas
-from scalespline._covariance.conditional import CONDITIONALS, Conditional
+from scalespline._covariance.conditional import CONDITIONALS
 from scalespline._covariance.response_copies import OneCopy
 from scalespline._covariance.uncertainty import SparseUncertainty, Uncertainty
 from scalespline._errors import Notice
@@ -37,15 +37,14 @@ from scalespline._fitted.place import Place
 from scalespline._formula.formula import Formula
 from scalespline._kernels.radial import RadialFunction
 from scalespline._passes.step_sums import StepSums
-from scalespline._passes.sums import Sums
-from scalespline._passes.tiled_sums import TiledSums
+from scalespline._passes.sums import STORED_SUMS, Sums
 from scalespline._posterior.posterior import Posterior, posterior_of
 from scalespline._solvers.layout import layout_of
 from scalespline._solvers.solver_kinds import UNLIMITED, solved
 from scalespline._solvers.tiled_solver import Shadows
 from scalespline._store.kriged.kriged_field import Detail
 from scalespline._store.kriged.kriged_posterior import KrigedPosterior
-from scalespline._store.stored_tiles import describe_tiles, rebuild_tiles
+from scalespline._store.stored_tiles import rebuild_tiles
 from scalespline._survey.encoder import Encoder
 from scalespline._terms.chart import Chart
 from scalespline._terms.domain import Domain
@@ -58,7 +57,6 @@ COLUMNS = ("kinds", "weights", "trials", "longitude", "latitude", "central_longi
 RULE = ("criterion", "alpha", "smoothing", "start")
 PLACE = ("crs", "coords", "extent", "footprints", "full_rank")
 LATTICE = ("marginal", "origin", "step")
-SUMS = ("n", "totals", "square", "moment", "gram", "sparse_moment")
 CONSTRAINT = ("bounds", "shift", "shape_shift")
 NOTICE = ("code", "cause", "remedy", "term")
 NOISE = ("level", "coefficients", "edf", "table")
@@ -114,7 +112,7 @@ def _describe_whole(fitted: Fitted) -> Document:
             _describe_member(each, sums is None or each.basis.tiled) for each in fitted.posteriors
         ],
         "level": fitted.level,
-        "sums": sums and _describe_sums(sums),
+        "sums": sums and sums.stored(),
         "report": _named(report, REPORT) | notices,
         "model_choice": report.choice and _named(report.choice, CHOICE),
         "constraint": fitted.constraint and _describe_constraint(fitted.constraint),
@@ -130,17 +128,6 @@ def _describe_whole(fitted: Fitted) -> Document:
 def _describe_constraint(constraint: Constraint) -> Document:
     anchors = {name: column.to_numpy() for name, column in constraint.anchors.items()}
     return _named(constraint, CONSTRAINT) | {"anchors": anchors}
-
-
-def _describe_sums(sums: Sums) -> Document:
-    if isinstance(sums, StepSums):
-        return _named(sums, SUMS) | {"steps": sums.stored()}
-    if isinstance(sums, TiledSums):
-        own = {"sample": _describe_sums(sums.sample), "trace": sums.trace}
-        return _describe_sums(sums.outline) | {"multigrid": own | {"tiles": describe_tiles(sums)}}
-    gram = sums.sparse_gram
-    entries = {"starts": gram.indptr, "columns": gram.indices, "values": gram.data}
-    return _named(sums, SUMS) | {"sparse_cross": sums.sparse_cross, "sparse_gram": entries}
 
 
 def _describe_member(member: Posterior, with_posterior: bool) -> Document:
@@ -244,15 +231,11 @@ def rebuild(
     for member, basis in zip(document["members"], bases, strict=True):
         family = replace(kind, **member["family_parameters"])
         with single_threaded_blas():  # so that it rounds as the fit did
-            if not member["posterior"]:
+            if member["posterior"]:
+                members.append(_rebuild_posterior(member, basis, family, sums, report.penalties))
+            else:
                 system = solved(sums, layout_of(basis), report.penalties)
                 members.append(posterior_of(basis, system, family, level, shift))
-                continue
-            conditional = None
-            if isinstance(sums, TiledSums):
-                shadows = Shadows(sums, layout_of(basis), report.penalties, UNLIMITED)
-                conditional = shadows.conditional(family.scale)
-        members.append(_rebuild_posterior(member, basis, family, conditional))
     if detail:
         field = open_detail(detail["fingerprint"])
         detail = FineScale(detail["term"], Chart.restored(detail["chart"]), field)
@@ -280,21 +263,27 @@ def _rebuild_sums(document: Document, basis: Basis) -> Sums:
     if steps := document.get("steps"):
         distinct = list(steps["blocks"])
         blocks = [distinct[each] for each in steps["which"]]
-        return StepSums(**picked(document, SUMS), widths=steps["widths"], blocks=blocks)
+        return StepSums(**picked(document, STORED_SUMS), widths=steps["widths"], blocks=blocks)
     stored, size = document["sparse_gram"], len(document["sparse_moment"])
     entries = stored["values"], stored["columns"], stored["starts"]
     gram = sparse.csr_array(entries, shape=(size, size))
     gram.check_format(full_check=True)  # compiled loops trust its indices
-    return Sums(**picked(document, SUMS), sparse_gram=gram, sparse_cross=document["sparse_cross"])
+    return Sums(
+        **picked(document, STORED_SUMS), sparse_gram=gram, sparse_cross=document["sparse_cross"]
+    )
 
 
 def _rebuild_posterior(
-    member: Document, basis: Basis, family: Family, conditional: Conditional | None
+    member: Document, basis: Basis, family: Family, sums: Any, penalties: np.ndarray
 ) -> Posterior:
     document, weight = member["posterior"], member["weight"]
     covariance, own = document["covariance"], document["sparse"]
     if own:
-        conditional = conditional or _CONDITIONALS[own["kind"]].restored(own)
+        if own["kind"] in _CONDITIONALS:
+            conditional = _CONDITIONALS[own["kind"]].restored(own)
+        else:  # That of tiles is not stored, since the sums give it again.
+            shadows = Shadows(sums, layout_of(basis), penalties, UNLIMITED)
+            conditional = shadows.conditional(family.scale)
         own = SparseUncertainty.of(own["regression"], conditional, covariance)
     uncertainty = Uncertainty(covariance, document["prior_variances"], own)
     return Posterior(weight, basis, np.asarray(document["mean"]), uncertainty, family)

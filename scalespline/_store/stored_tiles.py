@@ -1,4 +1,4 @@
-"""The sums of a field's tiles as a model stores them, and as format 2 did."""
+"""The sums of a field's tiles from a stored model, of this format or of format 2."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -7,21 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from scalespline._basis.basis import Basis
-from scalespline._cluster.shelf import Held, local_shelf
+from scalespline._cluster.shelf import local_shelf
 from scalespline._multigrid.bands import SLOTS
 from scalespline._multigrid.nest import Nest, TileSums
 from scalespline._passes.sums import Sums
 from scalespline._passes.tile_collector import nest_of
 from scalespline._passes.tiled_sums import TiledSums
-
-
-def describe_tiles(sums: TiledSums) -> list[Any]:
-    def described(held: Held) -> dict[str, Any]:
-        groups = held.get().groups
-        entries = groups.data, groups.indices, groups.indptr
-        return {"band": Held(lambda: held.get().band), "groups": entries}
-
-    return [described(each) for each in sums.tiles]
 
 
 def _tiles(stored: Any, nest: Nest) -> Iterator[TileSums]:

@@ -10,11 +10,16 @@ from typing import Any, Self
 import numpy as np
 import shapely
 
-from scalespline._data.places.crs import as_crs, same_crs
-from scalespline._data.places.position import transform
+from scalespline._data.places.crs import as_crs
 from scalespline._errors import Notice, ScalesplineError
 from scalespline._formula.formula import Atom
-from scalespline._terms.domain import Domain, named_shapes, repeated_in_longitude
+from scalespline._terms.domain import (
+    Domain,
+    converted_points,
+    foreign_crs,
+    named_shapes,
+    repeated_in_longitude,
+)
 from scalespline._terms.scan_summary import ScanSummary
 from scalespline._terms.term import named_object
 
@@ -38,12 +43,7 @@ def _checked_lines(given: Any, what: str) -> np.ndarray:
 
 def _converted(lines: np.ndarray, source: Any, target: str, what: str) -> np.ndarray:
     def moved(line: Any) -> Any:
-        x, y = transform(as_crs(source).to_wkt(), target, *shapely.get_coordinates(line).T)
-        if not np.isfinite([x, y]).all():
-            raise ScalesplineError(
-                f"{what} reaches beyond where the survey's CRS, {as_crs(target).name!r}, is "
-                "defined. Clip it to the survey's region."
-            )
+        x, y = converted_points(source, target, what, shapely.get_coordinates(line)).T
         return shapely.linestrings(np.unwrap(x, period=360) if degrees else x, y)
 
     degrees = as_crs(target).is_geographic
@@ -77,14 +77,8 @@ class Breaks:
     ) -> Self:
         given = named_object(objects, atom, "breaks")
         what = f"The break {atom.options['breaks']!r} of {atom.label}"
-        lines, own = _checked_lines(given, what), getattr(given, "crs", None)
-        positioned = set(atom.axes) == set(coords or ())
-        if crs and own is not None and not positioned:
-            raise ScalesplineError(
-                f"{what} has a CRS, but the term's arguments are not the survey's position, "
-                f"{coords}."
-            )
-        if crs and own is not None and not same_crs(own, crs):
+        lines, positioned = _checked_lines(given, what), set(atom.axes) == set(coords or ())
+        if (own := foreign_crs(given, what, crs, atom.axes, coords)) and crs:
             lines = _converted(lines, own, crs, what)
         degrees = bool(crs and positioned and as_crs(crs).is_geographic)
         return cls(atom, what, lines, degrees, positioned and atom.axes != coords)

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -144,19 +144,32 @@ def _enclosed(points: np.ndarray) -> Any:
     return repeated_in_longitude(shapely.Polygon(np.column_stack([lon, lat])))
 
 
-def _converted(shape: Any, source: Any, target: str, what: str) -> Any:
-    def move(points: np.ndarray) -> np.ndarray:
-        moved = np.column_stack(transform(as_crs(source).to_wkt(), target, *points.T))
-        if not np.isfinite(moved).all():
-            raise ScalesplineError(
-                f"{what} reaches beyond where the survey's CRS, {as_crs(target).name!r}, is "
-                "defined. Clip it to the survey's region."
-            )
-        return moved
+def foreign_crs(given: Any, what: str, crs: str | None, axes: Any, coords: Any) -> Any:
+    """The CRS of a term's shapes, if they have one that is not the survey's."""
+    if not crs or (own := getattr(given, "crs", None)) is None:
+        return None
+    if set(axes) != set(coords or ()):
+        raise ScalesplineError(
+            f"{what} has a CRS, but the term's arguments are not the survey's position, {coords}."
+        )
+    return None if same_crs(own, crs) else own
 
+
+def converted_points(source: Any, target: str, what: str, points: np.ndarray) -> np.ndarray:
+    moved = np.column_stack(transform(as_crs(source).to_wkt(), target, *points.T))
+    if not np.isfinite(moved).all():
+        raise ScalesplineError(
+            f"{what} reaches beyond where the survey's CRS, {as_crs(target).name!r}, is "
+            "defined. Clip it to the survey's region."
+        )
+    return moved
+
+
+def _converted(shape: Any, source: Any, target: str, what: str) -> Any:
     def width(each: Any) -> float:
         return float(np.ptp(np.reshape(each.bounds, (2, 2)), axis=0).max())
 
+    move = partial(converted_points, source, target, what)
     dense = shapely.segmentize(shape, width(shape) / _SEGMENTS)
     if not as_crs(target).is_geographic:
         moved = _solid(shapely.transform(dense, move))
@@ -173,13 +186,9 @@ def _converted(shape: Any, source: Any, target: str, what: str) -> Any:
 def domain_of(atom: Atom, given: Any, crs: str | None, coords: tuple[str, str] | None) -> Domain:
     """A polygon's x and y are the survey's `coords`, or else the term's arguments in order."""
     name = atom.options["within"]
-    what, own = f"The polygon {name!r} of {atom.label}", getattr(given, "crs", None)
+    what = f"The polygon {name!r} of {atom.label}"
     shape, positioned = checked_polygon(given, what), set(atom.axes) == set(coords or ())
-    if crs and own is not None and not positioned:
-        raise ScalesplineError(
-            f"{what} has a CRS, but the term's arguments are not the survey's position, {coords}."
-        )
-    if crs and own is not None and not same_crs(own, crs):
+    if (own := foreign_crs(given, what, crs, atom.axes, coords)) and crs:
         shape = _converted(shape, own, crs, what)
     elif crs and positioned and as_crs(crs).is_geographic:
         if np.abs(shape.bounds).max() > 720 or np.abs(shape.bounds[1::2]).max() > 90 + 1e-6:

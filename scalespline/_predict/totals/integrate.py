@@ -103,13 +103,18 @@ def _over_grid(fitted: Fitted, grid: xr.Dataset, by: list[Any], area: Any) -> _W
         areas = {_OWN + (area if isinstance(area, str) else "area"): _variable(grid, area, "area")}
     zones: dict[str, xr.Variable] = {}
     parts: list[Any] = []
+    names, known = [], []
     for index, each in enumerate(by):
         if isinstance(each, str | xr.DataArray):
             parts.append(f"{_OWN}zone {index}")
             zones[parts[-1]] = _variable(grid, each, "by")
+            names.append(each if isinstance(each, str) else each.name or "zone")
+            known.append(_declared(zones[parts[-1]]))
         elif len(axes) == 2:
             shapes = zone_shapes(each, crs)
             parts.append(Polygons.of(shapes, crs))
+            names.append(shapes.index.name)
+            known.append(shapes.index)
             if box := box_of_cells(grid, axes, crs):
                 _warn_of_cut_zones(shares_within(shapes, box, crs))
         else:
@@ -123,9 +128,7 @@ def _over_grid(fitted: Fitted, grid: xr.Dataset, by: list[Any], area: Any) -> _W
         task(tally_tile, shared, number, *(k[tuple(np.mod(at, k.shape))] for k in blocks))
         for number, at in enumerate(np.ndindex(tiling.counts))
     ]
-    names = [k.name or "zone" if isinstance(k, xr.DataArray) else k for k in by]
-    known = [_declared(zones[k]) if isinstance(k, str) else k.names for k in parts]
-    return _Work(tallier, tasks, _names(names, parts), known, [None] * len(by))
+    return _Work(tallier, tasks, names, known, [None] * len(by))
 
 
 def _warn_of_cut_zones(shares: pd.Series) -> None:
@@ -148,12 +151,6 @@ def _declared(variable: xr.Variable) -> Any:
     """The zones that a raster lists as CF flags, or as categories."""
     flags = np.ravel(variable.attrs.get("flag_values", ())).tolist()
     return list(getattr(variable.dtype, "categories", flags))
-
-
-def _names(names: list[Any], parts: list[Any]) -> list[Any]:
-    return [
-        k.names.name if isinstance(k, Polygons) else n for n, k in zip(names, parts, strict=True)
-    ]
 
 
 def _over_rows(
@@ -197,7 +194,8 @@ def _over_rows(
         respelled.append(
             (spellings or source.kinds([each])[each]) if columns[each] == "label" else None
         )
-    return _Work(tallier, tasks, _names(by, parts), known, respelled)
+    names = [each if isinstance(each, str) else each.names.name for each in parts]
+    return _Work(tallier, tasks, names, known, respelled)
 
 
 def _respelled(values: Sequence[Any], how: Any) -> list[Any]:

@@ -15,7 +15,7 @@ from scalespline._kernels.lines import TruncatedLines
 from scalespline._kernels.radial import Radial, RadialFunction
 from scalespline._kernels.sphere import Sphere
 from scalespline._kernels.stationary import Convolution, Matern, PoweredExponential
-from scalespline._kernels.thin_plate import ThinPlate, null_order
+from scalespline._kernels.thin_plate import ThinPlate
 from scalespline._parameter import Parameter
 from scalespline._terms.chart import (
     UNIT_SPHERE,
@@ -108,17 +108,18 @@ def design_smooth(atom: Atom, context: Context) -> Smooth:
         bulk, kept = embedded[~strays], points[~strays]
         limits = np.array([kept.min(axis=0), kept.max(axis=0)])
     diameter = 2 * float(np.linalg.norm(bulk - bulk.mean(axis=0), axis=1).max())
-    kernel = _kernel(atom, chart, diameter, limits if mesh is None else mesh, context.kernels)
-    needed = max(_null_dimension(atom, kernel, embedded), 2)
+    kernel: Any = _kernel(atom, chart, diameter, limits if mesh is None else mesh, context.kernels)
+    needed = max(kernel.null_width(embedded.shape[1]), 2)
     if len(points) < needed:
         raise ScalesplineError(
             f"{atom.label} needs at least {needed} distinct points for its null space, and the "
             f"data have {len(points)}."
         )
     following = None
+    convolved = atom.options.get("basis") == "convolution"
     if not isinstance(knots, str):
         chosen = designs.distinct_rows(knots)
-    elif isinstance(kernel, Convolution):
+    elif convolved:
         given = atom.options.get("k")
         count = int(given) if isinstance(given, float) else max(rank, _LEAST_NOISE_CELLS)
         chosen, area = _noise_grid(limits, chart, count)
@@ -129,9 +130,9 @@ def design_smooth(atom: Atom, context: Context) -> Smooth:
         chosen, following = _designed(knots, points, embedded, rank)
     if kernel.conditional and len(chosen) < min(needed + 1, len(points)):
         raise ScalesplineError(f"{atom.label} needs more than {needed} knots; raise k.")
-    if isinstance(kernel, Convolution) and not isinstance(knots, str):
+    if convolved and not isinstance(knots, str):
         kernel = replace(kernel, cell_area=designs.spacing(chart.embed(chosen)) ** 2)
-    if isinstance(kernel, Cubic):
+    if atom.function == "cubic":
         _check_domain(atom, kernel, np.vstack([limits, chosen]) - chart.centre)
     if following is None:
         following = points[designs.worst_covered(embedded, chart.embed(chosen), _PROBES)]
@@ -169,13 +170,6 @@ def _designed(
         order = designs.farthest_points(embedded, rank + _PROBES)
         return points[order[:rank]], points[order[rank:]]
     return points[designs.DESIGNS[design](embedded, rank)], None
-
-
-def _null_dimension(atom: Atom, kernel: Kernel, embedded: np.ndarray) -> int:
-    if isinstance(kernel, ThinPlate):  # counted, not built: it can be astronomical
-        d = embedded.shape[1]
-        return math.comb(null_order(kernel.m, d) + d - 1, d)
-    return kernel.null(embedded[:1]).shape[1]
 
 
 def _chart(atom: Atom, points: np.ndarray, geography: Geography | None) -> Chart:
