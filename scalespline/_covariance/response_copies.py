@@ -121,10 +121,8 @@ def one_copy(whole: Uncertainty, r: int, count: int, prior: Mapping[str, float])
         return Uncertainty(covariance, prior)
     # With its own dense coefficients first, a Cholesky factor splits the errors into the part that
     # those explain and an independent rest.
-    order, p = (
-        np.argsort(np.arange(len(whole.covariance)) % count != r, stable=True),
-        len(covariance),
-    )
+    order = np.argsort(np.arange(len(whole.covariance)) % count != r, stable=True)
+    p = len(covariance)
     factor = linalg.cholesky(whole.covariance[np.ix_(order, order)], lower=True)
     loadings = whole.sparse.regression[r::count, order] @ factor
     regression = linalg.solve_triangular(factor[:p, :p], loadings[:, :p].T, trans=1, lower=True).T

@@ -135,10 +135,8 @@ class FitPlan:
 
     def has_own_scale(self, censored: int) -> bool:
         """Whether the fit's working residuals are not in the response's units and weights."""
-        measurement, logged = (
-            self.measurement,
-            self.family.normal and self.family.link_name == "log",
-        )
+        measurement = self.measurement
+        logged = self.family.normal and self.family.link_name == "log"
         return bool(censored or measurement.errors or measurement.varies or logged)
 
     def family_for(self, censored: int, n: int) -> Family:

@@ -46,10 +46,8 @@ class Checks(Attributes):
     def _sample(
         self, data: Any, read_options: Options, storage_options: Options, client: Any
     ) -> Rows:
-        encoder, partitions = (
-            self._fitted.encoder,
-            self._partitions(data, read_options, storage_options),
-        )
+        encoder = self._fitted.encoder
+        partitions = self._partitions(data, read_options, storage_options)
         check = functools.partial(check_rows, self._fitted.family, encoder)
         rows = scan(
             partitions, encoder, check, 0, Runner(client), scoring=True, recentre=False

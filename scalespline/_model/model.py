@@ -257,10 +257,8 @@ class Model(Checks, Responses, Writing):
         True
         """
         fitted, old = self._fitted, self._fitted.rule
-        criterion, alpha = (
-            (criterion or old.criterion).lower(),
-            old.alpha if alpha is None else alpha,
-        )
+        criterion = (criterion or old.criterion).lower()
+        alpha = old.alpha if alpha is None else alpha
         rule = make_rule(fitted.encoder.formula, fitted.basis, criterion, alpha, smoothing, start)
         with single_threaded_blas():
             return announced(solve_again(fitted, rule, Runner(client)))

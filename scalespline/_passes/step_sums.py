@@ -129,10 +129,8 @@ class StepSums(Sums):
         return replace(self, moment=self.moment @ matrix, gram=(gram + gram.T) / 2, blocks=blocks)
 
     def of_columns(self, columns: np.ndarray) -> Sums:
-        gram, blocks = (
-            self.gram[np.ix_(columns, columns)],
-            self._with_cross(lambda a: a[:, columns]),
-        )
+        gram = self.gram[np.ix_(columns, columns)]
+        blocks = self._with_cross(lambda a: a[:, columns])
         return replace(self, moment=self.moment[columns], gram=gram, blocks=blocks)
 
     @property
@@ -176,10 +174,8 @@ class StepSums(Sums):
             part *= np.sqrt(totals.data[owns[times[0]], None])
             gram = part.T @ part
             total += len(times) * gram
-            block, before = (
-                gram[carried].take(columns, axis=1),
-                [self.blocks[t] for t in steps[times]],
-            )
+            block = gram[carried].take(columns, axis=1)
+            before = [self.blocks[t] for t in steps[times]]
             after = _by_step(_added, before, [block] * len(times))
             for step, each in zip(steps[times], after, strict=True):
                 self.blocks[step] = each

@@ -142,10 +142,8 @@ def _surfaces(part: _Component) -> list[_Draw]:
     chart, (x, y) = part.marginal.chart, part.shown
     assert chart is not None
     east, north = np.meshgrid(part.span(x, _SIDE), part.span(y, _SIDE))
-    points, footprint = (
-        np.column_stack([east.ravel(), north.ravel()]),
-        part.fitted.place.footprints[part.marginal.label],
-    )
+    points = np.column_stack([east.ravel(), north.ravel()])
+    footprint = part.fitted.place.footprints[part.marginal.label]
     far = _far_from_data(chart, footprint, points)
     for domain in part.fitted.encoder.domains:
         if domain.term == part.marginal.label:

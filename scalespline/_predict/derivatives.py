@@ -139,10 +139,8 @@ class Slope:
         rates[_RATE] = ones * sum(slopes[len(arguments) :])
         rates[_UNIT] = ones
         if self.ellipsoid:
-            latitude, east = (
-                frame[self.encoder.latitude or ""],
-                self.column == self.encoder.longitude,
-            )
+            latitude = frame[self.encoder.latitude or ""]
+            east = self.column == self.encoder.longitude
             rates[_UNIT] = metres_a_degree(latitude, self.ellipsoid)[0 if east else 1]
             rates[_UNIT][np.abs(latitude) > _POLE] = np.nan
         lacking = ~np.logical_and.reduce([np.isfinite(each) for each in rates.values()])

@@ -220,10 +220,8 @@ def rebuild(
     choice = document["model_choice"] and ModelChoice(**picked(document["model_choice"], CHOICE))
     report = Report(**picked(document["report"], REPORT), **notices, choice=choice)
     bases = [_rebuild_basis(k["basis"], encoder.formula, kernels) for k in document["members"]]
-    sums, detail = (
-        document["sums"] and _rebuild_sums(document["sums"], bases[0]),
-        document["detail"],
-    )
+    sums = document["sums"] and _rebuild_sums(document["sums"], bases[0])
+    detail = document["detail"]
     if constraint := document.get("constraint"):
         anchors = pd.DataFrame(constraint["anchors"])
         constraint = Constraint(**picked(constraint, CONSTRAINT), anchors=anchors)

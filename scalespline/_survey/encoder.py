@@ -237,11 +237,9 @@ class Encoder:
         return sides
 
     def _whole_rows(self, frame: Frame) -> tuple[Rows, Dropped, np.ndarray]:
-        columns, errors, censored = (
-            self._numbers(frame),
-            self.measurement.errors,
-            self.measurement.censored,
-        )
+        columns = self._numbers(frame)
+        errors = self.measurement.errors
+        censored = self.measurement.censored
         rows = Rows(
             self._variables(frame, columns, self.atoms),
             self.formula.response.evaluate(columns),

@@ -135,10 +135,8 @@ def _enclosed(points: np.ndarray) -> Any:
         # It is opened at its point nearest the pole, from which the way there is clear.
         pole, turn = np.copysign(90, lat.mean()), 360 * np.sign(lon[-1] - lon[0])
         first = np.argmax(lat[:-1] * pole)
-        lon, lat = (
-            np.r_[lon[first:-1], lon[: first + 1] + turn],
-            np.r_[lat[first:-1], lat[: first + 1]],
-        )
+        lon = np.r_[lon[first:-1], lon[: first + 1] + turn]
+        lat = np.r_[lat[first:-1], lat[: first + 1]]
         lon, lat = np.r_[lon, lon[-1], lon[0]], np.r_[lat, pole, pole]
     lon = lon - 360 * np.round(lon.mean() / 360)
     return repeated_in_longitude(shapely.Polygon(np.column_stack([lon, lat])))

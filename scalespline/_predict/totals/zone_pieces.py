@@ -81,10 +81,8 @@ class TileTallier:
 
     def tally(self, number: int, *blocks: np.ndarray) -> Tally:
         shape = np.broadcast_shapes(*(block.shape for block in blocks))
-        columns, kinds = (
-            dict(zip(self.names, blocks, strict=True)),
-            self.tallier.predictors[0].inputs,
-        )
+        columns = dict(zip(self.names, blocks, strict=True))
+        kinds = self.tallier.predictors[0].inputs
         rows, area, zones, keys = self.zoning.place(columns, shape)
         own = {name: np.broadcast_to(columns[name], shape).ravel()[rows] for name in kinds}
         if self.conversion:

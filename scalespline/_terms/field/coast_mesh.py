@@ -84,10 +84,8 @@ class Copies:
         if len(several):
             first, counts = first[several], counts[several]
             spots = shapely.points(base.beside(points[several], nodes[several]))
-            asking, pieces = (
-                np.repeat(np.arange(len(spots)), counts),
-                from_runs(first, first + counts),
-            )
+            asking = np.repeat(np.arange(len(spots)), counts)
+            pieces = from_runs(first, first + counts)
             # The nearest piece is taken, since rounding may put a point just beyond the coast.
             order = np.lexsort((shapely.distance(spots[asking], self.shapes[pieces]), asking))
             found[several] = pieces[order[counts.cumsum() - counts]]
@@ -119,10 +117,8 @@ class CoastMesh(FieldMesh):
             return cls(base, free, copies, np.zeros((0, 0), np.int32), nodes[:0], shares[:0])
         elements = base.elements()
         sources, shares, shapes = _pieces(shape, elements.boxes, _ELEMENT_SLIVER)
-        points, cut = (
-            elements.boxes[sources].reshape(-1, 2, 2).mean(axis=1),
-            shapely.is_geometry(shapes),
-        )
+        points = elements.boxes[sources].reshape(-1, 2, 2).mean(axis=1)
+        cut = shapely.is_geometry(shapes)
         points[cut] = shapely.get_coordinates(shapely.point_on_surface(shapes[cut]))
         corners = elements.corners[sources].astype(np.int32)
         kept = corners >= 0

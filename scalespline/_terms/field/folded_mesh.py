@@ -43,10 +43,8 @@ class FoldedMesh(Mesh):
         """With the first square about a `centre`, which is a longitude and a latitude."""
         lon, lat = centre
         places = np.array([[lon + 90, 0], centre, [lon, lat + 90]])
-        frame, angle = (
-            earth_centred(places[:, 0], places[:, 1], UNIT_SPHERE),
-            np.full(2, RADIANS_A_SIDE / fold),
-        )
+        frame = earth_centred(places[:, 0], places[:, 1], UNIT_SPHERE)
+        angle = np.full(2, RADIANS_A_SIDE / fold)
         sizes = np.zeros(2), np.degrees(angle), radius * angle, (2 * fold + 2, fold + 2)
         return cls(*sizes, 2, frame=frame, lon_lat=lon_lat).lattice(1)
 

@@ -92,10 +92,8 @@ class Rings:
     def supports(self, keys: np.ndarray, degree: int) -> np.ndarray:
         lengths, reach = self.lengths(self.split(keys)[0]), (degree + 1) / 2
         wide = np.where(lengths == 3, 180, reach * 360 / lengths)
-        half, places = (
-            np.stack([wide, np.full_like(wide, reach * self.degrees)], -1),
-            self.places(keys),
-        )
+        half = np.stack([wide, np.full_like(wide, reach * self.degrees)], -1)
+        places = self.places(keys)
         return np.concatenate([places - half, places + half], axis=-1)
 
     def _rings_between(self, south: np.ndarray, north: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
