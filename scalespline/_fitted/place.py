@@ -1,10 +1,10 @@
 """Where a survey lies, without its rows."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from scalespline._basis.basis import Basis
 from scalespline._basis.design import Design
 from scalespline._basis.lattice.lattice import MAX_DIMENSION
 from scalespline._basis.lattice.resolution import base_lattice
@@ -29,9 +29,8 @@ class Place:
 def place_of(survey: Survey, design: Design) -> Place:
     smooths, summary = design.smooths, survey.scan.summary
     footprints = {k: _footprint(v, summary.candidates[v.atom.axes]) for k, v in smooths.items()}
-    for label, marginal in design.basis().marginals.items():
-        if marginal.chart and label not in smooths:
-            footprints[label] = grown_footprint(marginal, summary.candidates[marginal.axes])
+    for label, field in design.basis().fields.items():
+        footprints[label] = field.footprint(summary.candidates[field.axes])
     full_rank = tuple(label for label, each in smooths.items() if each.full_rank)
     return Place(survey.crs, survey.coords, summary.extremes, footprints, full_rank)
 
@@ -42,10 +41,11 @@ def _footprint(smooth: Smooth, candidates: np.ndarray) -> np.ndarray:
     return footprint_cells(smooth.chart, smooth.knots, candidates)
 
 
-def grown_footprint(marginal: Any, points: np.ndarray) -> np.ndarray:
-    """What some more points add to a marginal's."""
-    own = marginal.footprint(points)
-    return footprint_cells(marginal.chart, marginal.knots, points) if own is None else own
+def grown_footprint(basis: Basis, label: str, points: np.ndarray) -> np.ndarray:
+    """What some more points add to a smooth's."""
+    if spline := basis.splines.get(label):
+        return footprint_cells(spline.chart, spline.knots, points)
+    return basis.fields[label].footprint(points)
 
 
 def footprint_cells(chart: Chart, knots: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -30,7 +29,6 @@ from scalespline._survey.excerpt import Excerpt
 from scalespline._survey.row_source import RowSource
 from scalespline._survey.scan import scan
 from scalespline._survey.supports import find_supports
-from scalespline._survey.survey import check_rows
 
 
 def kept_sums(fitted: Fitted, action: str) -> Sums:
@@ -100,8 +98,8 @@ def add_rows(fitted: Fitted, table: Table, runner: Runner) -> Fitted:
     sums, encoder, basis = kept_sums(fitted, "update"), fitted.encoder, fitted.basis
     table = table.placed(fitted.place.coords, fitted.place.crs)
     partitions = table.partitions(encoder.kinds, runner.threads)
-    check = partial(check_rows, family := fitted.family, encoder)
-    scanned = scan(partitions, encoder, check, 0, runner, recentre=False)
+    family = fitted.family
+    scanned = scan(partitions, encoder, family, 0, runner, recentre=False)
     if scanned.censored:
         raise ScalesplineError(
             f"update adds rows to sums, and {scanned.censored.total():,} of the new ones are "
@@ -118,7 +116,7 @@ def add_rows(fitted: Fitted, table: Table, runner: Runner) -> Fitted:
     footprints, full_rank = {}, []
     for label, old in place.footprints.items():
         new = summary.candidates[basis.marginals[label].axes]
-        cells = grown_footprint(basis.marginals[label], new)
+        cells = grown_footprint(basis, label, new)
         footprints[label] = np.unique(np.vstack([old, cells]), axis=0)
         if label in place.full_rank:
             knots = basis.spline(label).knots

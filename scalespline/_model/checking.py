@@ -1,6 +1,5 @@
 """The methods of `Model` that examine a fit."""
 
-import functools
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -21,7 +20,6 @@ from scalespline._predict.request import Request
 from scalespline._survey.row_source import RowSource
 from scalespline._survey.rows import Rows
 from scalespline._survey.scan import scan
-from scalespline._survey.survey import check_rows
 
 Options = Mapping[str, Any] | None
 _PLOTS = ("terms", "search", "prior", "coverage", "residuals", "variogram")
@@ -46,12 +44,9 @@ class Checks(Attributes):
     def _sample(
         self, data: Any, read_options: Options, storage_options: Options, client: Any
     ) -> Rows:
-        encoder = self._fitted.encoder
+        encoder, family, runner = self._fitted.encoder, self._fitted.family, Runner(client)
         partitions = self._partitions(data, read_options, storage_options)
-        check = functools.partial(check_rows, self._fitted.family, encoder)
-        rows = scan(
-            partitions, encoder, check, 0, Runner(client), scoring=True, recentre=False
-        ).scored
+        rows = scan(partitions, encoder, family, 0, runner, scoring=True, recentre=False).scored
         assert rows is not None
         return rows
 

@@ -1,4 +1,4 @@
-"""The register of evaluators. A new fast path is one file, and one entry here."""
+"""The one choice among the evaluators. A new fast path is one file, and one case here."""
 
 import numpy as np
 
@@ -10,12 +10,15 @@ from scalespline._posterior.lattice_evaluator import LatticeEvaluator
 from scalespline._posterior.step_evaluator import StepEvaluator
 from scalespline._posterior.tiled_evaluator import TiledEvaluator
 
-EVALUATORS = (StepEvaluator, TiledEvaluator, LatticeEvaluator, FieldEvaluator, Evaluator)
-
 
 def evaluator_for(basis: Basis) -> Evaluator:
-    """The first that serves it."""
-    return next(found for kind in EVALUATORS if (found := kind.serving(basis)))
+    if basis.stepwise:
+        return StepEvaluator(basis)
+    if basis.tiled:
+        return TiledEvaluator(basis)
+    if basis.lattice:
+        return LatticeEvaluator(basis)
+    return FieldEvaluator.of(basis) or Evaluator(basis)
 
 
 def combine(basis: Basis, inputs: Inputs, n: int, coefficients: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,11 +28,6 @@ class Evaluator:
     """It forms the rows x of the model matrix X. A subclass overrides what it can do faster."""
 
     basis: Basis
-
-    @classmethod
-    def serving(cls, basis: Basis) -> Self | None:
-        """None if the basis lacks the structure that it relies on."""
-        return cls(basis)
 
     def values(self, inputs: Inputs, n: int, coefficients: np.ndarray) -> np.ndarray:
         """X·coefficients, for coefficients with q columns."""

@@ -185,7 +185,7 @@ class FieldEvaluator(Evaluator):
     levels: list[Level]
 
     @classmethod
-    def serving(cls, basis: Basis) -> Self | None:
+    def of(cls, basis: Basis) -> Self | None:
         if len(basis.marginals) > 1 or not basis.fields:
             return None
         (field,) = basis.fields.values()

@@ -1,11 +1,10 @@
 """A model whose widest spline is on a lattice, at O(1) a row."""
 
 from collections.abc import Iterator
-from typing import Self
 
 import numpy as np
 
-from scalespline._basis.basis import Basis, batches
+from scalespline._basis.basis import batches
 from scalespline._basis.blocks import Inputs
 from scalespline._basis.lattice.lattice import (
     Placed,
@@ -18,10 +17,6 @@ from scalespline._posterior.lattice_map import LatticeMap
 
 
 class LatticeEvaluator(Evaluator):
-    @classmethod
-    def serving(cls, basis: Basis) -> Self | None:
-        return cls(basis) if basis.lattice else None
-
     def _dense_values(self, inputs: Inputs, n: int, coefficients: np.ndarray) -> np.ndarray:
         split, out = split_basis(self.basis), np.zeros((n, coefficients.shape[1]))
         placed = split.lattice.place(inputs[split.lattice.marginal])

@@ -1,11 +1,9 @@
 """A model with copies for each time step, whose columns are found once for each site."""
 
 from collections.abc import Mapping
-from typing import Self
 
 import numpy as np
 
-from scalespline._basis.basis import Basis
 from scalespline._basis.blocks import Inputs
 from scalespline._basis.step_matrix import StepMatrix
 from scalespline._cluster.blas import single_threaded_blas
@@ -15,10 +13,6 @@ from scalespline._posterior.missed_prior import MissedPrior
 
 
 class StepEvaluator(Evaluator):
-    @classmethod
-    def serving(cls, basis: Basis) -> Self | None:
-        return cls(basis) if basis.stepwise else None
-
     def values(self, inputs: Inputs, n: int, coefficients: np.ndarray) -> np.ndarray:
         out = np.empty((n, coefficients.shape[1]))
         for rows, part, count in self.basis.site_batches(inputs, n):

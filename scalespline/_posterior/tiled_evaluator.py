@@ -1,7 +1,5 @@
 """A tiled field and any dense terms at many points, without the field's columns."""
 
-from typing import Self
-
 import numpy as np
 
 from scalespline._basis.basis import Basis, batches
@@ -13,10 +11,6 @@ from scalespline._posterior.missed_prior import MissedPrior
 
 
 class TiledEvaluator(Evaluator):
-    @classmethod
-    def serving(cls, basis: Basis) -> Self | None:
-        return cls(basis) if basis.tiled else None
-
     def mean_and_variance(
         self, inputs: Inputs, n: int, mean: np.ndarray, uncertainty: Uncertainty
     ) -> MeanAndVariance:

@@ -2,7 +2,7 @@
 
 import functools
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,6 +15,8 @@ from scalespline._data.columns import LimitError
 from scalespline._data.places.crs import WIDEST_GAP_ROUND_THE_GLOBE
 from scalespline._data.table import Frame
 from scalespline._errors import ScalesplineError
+from scalespline._families.family import Family
+from scalespline._families.family_kinds import check_response
 from scalespline._families.measurement import RowError
 from scalespline._survey.encoder import Encoder, wrap_longitude
 from scalespline._survey.excerpt import RUN_ROWS, SCATTERED_ROWS, Drawn, Excerpt, excerpt_of
@@ -192,16 +194,16 @@ def _merge_two(a: _PartialScan, b: _PartialScan) -> _PartialScan:
 def _scan_partition(
     frames: Iterable[Frame],
     encoder: Encoder,
-    check: Callable[[Rows], None],
+    family: Family,
     seed: int,
     scoring: bool,
 ) -> _PartialScan:
-    total = _empty(Dropped())
+    total, response = _empty(Dropped()), encoder.formula.response.text
     for frame in frames:
         stop_if_cancelled()
         try:
             rows, dropped, kept = encoder.usable_rows(frame)
-            check(rows)
+            check_response(family, rows.response, rows.trials, response, encoder.trials)
         except RowError as fault:  # The merge will count the rows before this partition.
             return replace(total, fault=fault.after(total.read), tails=tails_of_frame(frame))
         except ScalesplineError:
@@ -253,14 +255,14 @@ def _central_longitude(degrees: np.ndarray) -> float:
 def scan(
     partitions: Sequence[Delayed],
     encoder: Encoder,
-    check: Callable[[Rows], None],
+    family: Family,
     seed: int,
     runner: Runner,
     scoring: bool = False,
     recentre: bool = True,
 ) -> Scan:
-    """Summarise the usable rows. `check` raises for values that the family cannot take."""
-    shared = share(encoder), share(check)
+    """Summarise the usable rows. It refuses responses that the family cannot take."""
+    shared = share(encoder), share(family)
     leaves = [task(_scan_up_to_limit, each, *shared, seed, scoring) for each in partitions]
     total: _PartialScan = runner.reduce(leaves, _merge, "scanning")
     if total.limit:

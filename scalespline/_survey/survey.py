@@ -1,6 +1,5 @@
 """Open and scan a data source for a formula: everything that comes before a basis."""
 
-import functools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,12 +18,10 @@ from scalespline._data.sources import open_table
 from scalespline._data.table import Table
 from scalespline._errors import Notice, ScalesplineError
 from scalespline._families.family import Family
-from scalespline._families.family_kinds import check_response
 from scalespline._families.measurement import Measurement, check_takes_limits
 from scalespline._formula.formula import Formula
 from scalespline._survey.encoder import Encoder, formulas_read
 from scalespline._survey.row_source import RowSource
-from scalespline._survey.rows import Rows
 from scalespline._survey.scan import Scan, scan
 from scalespline._survey.supports import find_supports
 from scalespline._terms.breaks import Breaks, with_breaks
@@ -44,12 +41,6 @@ class Survey:
     warnings: Sequence[Notice] = ()
     line: str | None = None
     """The column of survey lines that the excerpt holds, though the model does not use it."""
-
-
-def check_rows(family: Family, encoder: Encoder, rows: Rows) -> None:
-    check_response(
-        family, rows.response, rows.trials, encoder.formula.response.text, encoder.trials
-    )
 
 
 def survey_position(
@@ -182,8 +173,7 @@ def _scanned(
 ) -> Scan:
     columns: Any = encoder.kinds | ({line: "label"} if line else {})
     partitions = table.partitions(columns, runner.threads)
-    check = functools.partial(check_rows, family, encoder)
-    found = scan(partitions, replace(encoder, line=line), check, seed, runner, scoring)
+    found = scan(partitions, replace(encoder, line=line), family, seed, runner, scoring)
     return replace(found, encoder=replace(found.encoder, line=None))
 
 
@@ -201,8 +191,8 @@ def _check_written_limits(column: str, encoder: Encoder, family: Family) -> None
 
 def scanned_again(survey: Survey, encoder: Encoder, family: Family, seed: int) -> Survey:
     """The same table through another encoder of the same columns, with its longitudes alike."""
-    runner, check = survey.source.runner, functools.partial(check_rows, family, encoder)
-    scanned = scan(survey.partitions, encoder, check, seed, runner, scoring=True, recentre=False)
+    runner = survey.source.runner
+    scanned = scan(survey.partitions, encoder, family, seed, runner, scoring=True, recentre=False)
     summary = replace(scanned.summary, domains=survey.scan.summary.domains)  # with their breaks
     scanned = replace(scanned, summary=summary)
     return replace(survey, scan=scanned, source=RowSource(survey.partitions, encoder, runner))

@@ -107,10 +107,6 @@ class Marginal(_Defaults, ABC):
         """An object that is the same for two marginals only if their columns and patterns are."""
         return self
 
-    def footprint(self, points: np.ndarray) -> np.ndarray | None:
-        """Points that cover these, for masks by distance, if it has a `chart` and no knots."""
-        return None
-
     def warnings(self) -> Iterator[Notice]:
         """Where it had to fall short of what was asked."""
         yield from ()

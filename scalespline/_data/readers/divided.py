@@ -23,7 +23,7 @@ class Divided(Protocol):
     dtypes: Mapping[str, Any]
 
     def stretches(self) -> Sequence[tuple[Any, int]]:
-        """At least one part that can be read alone, in order, each with its number of rows."""
+        """The parts that can be read alone, in order, each with its number of rows."""
 
     def read(self, stretches: Sequence[Any], names: Sequence[str]) -> Iterator[Mapping[str, Any]]:
         """At least one batch of these columns, from neighbouring stretches."""
@@ -77,7 +77,7 @@ class DividedSource(Source):
             [(parts[i], [at for _, at in own]) for i, own in groupby(run, key=lambda at: at[0])]
             for run in equal_runs(sized, threads)
         ]
-        return [Stretches(each, list(names)) for each in layout]
+        return [Stretches(each, list(names)) for each in layout or [[(parts[0], [])]]]
 
 
 def ranges(count: int, step: int) -> list[tuple[tuple[int, int], int]]:

@@ -1,88 +1,70 @@
 """Parquet and GeoParquet files as a table."""
 
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import groupby
-from typing import TypeVar
+from typing import Any, TypeVar
 from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from scalespline._data.batch import BATCH_ROWS, Batch
-from scalespline._data.columns import resolve_names
+from scalespline._data.batch import BATCH_ROWS
 from scalespline._data.options import ReadOptions
-from scalespline._data.places.geometry import geoparquet_points
+from scalespline._data.places.geometry import Points, geoparquet_points
+from scalespline._data.places.position import Pair, Position
+from scalespline._data.readers.divided import DividedSource
 from scalespline._data.readers.files import File
-from scalespline._data.readers.runs import equal_runs
 from scalespline._data.source import Source
 
 _SMALL_BATCH_ROWS = 1 << 17
 _Item = TypeVar("_Item")
 
 
-@dataclass(frozen=True)
-class RowGroups:
-    """Some row groups of some files."""
+@dataclass
+class Footer:
+    """One file, divided into its row groups, which have these `lengths`."""
 
-    parts: list[tuple[File, list[int]]]
-    names: list[str]
+    file: File
+    crs: str | None
+    dtypes: Mapping[str, Any]
+    points: Points | None
+    lengths: list[int]
 
-    def __iter__(self) -> Iterator[Batch]:
-        for file, groups in self.parts:
-            with _opened(file) as reader:
-                keys = _folder_keys(file)
-                actual = resolve_names(self.names, [*keys, *reader.schema_arrow.names], file.name)
-                stored = [name for name in actual.values() if name in reader.schema_arrow.names]
-                for table in _read(reader, groups, stored):
-                    columns = {
-                        name: table[key] if key in stored else pa.repeat(keys[key], table.num_rows)
-                        for name, key in actual.items()
-                    }
-                    yield Batch(columns, file.name)
+    def stretches(self) -> list[tuple[int, int]]:
+        return list(enumerate(self.lengths))
+
+    def read(self, stretches: Sequence[int], names: Sequence[str]) -> Iterator[dict[str, Any]]:
+        keys = _folder_keys(self.file)
+        with _opened(self.file) as reader:
+            stored = [name for name in names if name in reader.schema_arrow.names]
+            for table in _read(reader, stretches, stored):
+                yield {
+                    name: table[name] if name in stored else pa.repeat(keys[name], table.num_rows)
+                    for name in names
+                }
 
 
-class ParquetSource(Source):
+class ParquetSource(DividedSource):
     """Only the footers are read here."""
 
     def __init__(self, files: Sequence[File], options: ReadOptions, title: str) -> None:
-        with _opened(files[0]) as reader:
-            schema = reader.schema_arrow
-            points = geoparquet_points(schema)
-        dtypes = {field.name: field.type for field in schema if "__index_level_" not in field.name}
-        for key in _folder_keys(files[0]):
-            dtypes.setdefault(key, pa.string())
-        super().__init__(dtypes, options, title, points)
-        self.files = files
-        with ThreadPoolExecutor(8) as pool:
-            footers = list(pool.map(_footer, files))
-        crs = self.shared_crs([(f.name, crs) for f, (crs, _) in zip(files, footers, strict=True)])
-        self.points = points and replace(points, crs=crs)
-        # The file and number of each row group, and its length.
-        self._row_groups = [
-            ((f, g), rows) for f, (_, counts) in enumerate(footers) for g, rows in enumerate(counts)
-        ]
+        super().__init__(files, _footer, options, title)
+        self.points = (points := self.parts[0].points) and replace(points, crs=self._crs)
 
-    def pieces(self, names: Sequence[str]) -> list[RowGroups]:
-        return self.pieces_for(names, 1)
-
-    def pieces_for(self, names: Sequence[str], threads: int) -> list[RowGroups]:
-        layout = [
-            [(self.files[f], [g for _, g in own]) for f, own in groupby(run, key=lambda at: at[0])]
-            for run in equal_runs(self._row_groups, threads)
-        ]
-        return [RowGroups(parts, list(names)) for parts in layout or [[(self.files[0], [])]]]
+    def positions(self, named: Pair | None = None) -> list[Position]:
+        return Source.positions(self, named)
 
 
-def _footer(file: File) -> tuple[str | None, list[int]]:
-    """The geometry's CRS, and the length of each row group."""
+def _footer(file: File, options: ReadOptions) -> Footer:
     with _opened(file) as reader:
-        points, groups = geoparquet_points(reader.schema_arrow), range(reader.num_row_groups)
-        return points.crs if points else None, [
-            reader.metadata.row_group(i).num_rows for i in groups
-        ]
+        schema, groups = reader.schema_arrow, range(reader.num_row_groups)
+        points = geoparquet_points(schema)
+        lengths = [reader.metadata.row_group(each).num_rows for each in groups]
+    dtypes = {field.name: field.type for field in schema if "__index_level_" not in field.name}
+    for key in _folder_keys(file):
+        dtypes.setdefault(key, pa.string())
+    return Footer(file, points.crs if points else None, dtypes, points, lengths)
 
 
 @contextmanager
@@ -97,7 +79,7 @@ def _opened(file: File) -> Iterator[pq.ParquetFile]:
 
 
 def _read(
-    reader: pq.ParquetFile, groups: list[int], names: list[str]
+    reader: pq.ParquetFile, groups: Sequence[int], names: list[str]
 ) -> Iterator[pa.Table | pa.RecordBatch]:
     """Small row groups are read together, and large ones in parts."""
     sized = [(group, reader.metadata.row_group(group).num_rows) for group in groups]

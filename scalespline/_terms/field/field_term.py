@@ -96,6 +96,7 @@ class Field(Marginal):
         return np.hstack([each.features(where, part) for each in self.parts])
 
     def footprint(self, points: np.ndarray) -> np.ndarray:
+        """Points that cover these, for masks by distance."""
         return self.fine.footprint(points)
 
     def simplified(self) -> Self | None:
