@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from scalespline._basis.design import Choices
 from scalespline._cluster.blas import single_threaded_blas
 from scalespline._cluster.runner import Runner
 from scalespline._cluster.shelf import room_for_shelf
@@ -23,6 +22,7 @@ from scalespline._model.model import Model, announced
 from scalespline._survey.detail import supported_cell
 from scalespline._survey.no_data import naming_codes
 from scalespline._survey.survey import open_survey
+from scalespline._terms.term import Choices
 from scalespline._terms.term_kinds import parse
 
 

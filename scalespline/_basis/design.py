@@ -3,8 +3,8 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,9 @@ import numpy as np
 from scalespline._basis.basis import INTERCEPT, Basis
 from scalespline._basis.blocks import Block, Joint, Piece, SparseBlock
 from scalespline._basis.copies import with_one_chain
-from scalespline._cluster.memory import Memory
 from scalespline._errors import ScalesplineError, check_choice
 from scalespline._formula.formula import Atom, Formula, Term, find_label, term_label
-from scalespline._kernels.radial import RadialFunction
 from scalespline._parameter import Parameter
-from scalespline._terms.chart import Geography
 from scalespline._terms.copied_factor import CopiedFactor
 from scalespline._terms.parametric import FactorTerm
 from scalespline._terms.scan_summary import ScanSummary
@@ -29,7 +26,7 @@ from scalespline._terms.splines.ranks import (
 )
 from scalespline._terms.splines.smooths import Smooth
 from scalespline._terms.splines.spline import whiten
-from scalespline._terms.term import Context, Marginal, Variables, check_memory
+from scalespline._terms.term import Choices, Context, Marginal, Variables, check_memory
 from scalespline._terms.term_kinds import TERMS
 
 KernelParameters = dict[tuple[str, str], float]
@@ -39,25 +36,6 @@ _MAX_SUBSPACES = 100
 _MOST_GROUPS, _LEAST_ROWS_A_GROUP = 20_000, 20  # beside a field in tiles
 _MOST_CONTRASTS = 1500  # columns of a factor's smooths, beyond which each level gets its own
 _MOST_UNPENALISED_WORK = 3e10  # operations, to carry the levels' constants and slopes through those
-
-
-@dataclass(frozen=True)
-class Choices:
-    """What the user says of the design beyond the formula. Points are in variables' units.
-
-    The last few are as in `Context`.
-    """
-
-    knots: str | Mapping[str, Any] = "farthest"
-    mesh: Mapping[str, Any] = field(default_factory=dict)
-    kernels: Mapping[str, RadialFunction] = field(default_factory=dict)
-    geography: Geography | None = None
-    memory: Memory = field(default_factory=Memory)
-    objects: Mapping[str, Any] = field(default_factory=dict)
-    obstacle: str | None = "the kind of fit"
-    validated: bool = False
-    gauge: Callable[..., float] | None = None
-    disk: float = math.inf
 
 
 def _by_label(given: Mapping[str, Any], atoms: list[Atom], option: str) -> dict[str, Any]:
@@ -146,27 +124,19 @@ class Design:
         if isinstance(named, str):
             check_choice("design of knots", named, DESIGNS)
             named = {atom.label: named for atom in smooth_atoms}
-        knots = _by_label(named, smooth_atoms, "knots")
         numeric = [atom for atom in formula.atoms if atom.label not in summary.levels]
-        meshes = _by_label(choices.mesh, numeric, "mesh")
+        # Other terms' effects would pass for noise and hide detail, and a gauge reads one response.
+        alone = len(formula.terms) <= 1 and not (formula.offsets or formula.is_joint)
+        settled = replace(
+            choices,
+            knots=_by_label(named, smooth_atoms, "knots"),
+            mesh=_by_label(choices.mesh, numeric, "mesh"),
+            obstacle=choices.obstacle or _obstacle_to_tiles(formula, summary),
+            gauge=choices.gauge if alone else None,
+        )
+        copies, responses = _copies(formula, summary), len(formula.responses)
         context = Context(
-            summary,
-            choices.geography,
-            choices.memory,
-            choices.objects,
-            choices.kernels,
-            knots,
-            meshes,
-            ranks or {},
-            choices.obstacle or _obstacle_to_tiles(formula, summary),
-            choices.validated,
-            _copies(formula, summary),
-            len(formula.responses),
-            # Other terms' effects would pass for noise and hide detail, and it reads one response.
-            None
-            if len(formula.terms) > 1 or formula.offsets or formula.is_joint
-            else choices.gauge,
-            choices.disk,
+            **vars(settled), summary=summary, ranks=ranks or {}, copies=copies, responses=responses
         )
         made = {
             atom.label: TERMS[atom.kind or atom.function].design(atom, context)

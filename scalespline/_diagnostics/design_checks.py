@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.design import Choices, Design
+from scalespline._basis.design import Design
 from scalespline._basis.lattice.resolution import lattice_spline
 from scalespline._cluster.runner import Runner
 from scalespline._data.objects import open_objects
@@ -20,6 +20,7 @@ from scalespline._passes.accumulator import Accumulator
 from scalespline._passes.sums import Sums
 from scalespline._solvers.layout import layout_of
 from scalespline._survey.survey import open_survey
+from scalespline._terms.term import Choices
 from scalespline._terms.term_kinds import parse
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.design import Choices, Design, KernelParameters
+from scalespline._basis.design import Design, KernelParameters
 from scalespline._cluster.runner import share, task
 from scalespline._errors import ScalesplineError
 from scalespline._estimate.checks.findings import Findings, examine
@@ -36,6 +36,7 @@ from scalespline._passes.sums import Sums
 from scalespline._survey.excerpt import Excerpt
 from scalespline._survey.row_source import KEPT_FOR_ITERATION
 from scalespline._terms.splines.ranks import auto_ranks
+from scalespline._terms.term import Choices
 
 LAPLACE_ROWS, LAPLACE_WORK = 100_000, 5e9  # n, and n·p²
 _WORTH_A_RANK = 2.0  # on the scale of −2·log-likelihood

@@ -12,7 +12,7 @@ from scalespline._families.gaussian import Gaussian
 from scalespline._fitted.delta import Delta
 from scalespline._fitted.fitted import Fitted
 from scalespline._fitting.fit_plan import FitPlan
-from scalespline._fitting.survey_fit import Controls, fit_part
+from scalespline._fitting.survey_fit import Controls, fit_survey
 from scalespline._formula.formula import Formula, term_label
 from scalespline._survey.survey import Survey, scanned_again
 
@@ -41,7 +41,7 @@ def _fitted(
     plan: FitPlan, other: FitPlan, survey: Survey, controls: Controls, held: HeldOutFit | None
 ) -> Fitted:
     try:
-        return fit_part(plan, survey, _for_part(controls, plan.formula, other.formula), held)
+        return fit_survey(plan, survey, _for_part(controls, plan.formula, other.formula), held)
     except ScalesplineError as error:
         rows = f"{survey.scan.summary.n:,} {'positive ' * (plan.presence is not None)}rows"
         raise ScalesplineError(f"In the {plan.measurement.part} part, of {rows}: {error}") from None

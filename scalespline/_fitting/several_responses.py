@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from scalespline._basis.design import Choices, Design
+from scalespline._basis.design import Design
 from scalespline._errors import Notice, ScalesplineError
 from scalespline._estimate.responses.cokriging import cokrige
 from scalespline._estimate.responses.feasibility import check_responses, check_room_for_copies
@@ -22,6 +22,7 @@ from scalespline._reports.joint_notices import faint_terms, merged, notices_of_r
 from scalespline._survey.census import take_census
 from scalespline._survey.survey import Survey
 from scalespline._terms.field.field_term import adaptive_option
+from scalespline._terms.term import Choices
 
 _ALONE = "Leave it out, or fit the responses one at a time."
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from scalespline._basis.design import Choices, Design
+from scalespline._basis.design import Design
 from scalespline._estimate.constraints.constrained import constrain
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.iteration.likelihood import suited
@@ -33,6 +33,7 @@ from scalespline._reports.data_warnings import (
 from scalespline._reports.fit_warnings import scan_notices
 from scalespline._reports.report import make_report
 from scalespline._survey.survey import Survey
+from scalespline._terms.term import Choices
 
 
 @dataclass(frozen=True)
@@ -47,20 +48,13 @@ class Controls:
     scratch: str | None
 
 
-def fit_survey(plan: FitPlan, survey: Survey, controls: Controls) -> Fitted:
-    sample, blocks = survey.scan.scored, controls.blocks
-    if not (blocks and sample and plan.has_own_scale(survey.scan.censored.total())):
-        return fit_part(plan, survey, controls, None)
-    held = HeldOutFit.of(sample, blocks(sample), sample.offset)
-    fitted = fit_part(plan, survey, controls, held)
-    predicted = held.predicted(fitted.family, fitted.noise, plan.seed)
-    table = rescored(fitted.report.cross_validation, sample, held.owners, *predicted)
-    return replace(fitted, report=replace(fitted.report, cross_validation=table))
-
-
-def fit_part(plan: FitPlan, survey: Survey, controls: Controls, held: HeldOutFit | None) -> Fitted:
-    """Any folds show their posteriors to `held`."""
-    scan, choices = survey.scan, controls.choices
+def fit_survey(
+    plan: FitPlan, survey: Survey, controls: Controls, held: HeldOutFit | None = None
+) -> Fitted:
+    """Any folds show their posteriors to `held`, by which the caller scores them in its own way."""
+    scan, choices, blocks, own = survey.scan, controls.choices, controls.blocks, None
+    if not held and blocks and scan.scored and plan.has_own_scale(scan.censored.total()):
+        held = own = HeldOutFit.of(scan.scored, blocks(scan.scored), scan.scored.offset)
     design = Design(plan.formula, scan.summary, choices)
     if plan.goes_beyond_laplace:
         check_room(plan.method, plan.settings, design)
@@ -73,12 +67,18 @@ def fit_part(plan: FitPlan, survey: Survey, controls: Controls, held: HeldOutFit
     procedure = _procedure(plan, family, survey, rule, controls, basis.has_constant)
     with procedure.accumulator.shelf.cleared_on_failure():
         outcome = procedure.run(design, choices, scan.excerpt)
-        fitted, estimate = _concluded(plan, survey, procedure, outcome, controls.blocks, held)
-    if not plan.goes_beyond_laplace:
-        return fitted
-    return beyond_laplace(
-        plan.method, fitted, estimate, outcome.design, survey.source, plan.settings, plan.seed
-    )
+        fitted, estimate = _concluded(plan, survey, procedure, outcome, blocks, held)
+    if plan.goes_beyond_laplace:
+        fitted = beyond_laplace(
+            plan.method, fitted, estimate, outcome.design, survey.source, plan.settings, plan.seed
+        )
+    return _scored_in_own_units(fitted, own, plan.seed) if own else fitted
+
+
+def _scored_in_own_units(fitted: Fitted, held: HeldOutFit, seed: int) -> Fitted:
+    predicted = held.predicted(fitted.family, fitted.noise, seed)
+    table = rescored(fitted.report.cross_validation, held.rows, held.owners, *predicted)
+    return replace(fitted, report=replace(fitted.report, cross_validation=table))
 
 
 def _procedure(

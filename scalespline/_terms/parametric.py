@@ -74,7 +74,7 @@ def _design_plain(atom: Atom, context: Context) -> Marginal:
         raise ScalesplineError(
             f"{label} is {low:g} in every row, so it is collinear with the intercept."
         )
-    mesh = context.meshes.get(label)
+    mesh = context.mesh.get(label)
     values, weights = summary.mesh((label,)) if mesh is None else (mesh, None)
     centre = float(np.average(values[:, 0], weights=weights))
     spread = math.sqrt(np.average((values[:, 0] - centre) ** 2, weights=weights))

@@ -131,30 +131,39 @@ class Marginal(_Defaults, ABC):
 
 
 @dataclass(frozen=True)
-class Context:
-    """All that a term may be built from, beside its text. The mappings are the user's.
+class Choices:
+    """What the user says of the design beyond the formula. Points are in the variables' own units.
 
-    `knots`, `meshes` and `ranks` are by label, with points in the variables' own units.
     An `obstacle` names what keeps the model from being solved in tiles, which have so much `disk`.
     `gauge` takes a pass to find the cell that the rows support, as `supported_cell`. A fit that is
-    `validated` on folds needs more memory. `copies` counts the steps or levels that each atom is
-    crossed with. Every term also has a copy for each of the `responses`.
+    `validated` on folds needs more memory.
     """
 
-    summary: ScanSummary
+    knots: str | Mapping[str, Any] = "farthest"
+    mesh: Mapping[str, Any] = field(default_factory=dict)
+    kernels: Mapping[str, RadialFunction] = field(default_factory=dict)
     geography: Geography | None = None
     memory: Memory = field(default_factory=Memory)
     objects: Mapping[str, Any] = field(default_factory=dict)
-    kernels: Mapping[str, RadialFunction] = field(default_factory=dict)
-    knots: Mapping[str, Any] = field(default_factory=dict)
-    meshes: Mapping[str, np.ndarray] = field(default_factory=dict)
-    ranks: Mapping[str, int] = field(default_factory=dict)
-    obstacle: str | None = None
+    obstacle: str | None = "the kind of fit"
     validated: bool = False
-    copies: Mapping[str, int] = field(default_factory=dict)
-    responses: int = 1
     gauge: Callable[..., float] | None = None
     disk: float = math.inf
+
+
+@dataclass(frozen=True, kw_only=True)
+class Context(Choices):
+    """All that a term may be built from, beside its text. `knots`, `mesh` and `ranks` are by label.
+
+    `copies` counts the steps or levels that each atom is crossed with. Every term also has a copy
+    for each of the `responses`.
+    """
+
+    knots: Mapping[str, Any] = field()
+    summary: ScanSummary
+    ranks: Mapping[str, int]
+    copies: Mapping[str, int]
+    responses: int
 
     def named_object(self, atom: Atom, option: str) -> Any:
         return named_object(self.objects, atom, option)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from scalespline._basis.basis import Basis
-from scalespline._basis.design import Choices, Design, KernelParameters
+from scalespline._basis.design import Design, KernelParameters
 from scalespline._estimate.estimate import Estimate
 from scalespline._estimate.measuring.noise_model import NoiseModel, Preparation
 from scalespline._estimate.measuring.noise_steps import (
@@ -25,6 +25,7 @@ from scalespline._posterior.posterior import coefficient_table, posterior_of
 from scalespline._survey.excerpt import Excerpt
 from scalespline._survey.rows import Rows
 from scalespline._survey.survey import Survey
+from scalespline._terms.term import Choices
 
 Estimator = Callable[[Design, Callable[[KernelParameters], Basis], Estimate | None], Estimate]
 

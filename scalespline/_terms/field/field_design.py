@@ -112,7 +112,7 @@ def _levels(atom: Atom, plan: MeshPlan, copy: CopyCells) -> tuple[Level, ...]:
 def _design(atom: Atom, context: Context) -> Field:
     label, axes, summary = atom.label, atom.axes, context.summary
     held, resolution = atom.options.get("held"), atom.options.get("resolution")
-    placed = not isinstance(context.knots.get(label, ""), str) or label in context.meshes
+    placed = not isinstance(context.knots.get(label, ""), str) or label in context.mesh
     if placed and held is None:
         raise ScalesplineError(f"{label} takes no knots= or mesh=. Set its resolution= instead.")
     points = summary.candidates[axes]

@@ -96,7 +96,7 @@ def wanted_rank(atom: Atom, summary: ScanSummary, distinct: int) -> int:
 
 
 def design_smooth(atom: Atom, context: Context) -> Smooth:
-    summary, axes, mesh = context.summary, atom.axes, context.meshes.get(atom.label)
+    summary, axes, mesh = context.summary, atom.axes, context.mesh.get(atom.label)
     points, knots = candidate_points(atom, summary), context.knots.get(atom.label, "farthest")
     rank = context.ranks.get(atom.label) or wanted_rank(atom, summary, len(points))
     check_memory(rank if isinstance(knots, str) else len(knots), context.memory, atom.label)
