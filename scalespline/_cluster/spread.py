@@ -19,11 +19,13 @@ class TaskSpread:
         return type(self), ()
 
     def __call__(self, function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> list[Any]:
+        runner = Runner(self._client, self._progress and len(calls) >= _WORTH_A_BAR)
+        if runner.client is None and not runner.progress:  # A graph would be a tenth of a solve.
+            return spread_here(function, calls)
         distinct = {id(each): each for arguments in calls for each in arguments}
         shared = {key: share(each) for key, each in distinct.items()}
         tasks = [task(function, *(shared[id(each)] for each in arguments)) for arguments in calls]
-        progress = self._progress and len(calls) >= _WORTH_A_BAR
-        return Runner(self._client, progress).compute(tasks, "solving")
+        return runner.compute(tasks, "solving")
 
 
 def spread_here(function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> list[Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from scalespline._families.family import Derivatives, LogitLinked
+from scalespline._families.family import Derivatives, LogitLinked, softplus
 
 
 @dataclass(frozen=True)
@@ -31,14 +31,16 @@ class Binomial(LogitLinked):
         return int(np.count_nonzero(y != size * (eta > 0)))
 
     def log_density(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
-        kernel = y * eta - size * np.logaddexp(0, eta)
+        kernel = y * eta - size * softplus(eta)
         if np.isscalar(size):
             return kernel
         return kernel - special.betaln(y + 1, size - y + 1) - np.log1p(size)
 
     def deviance(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
-        saturated = special.xlogy(y, y / size) + special.xlogy(size - y, 1 - y / size)
-        return 2 * (saturated - y * eta + size * np.logaddexp(0, eta))
+        half = size * softplus(eta) - y * eta
+        if not np.isscalar(size):  # A perfect fit of a 0 or a 1 has the likelihood 1.
+            half += special.xlogy(y, y / size) + special.xlogy(size - y, 1 - y / size)
+        return 2 * half
 
     def derivatives(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> Derivatives:
         p = special.expit(eta)

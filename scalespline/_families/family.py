@@ -36,6 +36,11 @@ def spread_about_mean(y: np.ndarray, weight: Any) -> tuple[float, float]:
     return unit, float(np.clip(np.mean(weight * (y / unit - 1) ** 2), 1e-8, 1e6))
 
 
+def softplus(x: np.ndarray) -> np.ndarray:
+    """log(1 + eˣ). numpy's logaddexp has no vector instructions, and is several times slower."""
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+
+
 @dataclass(frozen=True)
 class Family(ABC):
     """Its fields are its parameters. The link is the logarithm unless it says otherwise."""

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from scalespline._families.binomial import Binomial
-from scalespline._families.family import Derivatives, Family
+from scalespline._families.family import Derivatives, Family, softplus
 from scalespline._families.poisson import poisson_draws
 from scalespline._parameter import Parameter
 
@@ -38,7 +38,7 @@ class NegativeBinomial(Family):
     def log_density(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
         logit = eta - np.log(theta := self.theta * weight)
         ways = -special.betaln(y + 1, theta) - np.log(y + theta)
-        return ways + y * logit - (y + theta) * np.logaddexp(0, logit)
+        return ways + y * logit - (y + theta) * softplus(logit)
 
     def deviance(self, y: np.ndarray, eta: np.ndarray, size: Any, weight: Any) -> np.ndarray:
         theta = self.theta * weight

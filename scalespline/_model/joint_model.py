@@ -11,7 +11,6 @@ from scalespline._errors import Notice, ScalesplineError, ScalesplineWarning, wa
 from scalespline._fitted.fitted import Fitted
 from scalespline._fitted.joint_fit import JointFit
 from scalespline._formula.formula import find_label
-from scalespline._maps.read import open_covariates
 from scalespline._model.model import Model
 from scalespline._predict.containers import covariates_for
 from scalespline._predict.imputation import impute
@@ -20,7 +19,7 @@ from scalespline._predict.side_by_side import SideBySide, check_shared
 from scalespline._reports.joint_summary import JointSummary, stacked
 from scalespline._reports.summary import Summary
 from scalespline._store.joint_schema import describe_joint
-from scalespline._store.models import save_document
+from scalespline._store.schema import Document
 
 
 def _shared(name: str) -> Any:
@@ -107,17 +106,8 @@ class JointModel(Model):
     def response(self, name: str) -> Model:
         return Model(self._joint.sides[find_label(name, self.responses, "response")])
 
-    def impute(
-        self,
-        data: Any,
-        *,
-        covariates: Mapping[str, Any] | None = None,
-        read_options: Mapping[str, Any] | None = None,
-        storage_options: Mapping[str, Any] | None = None,
-    ) -> Any:
-        sampled = covariates_for(self._joint.first, open_covariates(covariates, storage_options))
-        opening = {"read_options": read_options, "storage_options": storage_options}
-        return impute(self._joint, data, opening, sampled)
+    def _imputed(self, data: Any, opening: Mapping[str, Any], rasters: Mapping[str, Raster]) -> Any:
+        return impute(self._joint, data, opening, covariates_for(self._joint.first, rasters))
 
     def summary(self) -> Summary:
         return JointSummary.of(self._joint)
@@ -141,11 +131,5 @@ class JointModel(Model):
         sides = {k: self.response(k)._predictor(request, rasters, columns) for k in self.responses}
         return SideBySide(self.formula, sides)
 
-    def save(
-        self,
-        store: Any,
-        *,
-        overwrite: bool = False,
-        storage_options: Mapping[str, Any] | None = None,
-    ) -> None:
-        save_document(describe_joint(self._joint), self.formula, store, overwrite, storage_options)
+    def _document(self) -> Document:
+        return describe_joint(self._joint)

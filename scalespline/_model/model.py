@@ -30,7 +30,8 @@ from scalespline._predict.product import predictor_of
 from scalespline._predict.request import Request
 from scalespline._predict.totals.integrate import integrate
 from scalespline._reports.summary import Summary, summarise
-from scalespline._store.models import save_model
+from scalespline._store.models import save_document
+from scalespline._store.schema import Document, describe
 
 Smoothing = float | Sequence[float] | Mapping[str, float]
 
@@ -314,7 +315,11 @@ class Model(Checks, Responses, Writing):
         storage_options : mapping, optional
             Passed to fsspec.
         """
-        save_model(self._fitted, store, overwrite, storage_options)
+        detail = self._common.detail
+        save_document(self._document(), self.formula, store, overwrite, storage_options, detail)
+
+    def _document(self) -> Document:
+        return describe(self._fitted)
 
 
 def announced(fitted: Fitted) -> Model:

@@ -5,9 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from scalespline._data.covariates import Raster
 from scalespline._errors import Notice, ScalesplineError
 from scalespline._fitted.fitted import Fitted
 from scalespline._formula.formula import find_label
+from scalespline._maps.read import open_covariates
 from scalespline._model.attributes import Attributes
 
 
@@ -81,6 +83,10 @@ class Responses(Attributes):
         >>> float((filled["w"] - rows["w"])[:100].std().round(1))
         0.1
         """
+        opening = {"read_options": read_options, "storage_options": storage_options}
+        return self._imputed(data, opening, open_covariates(covariates, storage_options))
+
+    def _imputed(self, data: Any, opening: Mapping[str, Any], rasters: Mapping[str, Raster]) -> Any:
         raise ScalesplineError(
             'impute is for a model of several responses, such as "a, b ~ field(x, y)". For one '
             'response, use predict(data, interval="prediction").'

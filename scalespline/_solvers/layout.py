@@ -96,7 +96,7 @@ class Layout:
         """By subspace, of values for the first coefficients."""
         return np.array([values[self.null :][each].sum() for each in consecutive(self.sizes)])
 
-    @property
+    @cached_property
     def free(self) -> list[Parameter]:
         """The dependence parameters."""
         return [parameter for each in self.sparse for _, parameter in each.free]
@@ -135,8 +135,10 @@ class Layout:
         """E⁻¹·values, for columns that are zero where there is no penalty."""
         solved, p = values.copy(), self.dense_width
         for penalty, where in zip(self.sparse, self.sparse_slices, strict=True):
-            if values[p:][where].any():
-                solved[p:][where] = penalty.prior_solve(values[p:][where])
+            if (own := values[p:][where].any(axis=0)).any():
+                solved[p:][where, own] = penalty.prior_solve(
+                    values[p:][where].compress(own, axis=1)
+                )
         return solved
 
     def penalty(self, penalties: np.ndarray, coefficients: np.ndarray) -> float:

@@ -33,18 +33,13 @@ def fingerprint_of(fitted: Fitted, *options: Any) -> str:
     return tree_digest([identity, *(encode(each, {}) for each in options)])
 
 
-def save_model(fitted: Fitted, location: Any, overwrite: bool, storage_options: Any) -> None:
-    formula, detail = fitted.encoder.text, fitted.detail
-    save_document(describe(fitted), formula, location, overwrite, storage_options, detail)
-
-
 def save_document(
     document: Document,
     formula: str,
     location: Any,
     overwrite: bool,
     storage_options: Any,
-    detail: FineScale | None = None,
+    detail: FineScale | None,
 ) -> None:
     arrays: dict[str, Any] = {}
     tree = encode(document, arrays)
