@@ -374,6 +374,19 @@ def test_a_draft_comes_first_only_where_roughness_varies(contrast, solves, monke
     assert ("roughness varies" in " ".join(model.summary().split())) == bool(contrast)
 
 
+def test_a_rough_patch_that_the_sample_missed_is_followed(monkeypatch):
+    def surface(x, y):
+        return x + rough(x, y) * np.exp(-((np.hypot(x - 0.15, y - 0.15) / 0.12) ** 8))
+
+    monkeypatch.setattr(tile_plan, "spread_out", lambda *_: np.array([[80.0, 80.0]]))
+    rows = survey(6000, 5, gaps=False).assign(z=lambda k: surface(k.x, k.y) + (k.u - 0.5) / 30)
+    model = ss.fit("z ~ field(x, y, resolution=0.0125)", rows)
+    new = NEW[np.hypot(NEW.x - 0.15, NEW.y - 0.15) < 0.1]
+    truth = surface(new.x, new.y)
+    assert len(model._fitted.basis.sparse_blocks[-1].marginals[0].tiling.squares) > 1
+    assert rms(model.predict(new).estimate - truth) < 0.1 * truth.std()
+
+
 def test_the_projection_is_undone_by_the_elliptic_functions():
     vectors = np.random.default_rng(0).standard_normal((2000, 3))
     vectors /= np.linalg.norm(vectors, axis=1)[:, None]

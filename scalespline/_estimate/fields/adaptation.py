@@ -37,7 +37,7 @@ _MOST_DRAFTED_ROWS = 1_000_000  # beyond which a draft's own passes and sums are
 _FEW_FOR_A_TENTH, _FEW_FOR_PARAMETERS, _FEWEST_CHECKED = 5000, 300, 200  # rows
 _MOST_CHECKED_IN_TILES = 1_000_000  # rows, beyond which one more solve must be asked for
 
-Estimator = Callable[[Design, Callable[[KernelParameters], Basis], Estimate], Estimate]
+Estimator = Callable[[Design, Callable[[KernelParameters], Basis], Estimate | None], Estimate]
 
 
 @dataclass(frozen=True)
@@ -193,16 +193,39 @@ class Adaptation:
     source: RowSource
     weigh: Centred
 
-    def _proposed(self, design: Design, estimate: Estimate, label: str) -> _Proposal:
+    def _evidence(self, design: Design, estimate: Estimate, label: str) -> tuple[Any, Any]:
         misfit = _misfit(estimate, label, self.source, self.weigh, design.summary.n)
+        return _shares(estimate, label), misfit
+
+    def _proposed(
+        self, design: Design, estimate: Estimate, label: str, evidence: Any = None
+    ) -> _Proposal:
         marginal = estimate.basis.fields[label]
-        other, degrees, promise = marginal.adapted(_shares(estimate, label), misfit)
+        other, degrees, promise = marginal.adapted(
+            *(evidence or self._evidence(design, estimate, label))
+        )
         least = _LEAST_GAIN + _GAIN_A_DEGREE * degrees
         return _Proposal(
             design.with_marginals({label: other}),
             -math.inf if marginal.adaptive else least,
             promise,
         )
+
+    def _in_tiles(
+        self, drafter: Estimator, design: Design, estimate: Estimate, label: str
+    ) -> Estimate:
+        """They can afford no trial and no second round. But their sample may have to be widened."""
+        evidence = self._evidence(design, estimate, label)
+        if resampled := estimate.basis.fields[label].resampled(*evidence):
+            design = design.with_marginals({label: resampled})
+            estimate, evidence = (
+                drafter(design, functools.partial(basis_on, design, None), None),
+                None,
+            )
+        proposal = self._proposed(design, estimate, label, evidence)
+        if proposal.certain or estimate.system.resources.draft:
+            return _again(self.estimator, proposal.design if proposal.certain else design, estimate)
+        return estimate
 
     def run(self, design: Design, checked: Checked) -> Checked:
         """Unless the user says, only a Gaussian fit tries it, since others would iterate again."""
@@ -213,13 +236,12 @@ class Adaptation:
             wanted = estimate.family.quadratic if marginal.adaptive is None else marginal.adaptive
             if not wanted or estimate.separated:
                 continue
+            if self.drafter and estimate.basis.tiled:
+                estimate = self._in_tiles(self.drafter, design, estimate, label)
+                adapted.append(label)
+                continue
             proposal = self._proposed(design, estimate, label)
-            if self.drafter and estimate.basis.tiled:  # It can afford no trial and no second round.
-                if not (proposal.certain or estimate.system.resources.draft):
-                    adapted.append(label)
-                    continue
-                proposal = _Proposal(proposal.design if proposal.certain else design, -math.inf, 0)
-            elif self.drafter and _is_urgent(proposal, estimate.system):
+            if self.drafter and _is_urgent(proposal, estimate.system):
                 estimate = _again(self.drafter, proposal.design, estimate)
                 second = self._proposed(proposal.design, estimate, label)
                 proposal = (second if second.certain else proposal)._replace(least=-math.inf)

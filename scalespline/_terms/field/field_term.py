@@ -136,6 +136,13 @@ class Field(Marginal):
         parts = tuple(replace(k, varying=varying) if k.part in local else k for k in self.parts)
         return replace(self, parts=parts, noise=noise), degrees, promise
 
+    def resampled(self, shares: Mapping[str, np.ndarray], misfit: np.ndarray | None) -> Self | None:
+        """With a wider sample for its tiles, if that missed a place which a fit cannot follow."""
+        finest: Any = self.parts[-1]
+        if misfit is None or not (wider := finest.resampled(shares[finest.part][:, 0], misfit)):
+            return None
+        return replace(self, parts=(*self.parts[:-1], wider))
+
     def error_factors(self, where: np.ndarray) -> np.ndarray | None:
         """What multiplies the error of a prediction at each row, if that is calibrated."""
         return self.calibration.at(where) if self.calibration else None

@@ -20,6 +20,9 @@ BLOCKS_A_CELL, SHADOWS_A_CELL = (
     4,
 )  # the rim's and the shadow's cells, along one of the level above
 _SAMPLE_MARGIN = 2  # nodes, within which a square's loose edge can bend
+_STIFF = 0.1  # edf for each row, or for each cell if those are fewer
+_FAR_FROM_ROWS = 10.0  # times the usual mean square of the residuals
+_MOST_ADDED_SQUARES = 6
 _TAPER = 0.5  # its width, in cells of the level above
 
 
@@ -86,6 +89,28 @@ class TiledLevel(Level):
         i, j = np.broadcast_arrays(*self.mesh.folded(i + moves[:, None], j + moves))
         keys = np.unique((i * height + j)[self.mesh.places(i, j) >= 0])
         return replace(self, mesh=replace(self.mesh.with_nodes(keys), loose=True), sampled=True)
+
+    def resampled(self, edf: np.ndarray, misfit: np.ndarray) -> Self | None:
+        """With further squares where a stiff fit is far from its rows, unless it has one there.
+
+        The arguments are by node of the mesh's windows: the level's edf; and the rows, with their
+        squared residuals. Such a place may be noisy, or it may be rough, which only a square shows.
+        """
+        windows, tiling = self.mesh.windows, self.tiling
+        edf, rows, squares = (windows.pooled(each, 1.0) for each in (edf, *misfit.T))
+        ratio = round(windows.step[0] / self.mesh.step[0])
+        filled = np.flatnonzero(misfit[:, 0] > np.median(misfit[misfit[:, 0] > 0, 0]) / 2)
+        variances = squares[filled] / rows[filled]
+        stiff = edf[filled] < _STIFF * np.minimum(rows[filled], ratio**2)
+        missed = filled[stiff & (variances > _FAR_FROM_ROWS * np.median(variances))]
+        cells = (windows.indices[missed[np.argsort(-squares[missed])]] - 0.5) * ratio
+        places, first = np.unique(cells // tiling.square_side, axis=0, return_index=True)
+        worst = places[np.argsort(first)[:_MOST_ADDED_SQUARES]].astype(np.int64)
+        wider = np.unique(np.r_[tiling.squares, worst], axis=0)
+        if not len(worst) or len(wider) < len(tiling.squares) + len(worst):
+            return None
+        # The sums go with the mesh, and must be made again.
+        return replace(self, mesh=replace(self.mesh), tiling=replace(tiling, squares=wider))
 
     @cached_property
     def _blocks(self) -> Mesh:
