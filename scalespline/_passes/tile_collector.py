@@ -27,8 +27,9 @@ _BATCH_VALUES = 2**20
 
 def nest_of(basis: Basis) -> Nest:
     field = basis.sparse_blocks[-1].term
-    levels = [block.marginals[0] for block in basis.sparse_blocks if block.term == field]
-    return Nest.of(levels, basis.sparse_width - sum(each.size for each in levels))
+    levels: Any = [block.marginals[0] for block in basis.sparse_blocks if block.term == field]
+    groups = basis.sparse_width - sum(each.size for each in levels)
+    return levels[-1].once((groups, *(k.mesh for k in levels)), lambda: Nest.of(levels, groups))
 
 
 class _Batch(NamedTuple):

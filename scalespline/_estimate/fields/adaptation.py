@@ -218,10 +218,8 @@ class Adaptation:
         evidence = self._evidence(design, estimate, label)
         if resampled := estimate.basis.fields[label].resampled(*evidence):
             design = design.with_marginals({label: resampled})
-            estimate, evidence = (
-                drafter(design, functools.partial(basis_on, design, None), None),
-                None,
-            )
+            estimate = drafter(design, functools.partial(basis_on, design, None), None)
+            evidence = self._evidence(design, estimate, label)
         proposal = self._proposed(design, estimate, label, evidence)
         if proposal.certain or estimate.system.resources.draft:
             return _again(self.estimator, proposal.design if proposal.certain else design, estimate)

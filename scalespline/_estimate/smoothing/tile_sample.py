@@ -48,7 +48,8 @@ def _sample_problem(problem: Problem, sums: TiledSums) -> Problem:
     finest, above = blocks[-1], blocks[-2].marginals[0].mesh
     groups, level = [k for k in blocks if k.term != finest.term], finest.marginals[0].sample()
     prolongation = above.refined(level.mesh, level.mesh.indices)
-    mesh = above.with_nodes(above.keys[used := np.unique(prolongation.indices)])
+    used = np.unique(prolongation.indices)
+    mesh = level.once("stand-in", lambda: above.with_nodes(above.keys[used]))
     outline = SparseBlock.of(
         (Level(level.label, "above", level.axes, mesh, 0, True, 0.0),), finest.carrier
     )

@@ -3,9 +3,10 @@
 Nothing here has a value for each node. The level's prior is made for one box of nodes at a time.
 """
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -15,10 +16,9 @@ from scalespline._terms.field.field_mesh import from_runs
 from scalespline._terms.field.level import PIVOT, Level
 from scalespline._terms.field.mesh import Mesh
 
-BLOCKS_A_CELL, SHADOWS_A_CELL = (
-    8,
-    4,
-)  # the rim's and the shadow's cells, along one of the level above
+Made = TypeVar("Made")
+
+BLOCKS_A_CELL, SHADOWS_A_CELL = 8, 4  # the rim's and the shadow's, along one of the level above
 _SAMPLE_MARGIN = 2  # nodes, within which a square's loose edge can bend
 _STIFF = 0.1  # edf for each row, or for each cell if those are fewer
 _FAR_FROM_ROWS = 10.0  # times the usual mean square of the residuals
@@ -38,6 +38,10 @@ class Tiling:
     ratio: int
     square_side: int
     squares: np.ndarray
+    _made: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Tiling, (self.side, self.ratio, self.square_side, self.squares)
 
     @property
     def block(self) -> int:
@@ -81,14 +85,23 @@ class TiledLevel(Level):
         """The sample's squares are too small to ask for a long range, but can refuse one."""
         return self.longest / 1.5
 
+    def once(self, name: Hashable, make: Callable[[], Made]) -> Made:
+        """What depends on its meshes alone. A later solve then finds its patterns analysed."""
+        if (key := (name, self.mesh)) not in (made := self.tiling._made):
+            made[key] = make()
+        return made[key]
+
     def sample(self) -> Self:
         """The level on only the nodes in and around the sampled squares, with loose edges."""
+        return replace(self, mesh=self.once("sample", self._sampled_mesh), sampled=True)
+
+    def _sampled_mesh(self) -> Mesh:
         side, height = self.tiling.square_side, self.mesh.shape[1]
         moves = np.arange(-_SAMPLE_MARGIN, side + 2 + _SAMPLE_MARGIN)
         i, j = (side * self.tiling.squares[:, axis, None, None] for axis in (0, 1))
         i, j = np.broadcast_arrays(*self.mesh.folded(i + moves[:, None], j + moves))
         keys = np.unique((i * height + j)[self.mesh.places(i, j) >= 0])
-        return replace(self, mesh=replace(self.mesh.with_nodes(keys), loose=True), sampled=True)
+        return replace(self.mesh.with_nodes(keys), loose=True)
 
     def resampled(self, edf: np.ndarray, misfit: np.ndarray) -> Self | None:
         """With further squares where a stiff fit is far from its rows, unless it has one there.
@@ -112,9 +125,12 @@ class TiledLevel(Level):
         # The sums go with the mesh, and must be made again.
         return replace(self, mesh=replace(self.mesh), tiling=replace(tiling, squares=wider))
 
-    @cached_property
+    @property
     def _blocks(self) -> Mesh:
         """A node for each block, at its centre."""
+        return self.once("blocks", self._block_mesh)
+
+    def _block_mesh(self) -> Mesh:
         side, (lines, first, after) = self.tiling.block, self.mesh.segments
         centre, lattice = side // 2 + 1, self.mesh.lattice(side)
         own = (lines - centre) % side == 0
@@ -142,7 +158,7 @@ class TiledLevel(Level):
 
     def stored(self) -> dict[str, Any]:
         """Without the ratio, which the meshes show."""
-        tiling = {name: value for name, value in vars(self.tiling).items() if name != "ratio"}
+        tiling = {name: getattr(self.tiling, name) for name in ("side", "square_side", "squares")}
         return super().stored() | {"tiling": tiling}
 
 
