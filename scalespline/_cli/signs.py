@@ -21,10 +21,8 @@ def _is_ever_negative(source: Source, encoder: Encoder) -> bool:
 
 
 def doubt_negative_cells(estimates: Sequence[xr.DataArray], source: Source, fitted: Fitted) -> None:
-    encoder, remedy = (
-        fitted.encoder,
-        "give --bounds 0 none, or a --family such as tweedie or lognormal",
-    )
+    encoder = fitted.encoder
+    remedy = "give --bounds 0 none, or a --family such as tweedie or lognormal"
     negative = sum(int((band < 0).sum()) for band in estimates)
     if not negative or _is_ever_negative(source, encoder):
         return

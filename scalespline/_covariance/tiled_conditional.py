@@ -82,13 +82,11 @@ class TiledPrecision(Conditional):
         near = {k: grid.near(k, far) for k, each in enumerate(measured) if each.weak}
         needed = sorted({k for each in near.values() for k in each})
         calls: list[Any] = [(fine, k, system.sums[k]) for k in needed]
-        ladders = dict(
-            zip(needed, system.shelf.run(tile_variances.coarser_matrices, calls)[1], strict=True)
-        )
+        made = system.shelf.run(tile_variances.coarser_matrices, calls, "coarsening")[1]
+        ladders = dict(zip(needed, made, strict=True))
         calls = [(fine, local[tile], [ladders[k] for k in each]) for tile, each in near.items()]
-        whole = dict(
-            zip(near, system.shelf.run(tile_variances.widen, calls, "gaps")[1], strict=True)
-        )
+        made = system.shelf.run(tile_variances.widen, calls, "gaps")[1]
+        whole = dict(zip(near, made, strict=True))
         return [whole.get(tile, each) for tile, each in enumerate(local)]
 
     def settle(self) -> None:
@@ -137,10 +135,8 @@ class TiledPrecision(Conditional):
     def _added(self) -> list[np.ndarray]:
         """By tile, the band of what the outline's errors add to the field, on the lattice above."""
         above, grid = self.nest.above, self.nest.grid
-        own, pairs = (
-            sparse.eye_array(above.size, format="csr"),
-            sparse.csr_array(above.overlaps(above)),
-        )
+        own = sparse.eye_array(above.size, format="csr")
+        pairs = sparse.csr_array(above.overlaps(above))
         added = self.together.between(sparse.hstack([self.nest.lift, own], "csr"), pairs)
         added -= self.alone.between(own, pairs)
         return [as_band(added, above.places(*grid.above(k).indices)) for k in range(len(grid))]

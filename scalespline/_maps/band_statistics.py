@@ -20,10 +20,8 @@ class BandStatistics:
             self.low[band] = np.fmin(self.low[band], values.min())
             self.high[band] = np.fmax(self.high[band], values.max())
             # Squares about each part's own mean lose no digits to a large level.
-            shift, share = (
-                values.mean() - self.mean[band],
-                len(values) / (self.count[band] + len(values)),
-            )
+            shift = values.mean() - self.mean[band]
+            share = len(values) / (self.count[band] + len(values))
             self.squares[band] += len(values) * values.var() + shift**2 * share * self.count[band]
             self.mean[band] += shift * share
             self.count[band] += len(values)

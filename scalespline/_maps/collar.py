@@ -54,10 +54,8 @@ def _collar(empty: np.ndarray) -> np.ndarray:
     A bay is wider than the usual gaps, so stripes and the lanes between tracks are still holes.
     """
     rows = np.flatnonzero(~empty.all(axis=1))
-    firsts, lasts = (
-        empty[rows].argmin(axis=1),
-        empty.shape[1] - 1 - empty[rows, ::-1].argmin(axis=1),
-    )
+    firsts = empty[rows].argmin(axis=1)
+    lasts = empty.shape[1] - 1 - empty[rows, ::-1].argmin(axis=1)
     ends = shapely.multipoints(np.column_stack([np.r_[rows, rows], np.r_[firsts, lasts]]))
     hull = shapely.buffer(shapely.convex_hull(ends), 0.01)
     outside = empty.copy()

@@ -35,10 +35,8 @@ class TileGrid:
     def of(cls, level: TiledLevel) -> Self:
         mesh, (lines, first, after) = level.mesh, level.mesh.segments
         # A row's cell lies up to two nodes before a node that it touches.
-        low, high = (
-            np.array([lines[0], first.min()]) - REACH,
-            np.array([lines[-1] + 1, after.max()]),
-        )
+        low = np.array([lines[0], first.min()]) - REACH
+        high = np.array([lines[-1] + 1, after.max()])
         period = np.array([2, 1]) * mesh.fold
         if closed := mesh.fold and ((low < 0).any() or (high >= period).any()):
             low, high = np.zeros(2, int), period
@@ -81,11 +79,9 @@ class TileGrid:
 
     def mesh_above(self) -> Mesh:
         """The nodes of that lattice which reach any tile's rows."""
-        (lines, first, after), ratio, lattice = (
-            self.mesh.segments,
-            self.ratio,
-            self.mesh.lattice(self.ratio),
-        )
+        lines, first, after = self.mesh.segments
+        ratio = self.ratio
+        lattice = self.mesh.lattice(self.ratio)
         cells = [np.r_[lines - REACH, lines], np.tile(first - REACH, 2), np.tile(after - 1, 2)]
         i, low, high = np.unique(np.array(cells) // ratio, axis=1)
         i, j = np.repeat(i, high + 3 - low), from_runs(low, high + 3)

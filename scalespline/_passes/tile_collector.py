@@ -146,10 +146,8 @@ class TileCollector:
     def _summed(self, tile: int, batches: list[Rows]) -> tuple[Any, TileSums | None]:
         basis, grid, parts = self.basis, self.grid, _Parts([], [], [], [])
         blocks, field = basis.sparse_blocks, basis.sparse_blocks[-1].term
-        outline, groups = (
-            basis.only((), blocks[:-1]),
-            basis.only((), [k for k in blocks if k.term != field]),
-        )
+        outline = basis.only((), blocks[:-1])
+        groups = basis.only((), [k for k in blocks if k.term != field])
         if tile == len(grid):
             for batch in self._batches(batches, parts.totals):
                 parts.far.append(batch.sums(batch.sparse_columns(outline)))
@@ -158,10 +156,8 @@ class TileCollector:
         kept, (lines, columns) = grid.mesh.places(*box.indices) >= 0, box.shape
         reached = None if kept.all() else ndimage.maximum_filter(kept, 3, origin=-1)
         band = np.zeros((lines, SLOTS + basis.width + 1, columns))
-        crossed, plane = (
-            sparse.csr_array((groups.sparse_width, kept.size)),
-            Mesh.of_nodes(box.shape),
-        )
+        crossed = sparse.csr_array((groups.sparse_width, kept.size))
+        plane = Mesh.of_nodes(box.shape)
         for batch in self._batches(batches, parts.totals):
             self._add_sampled(batch, groups, parts)
             batch = batch._replace(cells=box.in_cells(*batch.cells))

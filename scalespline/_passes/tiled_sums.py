@@ -27,10 +27,8 @@ def _products(
     sums: TileSums, transfer: Transfer, fine: np.ndarray, outline: np.ndarray, others: np.ndarray
 ) -> tuple[Any, None]:
     """What involves the finest level: in its own equations, the lattice above's and the others'."""
-    (dense, groups), crosses = (
-        np.split(others, [sums.band.shape[1] - SLOTS - 1]),
-        sums.band[:, SLOTS:-1],
-    )
+    dense, groups = np.split(others, [sums.band.shape[1] - SLOTS - 1])
+    crosses = sums.band[:, SLOTS:-1]
     own = times(sums.band, fine)
     whole = own + times(sums.band, transfer.prolonged(outline)) + dense @ crosses
     whole += (groups @ sums.groups).reshape(whole.shape)

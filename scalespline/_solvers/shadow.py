@@ -55,7 +55,8 @@ class Shadowed(NamedTuple):
         nest, level = sums.nest, finest.fitted[0]
         fine = sums.shelf.hold(Fine(nest.grid, level, 1.0))
         calls = [(fine, *each) for each in enumerate(sums.tiles)]
-        bands, tapered, beyond, priors = zip(*sums.shelf.run(_of_tile, calls)[0], strict=True)
+        found = sums.shelf.run(_of_tile, calls, "coarsening")[0]
+        bands, tapered, beyond, priors = zip(*found, strict=True)
         lifted, (right, crossed) = nest.matrix(bands), nest.crosses(tapered)
         edge = nest.lift.T @ (lifted - nest.general_matrix(beyond)) + crossed
         corner = nest.matrix(each.band for each in tapered)

@@ -30,9 +30,7 @@ _DRAFT_TOLERANCE = 3e-3
 _MEAN_TOLERANCE = 5e-6  # about the mean square of the error that is left, in standard errors
 _PRECISION_TOLERANCE = 2e-4  # about the relative error in a dense coefficient's precision
 _ROUNDING = 1e-14  # of a column's sum of squares
-_STIFFEST = (
-    1e12  # The finest level's nλ, over its rows' weight on a node, that stands for infinity.
-)
+_STIFFEST = 1e12  # the finest level's nλ, over its rows' weight on a node, that stands for infinity
 _WORK_A_NODE = 1e6
 
 

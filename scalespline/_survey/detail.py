@@ -37,14 +37,8 @@ def _add_moments(
     terms = np.ones(7)
     for row in range(len(y)):
         a, b = u[row] % 1 - 0.5, v[row] % 1 - 0.5
-        terms[1], terms[2], terms[3], terms[4], terms[5], terms[6] = (
-            a,
-            b,
-            a * a,
-            a * b,
-            b * b,
-            y[row],
-        )
+        terms[1], terms[2], terms[6] = a, b, y[row]
+        terms[3], terms[4], terms[5] = a * a, a * b, b * b
         own = out[squares[row], 2 * (a >= 0) + (b >= 0)]
         for i in range(7):
             for j in range(7):
@@ -93,10 +87,8 @@ def _fits(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _strength(moments: np.ndarray) -> float:
     """The detail's variance over that of its estimate: the mean F ratio less 1, if that is sure."""
-    (rss, degrees), (whole, more) = (
-        (k.sum(axis=1) for k in _fits(moments)),
-        _fits(moments.sum(axis=1)),
-    )
+    rss, degrees = (k.sum(axis=1) for k in _fits(moments))
+    whole, more = _fits(moments.sum(axis=1))
     floor = _PRECISION * moments[..., 48].sum() / max(moments[..., 49].sum(), 1)
     if (telling := (degrees >= _LEAST_DEGREES) & (more > degrees)).sum() < 10:
         return math.inf
