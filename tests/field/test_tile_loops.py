@@ -40,3 +40,12 @@ def test_a_window_has_the_dense_inverse(weight):
     inverse = np.linalg.inv(matrix) * (as_sparse(1 + 0 * band, PLACES, MESH.size).toarray() > 0)
     assert_allclose(as_sparse(found, PLACES, MESH.size).toarray(), inverse, atol=1e-4)
     assert np.log(found[:, SLOTS]).sum() == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-3)
+
+
+def test_a_surface_has_the_values_of_its_columns_beyond_every_edge():
+    generator = np.random.default_rng(0)
+    mesh = MESH.with_nodes(np.flatnonzero(generator.random(MESH.size) < 0.95))
+    points = np.mgrid[-4:13:0.4, -4:9:0.4].reshape(2, -1).T
+    coefficients = generator.normal(size=mesh.size)
+    expected = mesh.columns(points) @ coefficients
+    assert_allclose(mesh.values(points, coefficients), expected, atol=1e-12)

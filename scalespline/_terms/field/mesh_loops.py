@@ -59,9 +59,10 @@ def spline_values(
 ) -> None:
     """Add a quadratic surface at positions in cells, without making its columns."""
     firsts, afters, places, lines = lookup
-    width, known = len(lines) - 1, -3
-    # While rows stay within the same runs of three lines, those need no search.
-    first = after = 0
+    width = len(lines) - 1
+    # While rows stay within the same runs of three lines, those need no search. Where a line
+    # is missing, `after` is 0, so that no row passes for being within them.
+    known = first = after = 0
     starts = np.zeros(3, np.int64)
     for row in range(len(u)):
         if not (-3 < u[row] < width and -3 < v[row] < 2.0**62):
@@ -74,7 +75,7 @@ def spline_values(
                 own = across[0] * coefficients[at] + across[1] * coefficients[at + np.uint64(1)]
                 total += along[a] * (own + across[2] * coefficients[at + np.uint64(2)])
         else:
-            known, first, after = i if 0 <= i <= width - 3 else -3, 0, 2**62
+            known, first, after = i, 0, 2**62 if 0 <= i <= width - 3 else 0
             for line in range(max(i, 0), min(i + 3, width)):
                 end = lines[line + 1]
                 run = first_at_least(afters, lines[line], end, j + 1)
@@ -82,7 +83,7 @@ def spline_values(
                     first, after = max(first, firsts[run]), min(after, afters[run])
                     starts[line - i] = places[run] - firsts[run]
                 else:
-                    known = -3
+                    after = 0
                 while run < end and firsts[run] < j + 3:
                     for column in range(max(firsts[run], j), min(afters[run], j + 3)):
                         own = coefficients[np.uint64(places[run] + column - firsts[run])]
