@@ -31,6 +31,14 @@ def test_totals_are_the_transpose_of_the_columns():
     assert_allclose(MESH.totals(points, values), MESH.columns(points).T @ values)
 
 
+def test_values_are_the_columns_times_the_coefficients_in_and_beyond_a_ragged_mesh():
+    generator = np.random.default_rng(0)
+    mesh = MESH.with_nodes(np.flatnonzero(generator.random(MESH.size) < 0.9))
+    u, v = np.sort(generator.uniform(-5, 15, 3000)), generator.uniform(-5, 12, 3000)
+    coefficients = generator.random(mesh.size)
+    assert_allclose(mesh.values_in_cells(u, v, coefficients), mesh.splines(u, v) @ coefficients)
+
+
 @pytest.mark.parametrize("weight", [1, 1e8], ids=["single precision", "double precision"])
 def test_a_window_has_the_dense_inverse(weight):
     splines = MESH.columns(rows(40)[0])

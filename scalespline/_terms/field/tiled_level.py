@@ -22,7 +22,7 @@ BLOCKS_A_CELL, SHADOWS_A_CELL = 8, 4  # the rim's and the shadow's, along one of
 _SAMPLE_MARGIN = 2  # nodes, within which a square's loose edge can bend
 _STIFF = 0.1  # edf for each row, or for each cell if those are fewer
 _FAR_FROM_ROWS = 10.0  # times the usual mean square of the residuals
-_MOST_ADDED_SQUARES = 6
+_MOST_ADDED_SQUARES, _SPOKEN_FOR = 6, 4  # The second is a distance, in squares.
 _TAPER = 0.5  # its width, in cells of the level above
 
 
@@ -118,10 +118,13 @@ class TiledLevel(Level):
         missed = filled[stiff & (variances > _FAR_FROM_ROWS * np.median(variances))]
         cells = (windows.indices[missed[np.argsort(-squares[missed])]] - 0.5) * ratio
         places, first = np.unique(cells // tiling.square_side, axis=0, return_index=True)
-        worst = places[np.argsort(first)[:_MOST_ADDED_SQUARES]].astype(np.int64)
-        wider = np.unique(np.r_[tiling.squares, worst], axis=0)
-        if not len(worst) or len(wider) < len(tiling.squares) + len(worst):
+        places = places[np.argsort(first)].astype(np.int64)
+        apart = np.abs(places[:, None] - tiling.squares).max(axis=2)
+        # A square that lies in such a place speaks for those about it.
+        places = places[(apart[:, (apart == 0).any(axis=0)] > _SPOKEN_FOR).all(axis=1)]
+        if not len(places):
             return None
+        wider = np.unique(np.r_[tiling.squares, places[:_MOST_ADDED_SQUARES]], axis=0)
         # The sums go with the mesh, and must be made again.
         return replace(self, mesh=replace(self.mesh), tiling=replace(tiling, squares=wider))
 
