@@ -169,8 +169,12 @@ class _Profile(Objective):
     def evaluate(self, x: np.ndarray) -> Point:
         near = self.lowest.state
         kernel = near.kernel | values_at(self.tuner.free, x)
-        point = self._point(x, self.tuner.smooth(kernel, near.best.rho))
-        self.lowest = min(self.lowest, point, key=lambda each: each.value)
+        self.lowest.system.release()
+        return self._point(x, self.tuner.smooth(kernel, near.best.rho))
+
+    def trial(self, x: np.ndarray, best: Point) -> Point:
+        point = self.evaluate(x)
+        self.lowest = min(best, point, key=lambda each: each.value)
         return point
 
     def slopes(self, point: Point) -> Slopes:
@@ -181,7 +185,8 @@ class _Profile(Objective):
             if name in ("range", "stretch", "scale") or len(free) == 1:
                 low, high = self.bounds[:, axis]
                 for value in np.linspace(low, high, _SCANNED + 2)[1:-1]:
-                    self.evaluate(np.where(np.arange(len(free)) == axis, value, self.lowest.x))
+                    x = np.where(np.arange(len(free)) == axis, value, self.lowest.x)
+                    self.trial(x, self.lowest)
 
     def minimum(self, nearby: bool) -> Tuned:
         if not math.isfinite(self.lowest.value):

@@ -67,6 +67,7 @@ class TiledSolver(Solver):
     The finest level's coefficients stay in their tiles, and are laid end to end when asked for.
     """
 
+    takes = TiledSums
     direct = False
     exact_curvature = False
 
@@ -122,10 +123,6 @@ class TiledSolver(Solver):
         system = self._shadows.system
         right = Right(outline, tile_steps.begin_with_columns, [mixture] * len(system.sums))
         return system.solve(right, self._shadows.coarse, allowed)
-
-    @classmethod
-    def serves(cls, sums: Sums, layout: Layout, resources: Resources) -> bool:
-        return isinstance(sums, TiledSums)
 
     @classmethod
     def work(cls, sums: Sums, layout: Layout, resources: Resources) -> float:

@@ -1,7 +1,7 @@
 """The λ/θ grid, one task for each θ, and Newton from its best points."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from scalespline._solvers.solver import Resources
 from scalespline._solvers.solver_kinds import UNLIMITED, solver_for
 
 _PATH = np.linspace(4, -28, 65)
+_FITTED_REACH = 5  # points of a path on each side of a dip
 _THETA_SPAN = 9.0
 _GRID_WORK = 8e9  # Σ p³ over the grid's tasks
 _TASK_WORK = 200**3  # Below this, a path takes little longer than it does to schedule.
@@ -108,6 +109,29 @@ def _path_at(
     return score_path(*arguments, moving, np.exp(_PATH), problem.resources)
 
 
+def _lowest_near(scores: np.ndarray, dip: int) -> float:
+    """The bottom of a polynomial through a dip of the path, which spares Newton its first steps."""
+    reach = min(dip, len(scores) - 1 - dip, _FITTED_REACH)
+    while reach and not np.isfinite(scores[dip - reach : dip + reach + 1]).all():
+        reach -= 1
+    if not reach:
+        return _PATH[dip]
+    near = slice(dip - reach, dip + reach + 1)
+    powers = np.vander(np.arange(-reach, reach + 1) / reach)
+    slope = np.polyder(np.linalg.solve(powers, scores[near] - scores[dip]))
+    flat = [reach * each.real for each in np.roots(slope).tolist() if each.imag == 0]
+    nearest = min(flat, key=abs, default=math.inf)  # in steps of the path
+    return _PATH[dip] + nearest * (_PATH[1] - _PATH[0]) if abs(nearest) < 1 else _PATH[dip]
+
+
+def _from_dip(problem: Problem, grid: Grid, origin: np.ndarray, theta: int, dip: int) -> Minimum:
+    """Newton from a dip of the grid, which is the first of the steps."""
+    found = minimise(problem, origin + grid.moving * _lowest_near(grid.scores[theta], dip))
+    first = problem.penalties(origin + grid.moving * _PATH[dip]), float(grid.scores[theta, dip])
+    lower = grid.moving.any() and found.steps and found.steps[0][1] < first[1]
+    return replace(found, steps=[first, *found.steps]) if lower else found
+
+
 def first_guess(problem: Problem) -> np.ndarray:
     """The best ρ on the grid's central path."""
     moving = _moving(problem)
@@ -155,5 +179,5 @@ def search(problem: Problem, runner: Runner) -> tuple[list[Minimum], Grid | None
         unlike = all(abs(math.log(edf[i, j] / edf[each])) > 0.25 for each in starts)
         if len(starts) < allowed and unlike and scores[i, j] < scores.min() + 30:
             starts.append((i, j))
-    found = [minimise(problem, offsets[i] + moving * _PATH[j]) for i, j in starts]
+    found = [_from_dip(problem, grid, offsets[i], i, j) for i, j in starts]
     return distinct(found or [minimise(problem, offsets[0])]), grid
