@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from scalespline._data.columns import kind_of
 from scalespline._data.notation.dates import ANY_DATE
 from scalespline._data.notation.numerals import (
+    ANY_NUMBER,
     MEASUREMENT,
     matches,
     trimmed,
@@ -60,7 +61,8 @@ def kind_of_texts(texts: pa.Array, options: ReadOptions) -> Kind:
         return "time"
     if options.thousands:
         texts = pc.replace_substring(texts, options.thousands, "")
-    return "number" if _mostly(texts, MEASUREMENT) else "label"
+    # The second pattern includes the first, but its letters of all alphabets are slow to compile.
+    return "number" if _mostly(texts, ANY_NUMBER) or _mostly(texts, MEASUREMENT) else "label"
 
 
 def _format_pattern(date_format: str) -> str:
