@@ -5,7 +5,10 @@ import re
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 
 import scalespline as ss
 from scalespline._terms.term_kinds import TERMS
@@ -56,6 +59,17 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_a_term_takes_under_40_lines():
+@mock.patch.dict(TERMS)
+def test_the_term_that_the_architecture_adds_gives_the_dense_solution(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     (block,) = BLOCK.findall((ROOT / "docs" / "architecture.md").read_text("utf-8"))
-    assert len(block.splitlines()) < 40
+    exec(block, names := {"__name__": "__main__"})
+    hour, model = names["hour"], ss.load("ring.zarr")
+    z, tie = np.sin(hour * np.pi / 6) + names["noise"], model.covariance_parameters.tie.iloc[0]
+
+    shift = np.roll(np.eye(24), 1, axis=0)
+    precision = model.n * model.smoothing.iloc[0] * (np.eye(24) - tie * (shift + shift.T) / 2)
+    columns = np.c_[np.ones(len(hour)), np.eye(24)[hour]]
+    system = columns.T @ columns + block_diag(0, precision)
+    expected = columns @ np.linalg.solve(system, columns.T @ z)
+    assert_allclose(model.predict({"hour": hour}).estimate, expected, atol=1e-8)

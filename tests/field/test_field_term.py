@@ -164,12 +164,12 @@ def test_too_fine_a_resolution_is_refused_with_one_that_fits():
 
 
 def test_that_refusal_counts_the_folds():
-    def needed(**options):
+    def advised(**options):
         with pytest.raises(ss.ScalesplineError) as refusal:
             ss.fit("z ~ field(x, y, resolution=1e-7)", DATA, **options)
-        return float(re.search(r"about (\S+) GB", str(refusal.value))[1].replace(",", ""))
+        return float(re.search(r"A resolution of (\S+) fits", str(refusal.value))[1])
 
-    assert needed(folds=3) == pytest.approx(1.5 * needed())
+    assert advised(folds=3) > advised()
 
 
 def test_a_varying_coefficient():

@@ -1,5 +1,7 @@
 """Which cells and which solver a field gets, and what it says of them."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -62,6 +64,17 @@ def test_a_lack_of_room_is_never_silent(limits, remedy):
     assert remedy in found.remedy
     with pytest.raises(ss.ScalesplineError, match=f"{remedy}.* A resolution of .* fits"):
         planned(SQUARE, 10**8, 1e-4, **limits)
+
+
+def test_the_resolution_that_just_fits_alone_is_refused_with_folds():
+    def advised(resolution, validated):
+        with pytest.raises(ss.ScalesplineError, match="scratch=") as refusal:
+            planned(SQUARE, 10**8, resolution, disk=2e9, validated=validated)
+        return float(re.search(r"A resolution of (\S+) fits", str(refusal.value))[1])
+
+    alone = advised(1e-4, False)
+    assert planned(SQUARE, 10**8, alone, disk=2e9).tiling
+    assert planned(SQUARE, 10**8, advised(alone, True), disk=2e9, validated=True).tiling
 
 
 def survey(n, frequency, noise):

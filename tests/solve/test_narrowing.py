@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import scalespline as ss
-from scalespline._estimate import narrowing
+from scalespline._estimate import narrowing, procedure, tuning
 
 pytestmark = pytest.mark.filterwarnings("ignore::scalespline.ScalesplineWarning")
 FORMULA = "z ~ tps(a) + tps(b) + cubic(c)"
@@ -21,22 +21,39 @@ def curves(family, pace):
     return data.assign(z=noisy)
 
 
+def noting_answers(monkeypatch, module, name):
+    """For each call of a narrowed search, whether its answer stood."""
+    stood, search = [], getattr(module, name)
+
+    def noted(*arguments):
+        stood.append((found := search(*arguments)) is not None)
+        return found
+
+    monkeypatch.setattr(module, name, noted)
+    return stood
+
+
 @pytest.mark.parametrize(
-    ("formula", "family", "pace"),
+    ("formula", "family", "pace", "narrowed"),
     [
-        (FORMULA, "gaussian", 3),
-        (FORMULA, "gaussian", 100),
-        (FORMULA, "poisson", 3),
-        (FORMULA, "poisson", 14),
-        ("z ~ tps(a, b, k=250)", "negative_binomial", 8),
-        ("z ~ tps(a, b, k=250)", "poisson", 45),
+        (FORMULA, "gaussian", 3, True),
+        (FORMULA, "gaussian", 100, True),
+        (FORMULA, "poisson", 3, True),
+        (FORMULA, "poisson", 14, False),  # The first curve outgrows its leading columns.
+        ("z ~ tps(a, b, k=250)", "negative_binomial", 8, True),
+        ("z ~ tps(a, b, k=250)", "poisson", 45, True),
     ],
 )
-def test_the_answer_is_that_of_all_the_columns(formula, family, pace, monkeypatch):
+def test_the_answer_is_that_of_all_the_columns(formula, family, pace, narrowed, monkeypatch):
     data = curves(family, pace)
+    way = (tuning, "search_narrowly") if family == "gaussian" else (procedure, "laplace_narrowly")
+    stood = noting_answers(monkeypatch, *way)
     quick = ss.fit(formula, data, family=family)
+    assert any(stood) == narrowed
+    stood.clear()
     monkeypatch.setattr(narrowing, "_FEWEST_COLUMNS", np.inf)
     whole = ss.fit(formula, data, family=family)
+    assert not any(stood)
     assert quick.converged
     assert_allclose(quick.edf, whole.edf, atol=0.01)
     assert_allclose(quick.score, whole.score, rtol=1e-6)
@@ -45,8 +62,10 @@ def test_the_answer_is_that_of_all_the_columns(formula, family, pace, monkeypatc
     assert_allclose(ours.se, theirs.se, rtol=2e-3)
 
 
-def test_the_grid_of_a_narrowed_search_holds_the_scores_of_the_whole_model():
+def test_the_grid_of_a_narrowed_search_holds_the_scores_of_the_whole_model(monkeypatch):
+    stood = noting_answers(monkeypatch, tuning, "search_narrowly")
     model = ss.fit(FORMULA, curves("gaussian", 3))
+    assert stood == [True]
     grid = model.search
     assert grid.sizes["theta"] == 2
     assert_allclose(grid.score.min(), model.score)
