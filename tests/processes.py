@@ -22,9 +22,8 @@ def _start_server():
         forkserver.ensure_running()
 
 
-@contextmanager
-def cluster(workers, threads=1, **options):
-    """A client of worker processes on loopback. A worker that dies is replaced."""
+def forked_workers():
+    """The settings under which a local cluster takes its workers from the server."""
     _start_server()
     # Idle workers would otherwise keep measuring themselves.
     settings = {
@@ -34,9 +33,15 @@ def cluster(workers, threads=1, **options):
         "admin.system-monitor.interval": "2s",
         "admin.tick.interval": "1s",
     }
+    return dask.config.set({f"distributed.{name}": each for name, each in settings.items()})
+
+
+@contextmanager
+def cluster(workers, threads=1, **options):
+    """A client of worker processes on loopback. A worker that dies is replaced."""
     loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
-        dask.config.set({f"distributed.{name}": each for name, each in settings.items()}),
+        forked_workers(),
         Client(
             n_workers=workers, threads_per_worker=threads, host="127.0.0.1", **loopback, **options
         ) as client,

@@ -11,7 +11,8 @@ import warnings
 import numpy as np
 import pytest
 from distributed import default_client
-from threadpoolctl import threadpool_info
+from processes import forked_workers
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from scalespline import ScalesplineError, ScalesplineWarning
 from scalespline._cluster import connect as connecting
@@ -23,7 +24,7 @@ from scalespline._errors import Notice, warn
 
 @pytest.fixture(scope="module")
 def client():
-    with connect(None, 2) as client:
+    with forked_workers(), connect(None, 2) as client:
         yield client
 
 
@@ -112,9 +113,10 @@ def test_blas_has_one_thread_in_a_task_and_is_restored(runner):
     def blas_threads():
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
-    before = blas_threads()
-    assert runner.compute([task(blas_threads) for _ in range(4)], "asking") == [{1}] * 4
-    assert blas_threads() == before
+    with threadpool_limits(2):
+        before = blas_threads()
+        assert runner.compute([task(blas_threads) for _ in range(4)], "asking") == [{1}] * 4
+        assert blas_threads() == before == {2}
 
 
 def test_a_large_shared_value_raises_no_warning(runner):

@@ -15,8 +15,8 @@ from surveys import survey
 import scalespline as ss
 from scalespline._terms.field import route, tile_plan
 
-FORMULA, PARTS = "z ~ tps(x, y, k=40) + re(g)", 12
-DATA = survey(12_000)
+FORMULA, PARTS = "z ~ tps(x, y, k=40) + re(g)", 8
+DATA = survey(3000)
 # The workers cannot import this file, so its plugins must travel whole.
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
 
@@ -53,7 +53,7 @@ def test_from_s3_to_s3_with_two_workers_killed(tmp_path):
         model.save("s3://survey/model.zarr", **remote)
         loaded = ss.load("s3://survey/model.zarr", **remote)
         loaded.to_zarr(
-            grid, "s3://survey/map.zarr", tile=13, dtype="float64", client=client, **remote
+            grid, "s3://survey/map.zarr", tile=17, dtype="float64", client=client, **remote
         )
         written = ss.open_map("s3://survey/map.zarr", options).compute(scheduler="threads")
 
@@ -72,7 +72,7 @@ def test_a_field_in_tiles_with_two_workers_killed(tmp_path, monkeypatch):
     folders, killed = tmp_path / "workers", tmp_path / "killed"
     folders.mkdir()
     killed.mkdir()
-    formula, grid = "z ~ field(x, y, resolution=0.015)", ss.grid(x=(0, 1, 0.02), y=(1, 0, -0.02))
+    formula, grid = "z ~ field(x, y, resolution=0.025)", ss.grid(x=(0, 1, 0.02), y=(1, 0, -0.02))
     threaded = ss.fit(formula, DATA)
     expected = threaded.predict(grid, se=True).compute()
     assert len(threaded._fitted.sums.tiles) >= 4

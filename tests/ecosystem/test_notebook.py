@@ -1,12 +1,13 @@
 from pathlib import Path
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
 
 @pytest.mark.manual
 def test_the_tutorial_runs(tmp_path):
+    import nbformat
+    from nbclient import NotebookClient
+
     notebook = nbformat.read(
         Path(__file__).parents[2] / "examples" / "tutorial.ipynb", as_version=4
     )

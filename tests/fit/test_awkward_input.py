@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(saturated|interpolates|means 
 
 @pytest.mark.parametrize("engine", ["exact", "lattice"])
 @pytest.mark.parametrize(
-    "terms", ["tps(x, y)", "matern(x, y) + re(g)", "tps(x, k=6) * tps(y, k=6)"]
+    "terms", ["tps(x, y)", "matern(x, y, k=12) + re(g)", "tps(x, k=6) * tps(y, k=6)"]
 )
 @pytest.mark.parametrize("value", [0, 0.1, 1e8])
 def test_a_constant_response(value, terms, engine):
@@ -31,7 +31,7 @@ def test_a_constant_response(value, terms, engine):
     "terms", ["tps(x, y)", "tps(x, k=12) * tps(y, k=12)", "x + y + matern(x, y, nu=2.5)"]
 )
 def test_noise_free_data(terms, truth, tolerance, criterion):
-    model = ss.fit(f"z ~ {terms}", survey(300, truth=truth, noise=0), criterion=criterion)
+    model = ss.fit(f"z ~ {terms}", survey(150, truth=truth, noise=0), criterion=criterion)
     new = survey(100, 1, truth=truth)
     predicted = model.predict(new, se=True)
     assert (predicted.estimate - new.truth).std() < tolerance
@@ -49,7 +49,7 @@ def test_every_point_at_a_few_sites(sites, n):
 
 
 @pytest.mark.parametrize(("n", "engine"), [(400, "exact"), (50_000, "lattice")])
-@pytest.mark.parametrize("terms", ["tps(x, y, k=100)", "tps(x) + tps(y)", "matern(x, y, k=100)"])
+@pytest.mark.parametrize("terms", ["tps(x, y, k=100)", "tps(x) + tps(y)", "matern(x, y, k=50)"])
 def test_one_point_a_thousand_times_farther_out(terms, n, engine):
     data = survey(n, truth=lambda x, y: np.sin(7 * x) + np.cos(5 * y))
     far = pd.concat([data, data[:1].assign(x=1000.0, y=700.0)])

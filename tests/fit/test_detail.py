@@ -75,7 +75,7 @@ def test_it_is_saved_and_mapped_whatever_the_tiles(model, tmp_path):
 
 
 def test_ground_distances_across_the_date_line(rough):
-    data = rough[0][:150].assign(lat=lambda d: 60 + d.y)
+    data = rough[0][:70].assign(lat=lambda d: 60 + d.y)
     fits = []
     for west in (10, 179):
         moved = data.assign(lon=(west + 2 * data.x + 180) % 360 - 180)

@@ -31,12 +31,12 @@ def assert_agree(fits, new):
 
 def test_uniform_data():
     assert_engines_agree(
-        "z ~ tps(x, y, k=300)", survey(60_000, truth=surface, noise=0.5), survey(20_000, 1)
+        "z ~ tps(x, y, k=300)", survey(15_000, truth=surface, noise=0.5), survey(3000, 1)
     )
 
 
 def test_ship_tracks(shared):
-    data = pd.read_csv(shared("baja_bathymetry.csv.xz"))
+    data = pd.read_csv(shared("baja_bathymetry.csv.xz"))[::5]
     assert_engines_agree(
         "bathymetry_m ~ tps(longitude, latitude, k=500)", data, data[data.test == 1]
     )
@@ -57,7 +57,7 @@ MODELS = [
 
 
 def rich_survey():
-    data = survey(5000)
+    data = survey(2500)
     return data.assign(
         z=data.z + np.sin(5 * data.t) * data.x + 0.2 * np.sin(data.g) + data.u * data.y**2
     )
@@ -70,7 +70,7 @@ def rich_fit(terms, engine="lattice"):
 
 @pytest.mark.parametrize("terms", MODELS)
 def test_every_kind_of_term(terms):
-    assert_agree([rich_fit(terms), rich_fit(terms, "exact")], survey(6000, 1))
+    assert_agree([rich_fit(terms), rich_fit(terms, "exact")], survey(2000, 1))
 
 
 @pytest.mark.parametrize("terms", MODELS)

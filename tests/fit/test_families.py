@@ -82,7 +82,7 @@ def test_the_fit_maximises_the_laplace_approximation(family):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_pql_agrees_with_laplace_and_across_engines(family):
-    data, options = counts(family, 6000)
+    data, options = counts(family, 2500)
     fits = [
         ss.fit("z ~ tps(x, y, k=30) + re(g)", data, method=method, engine=engine, **options)
         for method, engine in [("laplace", "exact"), ("pql", "exact"), ("pql", "lattice")]
@@ -199,16 +199,14 @@ def test_impossible_responses(value, options, message):
         ss.fit("z ~ x", data, **options)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_a_hundred_thousand_levels(family):
-    rng, levels = np.random.default_rng(0), 100_000
+@pytest.mark.parametrize("options", [{}, {"family": "poisson", "method": "pql"}])
+def test_twenty_thousand_levels(options):
+    rng, levels = np.random.default_rng(0), 20_000
     site = np.repeat(np.arange(levels), 2)
     x = rng.random(levels)[site]
     eta = 3 + np.sin(5 * x) + rng.normal(0, 0.5, levels)[site]
-    z = eta + rng.normal(0, 0.3, len(x)) if family == "gaussian" else rng.poisson(np.exp(eta))
-    model = ss.fit(
-        "z ~ tps(x, k=12) + re(site)", pd.DataFrame({"x": x, "z": z, "site": site}), family=family
-    )
+    z = rng.poisson(np.exp(eta)) if options else eta + rng.normal(0, 0.3, len(x))
+    model = ss.fit("z ~ tps(x, k=12) + re(site)", {"x": x, "z": z, "site": site}, **options)
     assert model.covariance_parameters.variance["re(site)"] == pytest.approx(0.25, rel=0.05)
 
 

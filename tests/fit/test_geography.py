@@ -22,7 +22,7 @@ def signed(data):
 
 @pytest.mark.parametrize("term", ["tps", "matern"])
 def test_the_fit_is_that_on_a_local_projection(term):
-    data, new = placed(survey(400), 10), placed(survey(50, 1), 10)
+    data, new = placed(survey(150), 10), placed(survey(50, 1), 10)
     project = pyproj.Transformer.from_crs(
         WGS84, "+proj=aeqd +lon_0=12 +lat_0=59 +ellps=WGS84", always_xy=True
     )

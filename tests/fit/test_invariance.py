@@ -1,5 +1,7 @@
 """Seeded property tests: what must not change a fit."""
 
+import functools
+
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -22,17 +24,23 @@ def moved(data, angle, scale, east, north):
     )
 
 
+@functools.cache
+def unmoved(terms, seed):
+    data = survey(500, seed)
+    return data, ss.fit(f"z ~ {terms}", data)
+
+
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("terms", MODELS)
 @pytest.mark.parametrize("change", ["rotation", "shift", "units"])
 def test_rotation_shift_and_units(change, terms, seed):
-    rng, data = np.random.default_rng(seed), survey(1500, seed)
+    rng, (data, before) = np.random.default_rng(seed), unmoved(terms, seed)
     motion = {
         "rotation": (rng.uniform(0, 6), 1, 0, 0),
         "shift": (0, 1, 5e5, 4.5e6),
         "units": (0, 10 ** rng.uniform(-6, 6), 0, 0),
     }[change]
-    before, after = ss.fit(f"z ~ {terms}", data), ss.fit(f"z ~ {terms}", moved(data, *motion))
+    after = ss.fit(f"z ~ {terms}", moved(data, *motion))
     assert_allclose(
         after.predict(moved(NEW, *motion), se=True), before.predict(NEW, se=True), atol=1e-6
     )

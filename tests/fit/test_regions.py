@@ -207,6 +207,11 @@ def test_the_plot_and_the_checks_show_the_regions():
     assert model.diagnostics(DATA).table.loc["mrf(region)", "cos_response"] > 0.7
 
 
+@pytest.fixture(scope="module")
+def from_pairs():
+    return fit()
+
+
 def command(folder, *objects):
     DATA.to_csv(folder / "data.csv", index=False)
     flags = [word for each in objects for word in ("--object", each)]
@@ -222,10 +227,10 @@ def command(folder, *objects):
         *((f"a.{end}", POLYGONS.set_crs(32633).to_file) for end in ("gpkg", "shp", "geojson")),
     ],
 )
-def test_the_command_reads_pairs_or_polygons(name, write, tmp_path):
+def test_the_command_reads_pairs_or_polygons(name, write, from_pairs, tmp_path):
     write(tmp_path / name)
     assert command(tmp_path, f"map={tmp_path / name}") == 0
-    assert ss.load(tmp_path / "m").edf == pytest.approx(fit().edf)
+    assert ss.load(tmp_path / "m").edf == pytest.approx(from_pairs.edf)
 
 
 def test_codes_in_a_file_of_pairs_keep_their_zeros_and_need_no_header(tmp_path):

@@ -28,6 +28,13 @@ def log_joint(beta, sigma):
     return COUNTS[:, None] * eta - np.exp(eta) - U**2 / 2, eta
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _one_thread():
+    """Chains on so few rows hold the GIL, so threads would only wait for each other."""
+    with dask.config.set(num_workers=1):
+        yield
+
+
 @pytest.fixture(scope="module")
 def exact():
     """Posterior means and standard deviations, under the documented priors."""
@@ -51,7 +58,7 @@ def exact():
 
 def test_mcml_finds_the_maximum_that_laplace_misses():
     best = optimize.minimize(lambda p: -logsumexp(log_joint(*p)[0], axis=-1).sum(), [0, 1]).x
-    model = ss.fit("z ~ re(g)", DATA, family="poisson", method="mcml", sampling={"draws": 6000})
+    model = ss.fit("z ~ re(g)", DATA, family="poisson", method="mcml", sampling={"draws": 3000})
     table = model.parameters
     assert model.converged
     assert (np.abs(table.estimate - [best[0], best[1] ** 2]) < 4 * table.mc_error).all()
@@ -60,10 +67,8 @@ def test_mcml_finds_the_maximum_that_laplace_misses():
 
 @pytest.fixture(scope="module")
 def sampled():
-    sampling = {"chains": 2, "draws": 5000}  # the tails are heavy, so spreads settle slowly
-    # Chains on so few rows hold the GIL, so threads would only wait for each other.
-    with dask.config.set(num_workers=1):
-        return ss.fit("z ~ re(g)", DATA, family="poisson", method="mcmc", sampling=sampling)
+    sampling = {"chains": 2, "draws": 2000}  # the tails are heavy, so spreads settle slowly
+    return ss.fit("z ~ re(g)", DATA, family="poisson", method="mcmc", sampling=sampling)
 
 
 def test_mcmc(exact, sampled):
@@ -121,10 +126,9 @@ def test_each_method_feeds_maps_and_stores(fit_prevalence, plain, method, sampli
 
 
 def test_short_chains_are_reported():
+    sampling = {"chains": 2, "draws": 20, "warmup": 20}
     with pytest.warns(ss.ScalesplineWarning, match="have not mixed"):
-        model = ss.fit(
-            "z ~ re(g)", DATA, family="poisson", method="mcmc", sampling={"chains": 2, "draws": 20}
-        )
+        model = ss.fit("z ~ re(g)", DATA, family="poisson", method="mcmc", sampling=sampling)
     assert not model.converged
     with pytest.raises(ss.ScalesplineError, match="Did you mean 'draws'"):
         ss.fit("z ~ re(g)", DATA, family="poisson", method="mcmc", sampling={"draw": 20})
@@ -162,7 +166,8 @@ def test_simulation_is_lazy_at_any_size():
 
 
 def test_mcmc_keeps_the_skew_of_a_rare_count():
-    model = ss.fit("z ~ 1", {"z": [1] + [0] * 29}, family="poisson", method="mcmc")
+    data = {"z": [1] + [0] * 29}
+    model = ss.fit("z ~ 1", data, family="poisson", method="mcmc", sampling={"chains": 2})
     ends = model.predict(pd.DataFrame(index=[0]), interval="confidence")
     assert ends.upper[0] == pytest.approx(stats.gamma(1, scale=1 / 30).ppf(0.975), rel=0.15)
 

@@ -27,7 +27,7 @@ def folder(tmp_path_factory):
     shutil.unpack_archive(Path(__file__).with_name("format_1.zip"), path)
     for samples in (*SAMPLES, "format_2_tiles"):
         with tarfile.open(Path(__file__).with_name(f"{samples}.tar.xz")) as archive:
-            archive.extractall(path / samples, filter="data")
+            archive.extractall(path / samples, filter="fully_trusted")  # They are our own.
     return path
 
 
@@ -75,9 +75,6 @@ def test_every_term_family_and_method(folder, samples, name):
         # A search for the smoothing stops within its own tolerance of the optimum.
         rtol, atol = (1e-4, 1e-4) if question in ("refit", "update") else (1e-6, 1e-9)
         for path, values in answers.items():
-            if name == "tiles":
-                print("Q", question, path, values[:3], found[path][:3])
-                continue
             if question == "summary":  # Its wording may change, but it loses no figure.
                 assert set(FIGURE.findall(values[0])) <= set(FIGURE.findall(found[path][0]))
             elif values and isinstance(values[0], float):
