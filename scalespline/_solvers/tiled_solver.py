@@ -26,7 +26,7 @@ from scalespline._solvers.shadow import Shadowed
 from scalespline._solvers.solver import Resources, Solver
 from scalespline._solvers.sparse_solver import Elimination, SparseSolver
 
-_DRAFT_TOLERANCE = 3e-3
+_DRAFT_TOLERANCE = 3e-2  # It need only show where the rows are rough.
 _MEAN_TOLERANCE = 5e-6  # about the mean square of the error that is left, in standard errors
 _PRECISION_TOLERANCE = 2e-4  # about the relative error in a dense coefficient's precision
 _ROUNDING = 1e-14  # of a column's sum of squares
