@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from scalespline._basis.lattice.lattice import Lattice
+from scalespline._families.gaussian import Gaussian
 from scalespline._passes.sums import Weighted
 from scalespline._passes.surface_moments import add_runs, sort_by_cell
 from scalespline._survey import scan
@@ -64,7 +65,7 @@ def test_a_scan_in_parts_holds_the_samples_of_all_the_rows(monkeypatch, layout, 
     frame = dict(zip("abcde", LAYOUTS[layout](rng, n), strict=True)) | {"z": rng.random(n)}
     frames = [{k: v[i : i + 7000] for k, v in frame.items()} for i in range(0, n, 7000)]
     encoder = Encoder(f"z ~ {terms}", dict.fromkeys(frame, "number"))
-    found = scan._scan_partition(frames, encoder, lambda _: None, 5, False)
+    found = scan._scan_partition(frames, encoder, Gaussian(), 5, False)
 
     def whole(axes):
         points = np.array([frame[key] for key in axes]).reshape(len(axes), n)

@@ -278,7 +278,8 @@ def integrate(
 ) -> pd.DataFrame:
     """As `Model.integrate`."""
     Request(level=level)
-    fitted.heaviest.require_columns("totals")
+    for part in fitted.parts.values() or [fitted]:
+        part.heaviest.require_columns("totals")
     number = isinstance(area, Real) and not isinstance(area, bool) and 0 < area < math.inf  # type: ignore[operator]
     if not (number or area is None or isinstance(area, str | xr.DataArray)):
         raise ScalesplineError(f"area must be a positive number or a column's name, not {area!r}.")
